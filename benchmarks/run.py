@@ -20,8 +20,8 @@ import pypsa
 from cases import NETWORKS, PLAIN, STUDIES
 
 import pypsa_learning
-from pypsa_learning.link import optimize
-from pypsa_learning.solve.highs import HighsSolver
+from pypsa_learning.network import optimize
+from pypsa_learning.solvers.highs import HighsSolver
 
 
 def timed(owner, name):

@@ -6,16 +6,16 @@ and that accessor are the public interface; all modules but `examples` are inter
 
 from importlib.metadata import version
 
-from pypsa_learning import accessor, examples, pypsa_patches
-from pypsa_learning.curve import Curve
+from pypsa_learning import accessor, examples
+from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
-from pypsa_learning.link import hooks
 from pypsa_learning.linopy_curve import add_learning_curve
+from pypsa_learning.network import hooks, patches
 from pypsa_learning.parameters.presets import preset_table
+from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
-from pypsa_learning.studies.pathway import expand_to_periods
-from pypsa_learning.studies.sweep import sweep
+from pypsa_learning.studies.sweep.run import sweep
 
 __version__ = version("pypsa_learning")
 __all__ = [
@@ -30,4 +30,4 @@ __all__ = [
     "sweep",
 ]
 
-pypsa_patches.install(accessor.LearningAccessor, hooks.METHODS)
+patches.install(accessor.LearningAccessor, hooks.METHODS)

@@ -9,20 +9,21 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning import storage
 from pypsa_learning.errors import raise_problems, suggestion
-from pypsa_learning.link.build import stored_fleet
-from pypsa_learning.link.optimize import optimize_baseline
-from pypsa_learning.link.solving import MYOPIC
 from pypsa_learning.members.assets import asset_table
-from pypsa_learning.members.fleet import resolve_fleet
+from pypsa_learning.members.membership import resolve_membership
+from pypsa_learning.network.build import stored_membership
+from pypsa_learning.network.optimize import optimize_baseline
+from pypsa_learning.network.solving import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
-from pypsa_learning.parameters.schema import Technology, option_problems, parse_technology
+from pypsa_learning.parameters.options import option_problems
+from pypsa_learning.parameters.schema import Technology, parse_technology
+from pypsa_learning.pathways.chain import continue_from
 from pypsa_learning.plots.accessor import LearningPlots
+from pypsa_learning.results import storage
 from pypsa_learning.results.overview import member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
-from pypsa_learning.studies.chain import continue_from
 from pypsa_learning.studies.comparison import compare
 from pypsa_learning.studies.exogenous import exogenous
 
@@ -107,7 +108,7 @@ class LearningAccessor:
     @property
     def members(self) -> pd.DataFrame:
         """The assets that each technology caught, and how much of their cost is on its curve."""
-        return member_table(stored_fleet(self._n))
+        return member_table(stored_membership(self._n))
 
     @property
     def results(self) -> pd.DataFrame:
@@ -128,11 +129,13 @@ class LearningAccessor:
 
     def evaluate(self) -> pd.DataFrame:
         """The results for whatever plan is in `*_nom_opt`. Nothing is solved or changed."""
-        fleet = stored_fleet(self._n)
-        return results_table(self._n, fleet, planned_state(self._n, fleet, self._n.snapshots))
+        membership = stored_membership(self._n)
+        return results_table(
+            self._n, membership, planned_state(self._n, membership, self._n.snapshots)
+        )
 
     def optimize_myopic(self, **optimize_arguments: Any) -> tuple[str, str]:
-        """Solve period by period, at the prices that a near-sighted investor sees.
+        """Solve period by period, at the prices that a myopic investor sees.
 
         Each period takes the price of the next unit as fixed and weighs its own costs alone.
         The finished plan is priced on the exact curves, like one made with foresight.
@@ -210,6 +213,6 @@ class LearningAccessor:
         parsed, found = option_problems(stored.options | options)
         problems += found
         if technologies:
-            resolve_fleet(self._n, technologies, stored.history, None, stored.year, problems)
+            resolve_membership(self._n, technologies, stored.history, None, stored.year, problems)
         raise_problems(problems)
         storage.update(self._n, technologies=technologies, options=parsed.stated(), solution=None)

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from scipy.signal import lfilter
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.curve import Array
-from pypsa_learning.studies.pathway import expand_to_periods
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.pathways.expand import expand_to_periods
 
 # Rounded approximations for about 2020: demand in TWh, capacity factors, and capacities in GW.
 _COUNTRIES = pd.DataFrame(

@@ -14,18 +14,18 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 from scipy import sparse
 
-from pypsa_learning.cost_model import CostModel, PeriodCurves
-from pypsa_learning.curve import Array, Curve, Shape, shape_of
+from pypsa_learning.curves.cost_model import CostModel, PeriodCurves
+from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import columns_of, read_program, sum_of
 from pypsa_learning.formulation.piecewise import piecewise_block
 from pypsa_learning.formulation.state import StateMap, add_state, define_cost
-from pypsa_learning.parameters.schema import option_problems
-from pypsa_learning.solve.highs import HighsSolver
-from pypsa_learning.solve.relaxation import continuous_relaxation
-from pypsa_learning.solve.solver import Request
+from pypsa_learning.methods.proof.relaxation import continuous_relaxation
+from pypsa_learning.parameters.options import option_problems
+from pypsa_learning.solvers.highs import HighsSolver
+from pypsa_learning.solvers.interface import Request
 
 
 def add_learning_curve(

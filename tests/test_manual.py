@@ -8,8 +8,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from pypsa_learning import curve
-from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Options
+from pypsa_learning.curves import curve
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
 from pypsa_learning.results.table import COLUMNS
 
 ROOT = Path(__file__).parents[1]

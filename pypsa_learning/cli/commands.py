@@ -19,11 +19,11 @@ from pypsa_learning.atomic import atomic_path
 from pypsa_learning.cli.template import parameter_template
 from pypsa_learning.errors import LearningError
 from pypsa_learning.examples import europe
-from pypsa_learning.link.build import stored_fleet
-from pypsa_learning.members.cautions import input_cautions
-from pypsa_learning.parameters.values import Reading
+from pypsa_learning.members.input_warnings import input_warnings
+from pypsa_learning.network.build import stored_membership
+from pypsa_learning.parameters.files.values import Reading
 from pypsa_learning.results.report import percent
-from pypsa_learning.solve.other_solvers import has_native_sos
+from pypsa_learning.solvers.through_linopy import has_native_sos
 
 SUCCESS, NO_PLAN, BAD_INPUT, SHORT_OF_TARGET, INTERRUPTED = 0, 1, 2, 3, 130
 _PICTURES = tuple(f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes())
@@ -51,13 +51,13 @@ def solve(given: Namespace) -> int:
 def check(given: Namespace) -> int:
     """Validate, and show which assets each curve caught and at what cost, without solving."""
     n = _study(given)
-    fleet = stored_fleet(n)
-    starts = {(c.name, c.region): (c.initial, c.timeline.reference) for c in fleet.curves}
+    membership = stored_membership(n)
+    starts = {(c.name, c.region): (c.initial, c.timeline.reference) for c in membership.curves}
     experience = pd.DataFrame(starts, ["in the model", "with the world"]).T
     print("Members", _table(LearningAccessor(n).members), sep="\n", end="\n\n")
     print("Initial experience", _table(experience), sep="\n", end="\n\n")
-    for caution in input_cautions(n, fleet):
-        print(f"Warning: {caution}")
+    for warning in input_warnings(n, membership):
+        print(f"Warning: {warning}")
     print("The learning parameters are valid.")
     return SUCCESS
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_learning.cost_model import DRIVER, SPEND, CostModel
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
+from pypsa_learning.curves.curve import Array
 
 
 @dataclass(frozen=True)

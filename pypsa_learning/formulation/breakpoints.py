@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from pypsa_learning.cost_model import DRIVER, CostModel
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 
 DEFAULT_SEGMENTS = 12

@@ -20,7 +20,7 @@ from linopy.constants import (
 )
 from scipy import sparse
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import (
     CONTINUOUS,

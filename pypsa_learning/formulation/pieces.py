@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_learning.cost_model import CostModel
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.program import Positions
 
-# A range of this many times a generous build is as wide as a solver's tolerances can serve.
+# A range of this many times the capacity scale is as wide as a solver's tolerances can serve.
 WIDEST_RANGE = 1e4
 
 

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pypsa_learning.cost_model import DRIVER, SPEND, CostModel
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 
 Positions = NDArray[np.intp]
 CONTINUOUS, INTEGER, SEMI_CONTINUOUS = 0, 1, 2

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pypsa_learning.cost_model import DRIVER, CostModel
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.linopy_io import remove_program, write_program
 from pypsa_learning.formulation.piecewise import in_units

@@ -11,7 +11,7 @@ from pypsa import Network
 from pypsa.costs import annuity
 from pypsa.descriptors import nominal_attrs
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 
 
 @dataclass(frozen=True)

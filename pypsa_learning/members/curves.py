@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some, suggestion
 from pypsa_learning.members.assets import Horizon
 from pypsa_learning.members.history import History

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pypsa import Network
 from pypsa.descriptors import nominal_attrs
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some, suggestion
 from pypsa_learning.parameters.schema import Technology
 

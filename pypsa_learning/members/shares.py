@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.history import History
 from pypsa_learning.members.sites import first_vintages, place_of

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import Horizon
 from pypsa_learning.parameters.schema import Technology
 

@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pypsa import Network
 
-from pypsa_learning import storage
-from pypsa_learning.curve import Curve
+from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.link.build import stored_fleet
-from pypsa_learning.members.fleet import members_of
+from pypsa_learning.members.membership import members_of
+from pypsa_learning.network.build import stored_membership
 from pypsa_learning.plots import panels
 from pypsa_learning.plots.style import axes, capacity_unit, carrier_colours, literal
+from pypsa_learning.results import storage
 from pypsa_learning.results.table import table_from
 
 Names = str | Sequence[str] | None
@@ -110,7 +110,7 @@ class LearningPlots:
         period = years[-1] if period is None else period
         if period not in years:
             raise_problems([f"There is no period {period!r}. {suggestion(period, years)}"])
-        fleet, p = stored_fleet(self._n, years), years.get_loc(period)
+        membership, p = stored_membership(self._n, years), years.get_loc(period)
         figure, grid = _panels(shown)
         for ax, one in zip(grid, shown, strict=True):
             built = one.results["new_capacity"].groupby("region").sum()
@@ -119,8 +119,8 @@ class LearningPlots:
                     [f"{one.name!r} has no region {region!r}. {suggestion(region, built.index)}"]
                 )
             chosen = str(region if region in built else built.idxmax())
-            k = [(c.name, c.region) for c in fleet.curves].index((one.name, chosen))
-            timeline = fleet.curves[k].timeline
+            k = [(c.name, c.region) for c in membership.curves].index((one.name, chosen))
+            timeline = membership.curves[k].timeline
             plan = (
                 one.results.loc[chosen, "own_experience"].to_numpy()
                 - timeline.inside[timeline.past :]
@@ -129,8 +129,10 @@ class LearningPlots:
             scale = capacity_unit(
                 max(plan[p], 0 if points is None else points[-1]), unit, one.counts_energy
             )
-            panels.approximation(ax, fleet.cost_model.only(k), p, plan, points, one.colour, *scale)
-            ax.set_title(literal(f"{fleet.curves[k].label}, {period}"))
+            panels.approximation(
+                ax, membership.cost_model.only(k), p, plan, points, one.colour, *scale
+            )
+            ax.set_title(literal(f"{membership.curves[k].label}, {period}"))
         return figure
 
     def convergence(self, *, ax: Axes | None = None) -> Axes:

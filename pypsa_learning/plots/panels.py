@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from pypsa_learning.cost_model import CostModel
-from pypsa_learning.curve import Array, Curve
+from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.curve import Array, Curve
 from pypsa_learning.formulation.breakpoints import DEFAULT_SEGMENTS, even_breakpoints
 from pypsa_learning.plots.style import literal, plain_log_ticks
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_learning.errors import some
-from pypsa_learning.members.fleet import Fleet
+from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.schema import Technology
 
 
@@ -38,13 +38,13 @@ def _short(key: str, value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def member_table(fleet: Fleet) -> pd.DataFrame:
+def member_table(membership: Membership) -> pd.DataFrame:
     """A row for each technology and member; costs are per unit and period, as `capital_cost`."""
-    members = fleet.members.assign(learning_cost=fleet.buyable["learning_cost"])
+    members = membership.members.assign(learning_cost=membership.buyable["learning_cost"])
     members = members.drop_duplicates(["technology", "component", "name"])
-    years = np.append(fleet.horizon.years, np.nan)
+    years = np.append(membership.horizon.years, np.nan)
     table = members.assign(
-        region=np.array([curve.region for curve in fleet.curves])[members["curve"]],
+        region=np.array([curve.region for curve in membership.curves])[members["curve"]],
         period=pd.array(years[members["period"]], dtype="Int64"),
         extendable=members["buyable"],
         capital_cost=members["cost"],

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.cost_model import DRIVER
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
-from pypsa_learning.members.fleet import Fleet
 from pypsa_learning.members.history import History
+from pypsa_learning.members.membership import Membership
 
 INDEX = ["technology", "region", "period"]
 COLUMNS = [
@@ -33,13 +33,13 @@ def new_capacity(n: Network, assets: pd.DataFrame) -> Array:
     return np.maximum(planned_capacity(n, assets) - assets["existing"].to_numpy(), 0)
 
 
-def planned_state(n: Network, fleet: Fleet, snapshots: pd.Index) -> Array:
+def planned_state(n: Network, membership: Membership, snapshots: pd.Index) -> Array:
     """The state of the plan that the network holds."""
-    state = (fleet.state_matrix @ new_capacity(n, fleet.purchases)).reshape(
-        2, *fleet.cost_model.size
+    state = (membership.state_matrix @ new_capacity(n, membership.purchases)).reshape(
+        2, *membership.cost_model.size
     )
     hours = n.snapshot_weightings["generators"].loc[snapshots]
-    for component, members in fleet.producers.groupby("component"):
+    for component, members in membership.producers.groupby("component"):
         c = n.c[component]
         dispatch = c.dynamic[OUTPUT_VARIABLES[str(component)]]
         dispatch = dispatch.reindex(index=snapshots, columns=c.static.index[members["row"]])
@@ -50,15 +50,15 @@ def planned_state(n: Network, fleet: Fleet, snapshots: pd.Index) -> Array:
     return state
 
 
-def results_table(n: Network, fleet: Fleet, state: Array) -> pd.DataFrame:
-    model, purchases = fleet.cost_model, fleet.purchases
+def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFrame:
+    model, purchases = membership.cost_model, membership.purchases
     bought = new_capacity(n, purchases)
-    built = fleet.by_curve_and_period(bought * purchases["coupling"])
-    spent = fleet.by_curve_and_period(bought * purchases["weight"])
+    built = membership.by_curve_and_period(bought * purchases["coupling"])
+    spent = membership.by_curve_and_period(bought * purchases["weight"])
     weight = np.divide(spent, built, out=model.least_weight.copy(), where=built > 0)
     reached, factors = model.reached(state[DRIVER]), model.factors(state[DRIVER])
-    own = reached + [curve.timeline.inside[curve.timeline.past :] for curve in fleet.curves]
-    world = np.array([curve.timeline.world[curve.timeline.past :] for curve in fleet.curves])
+    own = reached + [curve.timeline.inside[curve.timeline.past :] for curve in membership.curves]
+    world = np.array([curve.timeline.world[curve.timeline.past :] for curve in membership.curves])
     last_unit = weight * model.curves.cost(model.priced_span(reached)[1])
     # One more unit built in p raises z in p and in every later period.
     effect = model.learning_effect(state)
@@ -67,7 +67,11 @@ def results_table(n: Network, fleet: Fleet, state: Array) -> pd.DataFrame:
     value = np.where(model.from_output[:, None], -effect, last_unit - marginal)
     doublings = np.log2((own + world) / model.curves.reference)
     values = built, own + world, factors, model.investment(state), own, world, doublings
-    labels = [(c.name, c.region, int(year)) for c in fleet.curves for year in fleet.horizon.years]
+    labels = [
+        (c.name, c.region, int(year))
+        for c in membership.curves
+        for year in membership.horizon.years
+    ]
     columns = np.stack([*values, last_unit, marginal, value]).reshape(len(COLUMNS), -1).T
     return pd.DataFrame(columns + 0.0, pd.MultiIndex.from_tuples(labels, names=INDEX), COLUMNS)
 
@@ -78,18 +82,20 @@ def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(INDEX).astype(float)
 
 
-def history_after(fleet: Fleet, state: Array) -> History:
+def history_after(membership: Membership, state: Array) -> History:
     """The curves' past once this plan is part of it."""
-    experience = {name: dict(regions) for name, regions in fleet.history.experience.items()}
-    for curve, reached in zip(fleet.curves, fleet.cost_model.reached(state[DRIVER]), strict=True):
+    experience = {name: dict(regions) for name, regions in membership.history.experience.items()}
+    for curve, reached in zip(
+        membership.curves, membership.cost_model.reached(state[DRIVER]), strict=True
+    ):
         inside, past = curve.timeline.inside, curve.timeline.past
         added = np.concatenate([np.zeros(past + 1), reached])
         path = np.append(inside, inside[-1]) + added
         experience.setdefault(curve.name, {})[curve.region] = path.tolist()
-    sites = fleet.buyable.drop_duplicates("site")
+    sites = membership.buyable.drop_duplicates("site")
     overnight = sites["first_overnight_cost"].astype(object).replace(np.nan, None)
     costs = dict(zip(sites["site"], zip(sites["first_cost"], overnight, strict=True), strict=True))
-    years = fleet.history.years + fleet.horizon.years.tolist()
+    years = membership.history.years + membership.horizon.years.tolist()
     return History(
-        years=years, experience=experience, first_costs=fleet.history.first_costs | costs
+        years=years, experience=experience, first_costs=membership.history.first_costs | costs
     )

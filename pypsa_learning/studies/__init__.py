@@ -1,1 +1,1 @@
-"""Workflows around a solve: pathways, comparisons, fits and sweeps."""
+"""Questions put to a study: compare, fit and sweep."""

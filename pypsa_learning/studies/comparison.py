@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning import storage
 from pypsa_learning.errors import LearningError
-from pypsa_learning.link.optimize import optimize_baseline
-from pypsa_learning.link.solving import MYOPIC, UNAWARE
-from pypsa_learning.pypsa_patches import copy_without_model
+from pypsa_learning.network.optimize import optimize_baseline
+from pypsa_learning.network.patches import copy_without_model
+from pypsa_learning.network.solving import MYOPIC, NO_LEARNING
+from pypsa_learning.results import storage
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ BUILT = "new_capacity "
 
 def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
     rows, conditions = {}, {}
-    for plan in (UNAWARE, MYOPIC, FORESIGHT):
+    for plan in (NO_LEARNING, MYOPIC, FORESIGHT):
         copy = copy_without_model(n)
         if plan == FORESIGHT:
             status = copy.optimize(**{"multi_investment_periods": n.has_periods} | arguments)

@@ -10,26 +10,26 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
-from pypsa_learning import storage
-from pypsa_learning.curve import Array
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.link.build import stored_fleet
 from pypsa_learning.members.curves import CurveEntry
-from pypsa_learning.members.fleet import Fleet
-from pypsa_learning.parameters.schema import ByYear
-from pypsa_learning.pypsa_patches import copy_without_model
+from pypsa_learning.members.membership import Membership
+from pypsa_learning.network.build import stored_membership
+from pypsa_learning.network.patches import copy_without_model
+from pypsa_learning.parameters.fields import ByYear
+from pypsa_learning.results import storage
 from pypsa_learning.results.paid_costs import by_asset, change_per_new_unit, clear_paid_costs
 
 
 def exogenous(n: Network, deployment: Any) -> Network:
-    fleet = stored_fleet(n)
-    factors = fleet.cost_model.factors(_drivers(fleet, _paths(deployment)))
-    cost = fleet.buyable["cost"]
-    relative = change_per_new_unit(fleet, factors) / cost.where(cost > 0, 1)
+    membership = stored_membership(n)
+    factors = membership.cost_model.factors(_drivers(membership, _paths(deployment)))
+    cost = membership.buyable["cost"]
+    relative = change_per_new_unit(membership, factors) / cost.where(cost > 0, 1)
     priced = copy_without_model(n)
     del priced.meta[storage.KEY]
     clear_paid_costs(priced)
-    for component, change in by_asset(n, fleet, relative).items():
+    for component, change in by_asset(n, membership, relative).items():
         static = priced.c[component].static
         for column in ("capital_cost", "overnight_cost"):
             static[column] *= 1 + change
@@ -46,19 +46,19 @@ def _paths(deployment: Any) -> dict[Any, Any]:
     return dict(deployment)
 
 
-def _drivers(fleet: Fleet, paths: dict[Any, Any]) -> Array:
-    names = [curve.name for curve in fleet.curves]
+def _drivers(membership: Membership, paths: dict[Any, Any]) -> Array:
+    names = [curve.name for curve in membership.curves]
     problems = [
         f"deployment names {name!r}, which is no technology. {suggestion(name, names)}"
         for name in (key[0] if isinstance(key, tuple) else key for key in paths)
         if name not in names
     ]
-    drivers = np.zeros(fleet.cost_model.size)
-    for k, curve in enumerate(fleet.curves):
+    drivers = np.zeros(membership.cost_model.size)
+    for k, curve in enumerate(membership.curves):
         path = paths.get((curve.name, curve.region))
         if path is None and curve.technology.by is None:
             path = paths.get(curve.name)
-        drivers[k] = _driver(curve, path, fleet.horizon.years, problems)
+        drivers[k] = _driver(curve, path, membership.horizon.years, problems)
     raise_problems(problems)
     return drivers
 

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import optimize, special, stats
 
-from pypsa_learning.curve import Array, Curve
+from pypsa_learning.curves.curve import Array, Curve
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.plots.history import plot_history
 

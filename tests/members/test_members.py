@@ -10,7 +10,7 @@ from networks import one_year, residual_load, solar_cost
 from toy import Plant, Toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.link.build import stored_fleet
+from pypsa_learning.network.build import stored_membership
 
 MULTI = {"multi_investment_periods": True}
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
@@ -102,7 +102,7 @@ def test_activity_is_pypsas():
     weights = sum(
         w * n.c.generators.get_active_assets(year) for year, w in zip(YEARS, [1, 10], strict=True)
     )
-    members = stored_fleet(n).members
+    members = stored_membership(n).members
     np.testing.assert_array_equal(members["active_periods"], weights[members["name"]])
 
 

@@ -7,7 +7,7 @@ from networks import one_year, residual_load
 from scipy import stats
 
 from pypsa_learning import LearningError, plot_sweep, sweep
-from pypsa_learning.studies.sweep_cases import list_cases
+from pypsa_learning.studies.sweep.cases import list_cases
 
 RATES = [0.05, 0.2, 0.3]
 CASES = {"solar.learning_rate": RATES}

@@ -1,0 +1,1 @@
+"""All that differs between versions of PyPSA, linopy and HiGHS."""

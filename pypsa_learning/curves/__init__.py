@@ -1,0 +1,1 @@
+"""The experience curve and the exact cost. Imports neither PyPSA nor linopy."""

@@ -1,1 +1,0 @@
-"""The join between a network and its linopy model."""

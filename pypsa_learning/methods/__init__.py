@@ -1,0 +1,1 @@
+"""The ways to find a plan and to prove its gap, all on matrices."""

@@ -1,0 +1,72 @@
+"""The whole model and the piecewise curves as one MILP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.piecewise import in_units, piecewise_block
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.methods.proof.relaxation import Relaxation
+from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.solvers.highs import HighsSolver, Interrupted
+from pypsa_learning.solvers.interface import Outcome, Request
+
+
+def bounds_from_plan(search: Search, box: Box, tighten: bool) -> Box:
+    """The part of a box that holds every plan as good as the best so far."""
+    relaxation = Relaxation(search)
+    cutoff = search.plan.cost + 1e-6 * search.size
+    box = relaxation.affordable(box, cutoff)
+    if search.master:
+        search.prove(relaxation.master_bound(search.master, box).bound)
+    if tighten:
+        box = relaxation.tighten(box, cutoff) or box
+    return relaxation.affordable(relaxation.made_finite(box, cutoff), cutoff)
+
+
+def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bool) -> Outcome:
+    """Solve, and give the search the plan, the bound and the MILP's own objective."""
+    problem = search.problem
+    block = piecewise_block(problem.model, pieces.box, pieces.grids, sos2)
+    block = in_units(block, np.append(problem.units, 1))
+    free = np.array([np.inf])
+    program = problem.within(problem.program, pieces.box).with_columns(-free, free, cost=1)
+    program = program.with_block(block, np.append(problem.state_columns, problem.program.columns))
+    known = None
+    if start and not sos2:
+        state = np.clip(search.plan.state, pieces.box.lower, pieces.box.upper) / problem.units
+        known = np.append(search.plan.primal, block_values(block, state)[state.size :])
+
+    def keep(outcome: Outcome) -> None:
+        if outcome.primal is not None:
+            search.model_objective = program.objective(outcome.primal)
+            search.offer(problem.plan_of(outcome.primal))
+        if pieces.cover_all_plans and outcome.condition != "infeasible":
+            search.prove(outcome.lower_bound(program))
+
+    try:
+        outcome = search.solve(program, Request(mip_gap=gap, start=known))
+    except Interrupted as interrupt:
+        keep(interrupt.outcome)
+        raise
+    keep(outcome)
+    if outcome.primal is None or outcome.condition == "time_limit":
+        raise Stop(outcome.condition)
+    return outcome
+
+
+def block_values(block: Program, state: Array) -> Array:
+    """Values of all of a block's columns at a state, with the least learning cost."""
+    columns = np.arange(state.size)
+    for slack in (0, 1e-6 * (1 + np.abs(state.ravel()))):
+        program = block.with_values(
+            columns, lower=state.ravel() - slack, upper=state.ravel() + slack
+        )
+        program = program.with_values(np.array([state.size]), cost=1)
+        primal = HighsSolver(program, {}).solve(program, Request()).primal
+        if primal is not None:
+            return primal
+    return np.append(state, np.full(block.columns - state.size, np.nan))

@@ -1,0 +1,99 @@
+"""A linear or mixed-integer program plus the exact learning cost of some of its columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
+from pypsa_learning.presolve.reduction import Point
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A feasible point and its exact cost."""
+
+    primal: Array
+    state: Array
+    cost: float
+    prices: Point | None = None
+    """The solution of an LP at marginal prices, whose duals belong to this plan."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Costs are in the program's scaled unit; the state is in the network's units."""
+
+    program: Program
+    state_columns: Positions
+    units: Array
+    """The size of one unit of each state column."""
+    model: CostModel
+
+    def state_of(self, primal: Array) -> Array:
+        return primal[self.state_columns] * self.units
+
+    def plan_of(self, primal: Array) -> Plan:
+        """Price a solution of any program that begins with our columns."""
+        primal = primal[: self.program.columns]
+        state = self.state_of(primal)
+        return Plan(primal, state, self.program.objective(primal) + self.model.cost(state))
+
+    def priced(self, prices: Array) -> Program:
+        """The program with a linear price on the state."""
+        return self._priced(self.program, prices)
+
+    def within(self, program: Program, box: Box) -> Program:
+        at = self.state_columns
+        lower = np.maximum(program.lower[at], box.lower / self.units)
+        upper = np.minimum(program.upper[at], box.upper / self.units)
+        return program.with_values(at, lower=lower, upper=upper)
+
+    def relaxed(self, box: Box, below: Envelope, more: Program | None = None) -> Program:
+        """The program on a box, with the envelope for the learning cost.
+
+        `more` is `with_planes` with rows added after it.
+        """
+        program = self.within(self._priced(more or self.with_planes, below.prices), box)
+        program = replace(program, offset=program.offset + below.constant)
+        if not len(below.levels):
+            return program
+        first_row, first_entry = self.program.rows, self.program.matrix.nnz
+        slopes = (below.slopes * self._term_units[:, None]).reshape(below.levels.size, -1)
+        entries = np.column_stack([-slopes, np.ones(len(slopes))]).ravel()
+        data, row_lower = program.matrix.data.copy(), program.row_lower.copy()
+        data[first_entry : first_entry + len(entries)] = entries
+        row_lower[first_row : first_row + len(slopes)] = below.levels.ravel()
+        pattern = program.matrix.indices, program.matrix.indptr
+        matrix = sparse.csr_array((data, *pattern), shape=program.matrix.shape)
+        return replace(program, matrix=matrix, row_lower=row_lower)
+
+    @cached_property
+    def with_planes(self) -> Program:
+        """The program with a column for each term of an envelope, and idle rows for its planes."""
+        own = np.moveaxis(self.state_columns, 1, 0)[term_curves(self.model)]
+        if not len(own):
+            return self.program
+        free = np.full(len(own), np.inf)
+        grown = self.program.with_columns(-free, free, cost=1)
+        terms = np.arange(self.program.columns, grown.columns)
+        columns = np.column_stack([own.reshape(len(own), -1), terms]).repeat(PLANES, axis=0)
+        starts = np.arange(len(columns) + 1) * columns.shape[1]
+        parts = np.zeros(columns.size), columns.ravel(), starts
+        rows = sparse.csr_array(parts, shape=(len(columns), grown.columns))
+        return grown.with_rows(rows, -free.repeat(PLANES), free.repeat(PLANES))
+
+    @cached_property
+    def _term_units(self) -> Array:
+        return np.moveaxis(self.units, 1, 0)[term_curves(self.model)]
+
+    def _priced(self, program: Program, prices: Array) -> Program:
+        cost = program.cost[self.state_columns] + prices * self.units
+        return program.with_values(self.state_columns, cost=cost)

@@ -1,0 +1,1 @@
+"""Spatial branch and bound, on a master LP of Lagrangian cuts."""

@@ -1,0 +1,151 @@
+"""Put the learning cost into the model that PyPSA has built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+import pandas as pd
+from pypsa import Network
+from pypsa.descriptors import nominal_attrs
+from scipy import sparse
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.formulation.breakpoints import Segmentation
+from pypsa_learning.formulation.linopy_io import remove_program, sum_of
+from pypsa_learning.formulation.program import Positions
+from pypsa_learning.formulation.state import StateMap, StateVariables, add_state
+from pypsa_learning.members.assets import peak_load
+from pypsa_learning.members.curves import OUTPUT_VARIABLES
+from pypsa_learning.members.membership import Membership
+from pypsa_learning.network.layout import snapshot_periods
+from pypsa_learning.parameters.options import Options
+
+PREFIX = "learning"
+HOURS_A_YEAR = 8760
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """What ties a network's current model to its curves."""
+
+    membership: Membership
+    options: Options
+    variables: StateVariables
+    source: StateMap
+    capacities: Positions
+    """The label of each purchase's capacity variable."""
+    snapshots: pd.Index
+
+    @property
+    def room(self) -> Array:
+        return np.array([curve.room for curve in self.membership.curves])
+
+    def segmentation(self, options: Options) -> Segmentation:
+        names, counts = [curve.name for curve in self.membership.curves], options.segments
+        if not isinstance(counts, dict):
+            return Segmentation(options.breakpoints, [counts] * len(names), self.room)
+        raise_problems(
+            [
+                f"segments names {name!r}, which is no technology. {suggestion(name, names)}"
+                for name in counts
+                if name not in names
+            ]
+        )
+        return Segmentation(options.breakpoints, [counts.get(name) for name in names], self.room)
+
+
+def attach(n: Network, membership: Membership, options: Options, snapshots: pd.Index) -> Attachment:
+    """Swap the learning part of the members' costs for a variable that is still to be defined."""
+    model, purchases = n.model, membership.purchases
+    capacities = _capacity_labels(model, purchases)
+    room = np.array([curve.room for curve in membership.curves])
+    source = _state_map(n, membership, capacities, snapshots)
+    variables = add_state(model, PREFIX, membership.cost_model, source, room)
+    coefficients = np.append(-purchases["replaced"], variables.cost_unit)
+    labels = np.append(capacities, variables.cost)
+    if existing_cost := float(purchases["replaced"] @ purchases["existing"]):
+        # Existing capacity keeps its input cost, and linopy's objective has no constant.
+        size = existing_cost / variables.cost_unit
+        fixed = model.add_variables(size, size, name=f"{PREFIX}_existing")
+        coefficients = np.append(coefficients, variables.cost_unit)
+        labels = np.append(labels, fixed.labels.item())
+    model.objective.expression = model.objective.expression + sum_of(model, coefficients, labels)
+    return Attachment(membership, options, variables, source, capacities, snapshots)
+
+
+def detach(model: linopy.Model, attachment: Attachment) -> None:
+    """Give the members their input costs back, wherever the learning cost has come to stand."""
+    for part in (attachment.variables.block_name, f"{PREFIX}_limits"):
+        remove_program(model, part)
+    purchases, unit = attachment.membership.purchases, attachment.variables.cost_unit
+    coefficients = np.append(purchases["replaced"] / unit, -1)
+    difference = sum_of(
+        model, coefficients, np.append(attachment.capacities, attachment.variables.cost)
+    )
+    existing = float(purchases["replaced"] @ purchases["existing"]) / unit
+    model.add_constraints(difference == existing, name=f"{PREFIX}_switched_off")
+
+
+def capacity_scale(n: Network, membership: Membership) -> Array:
+    """For each curve, a lot to build: twice the peak load, and for stores half a day of that."""
+    members = membership.members
+    hours = np.where(members["component"] == "Store", 12, 1)
+    hours = np.where(membership.cost_model.from_output[members["curve"]], HOURS_A_YEAR / 4, hours)
+    scale = np.zeros(len(membership.curves))
+    np.maximum.at(scale, members["curve"], 2 * peak_load(n) * hours * members["coupling"])
+    # The regions of one technology share the load between them.
+    regions = members.groupby("technology")["curve"].transform("nunique")
+    scale /= regions.groupby(members["curve"]).first().to_numpy()
+    return np.where(scale > 0, scale, membership.cost_model.curves.reference[:, 0])
+
+
+def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:
+    labels = np.empty(len(assets), dtype=np.intp)
+    for component in assets["component"].unique():
+        chosen = (assets["component"] == component).to_numpy()
+        variable = model.variables[f"{component}-{nominal_attrs[component]}"]
+        at = variable.indexes["name"].get_indexer(assets["name"][chosen])
+        labels[chosen] = variable.labels.to_numpy()[at]
+    return labels
+
+
+def _state_map(
+    n: Network, membership: Membership, capacities: Positions, snapshots: pd.Index
+) -> StateMap:
+    by_purchase = membership.state_matrix
+    constant = -(by_purchase @ membership.purchases["existing"].to_numpy())
+    if not membership.cost_model.from_output.any():
+        return StateMap(by_purchase, capacities, constant)
+    rows, coefficients, labels = _yearly_output(n, membership, snapshots)
+    at = rows, np.arange(len(rows))
+    by_dispatch = sparse.csr_array((coefficients, at), shape=(len(constant), len(rows)))
+    matrix = sparse.hstack([by_purchase, by_dispatch], format="csr")
+    return StateMap(matrix, np.append(capacities, labels), constant)
+
+
+def _yearly_output(
+    n: Network, membership: Membership, snapshots: pd.Index
+) -> tuple[Positions, Array, Positions]:
+    """The state rows, coefficients and labels that sum each output curve's dispatch."""
+    hours = n.snapshot_weightings["generators"].loc[snapshots].to_numpy()[:, None]
+    period = snapshot_periods(snapshots)[:, None]
+    state = np.arange(2 * membership.cost_model.least_weight.size).reshape(
+        2, *membership.cost_model.size
+    )
+    parts = []
+    for component, members in membership.producers.groupby("component"):
+        labels = n.model.variables[f"{component}-{OUTPUT_VARIABLES[str(component)]}"].labels
+        at = [slice(None), labels.indexes["name"].get_indexer(members["name"])]
+        if n.has_scenarios:
+            scenario = n.c[component].static.index.get_level_values("scenario")[members["row"]]
+            at.append(labels.indexes["scenario"].get_indexer(scenario))
+        chosen = labels.transpose("snapshot", "name", ...).to_numpy()[tuple(at)]
+        factors = hours * (members["coupling"] * members["probability"]).to_numpy()
+        rows = state[DRIVER][members["curve"].to_numpy(), period]
+        parts.append([part[chosen >= 0] for part in (rows, factors, chosen)])
+    rows, coefficients, chosen = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return rows, coefficients, chosen

@@ -1,0 +1,112 @@
+"""A built model, reduced and scaled for the methods, and the way back into it."""
+
+from __future__ import annotations
+
+import numpy as np
+from linopy import Model
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import raise_problems
+from pypsa_learning.formulation.linopy_io import (
+    columns_of,
+    read_program,
+    remove_program,
+    write_solution,
+)
+from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.formulation.state import define_cost
+from pypsa_learning.methods.problem import Plan, Problem
+from pypsa_learning.network.attach import Attachment
+from pypsa_learning.network.layout import layout_of
+from pypsa_learning.presolve.pooling import Pooling, pool_vintages
+from pypsa_learning.presolve.reduction import Point, Scaling, rows_to_bounds
+
+
+class Prepared:
+    """Reading leaves the model without a definition of the learning cost until `write`."""
+
+    def __init__(self, model: Model, attachment: Attachment, pool: bool, native_sos: bool) -> None:
+        self._model, self._link = model, attachment
+        remove_program(model, attachment.variables.block_name)
+        reformulate = bool(len(model.variables.sos)) and not native_sos
+        if reformulate:
+            model.apply_sos_reformulation()
+        try:
+            program, layout = read_program(model), layout_of(model, attachment.snapshots)
+            self._column_labels = model.variables.label_index.vlabels
+            self._row_labels = model.constraints.label_index.clabels
+            self._position = columns_of(model, np.arange(self._column_labels.max() + 1))
+        finally:
+            if reformulate:
+                model.undo_sos_reformulation()
+        variables = attachment.variables
+        cost = int(self._position[variables.cost])
+        self._cost_entries = program.matrix[:, [cost]].toarray().ravel()
+        self._cost_price = float(program.cost[cost])
+        self.in_constraints = bool(self._cost_entries.any())
+        self.share = self._cost_price / variables.cost_unit
+        """The weight of the learning cost in the objective; 1 unless the user has changed it."""
+        self._check_use(program)
+        if not self.in_constraints:
+            program = program.with_values(np.array([cost]), lower=0, upper=0, cost=0)
+        program, self._restore_rows = rows_to_bounds(program)
+        most = program.upper[self._position[attachment.source.labels]]
+        self.box = attachment.source.box(attachment.membership.cost_model, most, attachment.room)
+        self._pooling = (pool_vintages if pool else Pooling.none)(program, layout)
+        self.layout = self._pooling.layout
+        self.scaling = Scaling.of(self._pooling.program, self._cost_price or _typical_cost(program))
+        state = self.columns(variables.state)
+        priced = 0 if self.in_constraints else self.share / self.scaling.objective
+        self.problem = Problem(
+            self.scaling.apply(self._pooling.program),
+            state,
+            self.scaling.columns[state],
+            attachment.membership.cost_model.times(priced),
+        )
+
+    def columns(self, labels: Positions) -> Positions:
+        """The problem's columns for the labels of variables that are not pooled."""
+        return self._pooling.columns[self._position[labels]]
+
+    def write(self, plan: Plan, block: Program, own: Array, condition: str) -> None:
+        """Define the learning cost by a block whose own columns have these values, cost first."""
+        program = self.problem.program
+        unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
+        prices = plan.prices or Point(plan.primal, *unknown)
+        point = Point(plan.primal, prices.reduced[: program.columns], prices.duals[: program.rows])
+        primal, _, duals = self._restore_rows(self._pooling.restore(self.scaling.restore(point)))
+        written, columns, rows = define_cost(self._model, self._link.variables, block)
+        at = plan.state.size
+        values = np.append(own[0] / self._link.variables.cost_unit, own[1:])
+        # The row that defines the cost is worth what the cost is worth everywhere else.
+        defining = written.matrix[:, [at]].toarray().ravel()
+        worth = self._cost_price - duals @ self._cost_entries
+        own_duals = np.divide(worth, defining, out=np.zeros(len(rows)), where=defining != 0)
+        write_solution(
+            self._model,
+            (np.append(self._column_labels, columns[at:]), np.append(primal, values)),
+            (np.append(self._row_labels, rows[rows >= 0]), np.append(duals, own_duals[rows >= 0])),
+            plan.cost * self.scaling.objective,
+            condition,
+        )
+
+    def _check_use(self, program: Program) -> None:
+        """Bounds from below hold only while less learning cost is never worse."""
+        entries = self._cost_entries
+        rewarded = np.isfinite(np.where(entries > 0, program.row_lower, program.row_upper))
+        problems = []
+        if self._model.objective.sense == "max" or self.share < 0:
+            problems.append(
+                "Learning needs its cost minimised. Negate the objective, with sense 'min'."
+            )
+        if (rewarded & (entries != 0)).any():
+            problems.append(
+                "A constraint holds the learning cost up from below, as `objective == value` or "
+                "`objective >= value` would. Only upper limits on cost are supported: use `<=`."
+            )
+        raise_problems(problems)
+
+
+def _typical_cost(program: Program) -> float:
+    costs = np.abs(program.cost[program.cost != 0])
+    return float(np.median(costs)) if len(costs) else 1.0

@@ -1,0 +1,124 @@
+"""What PyPSA's workflows on top of `optimize` need in order to be right with learning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from pypsa import Network
+
+from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.members.assets import asset_table
+from pypsa_learning.members.membership import members_of
+from pypsa_learning.network.attach import Attachment
+from pypsa_learning.network.current_model import build_of, switched_off
+from pypsa_learning.network.patches import (
+    MGA_BUDGET,
+    Optimizer,
+    arguments_of,
+    network_of,
+    objective_of,
+    original,
+)
+from pypsa_learning.network.recording import replace_report
+from pypsa_learning.results import storage
+from pypsa_learning.results.report import Report
+
+Check = Callable[[Network, dict[str, Any]], None]
+
+
+def workflow_methods() -> dict[str, Callable[..., Any]]:
+    """Our versions of the workflows, by PyPSA's names."""
+    checks: dict[str, Check | None] = {
+        "optimize_mga": None,
+        "optimize_mga_in_direction": None,
+        "optimize_security_constrained": None,
+        "optimize_with_rolling_horizon": _refuse_rolling_investment,
+        "optimize_transmission_expansion_iteratively": _refuse_learning_branches,
+    }
+    return {MGA_BUDGET: _limit_cost} | {name: _workflow(name, c) for name, c in checks.items()}
+
+
+def _workflow(name: str, check: Check | None) -> Any:
+    """One of PyPSA's workflows, refused where `check` says so and true to `learning=False`."""
+
+    def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        n, off = network_of(self), kwargs.get("learning") is False
+        if check and not off and storage.load(n).technologies:
+            check(n, arguments_of(name, *args, **kwargs)[0])
+        with switched_off(self) if off else nullcontext():
+            result = original[name](self, *args, **kwargs)
+        if not off:
+            _follow_objective(n)
+        return result
+
+    return run
+
+
+def _follow_objective(n: Network) -> None:
+    """Iterative transmission expansion adds the cost of the branches it fixed afterwards."""
+    solution = storage.load(n).solution
+    if solution is not None and (shift := objective_of(n) - solution.report["objective"]):
+        values = {
+            key: solution.report[key] for key in ("objective", "lower_bound", "model_objective")
+        }
+        shifted = {key: float(value + shift) for key, value in values.items() if value is not None}
+        replace_report(n, Report(**solution.report | shifted))
+
+
+def _limit_cost(
+    self: Optimizer, multi_investment_periods: bool = False, slack: float = 0.05
+) -> None:
+    n, attachment = network_of(self), build_of(self).attachment
+    if attachment is None:
+        original[MGA_BUDGET](self, multi_investment_periods, slack)
+        return
+    solution = storage.load(n).solution
+    if solution is None or solution.least_cost is None:
+        raise LearningError(
+            "A near-optimal run needs the optimum with learning. Call n.optimize()."
+        )
+    _add_cost_budget(n, attachment, solution.least_cost, slack)
+
+
+def _add_cost_budget(n: Network, attachment: Attachment, least_cost: float, slack: float) -> None:
+    """Hold the total cost, with learning, within a slack of the optimum.
+
+    PyPSA's own budget applies the period weights twice and leaves out `fom_cost`.
+    """
+    assets, horizon = asset_table(n), attachment.membership.horizon
+    fixed = assets[assets["active"] & ~assets["extendable"]]
+    activity = horizon.activity(fixed["build_year"].to_numpy(), fixed["lifetime"].to_numpy())
+    yearly = (fixed["cost"] + fixed["fom_cost"]) * fixed["existing"] * fixed["probability"]
+    sunk = float(np.nansum(yearly * (activity @ horizon.weights)))
+    limit = (1 + slack) * (least_cost + sunk) - sunk - (n.objective_constant or 0)
+    n.model.add_constraints(n.model.objective.expression <= limit, name="budget")
+
+
+def _refuse_rolling_investment(n: Network, arguments: dict[str, Any]) -> None:
+    members = members_of(n, storage.load(n).technologies)
+    if members["extendable"].any():
+        raise_problems(
+            [
+                "A rolling horizon would build and learn anew in every window. Solve with "
+                "n.optimize() and call n.optimize.fix_optimal_capacities() first, or pass "
+                "learning=False."
+            ]
+        )
+
+
+def _refuse_learning_branches(n: Network, arguments: dict[str, Any]) -> None:
+    link_carriers = arguments["link_unit_size"] or ()
+    members = members_of(n, storage.load(n).technologies)
+    links = (members["component"] == "Link") & members["carrier"].isin({"DC", *link_carriers})
+    branches = members[members["extendable"] & (links | (members["component"] == "Line"))]
+    if not branches.empty:
+        raise_problems(
+            [
+                f"{some(branches['name'].unique())} learn, but iterative transmission expansion "
+                "fixes them for its last solve, which would drop their learning. Take them out "
+                "of their technology, or use n.optimize()."
+            ]
+        )

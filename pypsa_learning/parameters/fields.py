@@ -1,0 +1,107 @@
+"""The kinds of value that parameters take, and how a faulty one is explained."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from pypsa_learning.errors import suggestion
+
+
+def not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("it should be a number")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _factors(value: Any) -> Any:
+    """One name or a list of names stands for coupling factors of 1."""
+    if isinstance(value, Mapping | pd.Series):
+        return {str(name): factor for name, factor in value.items()}
+    if isinstance(value, list | tuple | set | pd.Index | np.ndarray):
+        return dict.fromkeys(map(str, sorted(value) if isinstance(value, set) else value), 1.0)
+    return {value: 1.0} if isinstance(value, str) else value
+
+
+def _by_year(value: Any) -> Any:
+    if not isinstance(value, Mapping | pd.Series):
+        raise ValueError("it should map years to capacities, as in {2020: 580e3, 2050: 14e6}")
+    path = {}
+    for label, capacity in value.items():
+        stated: Any = getattr(label, "year", label)
+        try:
+            year = float(stated)
+        except (TypeError, ValueError):
+            year = math.nan
+        if not year.is_integer():
+            raise ValueError(f"{label!r} is not a year; use whole years as keys")
+        if int(year) in path:
+            raise ValueError(f"the year {int(year)} is given twice; keep one")
+        path[int(year)] = capacity
+    return dict(sorted(path.items()))
+
+
+def by_name(value: Any) -> Any:
+    is_table = isinstance(value, Mapping | pd.Series)
+    return {str(name): entry for name, entry in value.items()} if is_table else value
+
+
+def as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, np.ndarray | pd.Series | pd.Index) else value
+
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(not_a_flag)]
+Positive = Annotated[Number, Field(gt=0)]
+Amount = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, BeforeValidator(not_a_flag)]
+Factors = Annotated[dict[str, Positive], Field(min_length=1), BeforeValidator(_factors)]
+ByRegion = Annotated[Amount | dict[str, Amount], BeforeValidator(by_name)]
+ByYear = Annotated[dict[int, Amount], Field(min_length=1), BeforeValidator(_by_year)]
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def stated(self) -> dict[str, Any]:
+        """The values that differ from their defaults, as plain Python data."""
+        return self.model_dump(exclude_defaults=True)
+
+
+SchemaT = TypeVar("SchemaT", bound=Schema)
+
+
+def salvage(
+    schema: type[SchemaT], values: dict[str, Any], known: tuple[str, ...], required: dict[str, Any]
+) -> tuple[SchemaT, list[str]]:
+    """Validate, and where that fails validate again without the faulty values."""
+    try:
+        return schema.model_validate(values), []
+    except ValidationError as error:
+        worst: dict[Any, Any] = {}
+        for detail in error.errors():
+            # Each branch of a union complains; the one that accepts the type knows best.
+            key = detail["loc"][0]
+            if key not in worst or worst[key]["type"].endswith("_type"):
+                worst[key] = detail
+    sound = {key: value for key, value in values.items() if key not in worst}
+    problems = [_explain(key, detail, known) for key, detail in worst.items()]
+    return schema.model_validate(required | sound), problems
+
+
+def _explain(key: Any, detail: Mapping[str, Any], known: tuple[str, ...]) -> str:
+    if detail["type"] in ("extra_forbidden", "invalid_key"):
+        return f"{key!r} is not a parameter. {suggestion(key, known)}"
+    given, message = detail["input"], detail["msg"]
+    if detail["type"] == "value_error":
+        return f"{key} cannot be read: {detail['ctx']['error']}."
+    if detail["type"] == "too_long":
+        return f"{key} has {len(given)} entries. Give at most {detail['ctx']['max_length']}."
+    remedy = ""
+    if key in ("share", "spillover", "gap") and isinstance(given, int | float) and 1 < given <= 100:
+        remedy = f" Did you mean {given / 100:g}?"
+    return f"{key} has the value {given!r:.60}, but the {message[0].lower()}{message[1:]}.{remedy}"

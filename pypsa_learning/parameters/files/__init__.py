@@ -1,0 +1,5 @@
+"""Readers and writers of parameter files."""
+
+from pypsa_learning.parameters.files.parameter_file import read_parameters, write_parameters
+
+__all__ = ["read_parameters", "write_parameters"]

@@ -1,0 +1,173 @@
+"""Parameter files: YAML, CSV and Excel in, and YAML out."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pypsa_learning.atomic import atomic_path
+from pypsa_learning.errors import LearningError, raise_problems, suggestion
+from pypsa_learning.parameters.files.labels import PATH, spelt_like
+from pypsa_learning.parameters.files.table_files import (
+    TEXT_TABLES,
+    WORKBOOKS,
+    path_in,
+    table_entries,
+)
+from pypsa_learning.parameters.files.tables import Entries
+from pypsa_learning.parameters.files.text import read_text
+from pypsa_learning.parameters.files.units import power_of
+from pypsa_learning.parameters.files.values import MEMBERS, Reading
+from pypsa_learning.parameters.files.yaml_files import FORMAT, yaml_sections
+from pypsa_learning.parameters.files.yaml_text import dump_yaml, load_yaml
+from pypsa_learning.parameters.presets import find_preset
+from pypsa_learning.parameters.schema import Technology
+
+YAML = (".yaml", ".yml")
+_MOST_PROBLEMS = 20
+
+
+@dataclass(frozen=True)
+class ParameterFile:
+    """What a file states, in the network's units but not yet validated."""
+
+    technologies: Entries
+    options: dict[str, Any] = field(default_factory=dict)
+    rest_of_world: dict[str, dict[int, float]] = field(default_factory=dict)
+    """Paths for technologies of which the file says nothing else."""
+
+    def for_network(self, stated: Entries, carriers: Collection[str]) -> Entries:
+        """The technologies to store, spelt as the network does, with lone paths given a home."""
+        named, problems = [], []
+        for written, parameters in self.technologies.items():
+            known = stated if MEMBERS & set(parameters) else [*stated, *carriers]
+            named.append((spelt_like(written, known), _with_carriers(parameters, carriers)))
+        for written, path in self.rest_of_world.items():
+            name = spelt_like(written, stated)
+            named.append((name, stated.get(name, {}) | {PATH: path}))
+            if name not in stated:
+                problems.append(
+                    f"The file has a path for {name!r}, but there is no such technology to give "
+                    f"it to. Add that first, or take it out. {suggestion(name, stated)}"
+                )
+        names = [name for name, _ in named]
+        twice = [name for name in names if names.count(name) > 1]
+        problems += [
+            f"The file has {name!r} twice, in different letter case. Keep one." for name in twice
+        ]
+        raise_problems(problems)
+        return dict(named)
+
+
+def read_parameters(
+    path: str | Path, *, unit: str = "MW", decimal: str | None = None, encoding: str | None = None
+) -> ParameterFile:
+    """Read a YAML, CSV or Excel file; docs/file-formats.md has the forms.
+
+    `unit` is the network's unit of capacity. `decimal` and `encoding` settle ambiguous files.
+    """
+    path, problems = Path(path), list[str]()
+    _check_arguments(unit, decimal)
+    reading, entries, options = Reading(unit, decimal), Entries(), dict[str, Any]()
+    try:
+        if path.suffix.lower() in YAML:
+            data = load_yaml(read_text(path, encoding))
+            entries, options = yaml_sections(data, reading, problems)
+        else:
+            entries = table_entries(path, reading, encoding, problems)
+    except LearningError as error:
+        problems.append(str(error))
+    problems += _read_linked_paths(entries, path.parent, reading, encoding)
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more problems."]
+    raise_problems([f"{path.name}: {problem}" for problem in problems])
+    paths = {name: entry[PATH] for name, entry in entries.items() if _is_lone_path(entry)}
+    technologies = {
+        name: _with_preset_path(entry, reading)
+        for name, entry in entries.items()
+        if name not in paths
+    }
+    return ParameterFile(technologies, options, paths)
+
+
+def write_parameters(
+    path: str | Path, technologies: Mapping[str, Technology], options: Mapping[str, Any]
+) -> None:
+    """Write a YAML file that `read_parameters` reads back exactly."""
+    path = Path(path)
+    if path.suffix.lower() not in YAML:
+        raise LearningError(f"Parameters are written as YAML only. End {path.name!r} in .yaml.")
+    stated = {name: technology.stated() for name, technology in technologies.items()}
+    data = {"format": FORMAT, "technologies": stated}
+    text = dump_yaml(data | ({"options": dict(options)} if options else {}))
+    try:
+        with atomic_path(path) as draft:
+            draft.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise LearningError(
+            f"{path} cannot be written ({error.strerror}). Check the folder."
+        ) from None
+
+
+def _check_arguments(unit: str, decimal: str | None) -> None:
+    problems = []
+    if power_of(str(unit)) is None:
+        problems.append(f"unit is {unit!r}. Give the network's, such as 'kW', 'MW' or 'GW'.")
+    if decimal not in (None, ".", ","):
+        problems.append(f"decimal is {decimal!r}. Give '.' or ','.")
+    raise_problems(problems)
+
+
+def _read_linked_paths(
+    entries: Entries, folder: Path, reading: Reading, encoding: str | None
+) -> list[str]:
+    """Replace each file name under rest_of_world by the path in that file."""
+    problems: list[str] = []
+    tables: dict[str, Entries | None] = {}
+    for name, entry in entries.items():
+        link = entry.get(PATH)
+        if link is None or isinstance(link, dict):
+            continue
+        if not str(link).lower().endswith(TEXT_TABLES + WORKBOOKS):
+            problems.append(
+                f"the {PATH} of {name!r} is {link!r:.60}. Give capacities by year, or the name "
+                "of a .csv or .xlsx file that has them."
+            )
+            continue
+        found: list[str] = []
+        try:
+            if link not in tables:
+                tables[link] = None
+                table = table_entries(folder / link.replace("\\", "/"), reading, encoding, found)
+                tables[link] = None if found else table
+            if (sound := tables[link]) is not None:
+                entry[PATH] = path_in(sound, name)
+        except LearningError as error:
+            found.append(str(error))
+        problems += [f"{PATH} in {link}: {problem}" for problem in found]
+    return problems
+
+
+def _is_lone_path(entry: dict[str, Any]) -> bool:
+    return set(entry) == {PATH} and entry[PATH] is not None
+
+
+def _with_preset_path(entry: dict[str, Any], reading: Reading) -> dict[str, Any]:
+    """Presets are in MW, and only here is it known that the network is not."""
+    preset = find_preset(entry.get("preset"))
+    if preset is None or entry.get(PATH) is not None or power_of(reading.unit) == power_of("MW"):
+        return entry
+    return entry | {PATH: reading.value(PATH, preset.world_gw, "GW")}
+
+
+def _with_carriers(parameters: dict[str, Any], carriers: Collection[str]) -> dict[str, Any]:
+    members = parameters.get("members")
+    if not isinstance(members, str | list | dict):
+        return parameters
+    if not isinstance(members, dict):
+        members = dict.fromkeys([members] if isinstance(members, str) else members, 1.0)
+    respelt = {spelt_like(member, carriers): factor for member, factor in members.items()}
+    # Two spellings of one carrier stay as they are, for validation to refuse.
+    return parameters | {"members": respelt if len(respelt) == len(members) else members}

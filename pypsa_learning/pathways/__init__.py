@@ -1,0 +1,1 @@
+"""From networks of one year to pathways: expand, join and chain."""

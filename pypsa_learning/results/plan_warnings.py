@@ -1,0 +1,58 @@
+"""Plans that are optimal but should not be believed without a second look."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pypsa import Network
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import some
+from pypsa_learning.members.assets import planned_capacity
+from pypsa_learning.members.membership import Membership
+
+MOST_DOUBLINGS = 10
+
+
+def plan_warnings(
+    n: Network, membership: Membership, state: Array, results: pd.DataFrame
+) -> list[str]:
+    """The warnings to give after a solve."""
+    model = membership.cost_model
+    built, experience, doublings = (
+        results[column].to_numpy().reshape(model.size)
+        for column in ("new_capacity", "experience", "doublings")
+    )
+    room = np.array([curve.room for curve in membership.curves])
+    for k, packages in model.curves.packages.items():
+        room[k] = min(room[k], packages.edges[-1])
+    reached = model.reached(state[DRIVER])[:, -1]
+    sudden = (built > 2 / 3 * built.sum(axis=1, keepdims=True)) & (built > 0.75 * experience)
+    findings = {
+        f"makes over {MOST_DOUBLINGS} doublings of {{}}, which stretches the curve beyond any "
+        "data. Check initial_experience; a technology this young is better given exogenous "
+        "costs.": doublings[:, -1] > MOST_DOUBLINGS,
+        "reaches max_experience, or the last package, of {}: that bound decides how much is "
+        "built. Raise it, or limit the pace with the carrier's max_growth.": reached
+        >= room * (1 - 1e-6),
+        "builds {} massively and early, as foresight of learning tends to. If industry could "
+        "not grow that fast, set the carrier's max_growth.": sudden[:, :-1].any(axis=1)
+        & ~model.from_output,
+        "builds {} up to the bound of every member in a period, so those bounds decide and not "
+        "the curve. Check them, or limit the pace with the carrier's max_growth.": (
+            _at_potential(n, membership) & (built > 0)
+        ).any(axis=1),
+    }
+    return [
+        "The plan " + text.format(some(membership.curves[k].label for k in np.flatnonzero(found)))
+        for text, found in findings.items()
+        if found.any()
+    ]
+
+
+def _at_potential(n: Network, membership: Membership) -> NDArray[np.bool_]:
+    purchases = membership.purchases
+    has_room = planned_capacity(n, purchases) < purchases["most"].to_numpy() * (1 - 1e-6)
+    return membership.by_curve_and_period(has_room.astype(float)) == 0

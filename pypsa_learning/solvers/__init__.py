@@ -1,0 +1,1 @@
+"""One interface, and a file for each solver. Never imports PyPSA."""
