@@ -12,10 +12,11 @@ from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.catalogue import Task
-from pypsa_learning.methods.search import Search, Stop, solver_for
+from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.methods.sequential import STEP_MIP_GAP, with_integers_fixed
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.solvers.interface import Request
+from pypsa_learning.solvers.selection import solver_for
 
 logger = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from pypsa_learning.formulation.piecewise import in_units, piecewise_block
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.proof.relaxation import Relaxation
 from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.solvers.highs import HighsSolver, Interrupted
-from pypsa_learning.solvers.interface import Outcome, Request
+from pypsa_learning.solvers.highs import HighsSolver
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
 
 
 def bounds_from_plan(search: Search, box: Box, tighten: bool) -> Box:

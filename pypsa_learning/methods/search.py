@@ -14,8 +14,8 @@ from pypsa_learning.methods.progress import Progress
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.solvers.highs import HighsSolver, side_by_side
-from pypsa_learning.solvers.interface import Clock, Outcome, Request, Solver, SolverChoice
-from pypsa_learning.solvers.through_linopy import LinopySolver
+from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.selection import solver_for
 
 # Beyond this, a second solve at the same time costs more in memory than it saves in time.
 MOST_ENTRIES_TO_SOLVE_TWICE = 600_000
@@ -36,12 +36,6 @@ class Step(NamedTuple):
     seconds: float
     objective: float
     lower_bound: float
-
-
-def solver_for(program: Program, choice: SolverChoice) -> Solver:
-    if choice.name == "highs" and not choice.arguments:
-        return HighsSolver(program, choice.options)
-    return LinopySolver(program, choice)
 
 
 class Search:

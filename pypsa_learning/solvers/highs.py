@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers.interface import Outcome, Request
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
 
 # Past this many entries an interior-point solve beats the simplex, even a warm one.
 MOST_SIMPLEX_ENTRIES = 100_000
@@ -272,14 +272,6 @@ _NO_MIQP = (
     "HiGHS cannot solve quadratic costs together with integer variables. Use method='auto', "
     "'sequential' or 'global' if only the curves need integers, or else a solver such as Gurobi."
 )
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve, with what the solver had found by then."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__()
-        self.outcome = outcome
 
 
 def side_by_side(

@@ -7,10 +7,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import numpy as np
-
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.solvers.duality import dual_terms
 
 # A solver's own bound is trusted up to this relative error.
 SOLVER_MARGIN = 1e-7
@@ -33,14 +32,20 @@ class Request:
 
     seconds: float = math.inf
     slack: float = 0.0
-    """The relative gap at which an LP may stop, where that saves time."""
+    """The relative gap at which an LP may stop. With 0, it is solved to the user's options."""
     mip_gap: float = 1e-6
     start: Array | None = None
+    strict: bool = False
+    """To repair a plan or to confirm a verdict: the tightest tolerances, and a vertex."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """linopy's termination condition, with a feasible point and its duals if there are any."""
+    """linopy's termination condition, with a feasible point and its duals if there are any.
+
+    "infeasible" is the solver's certain verdict. A solve that ended on a limit, an error or
+    doubtful numerics has another condition, and may still hold a point.
+    """
 
     condition: str
     primal: Array | None = None
@@ -66,26 +71,16 @@ class Solver(Protocol):
     def is_large(self) -> bool:
         """Whether every solve costs as much as the first, which is long."""
 
-    def solve(self, program: Program, request: Request) -> Outcome: ...
+    def solve(self, program: Program, request: Request) -> Outcome:
+        """Raises `Interrupted` on Ctrl-C."""
 
 
-def dual_terms(program: Program, primal: Array, duals: Array) -> tuple[Array, Array, Array]:
-    """Duals of the right signs, and what each row and column adds to the bound they prove.
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve, with what the solver had found by then."""
 
-    Weak duality holds for any duals, so the bound does not rest on the solver having converged.
-    A reduced cost that points at an infinite bound, as tolerances allow, is charged as if the
-    variable could move by ten times the largest value in the solution.
-    """
-    side = np.where(duals > 0, program.row_lower, program.row_upper)
-    usable = np.isfinite(side)
-    duals = np.where(usable, duals, 0)
-    reduced = program.reduced_costs(primal, duals)
-    end = np.where(reduced > 0, program.lower, program.upper)
-    reach = 10 * np.abs(primal).max(initial=1)
-    by_column = reduced * np.where(np.isfinite(end), end, primal - np.sign(reduced) * reach)
-    if program.hessian is not None:
-        by_column -= primal * (program.hessian @ primal) / 2
-    return duals, duals * np.where(usable, side, 0), by_column
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__()
+        self.outcome = outcome
 
 
 class Clock:

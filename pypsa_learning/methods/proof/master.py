@@ -18,7 +18,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.presolve.reduction import Layout
-from pypsa_learning.solvers.interface import dual_terms
+from pypsa_learning.solvers.duality import dual_terms
 
 
 class Master:
