@@ -5,10 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import is_color_like, to_hex
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+)
 from pypsa import Network
 
 _SPARE = plt.get_cmap("tab10")
@@ -43,10 +50,15 @@ def axes(ax: Axes | None) -> Axes:
 def plain_log_ticks(axis: Axis) -> None:
     """Ordinary numbers on a logarithmic axis, as many as its range has room for."""
     low, high = axis.get_view_interval()
-    decades = high / low
-    steps = (1,) if decades > 300 else (1, 2, 5) if decades > 12 else (1, 1.5, 2, 3, 4, 6, 8)
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,g}" if x < 1e6 else f"{x:.2g}"))
+    if low < 1e-4 or high > 3e6:
+        if high / low > 100:
+            return
+        axis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
+    else:
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}"))
+    ratio = high / low
+    steps = (1,) if ratio > 300 else (1, 2, 5) if ratio > 12 else (1, 1.5, 2, 3, 4, 6, 8)
+    axis.set_major_locator(LogLocator(subs=steps) if ratio > 2 else MaxNLocator(5))
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -13,12 +13,15 @@ from scipy import optimize, special, stats
 
 from pypsa_learning.curves.curve import Array, Curve
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.plots.history import plot_history
+from pypsa_learning.plots.history import plot_fan, plot_history
+from pypsa_learning.studies import forecasting
+from pypsa_learning.studies.forecasting import LEAST_ROWS, CostHistory
 
 logger = logging.getLogger(__name__)
 
 _AUTOCORRELATIONS = np.linspace(-0.9, 0.99, 64)
-LEAST_ROWS, MOST_ROWS = 5, 5000
+MOST_ROWS = 5000
+_FAN = (0.95, 0.8, 0.5)
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +33,8 @@ class Fit:
     learning_rate
         The cost reduction per doubling, of the part above the floor.
     confidence_interval
-        Its lower and upper end, allowing for autocorrelated errors.
+        Its lower and upper end, allowing for autocorrelated errors. It describes the past, and
+        is far too narrow for the future: use `forecast` for that.
     confidence
         The level of that interval.
     floor
@@ -52,6 +56,8 @@ class Fit:
     observations: int
     dropped: int
     data: pd.DataFrame = field(compare=False)
+    _given: pd.DataFrame | None = field(default=None, compare=False)
+    _stated_floor: float = field(default=0.0, compare=False)
 
     @property
     def curve(self) -> Curve:
@@ -66,6 +72,72 @@ class Fit:
         return plot_history(
             self.data, fitted, self.floor * self.initial_cost, self._rate_text(), ax
         )
+
+    def forecast(self, experience: Any, confidence: float = 0.95) -> pd.DataFrame:
+        """The cost to expect from the last observation on, and the interval that will hold it.
+
+        Parameters
+        ----------
+        experience
+            The cumulative experience at each coming step, which is as long as the history's.
+            If the history is indexed by year, a Series or mapping may give any later years.
+        confidence
+            The probability that a step's cost lies in its interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each step, with the median `cost`, `low` and `high` in the history's units.
+        """
+        path, ahead = forecasting.look_ahead(self._history(), experience)
+        low, high = ahead.interval(confidence)
+        return pd.DataFrame({"cost": ahead.quantile(0.5), "low": low, "high": high}, path.index)
+
+    def hindcast(self, confidence: float = 0.95, *, horizon: int = 10) -> float:
+        """The share of this history's costs that fell inside forecasts from its earlier rows.
+
+        Parameters
+        ----------
+        confidence
+            That of the forecasts' intervals, which the share should be near.
+        horizon
+            How many steps ahead each forecast is tried.
+        """
+        return forecasting.hindcast(self._history(), confidence, horizon)
+
+    def learning_rates(self, experience: Any, count: int = 3) -> dict[float, float]:
+        """The forecast as `{rate: probability}`, for a technology's `learning_rate`.
+
+        Each rate, if it held throughout, would end at one quantile of the forecast's last step.
+        A cost that rises counts as a rate of 0.
+
+        Parameters
+        ----------
+        experience
+            As for `forecast`.
+        count
+            How many rates stand for the distribution.
+        """
+        ahead = forecasting.look_ahead(self._history(), experience)[1]
+        return forecasting.implied_rates(ahead, count)
+
+    def plot_forecast(self, experience: Any, ax: Axes | None = None) -> Axes:
+        """A fan chart: the history, then the median of `forecast` in its 50, 80 and 95% bands."""
+        history = self._history()
+        path, ahead = forecasting.look_ahead(history, experience)
+        bands = {confidence: ahead.interval(confidence) for confidence in _FAN}
+        past = history.observed
+        observed = pd.DataFrame({"experience": past.experience, "cost": past.cost})
+        observed.attrs = self.data.attrs
+        return plot_fan(observed, path.to_numpy(), ahead.quantile(0.5), bands, ax)
+
+    def _history(self) -> CostHistory:
+        if self.floor > 1e-3 and not self._stated_floor:
+            logger.warning(
+                "The forecast leaves out the estimated floor, which a history does not pin down. "
+                "To forecast towards a floor, give it to fit() as a cost."
+            )
+        return CostHistory.of(self.data if self._given is None else self._given, self._stated_floor)
 
     def __repr__(self) -> str:
         floor = f", floor {self.floor:.3g}" if self.floor else ""
@@ -86,13 +158,16 @@ def fit(
     Parameters
     ----------
     cost, experience
-        Unit costs and cumulative production. Two Series are matched by their index.
+        Unit costs and cumulative production. Two Series are matched by their index, which
+        may hold the years.
     floor
         True to estimate a floor, or the floor as a cost.
     confidence
         The level of the interval.
     """
-    data, dropped = _clean(cost, experience)
+    given = _table(cost, experience)
+    data = given.dropna().sort_values("experience", kind="stable")
+    dropped = len(given) - len(data)
     problems = []
     if not LEAST_ROWS <= len(data) <= MOST_ROWS or data["experience"].nunique() < 3:
         problems.append(
@@ -118,12 +193,13 @@ def fit(
         "cost": getattr(cost, "name", None),
         "experience": getattr(experience, "name", None),
     }
-    return Fit(
-        rate, (low, high), confidence, float(least / now), now * lowest, last, len(x), dropped, data
-    )
+    curve = float(least / now), now * lowest, last
+    stated_floor = 0.0 if floor is True else float(floor)
+    return Fit(rate, (low, high), confidence, *curve, len(x), dropped, data, given, stated_floor)
 
 
-def _clean(cost: Any, experience: Any) -> tuple[pd.DataFrame, int]:
+def _table(cost: Any, experience: Any) -> pd.DataFrame:
+    """The rows as given, with NaN for whatever is not a positive number."""
     columns = {"cost": cost, "experience": experience}
     if any(np.ndim(column) != 1 for column in columns.values()):
         raise_problems(["cost and experience must each be one column of numbers."])
@@ -132,11 +208,11 @@ def _clean(cost: Any, experience: Any) -> tuple[pd.DataFrame, int]:
             raise_problems(["cost and experience differ in length. Give one value of each a row."])
         columns = {key: list(column) for key, column in columns.items()}
     given = pd.DataFrame(columns).apply(pd.to_numeric, errors="coerce").astype(float)
-    data = given[(np.isfinite(given) & (given > 0)).all(axis=1)]
-    steps = np.diff(data["experience"])
+    given = given.where(np.isfinite(given) & (given > 0))
+    steps = np.diff(given.dropna()["experience"])
     if (steps < 0).any() and (steps > 0).any():
         logger.warning("experience both rises and falls. Check that it is cumulative production.")
-    return data.sort_values("experience", kind="stable"), len(given) - len(data)
+    return given
 
 
 def _least_squares(x: Array, y: Array, floor: float | None) -> Any:

@@ -1,0 +1,216 @@
+"""Forecast costs from their history, after Lafond et al. (2018).
+
+Log cost is a random walk whose drift is proportional to the growth of log experience.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import stats
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError
+
+AUTOCORRELATION = 0.19
+"""Of successive shocks to the cost. One history is too short to estimate its own."""
+LEAST_ROWS = 5
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class CostHistory:
+    """Observations in the order of time, of which those with a gap have NaN."""
+
+    time: Array
+    """Years if the history is `dated`, or else the numbers of its rows."""
+    experience: Array
+    cost: Array
+    dated: bool
+    floor: float
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, floor: float) -> CostHistory:
+        """From a table of `cost` and `experience` in which only usable values are not NaN."""
+        years = None
+        if calendar_years(rows.dropna().index) is not None:
+            # A blank line or a note under the table has no year.
+            rows = rows.dropna() if calendar_years(rows.index) is None else rows
+            years = calendar_years(rows.index)
+        time = np.arange(len(rows), dtype=float) if years is None else years
+        if years is None and _is_newest_first(rows.dropna()):
+            time = time[::-1]
+        order = np.argsort(time, kind="stable")
+        experience, cost = (rows[key].to_numpy()[order] for key in ("experience", "cost"))
+        history = cls(time[order], experience, cost, years is not None, floor)
+        history.observed.check(rows.index[order][history.usable])
+        return history
+
+    @property
+    def usable(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.experience * self.cost)
+
+    @property
+    def observed(self) -> CostHistory:
+        return self.take(self.usable)
+
+    @property
+    def step(self) -> float:
+        """The usual time between two rows."""
+        return float(np.quantile(np.diff(np.unique(self.time)), 0.5, method="lower"))
+
+    def take(self, rows: Any) -> CostHistory:
+        return replace(
+            self, time=self.time[rows], experience=self.experience[rows], cost=self.cost[rows]
+        )
+
+    def check(self, labels: pd.Index) -> None:
+        if len(twice := labels[1:][np.diff(self.time) == 0]):
+            raise LearningError(
+                f"A forecast needs one row for each year, but {twice[0]} has several. "
+                "Keep one of them, or their mean."
+            )
+        if len(falls := np.flatnonzero(np.diff(self.experience) < 0)):
+            before, after = self.experience[falls[0] : falls[0] + 2]
+            raise LearningError(
+                f"experience falls from {before:g} to {after:g} at {labels[falls[0] + 1]}. "
+                "A forecast needs cumulative production, not each year's, in the order of time."
+            )
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The distribution of the cost at some later steps."""
+
+    start: float
+    """The last cost observed, less the floor."""
+    floor: float
+    growth: Array
+    """Of log experience since then."""
+    drift: Array
+    spread: Array
+    freedom: int
+
+    def quantile(self, probability: float) -> Array:
+        return self.floor + self.start * np.exp(self.log_change(probability))
+
+    def log_change(self, probability: float) -> Array:
+        return self.drift + self.spread * stats.t.ppf(probability, self.freedom)
+
+    def interval(self, confidence: float) -> tuple[Array, Array]:
+        if not 0 < confidence < 1:
+            raise LearningError(
+                f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}."
+            )
+        return self.quantile((1 - confidence) / 2), self.quantile((1 + confidence) / 2)
+
+
+def outlook(past: CostHistory, step: float, time: Array, experience: Array) -> Outlook:
+    """From a history without gaps. A change that spans k steps has k times the variance."""
+    x, y = np.diff(np.log(past.experience)), np.diff(np.log(past.cost - past.floor))
+    spans, freedom = np.diff(past.time) / step, len(x) - 1
+    information = (x**2 / spans).sum()
+    exponent = (x * y / spans).sum() / information
+    variance = ((y - exponent * x) ** 2 / spans).sum() / freedom
+    variance *= (1 + AUTOCORRELATION) ** 2 / (1 + AUTOCORRELATION**2)
+    ahead, growth = (time - past.time[-1]) / step, np.log(experience / past.experience[-1])
+    spread = np.sqrt(variance * (ahead + growth**2 / information))
+    start = past.cost[-1] - past.floor
+    return Outlook(start, past.floor, growth, exponent * growth, spread, freedom)
+
+
+def look_ahead(history: CostHistory, given: Any) -> tuple[pd.Series, Outlook]:
+    """The coming experience with its labels, and the outlook along it."""
+    past = history.observed
+    path = _coming_experience(given, past.experience[-1])
+    time = calendar_years(path.index) if history.dated else None
+    if time is None:
+        # Last rows that lack only their cost are time gone by, unless the path covers them.
+        gone_by = history.time[history.experience < path.iloc[0]].max(initial=past.time[-1])
+        steps = np.arange(1, len(path) + 1)
+        time = gone_by + history.step * steps
+        if not isinstance(given, pd.Series | Mapping):
+            whole_years = history.dated and not (time % 1).any()
+            labels = (time.astype(int), "year") if whole_years else (steps, "step")
+            path.index = pd.Index(labels[0], name=labels[1])
+    elif (np.diff(time, prepend=past.time[-1]) <= 0).any():
+        raise LearningError(
+            f"The years of a forecast must rise, from after the last observation in "
+            f"{past.time[-1]:g}. Leave out the earlier ones."
+        )
+    return path, outlook(past, history.step, time, path.to_numpy())
+
+
+def hindcast(history: CostHistory, confidence: float, horizon: int) -> float:
+    """The share of outcomes inside the forecasts made from each earlier part of the history."""
+    if not horizon >= 1:
+        raise LearningError(f"horizon must be 1 step or more, not {horizon}.")
+    rows, step, inside = history.observed, history.step, list[bool]()
+    for known in range(LEAST_ROWS, len(rows.time)):
+        past, later = rows.take(slice(known)), rows.take(slice(known, None))
+        later = later.take((later.time - past.time[-1]) / step < horizon + 0.5)
+        if past.experience[-1] > past.experience[0]:
+            low, high = outlook(past, step, later.time, later.experience).interval(confidence)
+            slack = _ROUNDING * later.cost
+            inside.extend((low - slack <= later.cost) & (later.cost <= high + slack))
+    if not inside:
+        raise LearningError(
+            f"The history is too short for a hindcast, which needs {LEAST_ROWS} rows to forecast "
+            f"from and one more within {horizon} steps. It has {len(rows.time)}: add rows."
+        )
+    return float(np.mean(inside))
+
+
+def implied_rates(ahead: Outlook, count: int) -> dict[float, float]:
+    """The rates that end at Gauss-Hermite quantiles of the last step, with their weights."""
+    if not isinstance(count, int | np.integer) or not 1 <= count <= 15:
+        raise LearningError(f"count must be a whole number from 1 to 15, not {count!r}.")
+    if not ahead.growth[-1] > 0:
+        raise LearningError("Rates need experience that grows beyond the last observation.")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    rates: dict[float, float] = {}
+    for node, weight in zip(nodes[::-1], weights / weights.sum(), strict=True):
+        exponent = min(ahead.log_change(stats.norm.cdf(node))[-1] / ahead.growth[-1], 0)
+        rate = min(round(float(1 - 2**exponent), 3), 0.999)
+        rates[rate] = rates.get(rate, 0.0) + float(weight)
+    return rates
+
+
+def calendar_years(index: pd.Index) -> Array | None:
+    """The years that an index holds, as dates, numbers or text; None if it holds other labels."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        in_months = not (12 * index.year + index.month).has_duplicates
+        part = (index.month - 1) / 12 if in_months else (index.day_of_year - 1) / 366
+        return None if index.hasnans else np.asarray(index.year + part, dtype=float)
+    if isinstance(index, pd.MultiIndex):
+        return None
+    years = np.asarray(pd.to_numeric(index.to_series(), errors="coerce"), dtype=float)
+    return years if ((years > 1000) & (years < 3000)).all() else None
+
+
+def _is_newest_first(rows: pd.DataFrame) -> bool:
+    """Without years, a table that runs backwards shows it by a cost that rises down its rows."""
+    falling = rows["experience"].is_monotonic_decreasing
+    return bool(falling and rows["cost"].iloc[0] < rows["cost"].iloc[-1])
+
+
+def _coming_experience(given: Any, last: float) -> pd.Series:
+    if not isinstance(given, pd.Series | Mapping) and np.ndim(given) > 1:
+        raise LearningError("experience must be one column: a number for each coming step.")
+    path = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce").astype(float)
+    if path.empty or not np.isfinite(path).all():
+        raise LearningError("experience needs a finite number for each coming step, with no gaps.")
+    reached = np.append(last, path)
+    if len(falls := np.flatnonzero(np.diff(reached) < -_ROUNDING * last)):
+        raise LearningError(
+            f"experience falls from {reached[falls[0]]:g} to {reached[falls[0] + 1]:g} in step "
+            f"{falls[0] + 1}. Give cumulative experience, including the history's {last:g}."
+        )
+    return path
