@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -24,6 +25,8 @@ class SolverChoice:
     name: str = "highs"
     options: dict[str, Any] = field(default_factory=dict)
     arguments: dict[str, Any] = field(default_factory=dict)
+    session: Callable[[Program], Solver] | None = None
+    """Makes solvers that share the call's one environment and model. None means HiGHS."""
 
 
 @dataclass(frozen=True)
