@@ -12,6 +12,18 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from pypsa_learning.errors import suggestion
 
+MOST_RATES = 100
+_OFTEN_IN_PERCENT = {
+    "share",
+    "spillover",
+    "regional_spillover",
+    "forgetting",
+    "trend",
+    "research_rate",
+    "fom_share",
+    "gap",
+}
+
 
 def not_a_flag(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
@@ -46,6 +58,30 @@ def _by_year(value: Any) -> Any:
     return dict(sorted(path.items()))
 
 
+def _knowledge_by_year(value: Any) -> Any:
+    if not isinstance(value, Mapping | pd.Series):
+        raise ValueError("it should map years to a stock of knowledge, as in {2020: 1, 2050: 3}")
+    return _by_year(value)
+
+
+def _by_rate(value: Any) -> Any:
+    """Files hold the rates as text."""
+    if not isinstance(value, Mapping | pd.Series):
+        return value
+    probabilities = {}
+    for label, probability in value.items():
+        try:
+            rate = float(not_a_flag(label))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{label!r} is not a rate; map rates to probabilities, as in {{0.1: 0.5, 0.2: 0.5}}"
+            ) from None
+        if rate in probabilities:
+            raise ValueError(f"the rate {rate:g} is given twice; keep one")
+        probabilities[rate] = probability
+    return probabilities
+
+
 def by_name(value: Any) -> Any:
     is_table = isinstance(value, Mapping | pd.Series)
     return {str(name): entry for name, entry in value.items()} if is_table else value
@@ -58,10 +94,16 @@ def as_list(value: Any) -> Any:
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(not_a_flag)]
 Positive = Annotated[Number, Field(gt=0)]
 Amount = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+ProperFraction = Annotated[Number, Field(ge=0, lt=1)]
 Count = Annotated[int, BeforeValidator(not_a_flag)]
 Factors = Annotated[dict[str, Positive], Field(min_length=1), BeforeValidator(_factors)]
 ByRegion = Annotated[Amount | dict[str, Amount], BeforeValidator(by_name)]
 ByYear = Annotated[dict[int, Amount], Field(min_length=1), BeforeValidator(_by_year)]
+Knowledge = Annotated[dict[int, Positive], Field(min_length=1), BeforeValidator(_knowledge_by_year)]
+Weights = Annotated[dict[str, Amount], BeforeValidator(_factors)]
+Probabilities = Annotated[dict[float, Fraction], Field(min_length=1, max_length=MOST_RATES)]
+Rates = Annotated[Number | Probabilities, BeforeValidator(_by_rate)]
 
 
 class Schema(BaseModel):
@@ -94,6 +136,8 @@ def salvage(
 
 
 def _explain(key: Any, detail: Mapping[str, Any], known: tuple[str, ...]) -> str:
+    if key == "stages" and key in known and detail["type"] != "too_long":
+        return _explain_stage(detail)
     if detail["type"] in ("extra_forbidden", "invalid_key"):
         return f"{key!r} is not a parameter. {suggestion(key, known)}"
     given, message = detail["input"], detail["msg"]
@@ -102,6 +146,18 @@ def _explain(key: Any, detail: Mapping[str, Any], known: tuple[str, ...]) -> str
     if detail["type"] == "too_long":
         return f"{key} has {len(given)} entries. Give at most {detail['ctx']['max_length']}."
     remedy = ""
-    if key in ("share", "spillover", "gap") and isinstance(given, int | float) and 1 < given <= 100:
+    if key in _OFTEN_IN_PERCENT and isinstance(given, int | float) and 1 < given <= 100:
         remedy = f" Did you mean {given / 100:g}?"
     return f"{key} has the value {given!r:.60}, but the {message[0].lower()}{message[1:]}.{remedy}"
+
+
+def _explain_stage(detail: Mapping[str, Any]) -> str:
+    example = "Give a list such as [{'doublings': 3, 'learning_rate': 0.2}]."
+    if len(detail["loc"]) < 3:
+        return f"stages cannot be read from {detail['input']!r:.60}. {example}"
+    _, position, key = detail["loc"][:3]
+    if detail["type"] == "missing":
+        fault = f"{key} is missing. {example}"
+    else:
+        fault = _explain(key, detail, ("doublings", "learning_rate"))
+    return f"in entry {position + 1} of stages, {fault}"

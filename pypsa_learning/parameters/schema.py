@@ -15,9 +15,14 @@ from pypsa_learning.parameters.fields import (
     ByYear,
     Count,
     Factors,
+    Fraction,
+    Knowledge,
     Number,
     Positive,
+    ProperFraction,
+    Rates,
     Schema,
+    Weights,
     as_list,
     not_a_flag,
     salvage,
@@ -25,15 +30,26 @@ from pypsa_learning.parameters.fields import (
 from pypsa_learning.parameters.presets import apply_preset
 
 MOST_PACKAGES = 200
+MOST_STAGES = 20
 Sizes = Annotated[
     list[Positive], Field(min_length=1, max_length=MOST_PACKAGES), BeforeValidator(as_list)
 ]
 
 
+class Stage(Schema):
+    """A learning rate that holds for a number of doublings."""
+
+    doublings: Positive
+    learning_rate: Number
+
+
+Stages = Annotated[list[Stage], Field(max_length=MOST_STAGES), BeforeValidator(as_list)]
+
+
 class Technology(Schema):
     """One experience curve and the assets that share it; docs/parameters.md has each field."""
 
-    learning_rate: Number
+    learning_rate: Rates
     members: Factors | None = None
     assets: Factors | None = None
     initial_experience: ByRegion | None = None
@@ -43,7 +59,7 @@ class Technology(Schema):
     floor: Number = 0.0
     floor_mode: FloorMode = "asymptote"
     rest_of_world: ByYear | None = None
-    spillover: Annotated[Number, Field(ge=0, le=1)] = 1.0
+    spillover: Fraction = 1.0
     rest_of_world_timing: Literal["start", "average"] = "start"
     lag: Annotated[Count, Field(ge=0, le=1000)] = 0
     by: Annotated[str, Field(min_length=1)] | None = None
@@ -52,6 +68,35 @@ class Technology(Schema):
     driver: Literal["capacity", "output"] = "capacity"
     max_experience: ByRegion | None = None
     vintage_costs: Literal["replace", "keep"] = "replace"
+    regional_spillover: Fraction = 0.0
+    learns_from: Weights | None = None
+    forgetting: ProperFraction = 0.0
+    stages: Stages | None = None
+    trend: ProperFraction = 0.0
+    research: Knowledge | None = None
+    research_rate: ProperFraction | None = None
+    from_year: Annotated[Count, Field(ge=0, le=9999)] | None = None
+    fom_share: Fraction = 0.0
+
+    @property
+    def rates(self) -> dict[float, float]:
+        """The probability of each learning rate that can occur."""
+        if not isinstance(self.learning_rate, dict):
+            return {self.learning_rate: 1.0}
+        total = sum(self.learning_rate.values())
+        return {rate: share / total for rate, share in self.learning_rate.items() if share > 0}
+
+    @property
+    def teachers(self) -> dict[str, float]:
+        """The entries of `learns_from` that count."""
+        return {name: weight for name, weight in (self.learns_from or {}).items() if weight > 0}
+
+    @property
+    def beyond_own_build(self) -> list[str]:
+        """The parameters in use that make experience differ from what a curve itself has built."""
+        values = self.regional_spillover, self.teachers, self.forgetting
+        keys = "regional_spillover", "learns_from", "forgetting"
+        return [key for key, value in zip(keys, values, strict=True) if value]
 
 
 TECHNOLOGY_KEYS = (*Technology.model_fields, "progress_ratio", "preset")
@@ -66,10 +111,11 @@ def parse_technology(name: str, given: Mapping[str, Any]) -> tuple[Technology, l
     values = {key: value for key, value in given.items() if value is not None}
     problems = apply_preset(values) + _resolve_rate(values)
     technology, faulty = salvage(Technology, values, TECHNOLOGY_KEYS, {"learning_rate": 0.0})
-    shape = shape_problems(technology.learning_rate, technology.floor, technology.floor_mode)
-    problems += faulty + shape + _conflicts(technology)
+    shape = _rate_problems(technology)
+    problems += faulty + shape + _conflicts(technology) + _missing_partners(technology, values)
     if shape:
-        technology = technology.model_copy(update={"learning_rate": 0.0, "floor": 0.0})
+        sound = {"learning_rate": 0.0, "floor": 0.0, "stages": None}
+        technology = technology.model_copy(update=sound)
     return technology, [f"technology {name!r}: {problem}" for problem in problems]
 
 
@@ -94,6 +140,41 @@ def _resolve_rate(values: dict[str, Any]) -> list[str]:
     return [f"progress_ratio must be above 0 and at most 1, but is {ratio!r}: {remedy}"]
 
 
+def _rate_problems(technology: Technology) -> list[str]:
+    """What is wrong with the rates, their probabilities and their stages."""
+    given, floor = technology.learning_rate, (technology.floor, technology.floor_mode)
+    probabilities = given if isinstance(given, dict) else {given: 1.0}
+    problems = [problem for rate in probabilities for problem in shape_problems(rate, *floor)]
+    if not math.isclose(total := sum(probabilities.values()), 1, abs_tol=1e-6):
+        problems.append(
+            f"the probabilities of learning_rate add up to {total:.7g}. Make them add up to 1."
+        )
+    early = [stage.learning_rate for stage in technology.stages or ()]
+    for position, rate in enumerate(early, 1):
+        own = [problem for problem in shape_problems(rate, *floor) if "learning_rate" in problem]
+        problems += [f"in entry {position} of stages, {problem}" for problem in own]
+    final = max((rate for rate, share in probabilities.items() if share > 0), default=0)
+    problems += [
+        f"the rate rises from {before:g} to {after:g} along stages, after which learning_rate "
+        "holds. Rates must not rise: put the highest first."
+        for before, after in pairwise([*early, final])
+        if before < after < 1
+    ]
+    return problems
+
+
+def _missing_partners(technology: Technology, given: Mapping[str, Any]) -> list[str]:
+    """Parameters that need another. One that was given but is faulty has its own message."""
+    problems = []
+    if technology.regional_spillover and "by" not in given:
+        problems.append("regional_spillover needs regions, but `by` is not set. Add by='country'.")
+    if "research" in given and "research_rate" not in given:
+        problems.append("research needs research_rate: the cost reduction per doubling of it.")
+    if technology.research_rate and "research" not in given:
+        problems.append("research_rate needs research: the stock of knowledge by year.")
+    return problems
+
+
 def _conflicts(technology: Technology) -> list[str]:
     """Values that are sound alone but not together."""
     problems = []
@@ -114,7 +195,25 @@ def _conflicts(technology: Technology) -> list[str]:
         problems.append("package_price has no effect without packages. Give their sizes.")
     if technology.driver == "output":
         problems += _output_conflicts(technology)
-    return problems
+    return problems + _package_conflicts(technology)
+
+
+def _package_conflicts(technology: Technology) -> list[str]:
+    """Two ways to price a package need the experience at its first unit to be known beforehand."""
+    if not (technology.packages and technology.beyond_own_build) or technology.lag:
+        return []
+    stepwise = {
+        "package_price='first_unit'": technology.package_price == "first_unit",
+        "rest_of_world_timing='average'": technology.rest_of_world_timing == "average",
+    }
+    return [
+        f"packages with {setting} cannot be combined with "
+        f"{' and '.join(technology.beyond_own_build)}: each package is then priced from the "
+        f"experience at its first unit, which its place in the order no longer fixes. Drop "
+        f"{setting}, or set lag=1."
+        for setting, chosen in stepwise.items()
+        if chosen
+    ]
 
 
 def _output_conflicts(technology: Technology) -> list[str]:
@@ -128,4 +227,8 @@ def _output_conflicts(technology: Technology) -> list[str]:
             "packages cannot be combined with driver='output', as they are steps in cumulative "
             "capacity. Drop one, or use PyPSA's p_nom_mod for whole units."
         )
-    return problems
+    return problems + [
+        f"{key} cannot be combined with driver='output', as a highest output so far is no stock "
+        "that can be added to or run down. Drop one of them."
+        for key in technology.beyond_own_build
+    ]
