@@ -11,9 +11,9 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
-from linopy.constants import TERM_DIM
 from scipy import sparse
 
+from pypsa_learning.compat.linopy_api import HAS_SOS, TERM_DIM
 from pypsa_learning.curves.cost_model import CostModel, PeriodCurves
 from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
 from pypsa_learning.errors import LearningError, raise_problems
@@ -66,7 +66,8 @@ def add_learning_curve(
     breakpoints
         "auto" evens out the error, and "times" is TIMES's rule.
     method
-        "binary", or "sos2" for a solver that has special ordered sets.
+        "binary", or "sos2" for a solver that has special ordered sets. linopy 0.5 has none, and
+        gets the binary form.
     name
         The prefix of the new variables and constraints.
 
@@ -98,7 +99,8 @@ def add_learning_curve(
     box = Box(np.zeros_like(upper), upper)
     grids = Segmentation(options.breakpoints, [segments], np.array([room])).grids(cost_model, box)
     variables = add_state(model, name, cost_model, source, np.array([room]))
-    define_cost(model, variables, piecewise_block(cost_model, box, grids, method == "sos2"))
+    sos2 = method == "sos2" and HAS_SOS
+    define_cost(model, variables, piecewise_block(cost_model, box, grids, sos2))
     return sum_of(model, np.array([variables.cost_unit]), np.array([variables.cost]))
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -9,9 +10,14 @@ import pypsa
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-pypsa.options.api.legacy_string_dtype = True
-pypsa.options.params.optimize.include_objective_constant = True
-pypsa.options.params.optimize.log_to_console = False
+for name, value in {
+    "api.legacy_string_dtype": True,
+    "params.optimize.include_objective_constant": True,
+    "params.optimize.log_to_console": False,
+}.items():
+    # Older versions of PyPSA lack some of these.
+    with contextlib.suppress(AttributeError):
+        pypsa.options.set_option(name, value)
 
 settings.register_profile(
     "seeded",

@@ -1,1 +1,5 @@
-"""All that differs between versions of PyPSA, linopy and HiGHS."""
+"""All that differs between versions of PyPSA and linopy.
+
+A feature is detected by its presence, not by a version number. Nothing here may fail on import,
+whatever version is installed: `support` says what is missing, once learning is used.
+"""

@@ -10,16 +10,10 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
-from linopy.constants import (
-    SOS_DIM_ATTR,
-    SOS_TYPE_ATTR,
-    TERM_DIM,
-    Result,
-    Solution,
-    Status,
-)
 from scipy import sparse
 
+from pypsa_learning.compat import linopy_api, linopy_arrays
+from pypsa_learning.compat.linopy_api import SOS_DIM, SOS_TYPE, TERM_DIM
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import (
@@ -33,49 +27,42 @@ from pypsa_learning.formulation.program import (
 
 def read_program(model: linopy.Model) -> Program:
     """The model's matrices, with columns and rows in the order of its labels."""
-    matrices, unit = model.matrices, model.objective.scaling
-    if matrices.indicator_A is not None:
+    matrices = linopy_arrays.matrices_of(model)
+    if matrices.has_indicators:
         raise_problems(["Learning cannot be combined with indicator constraints. Use a big M."])
-    count = len(matrices.vlabels)
-    matrix = sparse.csr_array((0, count) if matrices.A is None else matrices.A)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    kind = (
-        np.isin(matrices.vtypes, ["B", "I"]) * INTEGER + (matrices.vtypes == "S") * SEMI_CONTINUOUS
-    )
+    kind = np.isin(matrices.kind, ["B", "I"]) * INTEGER + (matrices.kind == "S") * SEMI_CONTINUOUS
     return Program(
-        matrix,
-        row_lower=np.where(matrices.sense == "<", -np.inf, matrices.b),
-        row_upper=np.where(matrices.sense == ">", np.inf, matrices.b),
-        lower=matrices.lb,
-        upper=matrices.ub,
-        cost=_without_rounding_errors(model, matrices.c / unit, matrices.var_scaling),
+        matrices.matrix,
+        row_lower=np.where(matrices.sense == "<", -np.inf, matrices.limit),
+        row_upper=np.where(matrices.sense == ">", np.inf, matrices.limit),
+        lower=matrices.lower,
+        upper=matrices.upper,
+        cost=_linear_cost(model, len(kind)) / matrices.column_scaling,
         kind=kind.astype(np.int32),
-        hessian=None if matrices.Q is None else sparse.csr_array(matrices.Q / unit),
+        hessian=matrices.hessian,
         ordered_sets=tuple(_ordered_sets(model)),
     )
 
 
-def _without_rounding_errors(model: linopy.Model, cost: Array, scaling: Array) -> Array:
+def _linear_cost(model: linopy.Model, count: int) -> Array:
     """A cost that learning replaces whole must be 0: the least bit below, it pays to build."""
-    labels, coefficients = model.objective.linear_terms()
-    magnitude = np.bincount(columns_of(model, labels), np.abs(coefficients), len(cost))
-    return np.where(np.abs(cost) * scaling <= 1e-13 * magnitude, 0, cost)
+    labels, coefficients = linopy_arrays.objective_terms(model)
+    columns = columns_of(model, labels)
+    cost, magnitude = (np.bincount(columns, c, count) for c in (coefficients, np.abs(coefficients)))
+    return np.where(np.abs(cost) <= 1e-13 * magnitude, 0.0, cost)
 
 
 def _ordered_sets(model: linopy.Model) -> Iterator[tuple[int, Positions]]:
-    for name in model.variables.sos:
-        variable = model.variables[name]
-        labels = variable.labels.transpose(..., variable.attrs[SOS_DIM_ATTR]).to_numpy()
-        kind = 1 if variable.attrs[SOS_TYPE_ATTR] == 1 else 2
-        for members in labels.reshape(-1, labels.shape[-1]):
+    for variable in linopy_api.sos_variables(model):
+        labels = variable.labels.transpose(..., variable.attrs[SOS_DIM]).to_numpy()
+        for members in columns_of(model, labels.reshape(-1, labels.shape[-1])):
             if (members >= 0).any():
-                yield kind, columns_of(model, members[members >= 0])
+                yield int(variable.attrs[SOS_TYPE]), members[members >= 0]
 
 
 def columns_of(model: linopy.Model, labels: np.ndarray) -> Positions:
     """The program columns of variable labels, and -1 for the masked ones."""
-    return np.where(labels >= 0, model.variables.label_index.label_to_pos[labels], -1)
+    return np.where(labels >= 0, linopy_arrays.column_positions(model)[labels], -1)
 
 
 def write_program(
@@ -105,15 +92,13 @@ def _add_variables(
 ) -> linopy.Variable:
     coords = [pd.RangeIndex(size, name=f"{name}_{i}") for i, size in enumerate(columns.shape)]
     kind, first = program.kind[columns.flat[0]], float(program.lower[columns.flat[0]])
-    binary = name.endswith("_binary")
-    variable = model.add_variables(
-        first if kind == SEMI_CONTINUOUS else xr.DataArray(program.lower[columns], coords),
-        xr.DataArray(program.upper[columns], coords),
-        name=name,
-        binary=binary,
-        integer=bool(kind == INTEGER and not binary),
-        semi_continuous=bool(kind == SEMI_CONTINUOUS),
-    )
+    lower, upper = (xr.DataArray(side[columns], coords) for side in (program.lower, program.upper))
+    if name.endswith("_binary"):
+        variable = model.add_variables(coords=coords, name=name, binary=True)
+    elif kind == SEMI_CONTINUOUS:
+        variable = model.add_variables(first, upper, name=name, semi_continuous=True)
+    else:
+        variable = model.add_variables(lower, upper, name=name, integer=bool(kind == INTEGER))
     labels[columns] = variable.labels.to_numpy()
     return variable
 
@@ -135,8 +120,8 @@ def _add_rows(model: linopy.Model, program: Program, labels: Positions, name: st
         limits = np.where(has_lower, lower[rows], upper[rows])
         expression = expression_of(model, program.matrix[rows], labels, dim)
         coords = [expression.indexes[dim]]
-        added = model.add_constraints(
-            expression, xr.DataArray(signs, coords), xr.DataArray(limits, coords), dim, freeze=False
+        added = linopy_api.add_dense_constraints(
+            model, expression, xr.DataArray(signs, coords), xr.DataArray(limits, coords), dim
         )
         row_labels[rows] = added.labels.to_numpy()
     return row_labels
@@ -178,15 +163,14 @@ def write_solution(
     condition: str,
 ) -> None:
     """Give the model a solution, as labels and values in the units of `read_program`."""
-    unit, arrays = model.objective.scaling, []
+    unit, arrays = linopy_arrays.objective_scaling(model), []
     for container, (labels, values) in ((model.variables, primal), (model.constraints, duals)):
         ends = [item.range[1] for _, item in container.items()]
         arrays.append(np.full(max(*ends, labels.max(initial=0) + 1), np.nan))
         arrays[-1][labels] = values
-    solution = Solution(arrays[0], arrays[1] * unit, objective * unit)
     # linopy would log a solve of its own, and our closing line says how this one ended.
     with quiet_linopy():
-        model.assign_result(Result(Status.process("ok", "optimal"), solution))
+        linopy_arrays.assign_optimum(model, arrays[0], arrays[1] * unit, objective * unit)
     model.termination_condition = condition
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.linopy_api import HAS_SOS
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import piecewise_block
@@ -67,6 +68,7 @@ def add_curves(n: Network, attachment: Attachment) -> Pieces:
     )
     box = attachment.source.box(model, most, attachment.room)
     pieces = Pieces.on(model, box, widest, attachment.segmentation(attachment.options))
-    block = piecewise_block(model, pieces.box, pieces.grids, attachment.options.method == "sos2")
+    sos2 = attachment.options.method == "sos2" and HAS_SOS
+    block = piecewise_block(model, pieces.box, pieces.grids, sos2)
     define_cost(n.model, attachment.variables, block)
     return pieces

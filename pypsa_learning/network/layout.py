@@ -5,8 +5,9 @@ from __future__ import annotations
 import linopy
 import numpy as np
 import pandas as pd
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.linopy_arrays import column_labels
+from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Positions
 from pypsa_learning.presolve.reduction import Layout
@@ -21,7 +22,7 @@ def snapshot_periods(snapshots: pd.Index) -> Positions:
 
 def layout_of(model: linopy.Model, snapshots: pd.Index) -> Layout:
     """Only a hint: pooling and cuts are decided by coefficients, and stay exact if it is wrong."""
-    period, capacity, slot = np.full((3, len(model.variables.label_index.vlabels) + 1), -1)
+    period, capacity, slot = np.full((3, len(column_labels(model)) + 1), -1)
     periods, slots = snapshot_periods(snapshots), 0
     for name, variable in model.variables.items():
         component = name.partition("-")[0]

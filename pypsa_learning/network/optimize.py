@@ -5,13 +5,20 @@ from __future__ import annotations
 import inspect
 import logging
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import pypsa
 from pypsa import Network
-from pypsa.common import as_index
 
+from pypsa_learning.compat.linopy_api import infeasibilities
+from pypsa_learning.compat.pypsa_api import (
+    check_consistency,
+    chosen_snapshots,
+    linopy_as_in_pypsa,
+    model_snapshots,
+    option,
+    with_objective_constant,
+)
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.network.assigning import assign_capacities
@@ -19,15 +26,7 @@ from pypsa_learning.network.attach import Attachment, attach, detach
 from pypsa_learning.network.baselines import storage_cycling_by_period
 from pypsa_learning.network.build import add_curves, membership_to_solve, options_for
 from pypsa_learning.network.current_model import build_of, switched_off
-from pypsa_learning.network.patches import (
-    Optimizer,
-    arguments_of,
-    linopy_as_in_pypsa,
-    model_snapshots,
-    network_of,
-    original,
-    resolve_objective_constant,
-)
+from pypsa_learning.network.patches import Optimizer, arguments_of, network_of, original
 from pypsa_learning.network.recording import holds_fixed_plan, record
 from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
@@ -39,16 +38,27 @@ from pypsa_learning.solvers.interface import Clock
 logger = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Call:
+    """One call of PyPSA's `optimize`, `create_model` or `solve_model`."""
+
+    n: Network
+    named: dict[str, Any]
+    """The arguments that PyPSA's method names, defaults included."""
+    others: dict[str, Any]
+    """The keywords that it hands on to linopy."""
+    learning: Any
+    baseline: str | None = None
+    clock: Clock = field(default_factory=Clock)
+
+
 def optimize(self: Optimizer, *args: Any, learning: Any = None, **kwargs: Any) -> tuple[str, str]:
-    clock, (named, others) = Clock(), arguments_of("__call__", *args, **kwargs)
-    # Resolved here so that PyPSA's notice about its default points at the caller, as before.
-    constant = resolve_objective_constant(named["include_objective_constant"])
-    named["include_objective_constant"] = constant
-    n = network_of(self)
-    if _learns(n, learning):
-        return _optimize(n, named, others, learning, clock, None)
+    named, others = arguments_of("__call__", *args, **kwargs)
+    call = Call(network_of(self), with_objective_constant(named), others, learning)
+    if _learns(call.n, learning):
+        return _optimize(call)
     with switched_off(self):
-        return original["__call__"](self, **named, **others)
+        return original["__call__"](self, **call.named, **others)
 
 
 def optimize_baseline(n: Network, baseline: str, arguments: dict[str, Any]) -> tuple[str, str]:
@@ -57,61 +67,19 @@ def optimize_baseline(n: Network, baseline: str, arguments: dict[str, Any]) -> t
     learning = arguments.pop("learning", None)
     if learning is False:
         raise_problems([f"A {baseline!r} run is priced on the curves. Leave out learning=False."])
-    return _optimize(n, *arguments_of("__call__", **arguments), learning, Clock(), baseline)
-
-
-def _optimize(
-    n: Network,
-    named: dict[str, Any],
-    others: dict[str, Any],
-    learning: Any,
-    clock: Clock,
-    baseline: str | None,
-) -> tuple[str, str]:
-    n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
-    for_model = inspect.signature(original["create_model"]).parameters
-    model_kwargs = named["model_kwargs"]
-    if model_kwargs is None:
-        model_kwargs = pypsa.options.params.optimize.model_kwargs
-    arguments = {key: value for key, value in named.items() if key in for_model}
-    with storage_cycling_by_period(n) if baseline == MYOPIC else nullcontext():
-        _build(n, arguments | {"consistency_check": False}, model_kwargs, learning)
-    status = _solve(n, named, others, None, clock, baseline)
-    if status[1] == "infeasible" and named["compute_infeasibilities"]:
-        # Only a solve through linopy leaves the solver's model behind for it to examine.
-        n.model.solve(named["solver_name"] or pypsa.options.params.optimize.solver_name)
-        logger.info(n.model.format_infeasibilities())
-    return status
+    return _optimize(Call(n, *arguments_of("__call__", **arguments), learning, baseline))
 
 
 def create_model(self: Optimizer, *args: Any, learning: Any = None, **kwargs: Any) -> Any:
     named, others = arguments_of("create_model", *args, **kwargs)
-    constant = resolve_objective_constant(named["include_objective_constant"])
-    named["include_objective_constant"] = constant
-    n, build = network_of(self), build_of(self)
-    if not _learns(n, learning):
+    call = Call(network_of(self), with_objective_constant(named), others, learning)
+    build = build_of(self)
+    if not _learns(call.n, learning):
         build.attachment = None
-        return _pypsa_model(n, named, others)
-    attachment = _build(n, named, others, learning)
-    build.pieces = add_curves(n, attachment)
-    return n.model
-
-
-def _build(n: Network, named: dict[str, Any], others: dict[str, Any], learning: Any) -> Attachment:
-    options, build = options_for(storage.load(n).options, learning), build_of(n.optimize)
-    snapshots = as_index(n, named["snapshots"], "snapshots")
-    membership = membership_to_solve(n, snapshots, named["multi_investment_periods"])
-    build.attachment = build.pieces = None
-    _pypsa_model(n, named, others)
-    with linopy_as_in_pypsa():
-        build.attachment = attach(n, membership, options, snapshots)
-    return build.attachment
-
-
-def _pypsa_model(n: Network, named: dict[str, Any], others: dict[str, Any]) -> Any:
-    model = original["create_model"](n.optimize, **named, **others)
-    add_site_limits(n)
-    return model
+        return _pypsa_model(call)
+    attachment = _build(call)
+    build.pieces = add_curves(call.n, attachment)
+    return call.n.model
 
 
 def solve_model(
@@ -122,41 +90,74 @@ def solve_model(
         detach(n.model, build.attachment)
         build.attachment = None
     if build.attachment is not None:
-        return _solve(n, *arguments_of("solve_model", *args, **kwargs), learning, Clock(), None)
+        call = Call(n, *arguments_of("solve_model", *args, **kwargs), learning)
+        return _solve(call, build.attachment)
     if learning is not False and _learns(n, learning):
         logger.warning("This model was built without learning. Call create_model() again for it.")
     return original["solve_model"](self, *args, **kwargs)
 
 
-def _solve(
-    n: Network,
-    named: dict[str, Any],
-    others: dict[str, Any],
-    learning: Any,
-    clock: Clock,
-    baseline: str | None,
-) -> tuple[str, str]:
-    build = build_of(n.optimize)
-    attachment = build.attachment
-    assert attachment is not None
-    options = options_for(attachment.options.stated(), learning)
-    solver = named["solver_name"], named["solver_options"], named["log_to_console"]
-    choice, solver_limit = solver_choice(*solver, others)
+def _optimize(call: Call) -> tuple[str, str]:
+    n = call.n
+    check_consistency(n)
+    with storage_cycling_by_period(n) if call.baseline == MYOPIC else nullcontext():
+        attachment = _build(_as_create_model(call))
+    status = _solve(call, attachment)
+    if status[1] == "infeasible" and call.named["compute_infeasibilities"]:
+        # Only a solve through linopy leaves the solver's model behind for it to examine.
+        n.model.solve(call.named["solver_name"] or option("params.optimize.solver_name"))
+        logger.info(infeasibilities(n.model))
+    return status
+
+
+def _as_create_model(call: Call) -> Call:
+    """The call that PyPSA's `optimize` makes to `create_model`."""
+    for_model = inspect.signature(original["create_model"]).parameters
+    named = {key: value for key, value in call.named.items() if key in for_model}
+    others = call.named["model_kwargs"]
+    if others is None:
+        others = option("params.optimize.model_kwargs")
+    return replace(call, named=named | {"consistency_check": False}, others=others)
+
+
+def _build(call: Call) -> Attachment:
+    n, build = call.n, build_of(call.n.optimize)
+    options = options_for(storage.load(n).options, call.learning)
+    snapshots = chosen_snapshots(n, call.named["snapshots"])
+    membership = membership_to_solve(n, snapshots, call.named["multi_investment_periods"])
+    build.attachment = build.pieces = None
+    _pypsa_model(call)
+    with linopy_as_in_pypsa():
+        build.attachment = attach(n, membership, options, snapshots)
+    return build.attachment
+
+
+def _pypsa_model(call: Call) -> Any:
+    model = original["create_model"](call.n.optimize, **call.named, **call.others)
+    add_site_limits(call.n)
+    return model
+
+
+def _solve(call: Call, attachment: Attachment) -> tuple[str, str]:
+    n, named, clock = call.n, call.named, call.clock
+    options = options_for(attachment.options.stated(), call.learning)
+    solver = named["solver_name"], named["solver_options"], named.get("log_to_console")
+    choice, solver_limit = solver_choice(*solver, call.others)
     clock.limit = min(options.time_limit or solver_limit, solver_limit)
     if named["extra_functionality"]:
         named["extra_functionality"](n, model_snapshots(n))
     with linopy_as_in_pypsa():
-        solved = solve_attached(n, attachment, options, choice, clock, baseline)
+        solved = solve_attached(n, attachment, options, choice, clock, call.baseline)
     if not isinstance(solved, Solved):
         storage.update(n, solution=None)
         return solved
-    build.pieces = solved.pieces
+    build_of(n.optimize).pieces = solved.pieces
     assign_capacities(n)
     n.optimize.assign_duals(named["assign_all_duals"])
     n.optimize.post_processing()
     solved = replace(solved, report=replace(solved.report, seconds=clock.elapsed))
     record(n, attachment, solved)
-    logger.info(closing_line(solved.report, None if baseline else options.gap))
+    logger.info(closing_line(solved.report, None if call.baseline else options.gap))
     return "ok", solved.report.condition
 
 

@@ -7,12 +7,10 @@ from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any
 
-import pandas as pd
 from pypsa import Network
-from pypsa._linopy_compat import suppress_semantics_warnings
-from pypsa.optimization.mga import OptimizationAbstractMGAMixin
-from pypsa.optimization.optimize import OptimizationAccessor, _resolve_include_objective_constant
 
+from pypsa_learning.compat.pypsa_api import find
+from pypsa_learning.compat.statistics import count_paid_costs
 from pypsa_learning.results import storage
 
 Optimizer = Any
@@ -20,23 +18,29 @@ Optimizer = Any
 BUILD = "_learning"
 """Our attribute of `n.optimize`, which is copied and pickled with the model but never exported."""
 MGA_BUDGET = "_add_near_opt_constraint"
+_MGA_WORKER = "_solve_single_direction"
 
 original: dict[str, Any] = {}
 """What we have replaced, by name."""
 
-linopy_as_in_pypsa = suppress_semantics_warnings
-resolve_objective_constant = _resolve_include_objective_constant
-
 
 def install(accessor: type, methods: Mapping[str, Callable[..., Any]]) -> None:
-    """Give networks `learning`, and replace these methods of `n.optimize`; once."""
+    """Give networks `learning`, and replace these methods of `n.optimize`; once.
+
+    What this PyPSA lacks is left out, for `compat.support` to name when learning is used.
+    """
     if original:
         return
+    optimizer = find("pypsa.optimization.optimize:OptimizationAccessor")
     for name, method in methods.items():
-        _replace(OptimizationAccessor, name, wraps(getattr(OptimizationAccessor, name))(method))
-    _replace(OptimizationAbstractMGAMixin, "_solve_single_direction", staticmethod(_in_worker))
-    _replace(Network, "meta", inspect.getattr_static(Network, "meta").setter(_set_meta))
+        if optimizer and hasattr(optimizer, name):
+            _replace(optimizer, name, wraps(getattr(optimizer, name))(method))
+    if hasattr(mga := find("pypsa.optimization.mga:OptimizationAbstractMGAMixin"), _MGA_WORKER):
+        _replace(mga, _MGA_WORKER, staticmethod(_in_worker))
+    if isinstance(meta := inspect.getattr_static(Network, "meta", None), property):
+        _replace(Network, "meta", meta.setter(_set_meta))
     _replace(Network, "learning", property(accessor, doc=accessor.__doc__))
+    count_paid_costs()
 
 
 def arguments_of(name: str, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -44,17 +48,12 @@ def arguments_of(name: str, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], 
     bound = inspect.signature(original[name]).bind(None, *args, **kwargs)
     bound.apply_defaults()
     named = dict(list(bound.arguments.items())[1:])
-    return named, named.pop("kwargs")
+    return named, named.pop("kwargs", {})
 
 
 def network_of(optimizer: Optimizer) -> Network:
-    n: Network = optimizer._n
-    return n
-
-
-def model_snapshots(n: Network) -> pd.Index:
-    """What PyPSA hands to `extra_functionality`."""
-    return n.optimize._window.model_index
+    """Found by its type, as every solve passes here, whatever PyPSA calls the attribute."""
+    return next(value for value in vars(optimizer).values() if isinstance(value, Network))
 
 
 def objective_of(n: Network) -> float:
@@ -97,7 +96,7 @@ def _replace(owner: type, name: str, new: Any) -> None:
 
 def _in_worker(*args: Any, **kwargs: Any) -> Any:
     """Unpickling this makes PyPSA's worker processes import us, so that they learn too."""
-    return original["_solve_single_direction"](*args, **kwargs)
+    return original[_MGA_WORKER](*args, **kwargs)
 
 
 def _set_meta(n: Network, new: dict[str, Any]) -> None:

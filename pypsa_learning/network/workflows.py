@@ -27,21 +27,21 @@ from pypsa_learning.results import storage
 from pypsa_learning.results.report import Report
 
 Check = Callable[[Network, dict[str, Any]], None]
+ITERATIVE = "optimize_transmission_expansion_iteratively"
 
 
 def workflow_methods() -> dict[str, Callable[..., Any]]:
     """Our versions of the workflows, by PyPSA's names."""
-    checks: dict[str, Check | None] = {
-        "optimize_mga": None,
-        "optimize_mga_in_direction": None,
-        "optimize_security_constrained": None,
-        "optimize_with_rolling_horizon": _refuse_rolling_investment,
-        "optimize_transmission_expansion_iteratively": _refuse_learning_branches,
+    unchecked = "optimize_mga", "optimize_mga_in_direction", "optimize_security_constrained"
+    rolling = "optimize_with_rolling_horizon"
+    return {name: _workflow(name) for name in unchecked} | {
+        rolling: _workflow(rolling, _refuse_rolling_investment),
+        ITERATIVE: _expand_iteratively,
+        MGA_BUDGET: _limit_cost,
     }
-    return {MGA_BUDGET: _limit_cost} | {name: _workflow(name, c) for name, c in checks.items()}
 
 
-def _workflow(name: str, check: Check | None) -> Any:
+def _workflow(name: str, check: Check | None = None) -> Callable[..., Any]:
     """One of PyPSA's workflows, refused where `check` says so and true to `learning=False`."""
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
@@ -49,12 +49,15 @@ def _workflow(name: str, check: Check | None) -> Any:
         if check and not off and storage.load(n).technologies:
             check(n, arguments_of(name, *args, **kwargs)[0])
         with switched_off(self) if off else nullcontext():
-            result = original[name](self, *args, **kwargs)
-        if not off:
-            _follow_objective(n)
-        return result
+            return original[name](self, *args, **kwargs)
 
     return run
+
+
+def _expand_iteratively(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+    status = _workflow(ITERATIVE, _refuse_learning_branches)(self, *args, **kwargs)
+    _follow_objective(network_of(self))
+    return status
 
 
 def _follow_objective(n: Network) -> None:

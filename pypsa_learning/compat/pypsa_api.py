@@ -1,0 +1,108 @@
+"""One way to ask any supported PyPSA for its components, costs and options."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+from pypsa import Network
+
+Components = Any
+"""One of PyPSA's `n.c[...]`."""
+
+
+def find(path: str, default: Any = None) -> Any:
+    """What "module:attribute.attribute" names, or the default if this version lacks it."""
+    module, _, attributes = path.partition(":")
+    try:
+        found = import_module(module)
+        for attribute in attributes.split("."):
+            found = getattr(found, attribute)
+    except (ImportError, AttributeError):
+        return default
+    return found
+
+
+nominal_attrs: dict[str, str] = find("pypsa.descriptors:nominal_attrs", {})
+"""The capacity attribute of each component that has one. Process came with PyPSA 1.2."""
+ConsistencyError: type[ValueError] = find("pypsa.consistency:ConsistencyError", ValueError)
+
+_annuity = find("pypsa.costs:annuity")
+HAS_OVERNIGHT_COST = _annuity is not None
+"""Whether assets have `overnight_cost`, `discount_rate` and `fom_cost`, as from PyPSA 1.1."""
+HAS_PIECEWISE = find("pypsa:Components.has_piecewise") is not None
+"""Whether costs can be piecewise, as from PyPSA 1.3."""
+
+_COST_DEFAULTS = {"overnight_cost": np.nan, "discount_rate": np.nan, "fom_cost": 0.0}
+_STRICT_CHECKS = {
+    "unknown_buses": "check_for_unknown_buses",
+    "maintenance": "check_maintenance_attributes",
+    "phase_shift_bounds": "check_phase_shift_bounds",
+}
+
+
+def capital_cost(c: Components) -> pd.Series:
+    """The cost of a unit of capacity that PyPSA charges, annuity included and `fom_cost` not."""
+    return c.capital_cost if HAS_OVERNIGHT_COST else c.static["capital_cost"]
+
+
+def cost_input(c: Components, attribute: str) -> pd.Series:
+    """`overnight_cost`, `discount_rate` or `fom_cost`; the default where PyPSA ignores it."""
+    if HAS_OVERNIGHT_COST and attribute in c.static:
+        return c.static[attribute]
+    return pd.Series(_COST_DEFAULTS[attribute], c.static.index, name=attribute)
+
+
+def annuity(discount_rate: pd.Series, lifetime: pd.Series) -> pd.Series:
+    """PyPSA's annuity factor, or NaN where it has none."""
+    return _annuity(discount_rate, lifetime) if HAS_OVERNIGHT_COST else discount_rate * np.nan
+
+
+def piecewise_names(c: Components, attribute: str) -> pd.Index:
+    """The assets for which an attribute is a piecewise curve."""
+    if HAS_PIECEWISE and c.has_piecewise(attribute):
+        return c.piecewise[attribute].columns.unique("name")
+    return pd.Index([], name="name")
+
+
+def option(name: str, default: Any = None) -> Any:
+    """An entry of `pypsa.options`, such as "params.optimize.log_to_console", if there is one."""
+    try:
+        return pypsa.options.get_option(name)
+    except AttributeError:
+        return default
+
+
+def chosen_snapshots(n: Network, snapshots: Any) -> pd.Index:
+    """The `snapshots` argument of a call, as an index."""
+    return find("pypsa.common:as_index")(n, snapshots, "snapshots")
+
+
+def model_snapshots(n: Network) -> pd.Index:
+    """The snapshots as the current model labels them, which `extra_functionality` gets."""
+    window = getattr(n.optimize, "_window", None)
+    return n.model.parameters.snapshots.to_index() if window is None else window.model_index
+
+
+def check_consistency(n: Network) -> None:
+    """The check with which `n.optimize()` begins."""
+    known = [name for name, check in _STRICT_CHECKS.items() if find(f"pypsa.consistency:{check}")]
+    n.consistency_check(strict=known)
+
+
+def with_objective_constant(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Settle `include_objective_constant`, so that PyPSA's notice of it points at our caller."""
+    resolve = find("pypsa.optimization.optimize:_resolve_include_objective_constant")
+    key = "include_objective_constant"
+    if resolve is None or key not in arguments:
+        return arguments
+    return arguments | {key: resolve(arguments[key], stacklevel=4)}
+
+
+def linopy_as_in_pypsa() -> AbstractContextManager[None]:
+    """Without the notices about linopy's coming semantics that PyPSA silences for itself."""
+    return find("pypsa._linopy_compat:suppress_semantics_warnings", nullcontext)()
