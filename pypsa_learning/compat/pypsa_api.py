@@ -98,9 +98,9 @@ def with_objective_constant(arguments: dict[str, Any]) -> dict[str, Any]:
     """Settle `include_objective_constant`, so that PyPSA's notice of it points at our caller."""
     resolve = find("pypsa.optimization.optimize:_resolve_include_objective_constant")
     key = "include_objective_constant"
-    if resolve is None or key not in arguments:
+    if resolve is None:
         return arguments
-    return arguments | {key: resolve(arguments[key], stacklevel=4)}
+    return arguments | {key: resolve(arguments.get(key), stacklevel=4)}
 
 
 def linopy_as_in_pypsa() -> AbstractContextManager[None]:

@@ -23,6 +23,8 @@ _MGA_WORKER = "_solve_single_direction"
 original: dict[str, Any] = {}
 """What we have replaced, by name."""
 
+resolve_objective_constant = find("pypsa.optimization.optimize:_resolve_include_objective_constant")
+
 
 def install(accessor: type, methods: Mapping[str, Callable[..., Any]]) -> None:
     """Give networks `learning`, and replace these methods of `n.optimize`; once.
