@@ -4,8 +4,6 @@ Importing the package gives every `pypsa.Network` its `learning` accessor. The n
 and that accessor are the public interface; all modules but `examples` are internal.
 """
 
-from importlib.metadata import version
-
 from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
@@ -17,7 +15,7 @@ from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
 from pypsa_learning.studies.sweep.run import sweep
 
-__version__ = version("pypsa_learning")
+__version__ = "0.2.0"
 __all__ = [
     "Curve",
     "LearningError",
