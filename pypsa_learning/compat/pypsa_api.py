@@ -94,6 +94,12 @@ def check_consistency(n: Network) -> None:
     n.consistency_check(strict=known)
 
 
+def verify_if_debugging(n: Network) -> None:
+    """The check with which `solve_model()` ends."""
+    if option("debug.runtime_verification"):
+        find("pypsa.guards:_assert_data_integrity")(n)
+
+
 def with_objective_constant(arguments: dict[str, Any]) -> dict[str, Any]:
     """Settle `include_objective_constant`, so that PyPSA's notice of it points at our caller."""
     resolve = find("pypsa.optimization.optimize:_resolve_include_objective_constant")

@@ -17,6 +17,7 @@ from pypsa_learning.compat.pypsa_api import (
     linopy_as_in_pypsa,
     model_snapshots,
     option,
+    verify_if_debugging,
     with_objective_constant,
 )
 from pypsa_learning.errors import raise_problems
@@ -91,7 +92,9 @@ def solve_model(
         build.attachment = None
     if build.attachment is not None:
         call = Call(n, *arguments_of("solve_model", *args, **kwargs), learning)
-        return _solve(call, build.attachment)
+        status = _solve(call, build.attachment)
+        verify_if_debugging(n)
+        return status
     if learning is not False and _learns(n, learning):
         logger.warning("This model was built without learning. Call create_model() again for it.")
     return original["solve_model"](self, *args, **kwargs)
