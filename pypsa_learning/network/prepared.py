@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from linopy import Model
 
+from pypsa_learning.compat.linopy_api import sos_as_binaries
+from pypsa_learning.compat.linopy_arrays import column_labels, row_labels
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.linopy_io import (
@@ -28,17 +30,10 @@ class Prepared:
     def __init__(self, model: Model, attachment: Attachment, pool: bool, native_sos: bool) -> None:
         self._model, self._link = model, attachment
         remove_program(model, attachment.variables.block_name)
-        reformulate = bool(len(model.variables.sos)) and not native_sos
-        if reformulate:
-            model.apply_sos_reformulation()
-        try:
+        with sos_as_binaries(model, not native_sos):
             program, layout = read_program(model), layout_of(model, attachment.snapshots)
-            self._column_labels = model.variables.label_index.vlabels
-            self._row_labels = model.constraints.label_index.clabels
+            self._column_labels, self._row_labels = column_labels(model), row_labels(model)
             self._position = columns_of(model, np.arange(self._column_labels.max() + 1))
-        finally:
-            if reformulate:
-                model.undo_sos_reformulation()
         variables = attachment.variables
         cost = int(self._position[variables.cost])
         self._cost_entries = program.matrix[:, [cost]].toarray().ravel()
