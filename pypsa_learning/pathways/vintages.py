@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
 from pypsa_learning.errors import raise_problems, some
 
 SITE_COLUMNS = ["component", "name", "site", "carrier", "bus", "potential", "existing"]
@@ -23,7 +23,11 @@ def settle_lifetimes(
         carriers = static.get("carrier", pd.Series("", static.index))
         given = carriers.map(lifetimes) if isinstance(lifetimes, dict) else lifetimes or np.nan
         # With an overnight cost the lifetime sets the annuity, so an endless one is meant.
-        unset = extendable & np.isinf(static["lifetime"]) & static["overnight_cost"].isna()
+        unset = (
+            extendable
+            & np.isinf(static["lifetime"])
+            & cost_input(n.c[component], "overnight_cost").isna()
+        )
         static["lifetime"] = static["lifetime"].mask(unset & pd.notna(given), given).astype(float)
         endless |= set(carriers[extendable & np.isinf(static["lifetime"])])
         ageless = (static["build_year"] == 0) & np.isfinite(static["lifetime"])
@@ -47,7 +51,9 @@ def add_vintages(n: Network, periods: pd.Index) -> tuple[pd.DataFrame, list[str]
         whole = extendable & _cannot_be_split(n, component)
         if whole.any():
             # They are paid for while they last, so they must last.
-            static.loc[whole & static["overnight_cost"].isna(), "lifetime"] = np.inf
+            static.loc[whole & cost_input(n.c[component], "overnight_cost").isna(), "lifetime"] = (
+                np.inf
+            )
             notes.append(
                 f"{some(static.index[whole])} ({component}) are sized once for all periods, as "
                 "vintages would change their impedance, inflow, set points or piecewise data"
