@@ -8,9 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
-from pypsa.costs import annuity
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.pypsa_api import (
+    Components,
+    annuity,
+    capital_cost,
+    cost_input,
+    nominal_attrs,
+    piecewise_names,
+)
 from pypsa_learning.curves.curve import Array
 
 
@@ -73,7 +79,6 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
     if n.has_scenarios:
         scenarios = static.index.get_level_values("scenario")
         probability = n.scenario_weightings["weight"].reindex(scenarios).to_numpy(dtype=float)
-    piecewise = c.piecewise["capital_cost"].columns if c.has_piecewise("capital_cost") else None
     return {
         "component": np.full(count, component, dtype=object),
         "name": names.to_numpy(dtype=object),
@@ -89,10 +94,10 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "reversible": _reversible(n, component),
         "build_year": numbers("build_year"),
         "lifetime": numbers("lifetime"),
-        "cost": c.capital_cost.to_numpy(dtype=float),
-        "fom_cost": np.nan_to_num(numbers("fom_cost")),
-        "overnight_cost": _overnight_cost(n, static),
-        "piecewise": names.isin([] if piecewise is None else piecewise.unique("name")),
+        "cost": capital_cost(c).to_numpy(dtype=float),
+        "fom_cost": np.nan_to_num(cost_input(c, "fom_cost").to_numpy(dtype=float)),
+        "overnight_cost": _overnight_cost(n, c),
+        "piecewise": names.isin(piecewise_names(c, "capital_cost")),
     }
 
 
@@ -106,12 +111,13 @@ def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
     return (c.static["p_min_pu"] < 0).to_numpy() | c.static.index.isin(sometimes)
 
 
-def _overnight_cost(n: Network, static: pd.DataFrame) -> Array:
+def _overnight_cost(n: Network, c: Components) -> Array:
     """As stated, or else worked back from `capital_cost`; NaN where that cannot be done."""
-    stated = static["overnight_cost"].to_numpy(dtype=float)
-    if static["discount_rate"].isna().all():
+    static, rate = c.static, cost_input(c, "discount_rate")
+    stated = cost_input(c, "overnight_cost").to_numpy(dtype=float)
+    if rate.isna().all():
         return stated
-    factor = annuity(static["discount_rate"], static["lifetime"]) * np.mean(n.nyears)
+    factor = annuity(rate, static["lifetime"]) * np.mean(n.nyears)
     worked_back = (static["capital_cost"] / factor).replace(np.inf, np.nan)
     return np.where(np.isnan(stated), worked_back, stated)
 

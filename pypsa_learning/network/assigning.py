@@ -6,6 +6,7 @@ import logging
 
 from pypsa import Network
 
+from pypsa_learning.compat.linopy_arrays import objective_terms
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.network.attach import PREFIX, Attachment
 from pypsa_learning.network.current_model import build_of
@@ -56,7 +57,7 @@ def assign_capacities(n: Network) -> None:
 
 
 def _price_external_plan(n: Network, attachment: Attachment, pieces: Pieces | None) -> None:
-    labels, coefficients = n.model.objective.linear_terms()
+    labels, coefficients = objective_terms(n.model)
     share = coefficients[labels == attachment.variables.cost].sum() / attachment.variables.cost_unit
     modelled = (
         n.model.variables[f"{PREFIX}_state"].solution[-1].item() * attachment.variables.cost_unit

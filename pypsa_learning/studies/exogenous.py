@@ -31,7 +31,7 @@ def exogenous(n: Network, deployment: Any) -> Network:
     clear_paid_costs(priced)
     for component, change in by_asset(n, membership, relative).items():
         static = priced.c[component].static
-        for column in ("capital_cost", "overnight_cost"):
+        for column in static.columns.intersection(["capital_cost", "overnight_cost"]):
             static[column] *= 1 + change
     return priced
 
