@@ -1,14 +1,47 @@
-"""The solver for the user's choice."""
+"""The solver for the user's choice, and the session in which it holds its licence."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+from pypsa_learning.compat.linopy_api import solver_takes_sos
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Solver, SolverChoice
+from pypsa_learning.solvers.native import NativeSolver
 from pypsa_learning.solvers.through_linopy import LinopySolver
+
+# Each has a module of its name, which imports the solver's own package.
+_NATIVE = ("gurobi", "cplex")
+
+
+@contextmanager
+def open_session(choice: SolverChoice, directory: Path | None = None) -> Iterator[SolverChoice]:
+    """The choice, ready to solve until the block ends. Temporary files go to the directory."""
+    local = "remote" not in choice.arguments
+    if local and choice.name == "highs":
+        yield choice
+    elif local and choice.name in _NATIVE:
+        with import_module(f"{__package__}.{choice.name}").open_model(choice) as model:
+            yield replace(choice, session=partial(NativeSolver, model))
+    else:
+        yield replace(choice, session=partial(LinopySolver, choice=choice, directory=directory))
 
 
 def solver_for(program: Program, choice: SolverChoice) -> Solver:
-    if choice.name == "highs" and not choice.arguments:
+    """Outside a session, any solver but HiGHS is reached through linopy."""
+    if choice.session is not None:
+        return choice.session(program)
+    if choice.name == "highs" and "remote" not in choice.arguments:
         return HighsSolver(program, choice.options)
     return LinopySolver(program, choice)
+
+
+def has_native_sos(choice: SolverChoice) -> bool:
+    """Whether the solver is to get special ordered sets, and not binary variables for them."""
+    return choice.arguments.get("reformulate_sos") is not True and solver_takes_sos(choice.name)

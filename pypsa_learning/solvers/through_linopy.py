@@ -1,33 +1,35 @@
-"""Any solver that linopy knows, through a flat linopy model of the program."""
+"""Any solver that linopy knows, here or on a remote machine, through a flat linopy model."""
 
 from __future__ import annotations
 
+import logging
 import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import linopy
 import numpy as np
-from linopy.solvers import SolverFeature, SolverName
 from scipy import sparse
 
+from pypsa_learning.compat.linopy_api import reported_mip_bound, solver_takes_sos
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
-from pypsa_learning.solvers.interface import Outcome, Request, SolverChoice
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.option_names import named, names_for, overridden
+from pypsa_learning.solvers.rows import without_ranges
+from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
 
-# Each solver's names for the relative MIP gap and the time limit.
-OPTION_NAMES = {
-    "highs": ("mip_rel_gap", "time_limit"),
-    "gurobi": ("MIPGap", "TimeLimit"),
-    "cplex": ("mip.tolerances.mipgap", "timelimit"),
-    "scip": ("limits/gap", "limits/time"),
-    "xpress": ("miprelstop", "timelimit"),
-    "copt": ("RelGap", "TimeLimit"),
-    "cbc": ("ratioGap", "sec"),
-    "glpk": ("mipgap", "tmlim"),
-}
+logger = logging.getLogger(__name__)
+
+# The other arguments name files of the user's own model, or change it.
+_HANDOVER = ("io_api", "env", "remote", "log_fn", "set_names", "slice_size")
 # SCIP has duals only for rows that reach its LP solver.
 _SCIP_WITH_DUALS = {
     "presolving/maxrounds": 0,
@@ -40,68 +42,139 @@ def has_native_sos(name: str) -> bool:
     if name not in linopy.available_solvers:
         hint = suggestion(name, linopy.available_solvers)
         raise_problems([f"The solver {name!r} is not installed. {hint}"])
-    return bool(
-        getattr(linopy.solvers, SolverName(name).name).supports(SolverFeature.SOS_CONSTRAINTS)
-    )
+    return solver_takes_sos(name)
+
+
+def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
+    """The user's arguments of `Model.solve` that say how any model reaches the solver."""
+    return {key: value for key, value in choice.arguments.items() if key in _HANDOVER}
 
 
 class LinopySolver:
     """Writes the program anew for every solve."""
 
-    def __init__(self, program: Program, choice: SolverChoice) -> None:
-        self._choice = choice
+    def __init__(
+        self, program: Program, choice: SolverChoice, directory: Path | None = None
+    ) -> None:
+        self._choice, self._directory, self._has_found_a_plan = choice, directory, False
+        self._names = names_for(choice.name)
         self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
 
     def solve(self, program: Program, request: Request) -> Outcome:
-        model = linopy.Model()
+        one_sided, origin = without_ranges(program)
+        outcome = self._solve(one_sided, request)
+        if outcome.duals is not None:
+            outcome = replace(outcome, duals=np.bincount(origin, outcome.duals))
+        self._has_found_a_plan |= outcome.primal is not None
+        if outcome.condition == "user_interrupt":
+            raise Interrupted(outcome)
+        return outcome
+
+    def _solve(self, program: Program, request: Request) -> Outcome:
+        model = linopy.Model(solver_dir=self._directory)
         columns, rows = write_program(model, program, np.empty(0, dtype=np.intp), "x")
         model.add_objective(_objective(model, program, columns))
         options = self._options(program, request)
-        # linopy reports every solve, in the units of our scaled program.
-        with quiet_linopy():
-            status, condition = model.solve(self._choice.name, **self._choice.arguments, **options)
-        usable = condition == "optimal" or program.is_discrete
-        if status != "ok" or not usable:
-            return Outcome(condition)
-        primal = _by_label(model.variables, "solution", columns)
-        # A variable in no row comes back as 0, which its bounds may not allow.
-        idle = (np.bincount(program.matrix.indices, minlength=len(primal)) == 0) & (primal == 0)
-        primal[idle] = np.clip(0, program.lower, program.upper)[idle]
-        # linopy calls a time limit "ok" even if the solver has no plan.
-        if not program.admits(primal, 1e-4):
-            return Outcome("unknown" if condition == "optimal" else condition)
-        if program.is_discrete:
-            return Outcome(condition, primal, None, self._mip_bound(model, options))
-        duals = _by_label(model.constraints, "dual", rows)
-        if not _are_prices_of(program, primal, duals):
-            raise LearningError(
-                f"The solver {self._choice.name!r} returned duals that do not fit its solution, so "
-                "prices would be wrong. Turn off its presolve in solver_options, or use 'highs'."
-            )
-        return Outcome(condition, primal, duals)
+        try:
+            condition = self._run(model, options, request.seconds)
+            primal = _plan(model, program, columns)
+            if primal is None:
+                return Outcome("imprecise" if condition == "optimal" else condition)
+            # linopy has no word for some statuses that come with a plan.
+            condition = condition if condition in (*CONVERGED, *LIMITS) else "suboptimal"
+            if program.is_discrete:
+                return Outcome(condition, primal, None, self._mip_bound(model, options, condition))
+            duals = _by_label(model.constraints, "dual", rows)
+            return Outcome(condition, primal, self._prices(program, primal, duals, condition))
+        finally:
+            # Releases the licence, which linopy would keep.
+            model.solver_model = None
 
-    def _mip_bound(self, model: linopy.Model, options: dict[str, Any]) -> float:
+    def _run(self, model: linopy.Model, options: dict[str, Any], seconds: float) -> str:
+        """The termination condition, where linopy's can be believed."""
+        name, arguments = self._choice.name, handover_arguments(self._choice)
+        deadline = time.perf_counter() + seconds
+        try:
+            # linopy reports every solve, in the units of our scaled program.
+            with quiet_linopy(), _appending(arguments.get("log_fn")):
+                condition = str(model.solve(name, progress=False, **arguments, **options)[1])
+        except Exception as error:
+            # linopy asks some solvers for a solution though they stopped without one.
+            if time.perf_counter() > deadline:
+                return "time_limit"
+            if not self._has_found_a_plan:
+                raise
+            logger.warning("The solver %r failed: %s", name, error)
+            return "internal_solver_error"
+        # For CPLEX and GLPK, linopy reads "out of time without a plan" as infeasible.
+        if "infeasible" in condition and time.perf_counter() > deadline:
+            return "time_limit"
+        # And for Gurobi, it reads a stop at the limit on solutions as optimal.
+        if condition == "optimal" and model.type != "LP" and named(options, ["SolutionLimit"]):
+            return "terminated_by_limit"
+        return condition
+
+    def _prices(
+        self, program: Program, primal: Array, duals: Array, condition: str
+    ) -> Array | None:
+        if condition in CONVERGED and _are_prices_of(program, primal, duals):
+            return duals
+        if condition != "optimal":
+            return None
+        raise LearningError(
+            f"The solver {self._choice.name!r} returned duals that do not fit its solution, so "
+            "prices would be wrong. Turn off its presolve in solver_options, or use 'highs'."
+        )
+
+    def _mip_bound(self, model: linopy.Model, options: dict[str, Any], condition: str) -> float:
         """The solver's own bound, or else what the gap at which it stopped implies."""
-        report = model.solver.report if model.solver else None
-        if report and report.dual_bound is not None:
-            return report.dual_bound
-        gap = options.get(OPTION_NAMES.get(self._choice.name, ("", ""))[0])
-        if gap is None or model.termination_condition != "optimal":
+        if condition not in ("optimal", *LIMITS):
+            return -math.inf
+        remote = self._choice.arguments.get("remote")
+        local_scip = self._choice.name == "scip" and remote is None
+        bound = model.solver_model.getDualbound() if local_scip else reported_mip_bound(model)
+        if bound is not None:
+            return bound if abs(bound) < NO_BOUND else -math.inf
+        gaps = named(options, [self._names.mip_gap]).values()
+        # OETC has solver options of its own, so the gap there is not known.
+        if not gaps or condition != "optimal" or hasattr(remote, "solve_on_oetc"):
             return -math.inf
         value = float(model.objective.value or 0)
-        return value - float(gap) * abs(value)
+        return value - max(map(float, gaps)) * abs(value)
 
     def _options(self, program: Program, request: Request) -> dict[str, Any]:
-        ours: dict[str, Any] = {}
+        names, ours = self._names, dict[str, Any]()
         if self._choice.name == "scip" and not program.is_discrete:
             ours |= _SCIP_WITH_DUALS
-        if names := OPTION_NAMES.get(self._choice.name):
-            if program.is_discrete:
-                ours[names[0]] = request.mip_gap
-            if math.isfinite(request.seconds):
-                ours[names[1]] = math.ceil(request.seconds)
-        theirs = {key.lower() for key in self._choice.options}
-        return {key: ours[key] for key in ours if key.lower() not in theirs} | self._choice.options
+        if names.mip_gap and program.is_discrete:
+            ours[names.mip_gap] = request.mip_gap
+        if names.seconds and math.isfinite(request.seconds):
+            ours[names.seconds] = max(math.ceil(request.seconds), 0)
+        options = overridden(ours, self._choice.options)
+        return overridden(options, names.strict) if request.strict else options
+
+
+@contextmanager
+def _appending(log: str | Path | None) -> Iterator[None]:
+    """Keep the log of the solves so far, which some solvers would overwrite."""
+    path = Path(log or "")
+    earlier = path.read_bytes() if path.is_file() else b""
+    try:
+        yield
+    finally:
+        if earlier and path.is_file() and not (new := path.read_bytes()).startswith(earlier):
+            path.write_bytes(earlier + new)
+
+
+def _plan(model: linopy.Model, program: Program, columns: Positions) -> Array | None:
+    """linopy calls a limit "ok" even if the solver has no plan."""
+    if model.status != "ok" or not np.isfinite(model.objective.value or 0):
+        return None
+    primal = _by_label(model.variables, "solution", columns)
+    # A variable in no row comes back as 0, which its bounds may not allow.
+    idle = (np.bincount(program.matrix.indices, minlength=len(primal)) == 0) & (primal == 0)
+    primal[idle] = np.clip(0, program.lower, program.upper)[idle]
+    return primal if program.admits(primal, USABLE) else None
 
 
 def _objective(model: linopy.Model, program: Program, labels: Positions) -> Any:

@@ -1,0 +1,88 @@
+"""`compute_infeasibilities` after a solve with learning.
+
+linopy asks the solver that last held the model, and ours held a reduced one. So the user's
+model goes to a solver if and when its infeasibilities are asked for.
+"""
+
+from __future__ import annotations
+
+import logging
+import weakref
+from copy import deepcopy
+from functools import cache, wraps
+
+import numpy as np
+from linopy import Model
+
+from pypsa_learning.compat.highs_api import conflicting_rows
+from pypsa_learning.compat.linopy_api import infeasibilities
+from pypsa_learning.compat.linopy_arrays import row_labels
+from pypsa_learning.formulation.linopy_io import remove_program
+from pypsa_learning.formulation.state import StateVariables
+from pypsa_learning.network.plain_solve import own_highs_threads, solved_plainly
+from pypsa_learning.solvers.interface import SolverChoice
+
+logger = logging.getLogger(__name__)
+
+# For every other solver, HiGHS finds the rows.
+_WITH_OWN_SEARCH = ("gurobi", "xpress")
+# By the identity of a model's variables, as a model takes no attribute and no weak reference.
+_infeasible: dict[int, tuple[StateVariables, SolverChoice]] = {}
+
+
+def remember(model: Model, variables: StateVariables, choice: SolverChoice) -> None:
+    """Let this model, which was found infeasible, answer `compute_infeasibilities`."""
+    _extend_linopy()
+    _infeasible[id(model.variables)] = variables, choice
+    weakref.finalize(model.variables, _infeasible.pop, id(model.variables), None)
+
+
+def forget(model: Model) -> None:
+    _infeasible.pop(id(model.variables), None)
+
+
+def log_infeasibilities(model: Model) -> None:
+    """What `n.optimize(compute_infeasibilities=True)` does."""
+    logger.info(infeasibilities(model))
+
+
+@cache
+def _extend_linopy() -> None:
+    original = Model.compute_infeasibilities
+
+    @wraps(original)
+    def compute_infeasibilities(self: Model) -> list[int]:
+        ours = _infeasible.get(id(self.variables))
+        if ours is None or self.status == "ok" or getattr(self, "solver_model", None) is not None:
+            return original(self)
+        labels = _conflict(_without_idle_curves(self, ours[0]), ours[1])
+        if not labels:
+            logger.warning(
+                "No constraints of the whole model conflict. Look at the bounds of its variables "
+                "or, after a myopic run, at what the earlier periods left to the later ones."
+            )
+        return labels
+
+    Model.compute_infeasibilities = compute_infeasibilities  # type: ignore[method-assign]
+
+
+def _without_idle_curves(model: Model, variables: StateVariables) -> Model:
+    """A copy. Unless a constraint limits the cost, the curves' integers would only slow it."""
+    copy = deepcopy(model)
+    remove_program(copy, variables.block_name)
+    limited = any((row.vars == variables.cost).any() for _, row in copy.constraints.items())
+    if limited:
+        return deepcopy(model)
+    # Without its curves the cost has no lower end, which would blur the solver's verdict.
+    copy.objective = 0 * copy.objective.expression
+    return copy
+
+
+def _conflict(copy: Model, choice: SolverChoice) -> list[int]:
+    if choice.name in _WITH_OWN_SEARCH and "remote" not in choice.arguments:
+        with solved_plainly(copy, choice):
+            return [] if copy.status == "ok" else copy.compute_infeasibilities()
+    with own_highs_threads():
+        rows = conflicting_rows(copy.to_highspy(), choice.options if choice.name == "highs" else {})
+    labels: list[int] = np.sort(row_labels(copy)[rows]).tolist()
+    return labels

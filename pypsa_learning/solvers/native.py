@@ -1,0 +1,108 @@
+"""Solve on a live model: the settings to try, what an ending is worth, and Ctrl-C."""
+
+from __future__ import annotations
+
+import logging
+import math
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+
+import numpy as np
+
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
+from pypsa_learning.solvers.live_model import LiveModel, Settings
+from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
+
+logger = logging.getLogger(__name__)
+
+
+class NativeSolver:
+    """Gurobi or CPLEX. All the solvers of a call share one model, and take turns on it."""
+
+    def __init__(self, model: LiveModel, program: Program) -> None:
+        self._model, self._stopped = model, threading.Event()
+        self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
+
+    def solve(self, program: Program, request: Request) -> Outcome:
+        """Solve in a worker thread, so that this one can hear signals."""
+        self._stopped.clear()
+        with ThreadPoolExecutor(1) as pool:
+            future = pool.submit(self._guarded, program, request)
+            self._await(future)
+        outcome = future.result()
+        # A solver may catch Ctrl-C itself, and tell of it by its status alone.
+        if self._stopped.is_set() or outcome.condition == "user_interrupt":
+            raise Interrupted(outcome)
+        return outcome
+
+    def _await(self, future: Future[Outcome]) -> None:
+        """Even a second Ctrl-C waits, as the model cannot be released while it runs."""
+        while not future.done():
+            try:
+                # Repeated, because a solver that has yet to start forgets the request.
+                if self._stopped.is_set():
+                    self._model.stop()
+                wait([future], timeout=0.1)
+            except KeyboardInterrupt:
+                self._stopped.set()
+
+    def _guarded(self, program: Program, request: Request) -> Outcome:
+        """A solver's error is raised as in plain PyPSA, unless that would lose a plan."""
+        model = self._model
+        try:
+            outcome = self._run(program, request)
+        except model.errors as error:
+            if not model.has_found_a_plan:
+                raise
+            logger.warning("%s failed: %s", model.name, str(error).strip())
+            return Outcome(model.condition_of(error))
+        model.has_found_a_plan |= outcome.primal is not None
+        return outcome
+
+    def _run(self, program: Program, request: Request) -> Outcome:
+        """Try ever safer settings until an ending can be believed."""
+        model, deadline = self._model, time.perf_counter() + request.seconds
+        model.load(program)
+        for settings in self._attempts(program, request):
+            model.configure(settings, deadline - time.perf_counter())
+            if program.is_discrete:
+                unknown = np.full(program.columns, np.nan)
+                model.set_start(unknown if request.start is None else request.start)
+            if self._stopped.is_set():
+                return Outcome("user_interrupt")
+            outcome = self._outcome(program, model.run())
+            if outcome.primal is not None or outcome.condition in (*LIMITS, "unbounded"):
+                break
+        return outcome
+
+    def _attempts(self, program: Program, request: Request) -> list[Settings]:
+        model, names = self._model, self._model.parameters
+        defaults = dict(names.defaults)
+        if program.is_discrete:
+            defaults[names.mip_gap] = request.mip_gap
+        elif self.is_large:
+            defaults |= names.barrier
+        usual = {name: value for name, value in defaults.items() if not model.is_stated(name)}
+        careful = usual | dict(names.careful)
+        if request.strict:
+            return [careful | dict(names.strict), careful]
+        if not (request.slack and self.is_large and program.is_linear):
+            return [usual, careful]
+        gap = max(request.slack, model.users_value(names.barrier_gap))
+        return [usual | {**names.no_crossover, names.barrier_gap: gap}, usual, careful]
+
+    def _outcome(self, program: Program, condition: str) -> Outcome:
+        model = self._model
+        primal = model.primal() if condition in (*CONVERGED, *LIMITS) else None
+        if primal is not None and not program.admits(primal, USABLE):
+            primal = None
+        if primal is None and condition == "optimal":
+            condition = "imprecise"
+        if not program.is_discrete:
+            priced = primal is not None and condition in CONVERGED
+            return Outcome(condition, primal, model.program_duals() if priced else None)
+        bound = model.mip_bound() if condition in ("optimal", *LIMITS) else -math.inf
+        return Outcome(condition, primal, None, bound if abs(bound) < NO_BOUND else -math.inf)

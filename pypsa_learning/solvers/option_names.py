@@ -1,0 +1,79 @@
+"""What each solver calls the options that we set, or that cannot keep their meaning."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+
+class OptionNames(NamedTuple):
+    """Blank for a solver whose names we do not know."""
+
+    mip_gap: str = ""
+    seconds: str = ""
+    strict: Mapping[str, Any] = {}
+    """For a solve through linopy: tight tolerances, and a vertex."""
+    on_objective: str = ""
+    """Options that are compared with the objective's value, which we scale."""
+    on_files: str = ""
+    """Options that read or write the solver's model, which is not the user's."""
+
+
+_NAMES = {
+    "highs": OptionNames(
+        "mip_rel_gap",
+        "time_limit",
+        {"primal_feasibility_tolerance": 1e-9, "run_crossover": "on"},
+        "objective_bound objective_target mip_abs_gap",
+        "write_model_file write_model_to_file solution_file write_solution_to_file "
+        "read_solution_file read_basis_file write_basis_file",
+    ),
+    "gurobi": OptionNames(
+        "MIPGap",
+        "TimeLimit",
+        {"FeasibilityTol": 1e-9, "Crossover": -1},
+        "Cutoff BestObjStop BestBdStop MIPGapAbs",
+        "ResultFile InputFile SolFiles",
+    ),
+    "cplex": OptionNames(
+        "mip.tolerances.mipgap",
+        "timelimit",
+        {"simplex.tolerances.feasibility": 1e-9, "solutiontype": 1},
+        "mip.tolerances.uppercutoff mip.tolerances.lowercutoff mip.tolerances.absmipgap "
+        "mip.tolerances.objdifference mip.tolerances.relobjdifference mip.limits.lowerobjstop "
+        "mip.limits.upperobjstop simplex.limits.lowerobj simplex.limits.upperobj",
+    ),
+    "scip": OptionNames(
+        "limits/gap",
+        "limits/time",
+        {"numerics/feastol": 1e-9},
+        "limits/absgap limits/primal limits/dual",
+    ),
+    "xpress": OptionNames(
+        "miprelstop", "timelimit", {"feastol": 1e-9, "crossover": 1}, "mipabscutoff mipabsstop"
+    ),
+    "copt": OptionNames("RelGap", "TimeLimit", {"FeasTol": 1e-9, "Crossover": 1}, "AbsGap"),
+    "cbc": OptionNames("ratioGap", "sec", {}, "cutoff allowableGap"),
+    "glpk": OptionNames("mipgap", "tmlim"),
+}
+
+
+def names_for(solver: str) -> OptionNames:
+    return _NAMES.get(solver, OptionNames())
+
+
+def plain_name(option: str) -> str:
+    """Gurobi reads a name in any case and with any underscores, and others in any case."""
+    return option.lower().replace("_", "")
+
+
+def named(options: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The options that have one of these names, however it is spelled."""
+    wanted = {plain_name(name) for name in names}
+    return {key: value for key, value in options.items() if plain_name(key) in wanted}
+
+
+def overridden(options: Mapping[str, Any], by: Mapping[str, Any]) -> dict[str, Any]:
+    """`options | by`, with no option in two spellings."""
+    replaced = named(options, by)
+    return {key: value for key, value in options.items() if key not in replaced} | dict(by)
