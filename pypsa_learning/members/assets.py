@@ -28,6 +28,8 @@ class Horizon:
     ends: Array
     weights: Array
     has_periods: bool
+    dated: bool = True
+    """False if nothing but its snapshots, or not even they, give a network's year."""
 
     @classmethod
     def of_periods(cls, n: Network, periods: pd.Index) -> Horizon:
@@ -39,8 +41,8 @@ class Horizon:
         return cls(years[chosen].astype(np.int64), ends[chosen], weights[chosen], True)
 
     @classmethod
-    def of_year(cls, year: int) -> Horizon:
-        return cls(np.array([year]), np.array([year + 1.0]), np.ones(1), False)
+    def of_year(cls, year: int, dated: bool = True) -> Horizon:
+        return cls(np.array([year]), np.array([year + 1.0]), np.ones(1), False, dated)
 
     def activity(self, build_year: Array, lifetime: Array) -> NDArray[np.bool_]:
         """Whether each asset is active in each period, by PyPSA's rule."""
@@ -56,7 +58,15 @@ class Horizon:
 
 
 def asset_table(n: Network) -> pd.DataFrame:
-    """One row for each asset with a capacity, and each scenario."""
+    """One row for each asset with a capacity, and each scenario.
+
+    Four columns are left for `results.earlier_plans` to fill in:
+
+    - `decided`: whether it stands at the size that an earlier solve of this network chose
+    - `bought`: the part of `existing` which that solve built
+    - `repeated`: whether the previous network of a chain held its existing capacity too
+    - `settled`: a capacity that takes the place of `*_nom_opt`
+    """
     parts = [_component_columns(n, name) for name in nominal_attrs if not n.c[name].static.empty]
     parts = parts or [_component_columns(n, "Generator")]
     return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
@@ -73,9 +83,10 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
     def words(column: str) -> NDArray:
         return static[column].to_numpy(dtype=object) if column in static else np.full(count, "")
 
+    buses = words("bus" if "bus" in static else "bus0")
     extendable = static[f"{nominal}_extendable"].to_numpy(dtype=bool)
     capacity, least = numbers(nominal), numbers(f"{nominal}_min")
-    probability = np.ones(count)
+    scenarios, probability = pd.Index([""] * count), np.ones(count)
     if n.has_scenarios:
         scenarios = static.index.get_level_values("scenario")
         probability = n.scenario_weightings["weight"].reindex(scenarios).to_numpy(dtype=float)
@@ -83,22 +94,52 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "component": np.full(count, component, dtype=object),
         "name": names.to_numpy(dtype=object),
         "row": np.arange(count),
+        "scenario": scenarios.astype(str).to_numpy(dtype=object),
         "probability": probability,
-        "carrier": words("carrier"),
-        "bus": words("bus" if "bus" in static else "bus0"),
+        "carrier": _carriers(n, component, words("carrier"), buses),
+        "bus": buses,
         "other_bus": words("bus1"),
         "active": static["active"].to_numpy(dtype=bool),
         "extendable": extendable,
         "existing": np.where(extendable, np.minimum(capacity, least), capacity),
+        "installed": capacity,
+        "least": least,
         "most": numbers(f"{nominal}_max"),
         "reversible": _reversible(n, component),
         "build_year": numbers("build_year"),
         "lifetime": numbers("lifetime"),
-        "cost": capital_cost(c).to_numpy(dtype=float),
+        "cost": _capital_cost(n, c),
         "fom_cost": np.nan_to_num(cost_input(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
+        "decided": np.zeros(count, dtype=bool),
+        "bought": np.zeros(count),
+        "repeated": np.zeros(count, dtype=bool),
+        "settled": np.full(count, np.nan),
     }
+
+
+def _carriers(n: Network, component: str, stated: NDArray, buses: NDArray) -> NDArray:
+    """As PyPSA will have them once it has built a model, which fills in some blank ones."""
+    blank = stated == ""
+    if component not in ("Line", "Link", "Store") or not blank.any():
+        return stated
+    by_bus = n.c.buses.static["carrier"]
+    by_bus = dict(zip(by_bus.index.get_level_values("name"), by_bus, strict=True))
+    return np.where(blank, np.array([by_bus.get(bus, "") for bus in buses], dtype=object), stated)
+
+
+def _capital_cost(n: Network, c: Components) -> Array:
+    """PyPSA has no annuity for periods of unequal length, but needs none for fixed assets."""
+    overnight = cost_input(c, "overnight_cost")
+    if overnight.notna().any() and np.ptp(np.asarray(n.nyears)) > 0:
+        annuitised = overnight * _annuity_factor(n, c)
+        return np.where(overnight.notna(), annuitised, c.static["capital_cost"])
+    return capital_cost(c).to_numpy(dtype=float)
+
+
+def _annuity_factor(n: Network, c: Components) -> pd.Series:
+    return annuity(cost_input(c, "discount_rate"), c.static["lifetime"]) * np.mean(n.nyears)
 
 
 def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
@@ -113,12 +154,10 @@ def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
 
 def _overnight_cost(n: Network, c: Components) -> Array:
     """As stated, or else worked back from `capital_cost`; NaN where that cannot be done."""
-    static, rate = c.static, cost_input(c, "discount_rate")
     stated = cost_input(c, "overnight_cost").to_numpy(dtype=float)
-    if rate.isna().all():
+    if cost_input(c, "discount_rate").isna().all():
         return stated
-    factor = annuity(rate, static["lifetime"]) * np.mean(n.nyears)
-    worked_back = (static["capital_cost"] / factor).replace(np.inf, np.nan)
+    worked_back = (c.static["capital_cost"] / _annuity_factor(n, c)).replace(np.inf, np.nan)
     return np.where(np.isnan(stated), worked_back, stated)
 
 
@@ -129,7 +168,8 @@ def planned_capacity(n: Network, assets: pd.DataFrame) -> Array:
         chosen = (assets["component"] == component).to_numpy()
         optimal = n.c[component].static[f"{nominal_attrs[component]}_opt"].to_numpy(dtype=float)
         planned[chosen] = optimal[assets["row"].to_numpy()[chosen]]
-    return planned
+    settled = assets["settled"].to_numpy()
+    return np.where(np.isnan(settled), planned, settled)
 
 
 def peak_load(n: Network) -> float:

@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.history import History
-from pypsa_learning.members.sites import first_vintages, place_of
 from pypsa_learning.parameters.schema import Technology
 
 
-def first_costs(buyable: pd.DataFrame, history: History) -> pd.DataFrame:
+def first_costs(vintages: pd.DataFrame, history: History) -> pd.DataFrame:
     """The `first_cost` and `first_overnight_cost` of each row's site, in this chain of networks."""
     columns = ["first_cost", "first_overnight_cost"]
-    own = buyable[["cost", "overnight_cost"]].to_numpy()[first_vintages(buyable)]
-    costs = pd.DataFrame(own, buyable.index, columns)
-    if not history.first_costs:
-        return costs
-    past = pd.DataFrame.from_dict(history.first_costs, "index", float, columns)
-    # A site renamed between networks is still known by its place, if it was alone there.
-    places = place_of(past.index.to_series())
-    by_place = past.set_axis(places)[~places.duplicated(keep=False).to_numpy()]
-    for table, keys in ((by_place, place_of(buyable["site"])), (past, buyable["site"])):
-        known = keys.isin(table.index)
-        costs.loc[known] = table.loc[keys[known]].to_numpy()
+    own = vintages[["cost", "overnight_cost"]].to_numpy()[_first_vintages(vintages)]
+    costs = pd.DataFrame(own, vintages.index, columns)
+    if history.first_costs:
+        past = pd.DataFrame.from_dict(history.first_costs, "index", float, columns)
+        known = vintages["site"].isin(past.index)
+        costs.loc[known] = past.loc[vintages["site"][known]].to_numpy()
     return costs
+
+
+def _first_vintages(vintages: pd.DataFrame) -> NDArray[np.intp]:
+    """For each row, the position of its site's first vintage in the same scenario.
+
+    Several in the site's first period are each their own, and later ones follow the newest.
+    """
+    site = vintages.groupby(["site", "scenario"], sort=False).ngroup().to_numpy()
+    period = vintages["period"].to_numpy()
+    order = np.lexsort((-vintages["build_year"].to_numpy(), period, site))
+    first = order[np.searchsorted(site[order], site)]
+    return np.where(period == period[first], np.arange(len(first)), first)
 
 
 def learning_shares(technology: Technology, members: pd.DataFrame, problems: list[str]) -> Array:

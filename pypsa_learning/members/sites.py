@@ -1,58 +1,180 @@
-"""Which assets are vintages of one site, and what the site's first vintage costs."""
+"""Which assets are vintages of one site.
+
+Assets start as a site each. They are then compared by ever looser keys, and sites with the same
+key merge, unless that would put two vintages in one year. A looser key therefore never undoes what
+a stricter one found.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
 import pandas as pd
-from numpy.typing import NDArray
+
+from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.history import History
 
 _SEPARATOR = "\x1f"
+_IDENTITY = ["component", "carrier", "bus", "other_bus", "name"]
+_WORD = re.compile(r"\d+|[^\W\d_]+")
+# Also as the start of a date, or of a span such as the financial year 2030-31.
+_YEAR = re.compile(r"(?<!\d)(?:19|20|21)\d\d(?:[01]\d[0-3]\d|[-_/]\d\d)?(?!\d)")
+_PAST = -1
 
 
-def site_labels(assets: pd.DataFrame, years: NDArray[np.int64]) -> pd.Series:
-    """A label that the vintages of one site share, for assets with a `period` column.
+class _Vintage(NamedTuple):
+    component: str
+    carrier: str
+    bus: str
+    other_bus: str
+    name: str
+    years: tuple[int, ...]
+    """Those that its names may hold."""
+    build_year: int
+    period: int
 
-    Vintages have the same component, carrier and buses, and names that differ only in a year.
-    Without years in the names, assets there that never share a period are one site too.
+    @property
+    def label(self) -> str:
+        return _SEPARATOR.join(self[: len(_IDENTITY)])
+
+
+_Site = list[_Vintage]
+_Key = Callable[[_Vintage], Hashable]
+
+
+def site_labels(assets: pd.DataFrame, years: Any) -> pd.Series:
+    horizon = Horizon(years, years, years, True)
+    return sites_of(assets.assign(older=False), horizon, History())
+
+
+def sites_of(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.Series:
+    """A label that the vintages of one site share, and that earlier networks gave it if any did.
+
+    An asset that is `older` than the study is a site of its own, as its cost may be mere upkeep.
     """
-    known_years = np.union1d(years, assets["build_year"].to_numpy().astype(np.int64))
-    listed = "|".join(str(year) for year in known_years if year > 1000) or r"\d{4}"
-    year_pattern = rf"(^|\D)(?:{listed})($|\D)"
-
-    def without_year(column: str) -> pd.Series:
-        bare = assets[column].astype("str").str.replace(year_pattern, r"\1\2", regex=True)
-        return bare.str.strip(" -_.")
-
-    place = assets["component"].astype("str")
-    for part in (assets["carrier"].astype("str"), without_year("bus"), without_year("other_bus")):
-        place = place + _SEPARATOR + part
-    name, stem = assets["name"].astype("str"), without_year("name")
-    site = place + _SEPARATOR + stem
-    dated = stem != name.str.strip(" -_.")
-    undated = ~dated & ~site.isin(site[dated])
-    if undated.any():
-        numbered = place + _SEPARATOR + name.str.replace(r"\d+$", "", regex=True)
-        for candidate in (place + _SEPARATOR, numbered):
-            fits = undated & ~candidate.isin(candidate[_clashing(assets, candidate, undated)])
-            site, undated = site.mask(fits, candidate), undated & ~fits
-    return site.mask(site.isin(site[_clashing(assets, site, dated)]), place + _SEPARATOR + name)
+    periods = horizon.years.tolist()
+    vintages = [
+        _Vintage._make((*identity, (int(year), periods[period]), int(year), period))
+        for *identity, year, period in zip(
+            *(map(str, assets[column].tolist()) for column in _IDENTITY),
+            assets["build_year"].tolist(),
+            assets["period"].tolist(),
+            strict=True,
+        )
+    ]
+    new = [vintage for vintage, older in zip(vintages, assets["older"], strict=True) if not older]
+    labels = {}
+    for site in _sites(list(dict.fromkeys(_past_sites(history) + new))):
+        labels |= dict.fromkeys(site, min(site, key=lambda vintage: vintage.period).label)
+    found = [labels.get(vintage) or f"{vintage.label}{_SEPARATOR}older" for vintage in vintages]
+    return pd.Series(found, assets.index, dtype=object)
 
 
-def _clashing(assets: pd.DataFrame, site: pd.Series, among: pd.Series) -> pd.Series:
-    """Assets that share a period with another of their supposed site."""
-    slots = pd.DataFrame({"site": site, "period": assets["period"], "name": assets["name"]})[among]
-    repeated = slots.drop_duplicates().duplicated(["site", "period"])
-    return repeated.reindex(assets.index, fill_value=False)
+def _past_sites(history: History) -> list[_Vintage]:
+    labels = (label.split(_SEPARATOR) for label in history.first_costs)
+    return [
+        _Vintage._make((*identity, tuple(history.years), _PAST, _PAST))
+        for identity in labels
+        if len(identity) == len(_IDENTITY)
+    ]
 
 
-def place_of(site: pd.Series) -> pd.Series:
-    """The label of a site without its name: its component, carrier and buses."""
-    return site.str.replace(f"[^{_SEPARATOR}]*$", "", regex=True)
+def _sites(vintages: list[_Vintage]) -> list[_Site]:
+    periods = len({vintage.period for vintage in vintages})
+    complete: list[_Site] = []
+    sites = [[vintage] for vintage in vintages]
+    for key, may_merge in _COMPARISONS:
+        by_key: dict[Hashable, list[_Site]] = defaultdict(list)
+        for position, site in enumerate(sites):
+            if len({vintage.period for vintage in site}) == periods:
+                complete.append(site)
+            else:
+                keys = set(map(key, site))
+                by_key[keys.pop() if len(keys) == 1 and None not in keys else position].append(site)
+        sites = []
+        for alike in by_key.values():
+            merged = [vintage for site in alike for vintage in site]
+            sites += [merged] if may_merge(merged) else alike
+    return complete + sites
 
 
-def first_vintages(assets: pd.DataFrame) -> NDArray[np.intp]:
-    """For each row, the position of the row of its site's first vintage in the same scenario."""
-    scenario = assets.groupby(["component", "name"], sort=False).cumcount().to_numpy()
-    group = pd.factorize(assets["site"])[0] * (scenario.max(initial=0) + 1) + scenario
-    order = np.lexsort((assets["period"], group))
-    return order[np.searchsorted(group[order], group)]
+def _without_own_year(text: str, years: tuple[int, ...]) -> str:
+    """Only its last mention goes: an earlier one may be the number of a bus."""
+    for year in years:
+        before, found, after = text.rpartition(str(year))
+        if year > 1000 and found and not before[-1:].isdigit() and not after[:1].isdigit():
+            return before + after
+    return text
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(_WORD.findall(text.casefold()))
+
+
+def _place(vintage: _Vintage) -> Hashable:
+    """The component, carrier and buses, which may be named by vintage too."""
+    parts = vintage.carrier, vintage.bus, vintage.other_bus
+    return vintage.component, *(_words(_without_own_year(part, vintage.years)) for part in parts)
+
+
+def _same_but_for_own_year(vintage: _Vintage) -> Hashable:
+    return vintage[:4], _without_own_year(vintage.name, vintage.years)
+
+
+def _same_words(vintage: _Vintage) -> Hashable:
+    return vintage[:4], _words(_without_own_year(vintage.name, vintage.years))
+
+
+def _same_words_and_place(vintage: _Vintage) -> Hashable:
+    return _place(vintage), _words(_without_own_year(vintage.name, vintage.years))
+
+
+def _same_but_for_any_year(vintage: _Vintage) -> Hashable:
+    return _place(vintage), _words(_YEAR.sub(" ", vintage.name))
+
+
+def _same_but_for_short_year(vintage: _Vintage) -> Hashable:
+    short = {f"{year % 100:02}" for year in vintage.years if year > 1000}
+    return _place(vintage), tuple(word for word in _words(vintage.name) if word not in short)
+
+
+def _same_but_for_number(which: int) -> _Key:
+    def key(vintage: _Vintage) -> Hashable:
+        words = list(_words(vintage.name))
+        if numbers := [at for at, word in enumerate(words) if word.isdigit()]:
+            del words[numbers[which]]
+        return _place(vintage), tuple(words)
+
+    return key
+
+
+def _undated(key: _Key) -> _Key:
+    return lambda vintage: None if _YEAR.search(vintage.name) else key(vintage)
+
+
+def _one_a_year(site: _Site) -> bool:
+    return len({vintage.build_year for vintage in site}) == len(site)
+
+
+def _one_a_period(site: _Site) -> bool:
+    return len({vintage.period for vintage in site}) == len(site)
+
+
+def _renamed_since(site: _Site) -> bool:
+    return _one_a_period(site) and any(vintage.period == _PAST for vintage in site)
+
+
+_COMPARISONS: list[tuple[_Key, Callable[[_Site], bool]]] = [
+    (_same_but_for_own_year, _one_a_year),
+    (_same_words, _one_a_year),
+    (_same_words_and_place, _one_a_year),
+    (_same_but_for_any_year, _one_a_year),
+    (_undated(_same_but_for_short_year), _one_a_period),
+    (_undated(_same_but_for_number(-1)), _one_a_period),
+    (_undated(_same_but_for_number(0)), _one_a_period),
+    (_undated(_place), _one_a_period),
+    (_place, _renamed_since),
+]
