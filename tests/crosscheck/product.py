@@ -1,0 +1,65 @@
+"""Solve a study with pypsa_learning, through its public calls."""
+
+import importlib
+import pickle
+from contextlib import ExitStack
+from unittest import mock
+
+import pypsa
+
+import pypsa_learning  # noqa: F401
+
+# The set "highs-default" of PyPSA-Eur's configuration.
+PYPSA_EUR = {
+    "threads": 1,
+    "solver": "ipm",
+    "run_crossover": "off",
+    "small_matrix_value": 1e-6,
+    "large_matrix_value": 1e9,
+    "primal_feasibility_tolerance": 1e-5,
+    "dual_feasibility_tolerance": 1e-5,
+    "ipm_optimality_tolerance": 1e-4,
+    "parallel": "on",
+    "random_seed": 123,
+}
+
+
+def solve(study, plain, time_limit=None, rebuild=False):
+    """The solved network, and the condition that the call returned."""
+    n = study.system.network() if rebuild else pickle.loads(plain.pickled)
+    with ExitStack() as patches:
+        if not rebuild:
+            _reuse_model(n.model, patches)
+        if study.path == "interior":
+            patches.enter_context(
+                mock.patch("pypsa_learning.solvers.highs.MOST_SIMPLEX_ENTRIES", 0)
+            )
+        for name, parameters in _sources_first(study.technologies):
+            n.learning.add(name, **parameters, overwrite=True)
+        _, condition = n.optimize(
+            multi_investment_periods=True,
+            learning=study.options | ({"time_limit": time_limit} if time_limit else {}),
+            solver_options=PYPSA_EUR if study.path == "pypsa-eur" else {"threads": 1},
+            log_to_console=False,
+        )
+    return n, condition
+
+
+def _sources_first(technologies):
+    """Technologies that learn from each other are added alone before they are joined."""
+    if any("learns_from" in parameters for parameters in technologies.values()):
+        for name, parameters in technologies.items():
+            yield name, {key: value for key, value in parameters.items() if key != "learns_from"}
+    yield from technologies.items()
+
+
+def _reuse_model(model, patches):
+    """Have PyPSA hand out the model that it has built of this network, and not build it again."""
+    builder = importlib.import_module("pypsa.optimization.optimize")
+    steps = {name: _skip for name in vars(builder) if name.startswith("define_")}
+    patches.enter_context(mock.patch.multiple(builder, Model=lambda **_: model, **steps))
+    patches.enter_context(mock.patch.object(pypsa.Network, "consistency_check", _skip))
+
+
+def _skip(*args, **kwargs):
+    pass

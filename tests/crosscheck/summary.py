@@ -1,0 +1,26 @@
+"""The counts that a run of the cross-check ends with."""
+
+from collections import Counter, defaultdict
+
+from crosscheck.studies import STUDIES_PER_SYSTEM
+
+
+def summary(verdicts):
+    systems = {verdict["seed"] // STUDIES_PER_SYSTEM for verdict in verdicts}
+    lines = [f"{len(verdicts)} studies on {len(systems)} networks"]
+    for key in ("method", "path", "condition", "bound"):
+        lines.append(f"{key}: {_counts(verdict[key] for verdict in verdicts)}")
+    lines.append(f"features: {_counts(name for v in verdicts for name in v['features'])}")
+    for who in ("product", "judge"):
+        seconds = sum(verdict["figures"].get(f"{who}_cpu", 0) for verdict in verdicts)
+        lines.append(f"CPU of the {who}: {seconds:.0f} s")
+    failed = defaultdict(list)
+    for verdict in verdicts:
+        for check in verdict["findings"]:
+            failed[check].append(verdict["seed"])
+    lines += [f"FAILED {check}: {' '.join(map(str, sorted(s)))}" for check, s in failed.items()]
+    return "\n".join(lines if failed else [*lines, "No findings."])
+
+
+def _counts(values):
+    return ", ".join(f"{value} {count}" for value, count in Counter(values).most_common())

@@ -1,0 +1,183 @@
+"""Hold what the product says of a study against the judge's own statement of it."""
+
+import functools
+import logging
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from crosscheck import product, scip
+from crosscheck.plain import PlainModel, Program
+from crosscheck.problem import Problem
+from crosscheck.studies import STUDIES_PER_SYSTEM
+from crosscheck.systems import random_system
+
+logger = logging.getLogger(__name__)
+
+# All but the first are fractions of the total cost.
+FEASIBILITY, COST, BOUND, EQUILIBRIUM, QUADRATURE = 1e-5, 1e-6, 1e-7, 2e-3, 1e-4
+# PyPSA-Eur's options ask the solver for no more than this.
+LOOSE = 1e-4
+SCIP_NODES = 400
+
+
+@dataclass
+class Verdict:
+    """`findings` maps each check that failed to its evidence."""
+
+    seed: int
+    method: str
+    path: str
+    features: list
+    condition: str = "error"
+    bound: str = "absent"
+    findings: dict = field(default_factory=dict)
+    figures: dict = field(default_factory=dict)
+
+
+@functools.lru_cache(maxsize=4)
+def plain_model(system_seed):
+    return PlainModel(random_system(system_seed))
+
+
+def judge(study, time_limit=None, rebuild=False, nodes=SCIP_NODES):
+    verdict = Verdict(study.seed, study.options["method"], study.path, study.features)
+    plain = plain_model(study.seed // STUDIES_PER_SYSTEM)
+    start = time.process_time()
+    try:
+        n, verdict.condition = product.solve(study, plain, time_limit, rebuild)
+    except Exception as error:
+        logger.exception("The product raised an error")
+        verdict.findings["error"] = f"{type(error).__name__}: {error}"
+        return verdict
+    solved = time.process_time()
+    problem = Problem(plain, study.technologies)
+    if n.learning.report is None:
+        _check_no_plan(verdict, problem, nodes)
+    else:
+        Trial(verdict, study, problem, n).run(nodes)
+    verdict.figures |= {"product_cpu": solved - start, "judge_cpu": time.process_time() - solved}
+    return verdict
+
+
+def _check_no_plan(verdict, problem, nodes):
+    answer = scip.solve(problem, 1.0, 1e9, nodes)
+    verdict.figures["scip_status"] = answer.status
+    if any(problem.exact_plan_near(plan) is not None for plan in answer.plans):
+        verdict.findings["no plan"] = f"it ended {verdict.condition!r}, but a plan exists"
+    elif verdict.condition != "infeasible":
+        verdict.findings["status"] = f"{verdict.condition!r}, where SCIP ends {answer.status!r}"
+
+
+class Trial:
+    """The checks of a study for which the product has a plan."""
+
+    def __init__(self, verdict, study, problem, n):
+        self.verdict, self.study, self.problem, self.n = verdict, study, problem, n
+        self.report, self.plan = n.learning.report, problem.plain.plan_in(n)
+        self.cost = self._total(self.report.objective)
+        self.size = max(abs(self.cost), 1e-6)
+        self.least_tolerance = LOOSE if study.path == "pypsa-eur" else 0.0
+
+    def run(self, nodes):
+        problem = self.problem
+        violation = problem.violation(self.plan)
+        self._limit("feasibility", violation, max(FEASIBILITY, self.least_tolerance))
+        if not math.isfinite(violation):
+            return
+        self._limit("cost", abs(problem.cost(self.plan) - self.cost) / self.size, COST)
+        nearby = problem.exact_plan_near(self.plan)
+        if nearby is not None:
+            # A slightly negative flow at a huge price would make a plan look cheap.
+            shortfall = (problem.cost(nearby) - self.cost) / self.size
+            self._limit("too cheap", shortfall, LOOSE)
+        self._check_report()
+        self._check_bound([] if nearby is None else [nearby], nodes)
+        self._check_prices()
+
+    def _total(self, objective):
+        return objective / self.problem.plain.money + self.problem.plain.constant
+
+    def _limit(self, check, figure, limit):
+        self.verdict.figures[check] = figure
+        if not figure <= limit:
+            self.verdict.findings[check] = f"{figure:.3g} is above {limit:.3g}"
+
+    def _check_report(self):
+        report, condition, findings = self.report, self.verdict.condition, self.verdict.findings
+        if (report.objective, report.condition) != (self.n.objective, condition):
+            findings["report"] = f"it differs from the network's {self.n.objective}, {condition!r}"
+        if report.lower_bound is not None:
+            gap = (self.cost - self._total(report.lower_bound)) / self.size
+            self._limit("stated gap", abs(gap - report.gap), 1e-9)
+        target, method = self.study.options["gap"], self.verdict.method
+        self.verdict.figures |= {"gap": report.gap, "solves": report.solves}
+        reached = report.gap is not None and report.gap <= target * (1 + 1e-6)
+        if condition == "optimal" and method in ("auto", "global") and not reached:
+            findings["status"] = f"'optimal' at a gap of {report.gap}, with {target} asked for"
+        if condition != "optimal" and method != "auto":
+            findings["unfinished"] = (
+                f"{condition!r} at a gap of {report.gap}, of {target} asked for"
+            )
+
+    def _check_bound(self, plans, nodes):
+        problem, stated = self.problem, self.report.lower_bound
+        bound = -math.inf if stated is None else self._total(stated)
+        # Even under a weak bound SCIP goes on to within 1%, so that its plan is a good one.
+        enough = max(bound, self.cost - 0.01 * self.size)
+        answer = scip.solve(problem, self.size, enough, nodes)
+        figures = self.verdict.figures
+        figures |= {"scip_status": answer.status, "scip_nodes": answer.nodes}
+        if answer.plans:
+            figures["scip_error"] = (answer.value - problem.cost(answer.plans[0])) / self.size
+        plans += [
+            problem.exact_plan_near(plan, radius)
+            for plan in answer.plans[:1]
+            for radius in (1e-4, 1)
+        ]
+        best = min((problem.cost(plan) for plan in plans if plan is not None), default=math.inf)
+        figures["above_best"] = (self.cost - best) / self.size
+        figures["scip_gap"] = (self.cost - answer.bound) / self.size
+        if stated is not None:
+            self._limit("bound", (bound - min(best, self.cost)) / self.size, BOUND)
+            confirmed = answer.bound >= bound - QUADRATURE * self.size and answer.plans
+            self.verdict.bound = "confirmed" if confirmed else "not refuted"
+            if "bound" in self.verdict.findings:
+                self.verdict.bound = "refuted"
+
+    def _check_prices(self):
+        prices = self.problem.plain.prices_in(self.n)
+        if not np.isfinite(list(prices.values())).all():
+            self.verdict.findings["prices"] = "some are missing"
+            return
+        # An unpolished MILP plan is optimal on its chords, so its members stay as they are.
+        radius = np.inf if self.study.options.get("warm_start", True) else 0.0
+        profit = forgone_profit(self.problem, self.plan, prices, radius)
+        self._limit("prices", profit / self.size, EQUILIBRIUM)
+
+
+def forgone_profit(problem, plan, prices, radius=np.inf):
+    """What all assets could gain by leaving the plan, if they traded freely at these prices.
+
+    It is 0 for every set of equilibrium prices, however degenerate. Members pay their marginal
+    costs, on either side of a kink. Each column moves up or down by at most the load.
+    """
+    program = problem.around(plan, radius)
+    rows, duals = np.array(list(prices)), np.array(list(prices.values()))
+    down, up = problem.slopes(plan) - duals @ program.matrix[rows]
+    kept = np.setdiff1d(np.arange(len(program.row_lower)), rows)
+    matrix = program.matrix[kept]
+    activity = matrix @ plan
+    moves = Program(
+        np.concatenate([up, -down]),
+        np.zeros(2 * len(plan)),
+        np.clip(np.concatenate([program.upper - plan, plan - program.lower]), 0, 1),
+        sparse.hstack([matrix, -matrix], format="csr"),
+        np.minimum(program.row_lower[kept] - activity, 0),
+        np.maximum(program.row_upper[kept] - activity, 0),
+    )
+    best = moves.solve()
+    return math.nan if best is None else float(-moves.cost @ best)
