@@ -7,6 +7,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from typing import Any
 from openpyxl.utils import get_column_letter
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.labels import is_heading
 from pypsa_learning.parameters.files.text import read_text
 
 MOST_ROWS, MOST_CELLS = 2000, 50_000
@@ -44,7 +44,8 @@ class Grid:
     """The decimal mark to assume where the numbers do not show it."""
 
 
-def csv_grid(path: Path, encoding: str | None) -> Grid:
+def csv_grid(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> Grid:
+    """`is_heading` knows the words of the header, which show the delimiter best."""
     text = read_text(path, encoding)
     if text.count("\n") > MOST_CELLS:
         raise _too_large()
@@ -52,12 +53,12 @@ def csv_grid(path: Path, encoding: str | None) -> Grid:
     if declared:
         text = "\n" + text[declared.end() :]
     try:
-        delimiter = declared[1] if declared else _delimiter(text)
+        delimiter = declared[1] if declared else _delimiter(text, is_heading)
         rows = _split(text, delimiter)
         # A spreadsheet that did not split the lines saves each as one quoted cell.
         if all(len(row) <= 1 for row in rows.values()) and '"' in text:
             text = "\n".join("".join(row) for row in rows.values())
-            rows = _split(text, delimiter := _delimiter(text))
+            rows = _split(text, delimiter := _delimiter(text, is_heading))
     except (csv.Error, ValueError) as error:
         raise LearningError(f"it is not a table ({error}). Save it as CSV.") from None
     _check_quotes(text, delimiter, max(rows, default=1))
@@ -80,8 +81,11 @@ def _check_quotes(text: str, delimiter: str, last_line: int) -> None:
         raise LearningError(f"line {last_line} opens a quote that is never closed. Close it.")
 
 
-def _delimiter(text: str) -> str:
-    """The one that splits most lines alike; a comma, which may be decimal, loses a tie."""
+def _delimiter(text: str, is_heading: Callable[[str], bool]) -> str:
+    """The one that splits most lines alike; a comma, which may be decimal, loses a tie.
+
+    `csv.Sniffer` and CleverCSV take the comma for a table of semicolons whose titles have commas.
+    """
 
     def fit(delimiter: str) -> int:
         rows = _split(text[:20_000], delimiter).values()
@@ -125,5 +129,5 @@ def _cleaned(value: Any) -> Any:
 
 def _too_large() -> LearningError:
     return LearningError(
-        f"it has more than {MOST_ROWS} rows or {MOST_CELLS} cells. Keep only the parameters in it."
+        f"it has more than {MOST_ROWS} rows or {MOST_CELLS} cells. Keep only the table in it."
     )

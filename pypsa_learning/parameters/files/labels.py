@@ -11,7 +11,8 @@ from typing import Any
 from pypsa_learning.parameters.files.units import CAPACITY_UNIT, COST_UNIT
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
 
-PATH = "rest_of_world"
+PATH, RESEARCH = "rest_of_world", "research"
+BY_YEAR = (PATH, RESEARCH)
 NAMES = {"technology", "technologies", "technology_name", "name", "tech", "carrier"}
 YEARS = {"year", "years", "period"}
 PARAMETERS = {"parameter", "parameters"}
@@ -22,6 +23,7 @@ NOTES = {
     *("description", "further_description", "reference", "references"),
 }
 Label = str | int
+"""A key, or a year. A year of research is a key too, such as "research_2030"."""
 
 _LONGEST = 200
 _KEYS = {key.replace("_", ""): key for key in TECHNOLOGY_KEYS} | {"restoftheworld": PATH}
@@ -70,7 +72,14 @@ def label_of(heading: Any) -> Label:
 
 def is_field(label: Label) -> bool:
     """Whether a label names something that a technology has: a parameter or a year."""
-    return isinstance(label, int) or label in TECHNOLOGY_KEYS
+    return parameter_and_year(label)[0] in TECHNOLOGY_KEYS
+
+
+def parameter_and_year(label: Label) -> tuple[str, int | None]:
+    if isinstance(label, int):
+        return PATH, label
+    year = year_of(label.removeprefix(f"{RESEARCH}_"))
+    return (RESEARCH, year) if year else (label, None)
 
 
 def is_heading(text: str) -> bool:

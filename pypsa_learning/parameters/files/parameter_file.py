@@ -1,15 +1,14 @@
-"""Parameter files: YAML, CSV and Excel in, and YAML out."""
+"""Read a parameter file of any kind: YAML, CSV or Excel."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.parameters.files.labels import PATH, spelt_like
+from pypsa_learning.parameters.files.labels import BY_YEAR, PATH, spelt_like
 from pypsa_learning.parameters.files.table_files import (
     TEXT_TABLES,
     WORKBOOKS,
@@ -20,12 +19,10 @@ from pypsa_learning.parameters.files.tables import Entries
 from pypsa_learning.parameters.files.text import read_text
 from pypsa_learning.parameters.files.units import power_of
 from pypsa_learning.parameters.files.values import MEMBERS, Reading
-from pypsa_learning.parameters.files.yaml_files import FORMAT, yaml_sections
-from pypsa_learning.parameters.files.yaml_text import dump_yaml, load_yaml
+from pypsa_learning.parameters.files.yaml_files import yaml_sections
+from pypsa_learning.parameters.files.yaml_text import YAML, load_yaml
 from pypsa_learning.parameters.presets import find_preset
-from pypsa_learning.parameters.schema import Technology
 
-YAML = (".yaml", ".yml")
 _MOST_PROBLEMS = 20
 
 
@@ -43,7 +40,7 @@ class ParameterFile:
         named, problems = [], []
         for written, parameters in self.technologies.items():
             known = stated if MEMBERS & set(parameters) else [*stated, *carriers]
-            named.append((spelt_like(written, known), _with_carriers(parameters, carriers)))
+            named.append((spelt_like(written, known), _respelt(parameters, "members", carriers)))
         for written, path in self.rest_of_world.items():
             name = spelt_like(written, stated)
             named.append((name, stated.get(name, {}) | {PATH: path}))
@@ -58,7 +55,7 @@ class ParameterFile:
             f"The file has {name!r} twice, in different letter case. Keep one." for name in twice
         ]
         raise_problems(problems)
-        return dict(named)
+        return {name: _respelt(entry, "learns_from", [*stated, *names]) for name, entry in named}
 
 
 def read_parameters(
@@ -79,7 +76,8 @@ def read_parameters(
             entries = table_entries(path, reading, encoding, problems)
     except LearningError as error:
         problems.append(str(error))
-    problems += _read_linked_paths(entries, path.parent, reading, encoding)
+    for key in BY_YEAR:
+        problems += _read_linked_paths(entries, key, path.parent, reading, encoding)
     if len(problems) > _MOST_PROBLEMS:
         problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more problems."]
     raise_problems([f"{path.name}: {problem}" for problem in problems])
@@ -92,25 +90,6 @@ def read_parameters(
     return ParameterFile(technologies, options, paths)
 
 
-def write_parameters(
-    path: str | Path, technologies: Mapping[str, Technology], options: Mapping[str, Any]
-) -> None:
-    """Write a YAML file that `read_parameters` reads back exactly."""
-    path = Path(path)
-    if path.suffix.lower() not in YAML:
-        raise LearningError(f"Parameters are written as YAML only. End {path.name!r} in .yaml.")
-    stated = {name: technology.stated() for name, technology in technologies.items()}
-    data = {"format": FORMAT, "technologies": stated}
-    text = dump_yaml(data | ({"options": dict(options)} if options else {}))
-    try:
-        with atomic_path(path) as draft:
-            draft.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise LearningError(
-            f"{path} cannot be written ({error.strerror}). Check the folder."
-        ) from None
-
-
 def _check_arguments(unit: str, decimal: str | None) -> None:
     problems = []
     if power_of(str(unit)) is None:
@@ -121,18 +100,19 @@ def _check_arguments(unit: str, decimal: str | None) -> None:
 
 
 def _read_linked_paths(
-    entries: Entries, folder: Path, reading: Reading, encoding: str | None
+    entries: Entries, key: str, folder: Path, reading: Reading, encoding: str | None
 ) -> list[str]:
-    """Replace each file name under rest_of_world by the path in that file."""
+    """Replace each file name under `key` by the path in that file."""
     problems: list[str] = []
     tables: dict[str, Entries | None] = {}
+    what = "capacities" if key == PATH else "stocks of knowledge"
     for name, entry in entries.items():
-        link = entry.get(PATH)
+        link = entry.get(key)
         if link is None or isinstance(link, dict):
             continue
         if not str(link).lower().endswith(TEXT_TABLES + WORKBOOKS):
             problems.append(
-                f"the {PATH} of {name!r} is {link!r:.60}. Give capacities by year, or the name "
+                f"the {key} of {name!r} is {link!r:.60}. Give {what} by year, or the name "
                 "of a .csv or .xlsx file that has them."
             )
             continue
@@ -140,13 +120,14 @@ def _read_linked_paths(
         try:
             if link not in tables:
                 tables[link] = None
-                table = table_entries(folder / link.replace("\\", "/"), reading, encoding, found)
+                file = folder / link.replace("\\", "/")
+                table = table_entries(file, reading, encoding, found, key)
                 tables[link] = None if found else table
             if (sound := tables[link]) is not None:
-                entry[PATH] = path_in(sound, name)
+                entry[key] = path_in(sound, name, key)
         except LearningError as error:
             found.append(str(error))
-        problems += [f"{PATH} in {link}: {problem}" for problem in found]
+        problems += [f"{key} in {link}: {problem}" for problem in found]
     return problems
 
 
@@ -162,12 +143,13 @@ def _with_preset_path(entry: dict[str, Any], reading: Reading) -> dict[str, Any]
     return entry | {PATH: reading.value(PATH, preset.world_gw, "GW")}
 
 
-def _with_carriers(parameters: dict[str, Any], carriers: Collection[str]) -> dict[str, Any]:
-    members = parameters.get("members")
-    if not isinstance(members, str | list | dict):
+def _respelt(parameters: dict[str, Any], key: str, known: Collection[str]) -> dict[str, Any]:
+    """The parameters, with the names under `key` in the letter case of the known ones."""
+    names = parameters.get(key)
+    if not isinstance(names, str | list | dict):
         return parameters
-    if not isinstance(members, dict):
-        members = dict.fromkeys([members] if isinstance(members, str) else members, 1.0)
-    respelt = {spelt_like(member, carriers): factor for member, factor in members.items()}
-    # Two spellings of one carrier stay as they are, for validation to refuse.
-    return parameters | {"members": respelt if len(respelt) == len(members) else members}
+    if not isinstance(names, dict):
+        names = dict.fromkeys([names] if isinstance(names, str) else names, 1.0)
+    respelt = {spelt_like(name, known): factor for name, factor in names.items()}
+    # Two spellings of one name stay as they are, for validation to refuse.
+    return parameters | {key: respelt if len(respelt) == len(names) else names}

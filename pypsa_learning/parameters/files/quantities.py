@@ -9,12 +9,17 @@ from decimal import Decimal
 from typing import Any
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.units import CAPACITY_UNIT, COST_UNIT, states_scale
+from pypsa_learning.parameters.files.units import (
+    CAPACITY_UNIT,
+    COST_UNIT,
+    YEARLY_PERCENT,
+    states_scale,
+)
 
 _LONGEST = 60
 _QUANTITY = re.compile(
     rf"(?P<sign>[-+]?)(?P<digits>[\d.,]*\d[\d.,]*)(?P<exponent>e[-+]?\d{{1,3}})?"
-    rf"\s*(?P<unit>%|{CAPACITY_UNIT}|{COST_UNIT})?",
+    rf"\s*(?P<unit>%|{YEARLY_PERCENT}|{CAPACITY_UNIT}|{COST_UNIT})?",
     re.IGNORECASE,
 )
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\u2019_](?=\d{3}(?!\d))")
@@ -34,12 +39,15 @@ class Quantity:
         return f"{self.number} {self.unit or ''}".strip()
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The decimal mark of a table, if its unambiguous numbers agree on one."""
+def decimal_mark(cells: Iterable[Any], usual: str | None) -> str | None:
+    """The mark that a table's unambiguous numbers agree on; without commas, the `usual` one."""
     parts = (_parts(cell) for cell in cells if isinstance(cell, str))
-    readings = [_readings(part["digits"]) for part in parts if part]
+    numbers = [part["digits"] for part in parts if part]
+    readings = [_readings(digits) for digits in numbers]
     marks = {next(iter(reading)) for reading in readings if len(reading) == 1}
-    return marks.pop() if len(marks) == 1 else None
+    if len(marks) == 1:
+        return marks.pop()
+    return None if any("," in digits for digits in numbers) else usual
 
 
 def is_number(cell: Any) -> bool:

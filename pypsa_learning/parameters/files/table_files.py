@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from pypsa_learning.errors import LearningError, suggestion
-from pypsa_learning.parameters.files.grids import csv_grid
-from pypsa_learning.parameters.files.labels import PATH, VALUES, key_of, spelt_like
+from pypsa_learning.parameters.files.grids import Grid, csv_grid
+from pypsa_learning.parameters.files.labels import (
+    PATH,
+    RESEARCH,
+    VALUES,
+    is_heading,
+    key_of,
+    label_of,
+    spelt_like,
+)
 from pypsa_learning.parameters.files.tables import Entries, read_table
 from pypsa_learning.parameters.files.values import Reading
 from pypsa_learning.parameters.files.workbooks import workbook_grids
@@ -18,15 +27,20 @@ logger = logging.getLogger(__name__)
 TEXT_TABLES, WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
 
 
+def file_grids(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> list[Grid]:
+    is_workbook = path.suffix.lower() in WORKBOOKS
+    return workbook_grids(path) if is_workbook else [csv_grid(path, encoding, is_heading)]
+
+
 def table_entries(
-    path: Path, reading: Reading, encoding: str | None, problems: list[str]
+    path: Path, reading: Reading, encoding: str | None, problems: list[str], years_of: str = PATH
 ) -> Entries:
-    suffix = path.suffix.lower()
-    if suffix not in TEXT_TABLES + WORKBOOKS:
+    if path.suffix.lower() not in TEXT_TABLES + WORKBOOKS:
         raise LearningError("its suffix is not known. Save it as .yaml, .csv or .xlsx.")
     entries: Entries = {}
-    for grid in workbook_grids(path) if suffix in WORKBOOKS else [csv_grid(path, encoding)]:
-        found = read_table(grid, reading, problems)
+    for grid in file_grids(path, encoding, is_heading):
+        own_years = RESEARCH if label_of(grid.title) == RESEARCH else years_of
+        found = read_table(grid, reading, own_years, problems)
         if found is None and grid.rows and grid.title:
             logger.warning(
                 "%s: sheet %r has no parameters or years, and is skipped.", path.name, grid.title
@@ -47,13 +61,13 @@ def table_entries(
     return entries
 
 
-def path_in(entries: Entries, name: str) -> dict[int, float]:
-    """A technology's path, or the only one if that is not any technology's."""
+def path_in(entries: Entries, name: str, key: str) -> dict[int, float]:
+    """A technology's `key` by year, or the only such path if that is not any technology's."""
     paths: dict[str, Any] = {
-        key: entry[PATH] for key, entry in entries.items() if isinstance(entry.get(PATH), dict)
+        owner: entry[key] for owner, entry in entries.items() if isinstance(entry.get(key), dict)
     }
-    unnamed = len(entries) == len(paths) == 1 and key_of(next(iter(paths))) in VALUES
-    key = next(iter(paths)) if unnamed else spelt_like(name, paths)
-    if key not in paths:
+    unnamed = len(entries) == len(paths) == 1 and key_of(next(iter(paths))) in VALUES | {key}
+    owner = next(iter(paths)) if unnamed else spelt_like(name, paths)
+    if owner not in paths:
         raise LearningError(f"it has no path for {name!r}. {suggestion(name, paths)}")
-    return dict(paths[key])
+    return dict(paths[owner])

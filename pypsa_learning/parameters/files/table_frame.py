@@ -49,7 +49,7 @@ def find_table(rows: list[Row]) -> Table | None:
         captions.append(_text(row))
     headings = _headings(header)
     for row in rows[start + 1 :]:
-        if _is_note(row):
+        if is_note(row):
             logger.info("%s is read as a note: %s", row[0].place, _text(row))
             # The units in a row that is commented out are that row's own.
             captions += [] if _numbers(row) else [_text(row)]
@@ -88,14 +88,14 @@ def _is_header(row: Row, below: list[Row]) -> bool:
 
 
 def _check_title(row: Row, header: Row) -> None:
-    if _numbers(row) > (0 if is_field(label_of(row[0].value)) else 1) and not _is_note(row):
+    if _numbers(row) > (0 if is_field(label_of(row[0].value)) else 1) and not is_note(row):
         raise LearningError(
             f"{row[0].place}: {_text(row)!r:.60} has numbers, but stands above the header at "
             f"{header[0].place}. Move it below, or check the spelling of the header."
         )
 
 
-def _is_note(row: Row) -> bool:
+def is_note(row: Row) -> bool:
     filled = [str(cell.value) for cell in row if cell.value is not None]
     # "#REF!" and its like are a spreadsheet's errors, not comments.
     if re.match(r"#(?![A-Z/0]+[!?]|N/A)|//", filled[0]):

@@ -13,13 +13,13 @@ from pypsa_learning.parameters.files.labels import (
     NAMES,
     NOTES,
     PARAMETERS,
-    PATH,
     UNITS,
     VALUES,
     YEARS,
     Label,
     is_field,
     label_of,
+    parameter_and_year,
     split_unit,
 )
 from pypsa_learning.parameters.files.table_frame import Table, labels_of
@@ -41,7 +41,7 @@ class Statement:
 
     @property
     def key(self) -> str:
-        return PATH if isinstance(self.label, int) else self.label
+        return parameter_and_year(self.label)[0]
 
 
 def statements(table: Table, problems: list[str]) -> list[Statement]:

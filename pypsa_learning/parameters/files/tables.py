@@ -1,36 +1,47 @@
-"""Technologies and rest-of-world paths from a table."""
+"""Technologies and their paths by year, from a table."""
 
 from __future__ import annotations
 
-import re
+from dataclasses import replace
 from typing import Any
 
-from pypsa_learning.errors import LearningError
+from pypsa_learning.errors import LearningError, some
+from pypsa_learning.parameters.files.cell_lists import COLLECTIONS, collection_in
 from pypsa_learning.parameters.files.grids import Grid, Row
-from pypsa_learning.parameters.files.labels import NAMES, PARAMETERS, PATH, YEARS, Label, is_field
+from pypsa_learning.parameters.files.labels import (
+    BY_YEAR,
+    NAMES,
+    PARAMETERS,
+    RESEARCH,
+    YEARS,
+    Label,
+    is_field,
+    parameter_and_year,
+)
 from pypsa_learning.parameters.files.quantities import decimal_mark, has_unit, is_number
 from pypsa_learning.parameters.files.table_frame import find_table, labels_of
 from pypsa_learning.parameters.files.table_layout import Statement, statements
 from pypsa_learning.parameters.files.table_units import CaptionUnits, caption_units, unit_of
 from pypsa_learning.parameters.files.units import CAPACITIES, COSTS, keys_for
-from pypsa_learning.parameters.files.values import (
-    MEMBERS,
-    NUMBERS,
-    Reading,
-    check_distinct,
-    linked_file,
-)
-from pypsa_learning.parameters.files.yaml_text import load_yaml
+from pypsa_learning.parameters.files.values import NUMBERS, Reading, linked_file
 
 Entries = dict[str, dict[str, Any]]
 
 
-def read_table(grid: Grid, reading: Reading, problems: list[str]) -> Entries | None:
-    """Each technology's parameters, or None if the grid holds no table."""
+def read_table(grid: Grid, reading: Reading, years_of: str, problems: list[str]) -> Entries | None:
+    """Each technology's parameters, or None if the grid holds no table.
+
+    `years_of` is the parameter that a heading of no more than a year stands for.
+    """
     table = find_table(grid.rows)
     if table is None:
         return None
     said = statements(table, problems)
+    if years_of == RESEARCH:
+        said = [
+            replace(s, label=f"{RESEARCH}_{s.label}") if isinstance(s.label, int) else s
+            for s in said
+        ]
     by_label: dict[str, dict[Label, Any]] = {statement.name: {} for statement in said}
     filled = [statement for statement in said if statement.cell.value is not None]
     captions = caption_units([grid.title or "", *table.captions, *_corner(table.header)])
@@ -42,8 +53,8 @@ def read_table(grid: Grid, reading: Reading, problems: list[str]) -> Entries | N
             by_label[statement.name][statement.label] = _value(statement, captions, reading)
         except LearningError as error:
             problems.append(f"{statement.cell.place}: {error}")
-    problems += _gaps_in_units(filled, captions)
-    return {name: _with_path(name, values, problems) for name, values in by_label.items()}
+    problems += _gaps_in_units(filled, captions) + _mixed_research_units(filled)
+    return {name: _with_paths(name, values, problems) for name, values in by_label.items()}
 
 
 def _corner(header: Row) -> list[str]:
@@ -55,35 +66,21 @@ def _corner(header: Row) -> list[str]:
 
 def _decimal(filled: list[Statement], usual: str | None) -> str | None:
     cells = [s.cell.value for s in filled if s.key in NUMBERS and s.key != "packages"]
-    commas = any("," in cell for cell in cells if isinstance(cell, str) and is_number(cell))
-    return decimal_mark(cells) or (None if commas else usual)
+    return decimal_mark(cells, usual)
 
 
 def _value(statement: Statement, captions: CaptionUnits, reading: Reading) -> Any:
     key, given = statement.key, statement.cell.value
-    if key in MEMBERS or (isinstance(statement.label, str) and key in CAPACITIES):
-        given = _collection(key, given)
-    if statement.label == PATH and not isinstance(given, dict):
-        return linked_file(given, next(iter(statement.units), None))
-    needs_unit = key in NUMBERS and not has_unit(given)
+    if statement.label in COLLECTIONS:
+        given = collection_in(key, given)
+    if statement.label in BY_YEAR and not isinstance(given, dict):
+        return linked_file(key, given, next(iter(statement.units), None))
+    if key == "stages":
+        return reading.value(
+            key, given, unit_of(replace(statement, label="learning_rate"), captions)
+        )
+    needs_unit = key in NUMBERS - {RESEARCH} and not has_unit(given)
     return reading.value(key, given, unit_of(statement, captions) if needs_unit else None)
-
-
-def _collection(key: str, given: Any) -> Any:
-    """A cell such as "CCGT=0.65; OCGT", "DE=54; FR=12" or a list as Python prints it."""
-    text = str(given)
-    if text[0] + text[-1] in ("[]", "{}"):
-        return load_yaml(text)
-    if key not in MEMBERS and "=" not in text:
-        return given
-    # Where nothing else separates them, commas do, unless they are a factor's decimal mark.
-    separator = r"[;|\n]" if re.search(r"[;|\n]", text) else r",(?!\d+\s*(?:,|$))"
-    entries = [entry.partition("=") for entry in re.split(separator, text) if entry.strip()]
-    check_distinct([name.strip() for name, _, _ in entries])
-    return {
-        name.strip(): number if equals or key not in MEMBERS else 1
-        for name, equals, number in entries
-    }
 
 
 def _gaps_in_units(filled: list[Statement], captions: CaptionUnits) -> list[str]:
@@ -101,9 +98,29 @@ def _gaps_in_units(filled: list[Statement], captions: CaptionUnits) -> list[str]
     return problems
 
 
-def _with_path(name: str, values: dict[Label, Any], problems: list[str]) -> dict[str, Any]:
-    path = {year: value for year, value in values.items() if isinstance(year, int)}
-    parameters = {key: value for key, value in values.items() if isinstance(key, str)}
-    if path and PATH in parameters:
-        problems.append(f"{name!r} has both years and a {PATH} cell. Keep one.")
-    return parameters | ({PATH: dict(sorted(path.items()))} if path else {})
+def _mixed_research_units(filled: list[Statement]) -> list[str]:
+    """Research may be in any unit, so none can be converted."""
+    units: dict[str, set[str]] = {}
+    for statement in filled:
+        if statement.key == RESEARCH:
+            units.setdefault(statement.name, set()).add(" ".join(statement.units) or "none")
+    return [
+        f"the research of {name!r} is in the units {some(sorted(stated))}. Use one for all years."
+        for name, stated in units.items()
+        if len(stated) > 1
+    ]
+
+
+def _with_paths(name: str, values: dict[Label, Any], problems: list[str]) -> dict[str, Any]:
+    parameters: dict[str, Any] = {}
+    paths: dict[str, dict[int, Any]] = {}
+    for label, value in values.items():
+        key, year = parameter_and_year(label)
+        if year is None:
+            parameters[key] = value
+        else:
+            paths.setdefault(key, {})[year] = value
+    problems += [
+        f"{name!r} has both years and a {key} cell. Keep one." for key in paths if key in parameters
+    ]
+    return parameters | {key: dict(sorted(path.items())) for key, path in paths.items()}

@@ -31,7 +31,7 @@ def read_bytes(path: Path) -> bytes:
         raise LearningError("it is not a file name. Check the path.") from None
     if len(data) > MOST_BYTES:
         raise LearningError(
-            f"it is larger than the limit of {MOST_BYTES // 10**6} MB for parameter files. "
+            f"it is larger than the limit of {MOST_BYTES // 10**6} MB. "
             "Check that it is the right file."
         )
     return data
@@ -69,7 +69,8 @@ def _unmarked_encoding(data: bytes, path: Path) -> str:
                 f"line {line} is not UTF-8, though other text is. Retype the line, or pass "
                 "the file's encoding."
             ) from None
-        # Digits are the same in every code page, so a wrong guess can only garble names.
+        # Digits are the same in every code page, so a wrong guess can only garble names. With
+        # so few letters to go by, chardet and charset-normalizer garble Western ones too.
         logger.warning(
             "%s is not UTF-8. It is read as cp1252; pass encoding= if names look wrong.", path.name
         )

@@ -1,4 +1,7 @@
-"""Which units a parameter may have, and how they convert to the network's."""
+"""Which units a parameter may have, and how they convert to the network's.
+
+pint knows neither GWp nor MW_el, and reads letter case, which tables do not keep.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,11 @@ import re
 
 from pypsa_learning.errors import LearningError
 
-FRACTIONS = {"learning_rate", "progress_ratio", "share", "floor", "spillover", "gap"}
+_YEARLY_FRACTIONS = {"forgetting", "trend"}
+FRACTIONS = {
+    *("learning_rate", "progress_ratio", "research_rate", "share", "fom_share", "floor"),
+    *("spillover", "regional_spillover", "learns_from", "gap", *_YEARLY_FRACTIONS),
+}
 CAPACITIES = {"initial_experience", "max_experience", "packages", "rest_of_world"}
 COSTS = {"capital_cost", "overnight_cost"}
 
@@ -17,6 +24,7 @@ _CURRENCY = r"(?:euros?|eur|usd|gbp|chf|currency|[€$£])(?:[ _]?\d{4})?"
 _PER = r"\s*(?:/|\bper\b)\s*"
 _YEARLY = rf"{_PER}(?:a|yr|year)"
 COST_UNIT = rf"(?:{_CURRENCY}(?:{_PER}(?:{CAPACITY_UNIT}|w[hp]?))?(?:{_YEARLY})?)"
+YEARLY_PERCENT = rf"%(?:{_YEARLY}|\s*p\.\s?a\.)"
 _POWERS = {"w": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 _PERCENT = {"%", "percent", "per cent", "pct"}
 _NONE = {"", "-", "1", "fraction", "pu", "p.u.", "per unit", "period", "periods"}
@@ -32,6 +40,8 @@ def keys_for(unit: str) -> set[str]:
     """The parameters that can be given in a unit."""
     if unit.strip().lower() in _PERCENT:
         return FRACTIONS
+    if re.fullmatch(YEARLY_PERCENT, unit.strip(), re.IGNORECASE):
+        return _YEARLY_FRACTIONS
     if re.fullmatch(COST_UNIT, unit.strip(), re.IGNORECASE):
         return COSTS
     return set() if power_of(unit) is None else CAPACITIES

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.labels import PATH, key_of, year_of
+from pypsa_learning.parameters.files.labels import BY_YEAR, RESEARCH, key_of, split_unit, year_of
 from pypsa_learning.parameters.files.quantities import parse_quantity
 from pypsa_learning.parameters.files.units import CAPACITIES, COSTS, FRACTIONS, shift
 
 MEMBERS = {"members", "assets"}
-_COUNTS = {"lag", "segments"}
-NUMBERS = FRACTIONS | CAPACITIES | COSTS | _COUNTS | {"time_limit"}
+NAME_LISTS = MEMBERS | {"learns_from"}
+_COUNTS = {"lag", "segments", "from_year"}
+NUMBERS = FRACTIONS | CAPACITIES | COSTS | _COUNTS | {RESEARCH, "doublings", "time_limit"}
 _CHOICES = {
     *("floor_mode", "rest_of_world_timing", "package_price", "driver", "vintage_costs"),
     *("method", "breakpoints"),
@@ -33,23 +34,44 @@ class Reading:
         """`unit` is what a heading or a title states; a value's own unit goes before it."""
         if key in _CHOICES and isinstance(given, str):
             return key_of(given)
-        if key in MEMBERS:
-            return self._members(given)
+        if key in NAME_LISTS:
+            return self._names(key, given, unit)
+        if key == "stages" and isinstance(given, list):
+            return [self._stage(stage, unit) for stage in given]
         if key not in NUMBERS or given is None:
             return given
         if isinstance(given, dict):
-            labels = [year_of(label) or label if key == PATH else label for label in given]
-            check_distinct(labels)
-            numbers = [self._number(key, entry, unit) for entry in given.values()]
-            return dict(zip(labels, numbers, strict=True))
+            return self._mapping(key, given, unit)
         if key == "packages":
             return [self._number(key, size, unit) for size in _sizes(given)]
-        return self._number(key, given, unit)
+        return (key == "from_year" and year_of(given)) or self._number(key, given, unit)
+
+    def _mapping(self, key: str, given: dict[Any, Any], unit: str | None) -> dict[Any, Any]:
+        """Numbers by year or region, or the probabilities of learning rates."""
+        if key == "learning_rate":
+            labels = [self._number(key, rate, unit) for rate in given]
+            numbers = [self._number("share", probability, None) for probability in given.values()]
+        else:
+            labels = [year_of(label) or label if key in BY_YEAR else label for label in given]
+            numbers = [self._number(key, entry, unit) for entry in given.values()]
+        check_distinct(labels)
+        return dict(zip(labels, numbers, strict=True))
+
+    def _stage(self, given: Any, rate_unit: str | None) -> Any:
+        if not isinstance(given, dict):
+            return given
+        headings = [(key_of(name), unit) for name, unit in map(split_unit, given)]
+        check_distinct([key for key, _ in headings])
+        return {
+            key: self.value(key, value, unit or (rate_unit if key == "learning_rate" else None))
+            for (key, unit), value in zip(headings, given.values(), strict=True)
+        }
 
     def _number(self, key: str, given: Any, unit: str | None) -> float | int:
         quantity = parse_quantity(given, self.decimal)
         number, own_unit = quantity.number, quantity.unit
-        power = shift(key, own_unit or unit or "", self.unit)
+        # Only ratios of research count, so the unit that all its years share does not.
+        power = shift(key, own_unit or (unit if key != RESEARCH else None) or "", self.unit)
         if key in FRACTIONS and power and not own_unit and 0 < number <= 1:
             raise LearningError(
                 f"{number} is said to be in percent, but looks like a fraction. "
@@ -60,9 +82,10 @@ class Reading:
         whole = key in _COUNTS and number.is_finite() and number == int(number)
         return int(number) if whole else float(number)
 
-    def _members(self, given: Any) -> Any:
+    def _names(self, key: str, given: Any, unit: str | None) -> Any:
         if isinstance(given, dict):
-            return {name: self._number("a factor", factor, None) for name, factor in given.items()}
+            kind, unit = ("a factor", None) if key in MEMBERS else (key, unit)
+            return {name: self._number(kind, factor, unit) for name, factor in given.items()}
         names = given if isinstance(given, list) else [given]
         if given is not None and not all(type(name) in (str, int) for name in names):
             raise LearningError(
@@ -77,9 +100,9 @@ def check_distinct(labels: list[Any]) -> None:
             raise LearningError(f"{label!r} is given twice. Keep one.")
 
 
-def linked_file(name: Any, unit: str | None) -> Any:
+def linked_file(key: str, name: Any, unit: str | None) -> Any:
     """The name of a file that holds a path. Only that file can state the path's unit."""
-    if unit:
+    if unit and key != RESEARCH:
         raise LearningError(
             f"{unit} does not reach into {name!r:.60}. State the unit in that file."
         )

@@ -1,4 +1,7 @@
-"""From an Excel workbook to rows of cells, as a spreadsheet program would show them."""
+"""From an Excel workbook to rows of cells, as a spreadsheet program would show them.
+
+pandas and calamine drop number formats, and with them the unit of a cell shown as "160 GW".
+"""
 
 from __future__ import annotations
 
@@ -125,4 +128,4 @@ def _fill_merged(rows: Rows, sheet: Any) -> None:
 
 
 def _too_large(limit: str) -> LearningError:
-    return LearningError(f"it exceeds the limit of {limit}. Copy the parameters to a new workbook.")
+    return LearningError(f"it exceeds the limit of {limit}. Copy the table to a new workbook.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from pypsa_learning.errors import LearningError, suggestion
-from pypsa_learning.parameters.files.labels import PATH, key_of, split_unit
+from pypsa_learning.parameters.files.labels import BY_YEAR, key_of, split_unit
 from pypsa_learning.parameters.files.tables import Entries
 from pypsa_learning.parameters.files.values import Reading, linked_file
 from pypsa_learning.parameters.options import Options
@@ -75,11 +75,13 @@ def _values(data: Any, what: str, reading: Reading, problems: list[str]) -> dict
 
 def _value(key: str, unit: str | None, value: Any, reading: Reading) -> Any:
     # Between braces, "floor: 0,2" is a floor of 0 and a key 2 without a value.
-    if (value is None and key not in _KEYS) or (isinstance(value, dict) and None in value.values()):
+    parts = value if isinstance(value, list) else [value]
+    unfinished = any(isinstance(part, dict) and None in part.values() for part in parts)
+    if unfinished or (value is None and key not in _KEYS):
         raise LearningError(
             "a key has no value. Write `key: value` with a space after the colon, and numbers "
             "without commas."
         )
-    if key == PATH and isinstance(value, str):
-        return linked_file(value, unit)
+    if key in BY_YEAR and isinstance(value, str):
+        return linked_file(key, value, unit)
     return reading.value(key, value, unit)

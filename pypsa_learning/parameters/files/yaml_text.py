@@ -9,6 +9,7 @@ import yaml
 
 from pypsa_learning.errors import LearningError
 
+YAML = (".yaml", ".yml")
 MOST_DEPTH, MOST_VALUES = 12, 20_000
 _TAG = "tag:yaml.org,2002:"
 _NUMBER = r"[-+]?(?:[0-9][0-9_]*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

@@ -172,3 +172,8 @@ def test_missing_files_and_unknown_suffixes(tmp_path):
 def test_a_cost_history_is_not_taken_for_parameters(shared_data):
     with pytest.raises(LearningError, match="no table was found"):
         read_parameters(shared_data / "history" / "Photovoltaics.csv")
+
+
+@pytest.mark.parametrize("name", ["Île", "Søndervig"])
+def test_a_short_western_name_is_not_taken_for_another_code_page(read, name):
+    assert list(read(f"name,floor\n{name},0.1\n".encode("cp1252")).technologies) == [name]

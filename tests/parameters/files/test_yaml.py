@@ -36,7 +36,7 @@ def test_what_is_written_reads_back_exactly(tmp_path, name, other, size):
     assert (file.technologies, file.options) == ({name: technology.stated()}, options)
 
 
-def test_only_yaml_is_written(tmp_path):
+def test_only_yaml_is_written_without_technologies(tmp_path):
     write_parameters(tmp_path / "out.yml", {}, {})
     assert (tmp_path / "out.yml").read_text() == "format: 1\ntechnologies: {}\n"
     with pytest.raises(LearningError, match="YAML only"):

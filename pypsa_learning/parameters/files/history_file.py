@@ -1,0 +1,206 @@
+"""A history of cost against cumulative production, from a CSV file or a workbook."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pypsa_learning.errors import LearningError, some
+from pypsa_learning.parameters.files.grids import Cell, Grid, Row
+from pypsa_learning.parameters.files.labels import key_of, split_unit, year_of
+from pypsa_learning.parameters.files.quantities import decimal_mark, is_number, parse_quantity
+from pypsa_learning.parameters.files.table_files import TEXT_TABLES, WORKBOOKS, file_grids
+from pypsa_learning.parameters.files.table_frame import is_note
+
+logger = logging.getLogger(__name__)
+
+_WORDS = {
+    "cost": re.compile(r"cost|price|capex|lcoe"),
+    "experience": re.compile(r"(?<![a-z])cum(?:ul|(?![a-z]))|accumul|experience|previous"),
+}
+_GAPS = {"#N/A", "..", "...", ":", "?"}
+_TOTALS = {"total", "totals", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class _Column:
+    heading: str
+    cells: list[Cell]
+
+
+def read_history(
+    path: Path,
+    headings: dict[str, str | None],
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[pd.Series, pd.Series]:
+    """The cost and the experience, named by their headings and indexed by time if it is given.
+
+    `headings` has the "cost" and "experience" columns' headings, or None to go by their words.
+    """
+    try:
+        if path.suffix.lower() not in TEXT_TABLES + WORKBOOKS:
+            raise LearningError("its suffix is not known. Save it as .csv or .xlsx.")
+        grids = file_grids(path, encoding, lambda text: _roles_named([text], headings) > 0)
+        grid, columns = _chosen_table(grids, sheet, headings)
+        cost, experience = (_column_of(role, headings[role], columns) for role in _WORDS)
+        if cost is experience:
+            raise LearningError(
+                f"{cost.heading!r} cannot be both. Name two columns with --cost and --experience."
+            )
+        _check_alignment(columns)
+        values = (cell.value for column in columns for cell in column.cells)
+        decimal = decimal or decimal_mark(values, grid.usual_decimal)
+        others = [column for column in columns if column not in (cost, experience)]
+        index = _times(others, cost, experience)
+        return _numbers(cost, decimal, index), _numbers(experience, decimal, index)
+    except LearningError as error:
+        raise LearningError(f"{path.name}: {error}") from None
+
+
+def _chosen_table(
+    grids: list[Grid], sheet: str | None, headings: dict[str, str | None]
+) -> tuple[Grid, list[_Column]]:
+    titles = [grid.title for grid in grids if grid.title]
+    if sheet is not None:
+        grids = [grid for grid in grids if key_of(grid.title or "") == key_of(sheet)]
+        if not grids:
+            raise LearningError(f"it has no sheet {sheet!r}. Its sheets are: {some(titles, 30)}.")
+    tables = [(grid, columns) for grid in grids if (columns := _columns(grid.rows, headings))]
+    named = [t for t in tables if _roles_named([c.heading for c in t[1]], headings) == len(_WORDS)]
+    tables = named or tables
+    if not tables:
+        raise LearningError(
+            "no history was found. It needs a header such as `year, cost, cumulative production`, "
+            "and rows of numbers below."
+        )
+    if len(tables) > 1:
+        sheets = some(grid.title for grid, _ in tables)
+        raise LearningError(f"the sheets {sheets} each have a table. Choose one with --sheet.")
+    return tables[0]
+
+
+def _columns(rows: list[Row], headings: dict[str, str | None]) -> list[_Column]:
+    """Of a table that runs down the page, or else of one that runs across it."""
+    rows = [row for row in rows if not is_note(row)]
+    wide = [row for row in rows if sum(is_number(cell.value) for cell in row) > 1]
+    turned = [list(column) for column in zip(*wide, strict=True)]
+    layouts = (_columns_down(rows, headings), _columns_down(turned, headings))
+    return max(layouts, key=lambda t: (_roles_named([c.heading for c in t], headings), bool(t)))
+
+
+def _columns_down(rows: list[Row], headings: dict[str, str | None]) -> list[_Column]:
+    counts = [sum(is_number(cell.value) for cell in row) for row in rows]
+    first = next((i for i, count in enumerate(counts) if count > 1), 0)
+    texts = {i: _texts(row) for i, row in enumerate(rows[:first]) if len(_texts(row)) > 1}
+    if not texts:
+        return []
+    # Titles stand above the header, and a row of units may stand below it.
+    start = max(texts, key=lambda i: (_roles_named(texts[i], headings), len(texts[i]), i))
+    body = [row for i, row in enumerate(rows) if i > start and counts[i] and not _is_total(row)]
+    return [
+        _Column(" ".join(_texts([heading])), cells)
+        for heading, *cells in zip(rows[start], *body, strict=True)
+    ]
+
+
+def _texts(row: Row) -> list[str]:
+    filled = (cell.value for cell in row if cell.value is not None)
+    return [" ".join(str(value).split()) for value in filled if not is_number(value)]
+
+
+def _is_total(row: Row) -> bool:
+    if total := _TOTALS & set(map(key_of, _texts(row))):
+        logger.info("%s: the row %r is left out.", row[0].place, min(total))
+    return bool(total)
+
+
+def _roles_named(texts: list[str], headings: dict[str, str | None]) -> int:
+    return sum(any(_names(text, role, headings[role]) for text in texts) for role in _WORDS)
+
+
+def _names(heading: str, role: str, wanted: str | None) -> bool:
+    if wanted is None:
+        return bool(_WORDS[role].search(key_of(split_unit(heading)[0])))
+    return (key_of(wanted) or wanted) in (key_of(heading) or heading)
+
+
+def _column_of(role: str, wanted: str | None, columns: list[_Column]) -> _Column:
+    filled = [column for column in columns if any(is_number(c.value) for c in column.cells)]
+    found = [column for column in filled if _names(column.heading, role, wanted)]
+    for spelling in (str, key_of, lambda text: key_of(split_unit(text)[0])):
+        if wanted and (exact := [c for c in found if spelling(c.heading) == spelling(wanted)]):
+            found = exact
+            break
+    if len(found) == 1:
+        return found[0]
+    what = "unit cost" if role == "cost" else "cumulative production"
+    if found:
+        fault = f"{some((c.heading for c in found), 30)} could each be the {what}"
+    else:
+        choices = some((c.heading for c in filled), 30)
+        fault = f"none of {choices} is headed {f'{wanted!r}' if wanted else f'as the {what}'}"
+    raise LearningError(f"{fault}. Name the column with --{role}.")
+
+
+def _check_alignment(columns: list[_Column]) -> None:
+    """A comma in a number pushes the rest of its row beyond the last heading."""
+    last = columns[-1]
+    if not last.heading and (stray := [cell for cell in last.cells if is_number(cell.value)]):
+        raise LearningError(
+            f"{stray[0].place}: {stray[0].value!r} has no heading. Add one, or if a number has a "
+            "comma in it, put that in quotes or separate the cells with ';'."
+        )
+
+
+def _numbers(column: _Column, decimal: str | None, index: pd.Index) -> pd.Series:
+    numbers, units = [], {}
+    for cell in column.cells:
+        if _is_gap(cell):
+            numbers.append(math.nan)
+            continue
+        try:
+            quantity = parse_quantity(cell.value, decimal)
+        except LearningError as error:
+            raise LearningError(f"{cell.place}: {error}") from None
+        numbers.append(float(quantity.number))
+        if quantity.unit:
+            units[quantity.unit.lower()] = quantity.unit
+    if len(units) > 1:
+        raise LearningError(f"{column.heading!r} mixes {some(units.values())}. Use one unit.")
+    return pd.Series(numbers, index, name=column.heading)
+
+
+def _is_gap(cell: Cell) -> bool:
+    return cell.value is None or cell.value in _GAPS
+
+
+def _times(others: list[_Column], cost: _Column, experience: _Column) -> pd.Index:
+    """The first column with a year or date for every observation, or else the rows' places."""
+    observed = [
+        not (_is_gap(a) or _is_gap(b)) for a, b in zip(cost.cells, experience.cells, strict=True)
+    ]
+    for column in others:
+        times = [_time(cell.value) for cell in column.cells]
+        kinds = {type(time) for time, needed in zip(times, observed, strict=True) if needed}
+        if kinds in ({int}, {pd.Timestamp}):
+            return pd.Index(times, name=column.heading or "year")
+    return pd.Index([cell.place for cell in experience.cells])
+
+
+def _time(value: Any) -> int | pd.Timestamp | None:
+    """A year, which may have a mark as in "2023e" or "2022*", or a date."""
+    if isinstance(value, date) or re.match(r"\d{4}-\d\d(-\d\d|$)", str(value)):
+        moment = pd.to_datetime(value, errors="coerce")
+        return None if pd.isna(moment) else moment
+    marked = re.fullmatch(r"(1[789]\d\d|2[01]\d\d)\D*", str(value))
+    return int(marked[1]) if marked else year_of(value)
