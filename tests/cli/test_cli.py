@@ -1,24 +1,12 @@
 import pypsa
 import pytest
 import xarray as xr
-from networks import one_year, residual_load, solar_cost
+from networks import residual_load, solar_cost
 
 from pypsa_learning.cli.main import main
 
 OPTIMUM = solar_cost(24) + 10 * residual_load(24).sum()
-
-
-@pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    n = one_year()
-    n.learning.write("l.yaml")
-    del n.meta["pypsa_learning"]
-    n.export_to_netcdf("n.nc")
-    n.c.loads.dynamic["p_set"] *= 100
-    n.export_to_netcdf("infeasible.nc")
-    (tmp_path / "bad.yaml").write_text("technologies: {solar: {learning_rate: 20}}")
-    (tmp_path / "bad.nc").write_text("not a network")
+pytestmark = pytest.mark.usefixtures("files")
 
 
 def run(command):

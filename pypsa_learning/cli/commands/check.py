@@ -1,0 +1,31 @@
+"""Validate, and show which assets each curve caught and at what cost, without solving."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+
+import pandas as pd
+
+from pypsa_learning.accessor import LearningAccessor
+from pypsa_learning.cli.exit_codes import SUCCESS
+from pypsa_learning.cli.inputs import add_study_arguments, read_study
+from pypsa_learning.cli.outputs import as_text
+from pypsa_learning.members.input_warnings import input_warnings
+from pypsa_learning.network.build import stored_membership
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_study_arguments(parser)
+
+
+def run(given: Namespace) -> int:
+    n = read_study(given)
+    membership = stored_membership(n)
+    starts = {(c.name, c.region): (c.initial, c.timeline.reference) for c in membership.curves}
+    experience = pd.DataFrame(starts, ["in the model", "with the world"]).T
+    print("Members", as_text(LearningAccessor(n).members), sep="\n", end="\n\n")
+    print("Initial experience", as_text(experience), sep="\n", end="\n\n")
+    for warning in input_warnings(n, membership):
+        print(f"Warning: {warning}")
+    print("The learning parameters are valid.")
+    return SUCCESS

@@ -1,0 +1,29 @@
+"""Make a multi-period pathway of one network for each planning horizon."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import pypsa_learning
+from pypsa_learning.cli.exit_codes import SUCCESS
+from pypsa_learning.cli.outputs import NETCDF, check_output
+from pypsa_learning.cli.pairs import read_pairs
+from pypsa_learning.cli.pathway_arguments import (
+    add_pathway_arguments,
+    pathway_arguments,
+    write_pathway,
+)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("networks", nargs="+", metavar="YEAR=NETWORK", help="such as 2030=a.nc")
+    add_pathway_arguments(parser)
+
+
+def run(given: Namespace) -> int:
+    check_output(given.output, NETCDF)
+    # Shells leave a ~ after an equals sign as it is.
+    paths = read_pairs(given.networks, int, lambda text: Path(text).expanduser(), "2030=a.nc")
+    write_pathway(given.output, pypsa_learning.join_periods(paths, **pathway_arguments(given)))
+    return SUCCESS

@@ -1,0 +1,39 @@
+"""Solve a network with learning, and write it with its results."""
+
+from __future__ import annotations
+
+import sys
+from argparse import ArgumentParser, Namespace
+
+from pypsa_learning.accessor import LearningAccessor
+from pypsa_learning.cli.exit_codes import INTERRUPTED, NO_PLAN, SHORT_OF_TARGET, SUCCESS
+from pypsa_learning.cli.inputs import add_study_arguments, read_study
+from pypsa_learning.cli.outputs import NETCDF, add_output_argument, as_text, check_output, write
+from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add_output_argument(parser)
+    add_solve_arguments(parser)
+    parser.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume it")
+    parser.add_argument("--myopic", action="store_true", help="solve period by period")
+    parser.add_argument("--strict", action="store_true", help="exit with 3 short of the target")
+
+
+def run(given: Namespace) -> int:
+    check_output(given.output, NETCDF)
+    n = read_study(given)
+    learning = LearningAccessor(n)
+    optimize = learning.optimize_myopic if given.myopic else n.optimize
+    with optimize_arguments(n, given) as arguments:
+        status, condition = optimize(**arguments)
+    if status != "ok":
+        print(f"pypsa-learning: no plan ({condition}); nothing was written.", file=sys.stderr)
+        return NO_PLAN
+    write(given.output, n.export_to_netcdf)
+    report = learning.report
+    print(as_text(learning.results.iloc[:, :4]), report or "Nothing could learn.", sep="\n\n")
+    if report and report.interrupted:
+        return INTERRUPTED
+    return SHORT_OF_TARGET if given.strict and condition != "optimal" else SUCCESS

@@ -1,0 +1,83 @@
+"""Solve for many values of the learning parameters, and write one dataset."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import pypsa_learning
+from pypsa_learning.cli.exit_codes import NO_PLAN, SUCCESS
+from pypsa_learning.cli.inputs import add_study_arguments, read_study
+from pypsa_learning.cli.outputs import (
+    NETCDF,
+    PICTURES,
+    add_output_argument,
+    as_text,
+    check_output,
+    write,
+    write_picture,
+)
+from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
+from pypsa_learning.errors import LearningError
+from pypsa_learning.parameters.files.values import Reading
+
+_SETTINGS = ("samples", "seed", "workers", "folder")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add_output_argument(parser)
+    add_solve_arguments(parser)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="TECHNOLOGY.PARAMETER=VALUES",
+        help="such as solar.learning_rate=0.1,0.2,0.3; with --samples, low,high",
+    )
+    parser.add_argument("--samples", type=int, help="draw this many cases in place of a grid")
+    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    parser.add_argument("--workers", type=int, help="local processes (default: one a core)")
+    parser.add_argument("--scheduler", help="the address of a dask scheduler to use in their place")
+    parser.add_argument("--folder", type=Path, help="save finished cases here, and resume them")
+    parser.add_argument("--plot", type=Path, help="save a picture of where the plan tips")
+
+
+def run(given: Namespace) -> int:
+    check_output(given.output, NETCDF)
+    check_output(given.plot, PICTURES)
+    n, cases = read_study(given), _cases(given)
+    settings = {key: getattr(given, key) for key in _SETTINGS}
+    with optimize_arguments(n, given) as arguments, _client(given.scheduler) as client:
+        dataset = pypsa_learning.sweep(n, cases, client=client, **settings, **arguments)
+    write(given.output, dataset.to_netcdf)
+    print(as_text(dataset[["objective", "gap", "condition"]].to_dataframe()))
+    if given.plot and "built" in dataset:
+        write_picture(given.plot, pypsa_learning.plot_sweep(dataset, unit=given.unit).figure)
+    return NO_PLAN if (dataset["error"] != "").any() else SUCCESS
+
+
+def _cases(given: Namespace) -> dict[str, list[Any]]:
+    reading, cases = Reading(given.unit, "."), {}
+    for entry in given.vary:
+        key, _, values = entry.rpartition("=")
+        if not key or key in cases:
+            raise LearningError(
+                f"--vary {entry}: give each parameter once, as solar.floor=0.1,0.2."
+            )
+        cases[key] = [reading.value(key.rpartition(".")[2], value) for value in values.split(",")]
+    return cases
+
+
+def _client(scheduler: str | None) -> Any:
+    if scheduler is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise LearningError(
+            "--scheduler needs dask. Install the package's `cluster` extra."
+        ) from None
+    return Client(scheduler)

@@ -1,0 +1,63 @@
+import pypsa
+import pytest
+import xarray as xr
+from networks import residual_load, solar_cost
+
+from pypsa_learning.cli.main import main
+
+pytestmark = pytest.mark.usefixtures("files")
+STUDY = "n.nc --learning l.yaml -o out.nc"
+CAPPED = solar_cost(10) + 10 * residual_load(10).sum()
+
+
+def run(command):
+    return main(command.split())
+
+
+@pytest.mark.core
+def test_extra_functionality_binds_the_plan():
+    assert run(f"solve {STUDY} --extra-functionality scripts/own.py:cap_solar") == 0
+    assert pypsa.Network("out.nc").learning.report.objective == pytest.approx(CAPPED)
+
+
+def test_extra_functionality_reaches_the_workers_of_a_sweep():
+    own = "--extra-functionality scripts/own.py:cap_solar"
+    assert run(f"sweep {STUDY} {own} --vary solar.learning_rate=0.2 --workers 2") == 0
+    assert xr.load_dataset("out.nc")["objective"].item() == pytest.approx(CAPPED)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--extra-functionality scripts/own.py", "name a file and a function"),
+        ("--extra-functionality none.py:f", "there is no file none.py"),
+        ("--extra-functionality scripts/own.py:cap_sola", "Did you mean 'cap_solar'"),
+        ("--extra-functionality scripts/own.py:of_a_workflow", "must take (n, snapshots)"),
+        ("--extra-functionality scripts/own.py:faulty", "own.py, line 9: KeyError"),
+        ("--extra-functionality scripts/typo.py:f", "typo.py is not Python"),
+        ("--solver-options threads", "Write it as in --solver-options threads=4"),
+        ("--solver-options threads=1 threads=2", "'threads' is given twice"),
+        ("--solver-options l.yaml", "must consist of `option: value` lines"),
+    ],
+)
+def test_a_faulty_argument_gets_a_message(arguments, message, capsys, tmp_path):
+    assert run(f"solve {STUDY} {arguments}") == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out.nc").exists()
+
+
+def test_solver_options_arrive_with_their_types(tmp_path, monkeypatch):
+    calls = []
+
+    def optimize(self, **arguments):
+        calls.append(arguments["solver_options"])
+        return "warning", "infeasible"
+
+    monkeypatch.setattr(type(pypsa.Network().optimize), "__call__", optimize)
+    (tmp_path / "set.yaml").write_text("threads: 8\nrun_crossover: off\nsmall_matrix_value: 1.e-6")
+    named = "threads=1 parallel=on output_flag=false ipm_optimality_tolerance=1e-4"
+    assert run(f"solve {STUDY} --solver-options {named} set.yaml") == 1
+    assert repr(calls[0]) == (
+        "{'threads': 1, 'run_crossover': 'off', 'small_matrix_value': 1e-06, 'parallel': 'on', "
+        "'output_flag': False, 'ipm_optimality_tolerance': 0.0001}"
+    )
