@@ -14,6 +14,7 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_learning.compat.linopy_api import HAS_SOS, TERM_DIM
+from pypsa_learning.compat.support import require_interface
 from pypsa_learning.curves.cost_model import CostModel, PeriodCurves
 from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
 from pypsa_learning.errors import LearningError, raise_problems
@@ -76,6 +77,7 @@ def add_learning_curve(
     linopy.LinearExpression
         The total cost of the capacity. Add it to the objective, to be minimised.
     """
+    require_interface("linopy")
     built = _by_period(new_capacity, dim)
     given = {"segments": segments, "breakpoints": breakpoints, "method": method}
     options, problems = option_problems(given)

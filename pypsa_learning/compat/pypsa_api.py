@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
@@ -102,9 +103,9 @@ def verify_if_debugging(n: Network) -> None:
 
 def with_objective_constant(arguments: dict[str, Any]) -> dict[str, Any]:
     """Settle `include_objective_constant`, so that PyPSA's notice of it points at our caller."""
-    resolve = find("pypsa.optimization.optimize:_resolve_include_objective_constant")
     key = "include_objective_constant"
-    if resolve is None:
+    resolve = find(f"pypsa.optimization.optimize:_resolve_{key}")
+    if resolve is None or list(inspect.signature(resolve).parameters) != ["value", "stacklevel"]:
         return arguments
     return arguments | {key: resolve(arguments.get(key), stacklevel=4)}
 

@@ -32,11 +32,22 @@ from pypsa_learning.network.recording import holds_fixed_plan, record
 from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
 from pypsa_learning.network.solving import MYOPIC, Solved, solve_attached
+from pypsa_learning.network.trial import require_supported_versions
 from pypsa_learning.results import storage
 from pypsa_learning.results.report import closing_line
 from pypsa_learning.solvers.interface import Clock
 
 logger = logging.getLogger(__name__)
+
+_SOLVE_ARGUMENTS = {
+    "assign_all_duals",
+    "compute_infeasibilities",
+    "extra_functionality",
+    "log_to_console",
+    "model_kwargs",
+    "solver_name",
+    "solver_options",
+}
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,7 @@ def optimize_baseline(n: Network, baseline: str, arguments: dict[str, Any]) -> t
     learning = arguments.pop("learning", None)
     if learning is False:
         raise_problems([f"A {baseline!r} run is priced on the curves. Leave out learning=False."])
+    require_supported_versions()
     return _optimize(Call(n, *arguments_of("__call__", **arguments), learning, baseline))
 
 
@@ -92,6 +104,7 @@ def solve_model(
         build.attachment = None
     if build.attachment is not None:
         call = Call(n, *arguments_of("solve_model", *args, **kwargs), learning)
+        _refuse_unknown_arguments(call, "solve_model")
         status = _solve(call, build.attachment)
         verify_if_debugging(n)
         return status
@@ -102,6 +115,7 @@ def solve_model(
 
 def _optimize(call: Call) -> tuple[str, str]:
     n = call.n
+    _refuse_unknown_arguments(call, "__call__")
     check_consistency(n)
     with storage_cycling_by_period(n) if call.baseline == MYOPIC else nullcontext():
         attachment = _build(_as_create_model(call))
@@ -111,6 +125,20 @@ def _optimize(call: Call) -> tuple[str, str]:
         n.model.solve(call.named["solver_name"] or option("params.optimize.solver_name"))
         logger.info(infeasibilities(n.model))
     return status
+
+
+def _refuse_unknown_arguments(call: Call, method: str) -> None:
+    """A newer PyPSA may take an argument that would otherwise be dropped without a word."""
+    parameters = inspect.signature(original[method]).parameters
+    handled = _SOLVE_ARGUMENTS.union(inspect.signature(original["create_model"]).parameters)
+    raise_problems(
+        [
+            f"`{key}` is newer than this version of pypsa_learning, which would ignore it. Leave "
+            "it out, or upgrade pypsa_learning."
+            for key, value in call.named.items()
+            if key not in handled and value is not parameters[key].default
+        ]
+    )
 
 
 def _as_create_model(call: Call) -> Call:
@@ -174,6 +202,7 @@ def _learns(n: Network, learning: Any) -> bool:
             options_for({}, learning)
             logger.warning("The network has no technologies to learn. Use n.learning.add(...).")
         return False
+    require_supported_versions()
     if members_of(n, technologies)["extendable"].any():
         return True
     level = logging.INFO if holds_fixed_plan(n) else logging.WARNING

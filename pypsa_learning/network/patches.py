@@ -5,12 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any
+from typing import Any, NoReturn
 
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import find
 from pypsa_learning.compat.statistics import count_paid_costs
+from pypsa_learning.compat.support import mismatch
 from pypsa_learning.results import storage
 
 Optimizer = Any
@@ -41,16 +42,20 @@ def install(accessor: type, methods: Mapping[str, Callable[..., Any]]) -> None:
         _replace(mga, _MGA_WORKER, staticmethod(_in_worker))
     if isinstance(meta := inspect.getattr_static(Network, "meta", None), property):
         _replace(Network, "meta", meta.setter(_set_meta))
-    _replace(Network, "learning", property(accessor, doc=accessor.__doc__))
+    # Unless `n.optimize()` is ours, it would ignore the technologies without a word.
+    getter = accessor if "__call__" in original else _refuse
+    _replace(Network, "learning", property(getter, doc=accessor.__doc__))
     count_paid_costs()
 
 
 def arguments_of(name: str, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The named arguments of a call to one of PyPSA's methods, and the others."""
-    bound = inspect.signature(original[name]).bind(None, *args, **kwargs)
+    signature = inspect.signature(original[name])
+    bound = signature.bind(None, *args, **kwargs)
     bound.apply_defaults()
     named = dict(list(bound.arguments.items())[1:])
-    return named, named.pop("kwargs", {})
+    last = list(signature.parameters.values())[-1]
+    return named, named.pop(last.name) if last.kind is last.VAR_KEYWORD else {}
 
 
 def network_of(optimizer: Optimizer) -> Network:
@@ -94,6 +99,10 @@ def forget_solution(n: Network) -> None:
 def _replace(owner: type, name: str, new: Any) -> None:
     original[name] = getattr(owner, name, None)
     setattr(owner, name, new)
+
+
+def _refuse(n: Network) -> NoReturn:
+    raise mismatch("its `n.optimize` cannot be extended")
 
 
 def _in_worker(*args: Any, **kwargs: Any) -> Any:

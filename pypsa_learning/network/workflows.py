@@ -71,18 +71,17 @@ def _follow_objective(n: Network) -> None:
         replace_report(n, Report(**solution.report | shifted))
 
 
-def _limit_cost(
-    self: Optimizer, multi_investment_periods: bool = False, slack: float = 0.05
-) -> None:
+def _limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
     n, attachment = network_of(self), build_of(self).attachment
     if attachment is None:
-        original[MGA_BUDGET](self, multi_investment_periods, slack)
+        original[MGA_BUDGET](self, *args, **kwargs)
         return
     solution = storage.load(n).solution
     if solution is None or solution.least_cost is None:
         raise LearningError(
             "A near-optimal run needs the optimum with learning. Call n.optimize()."
         )
+    slack = arguments_of(MGA_BUDGET, *args, **kwargs)[0]["slack"]
     _add_cost_budget(n, attachment, solution.least_cost, slack)
 
 

@@ -1,0 +1,90 @@
+"""Which versions are supported, and what we rely on in them."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+
+from packaging.version import Version
+
+from pypsa_learning.compat.pypsa_api import find
+from pypsa_learning.errors import LearningError
+
+TESTED = {"pypsa": ("1.0.7", "1.4"), "linopy": ("0.5.8", "0.10")}
+"""The oldest release, and the newest series of releases."""
+
+_OPTIMIZE = "optimization.optimize:OptimizationAccessor"
+_SOLVING = "extra_functionality", "solver_name", "solver_options", "assign_all_duals"
+_BUILDING = "snapshots", "multi_investment_periods"
+
+RELIED_ON: dict[str, dict[str, Sequence[str]]] = {
+    "pypsa": {
+        f"{_OPTIMIZE}.__call__": (*_BUILDING, *_SOLVING, "model_kwargs", "compute_infeasibilities"),
+        f"{_OPTIMIZE}.create_model": (*_BUILDING, "consistency_check"),
+        f"{_OPTIMIZE}.solve_model": _SOLVING,
+        f"{_OPTIMIZE}.assign_solution": (),
+        f"{_OPTIMIZE}.assign_duals": (),
+        f"{_OPTIMIZE}.post_processing": (),
+        f"{_OPTIMIZE}._add_near_opt_constraint": ("slack",),
+        f"{_OPTIMIZE}._solve_single_direction": (),
+        f"{_OPTIMIZE}.optimize_with_rolling_horizon": (),
+        f"{_OPTIMIZE}.optimize_transmission_expansion_iteratively": ("link_unit_size",),
+        "networks:Network.consistency_check": ("strict",),
+        "networks:Network.meta.fset": (),
+        "descriptors:nominal_attrs": (),
+        "common:as_index": (),
+    },
+    "linopy": {
+        "model:Model.add_variables": ("coords", "name", "binary", "integer"),
+        "model:Model.add_constraints": ("name",),
+        "model:Model.remove_constraints": (),
+        "model:Model.reset_solution": (),
+        "model:Model.matrices": (),
+        "model:Model.solve": ("solver_name",),
+        "variables:Variables.remove": (),
+        "variables:Variable.range": (),
+        "expressions:LinearExpression": ("data", "model"),
+    },
+}
+"""By package: each name, with the arguments that it must take."""
+
+
+def installed(package: str) -> str:
+    return str(find(f"{package}:__version__"))
+
+
+def is_newer_than_tested(package: str) -> bool:
+    return Version(installed(package)).release[:2] > Version(TESTED[package][1]).release
+
+
+def require_interface(*packages: str) -> None:
+    """Raise one error if these packages lack any name or argument that we rely on."""
+    if lacking := [what for package in packages for what in _lacking(package)]:
+        raise mismatch("; ".join(lacking))
+
+
+def mismatch(cause: str) -> LearningError:
+    found = " and ".join(f"{package} {installed(package)}" for package in TESTED)
+    wanted = " ".join(f'"{name}>={low},<{_after(high)}"' for name, (low, high) in TESTED.items())
+    return LearningError(
+        f"This version of pypsa_learning does not work with {found}: {cause}. Upgrade "
+        f"pypsa_learning, or go to versions that it was tested with: pip install {wanted}. "
+        "Networks without technologies, and solves with learning=False, are not affected."
+    )
+
+
+def _lacking(package: str) -> list[str]:
+    lacking = []
+    for path, arguments in RELIED_ON[package].items():
+        found, name = find(f"{package}.{path}"), f"{package}'s {path.partition(':')[2]}"
+        if found is None:
+            lacking.append(f"{name} is missing")
+        elif arguments:
+            taken = inspect.signature(found).parameters
+            lacking += [f"{name} takes no `{key}`" for key in arguments if key not in taken]
+    return lacking
+
+
+def _after(series: str) -> str:
+    version = Version(series)
+    return f"{version.major}.{version.minor + 1}"
