@@ -1,33 +1,63 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := install --quiet --no-compile --disable-pip-version-check
+# The older stacks, each pinned in .ci/NAME.txt.
+STACKS := pypsa-eur oldest
+# Of `make crosscheck`: how many studies, and how many at a time.
+COUNT ?= 200
+JOBS ?= 2
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test lint docs dist benchmark crosscheck $(STACKS:%=test-%)
 
 demo: $(VENV)/installed
 	$(BIN)/pypsa-learning demo
 
-test: $(VENV)/installed-dev
+test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+$(STACKS:%=test-%): test-%: $(VENV)/%/installed
+	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pytest -q -m core -p no:cacheprovider
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
 
+dist: $(VENV)/installed-dev
+	rm -rf dist
+	$(BIN)/python -m build --quiet
+	$(BIN)/twine check --strict dist/*
+
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/run.py
+
+crosscheck: $(VENV)/installed-test
+	PYTHONPATH=tests $(BIN)/python -m crosscheck --count $(COUNT) --jobs $(JOBS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip $(INSTALL) --editable ".[hipo]"
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+$(VENV)/installed-test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip $(INSTALL) --editable ".[hipo,test]"
 	touch $@ $(VENV)/installed
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip $(INSTALL) --editable ".[dev]"
+	touch $@ $(VENV)/installed $(VENV)/installed-test
+
+# We join an environment as a user would. Without an index, the last pip fails if that moved a pin.
+$(STACKS:%=$(VENV)/%/installed): $(VENV)/%/installed: .ci/%.txt pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip $(INSTALL) --requirement $<
+	$(@D)/bin/pip $(INSTALL) "pypsa_learning[test] @ git+file://$(CURDIR)"
+	$(@D)/bin/pip $(INSTALL) --no-index --no-deps --requirement $<
+	touch $@
