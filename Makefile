@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := install --quiet --no-compile --disable-pip-version-check
 # The older stacks, each pinned in .ci/NAME.txt.
-STACKS := pypsa-eur oldest
-# Of `make crosscheck`: how many studies, and how many at a time.
-COUNT ?= 200
-JOBS ?= 2
+STACKS := pypsa-eur pypsa-de oldest
+# Of `make crosscheck`: how many studies, and how many at a time. OPTIONS goes to it too.
+STUDIES ?= 200
+JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 
 .PHONY: demo test lint docs dist benchmark crosscheck $(STACKS:%=test-%)
 
@@ -37,7 +37,7 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/run.py
 
 crosscheck: $(VENV)/installed-test
-	PYTHONPATH=tests $(BIN)/python -m crosscheck --count $(COUNT) --jobs $(JOBS)
+	PYTHONPATH=tests $(BIN)/python -m crosscheck $(STUDIES) --jobs $(JOBS) $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -28,7 +28,9 @@ def find(path: str, default: Any = None) -> Any:
     return found
 
 
-nominal_attrs: dict[str, str] = find("pypsa.descriptors:nominal_attrs", {})
+_SINCE_1_0 = {"Line": "s_nom", "Transformer": "s_nom", "Store": "e_nom"}
+_SINCE_1_0 |= dict.fromkeys(("Generator", "Link", "StorageUnit"), "p_nom")
+nominal_attrs: dict[str, str] = find("pypsa.descriptors:nominal_attrs", _SINCE_1_0)
 """The capacity attribute of each component that has one. Process came with PyPSA 1.2."""
 ConsistencyError: type[ValueError] = find("pypsa.consistency:ConsistencyError", ValueError)
 

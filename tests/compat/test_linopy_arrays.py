@@ -8,7 +8,7 @@ import xarray as xr
 
 from pypsa_learning.compat import linopy_arrays
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("ignore:Variable .x. has absent")]
 
 
 @pytest.fixture
