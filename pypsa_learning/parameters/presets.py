@@ -10,8 +10,8 @@ import pandas as pd
 from pypsa_learning.errors import suggestion
 
 _REMIND = "REMIND, generisdata_tech.prn at commit 05334d2"
-_NET_ZERO = "IEA, Net Zero by 2050 (2021)"
-_OFFSHORE = "GWEC and IRENA, Global Offshore Wind Energy Compact (2021)"
+_NET_ZERO = "IEA, Net Zero by 2050 (2021), second-hand"
+_OFFSHORE = "GWEC and IRENA, Global Offshore Wind Energy Compact (2021), second-hand"
 _MATURE = "Our choice: by 2020 REMIND's curve is flatter than its rate, as this mode is"
 _MW_PER_GW = 1e3
 
@@ -25,6 +25,8 @@ class Preset(NamedTuple):
     floor_source: str
     floor_mode_source: str
     world_source: str
+    unit: str = "MW"
+    """Of the world's path in a network: power, so it does not fit a Store."""
 
 
 # REMIND starts solar and wind at far smaller capacities than today's, and so at higher costs.
@@ -114,7 +116,7 @@ def find_preset(name: object) -> Preset | None:
 def preset_table() -> pd.DataFrame:
     """The presets that `n.learning.add(name, preset=...)` knows, with their sources.
 
-    `rest_of_world` is in MW. It is the world's total, the modelled region included.
+    `rest_of_world` is in `unit`. It is the world's total, the modelled region included.
     """
     rows = [preset._replace(world_gw=_world(preset)) for preset in PRESETS.values()]
     table = pd.DataFrame(rows, pd.Index(list(PRESETS), name="preset"))

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from pypsa_learning import Curve, preset_table
@@ -37,6 +39,33 @@ def test_cost_in_2050_as_documented(name, cost):
     path = technology.rest_of_world
     curve = Curve(technology.learning_rate, path[2020], technology.floor, technology.floor_mode)
     assert (problems, round(float(curve.cost(path[2050])), 2)) == ([], cost)
+
+
+def test_every_path_says_its_unit():
+    table = preset_table()
+    assert set(table["unit"]) == {"MW"}
+    assert table.at["solar", "rest_of_world"][2020] == 737_000
+
+
+@pytest.mark.parametrize(
+    ("name", "inco0", "incolearn", "ccap0_tw", "learn"),
+    [
+        ("solar", 5160, 5110, 0.005, 0.25),
+        ("onwind", 2400, 2200, 0.06, 0.12),
+        ("offwind", 5000, 4000, 0.0007, 0.12),
+    ],
+)
+def test_floors_follow_from_reminds_table(name, inco0, incolearn, ccap0_tw, learn):
+    preset = preset_table().loc[name]
+    exponent = math.log2(1 - learn) * inco0 / incolearn
+    floor_cost = inco0 - incolearn
+    cost_in_2020 = (
+        floor_cost + incolearn * (preset["rest_of_world"][2020] / 1e6 / ccap0_tw) ** exponent
+    )
+    assert (preset["learning_rate"], preset["floor"]) == (
+        learn,
+        round(floor_cost / cost_in_2020, 2),
+    )
 
 
 def test_every_figure_has_a_source():
