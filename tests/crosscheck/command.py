@@ -7,6 +7,7 @@ import logging
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -54,11 +55,21 @@ def replay(options):
     return int(bool(verdict.findings))
 
 
-def judge_all(options, seeds):
+@contextmanager
+def quietly():
     logging.disable(logging.CRITICAL)
-    warnings.simplefilter("ignore")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def judge_all(options, seeds):
     for seed in seeds:
-        verdict = judge(study_of(seed, options), options.time_limit, options.rebuild, options.nodes)
+        with quietly():
+            study = study_of(seed, options)
+            verdict = judge(study, options.time_limit, options.rebuild, options.nodes)
         with options.out.open("a") as file:
             file.write(json.dumps(asdict(verdict)) + "\n")
         for check, evidence in verdict.findings.items():

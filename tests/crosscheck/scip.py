@@ -17,7 +17,6 @@ class Answer:
     status: str
     bound: float
     plans: list
-    value: float | None
     nodes: int
 
 
@@ -34,10 +33,13 @@ def solve(problem, unit, enough, nodes):
     objective = _dot(np.minimum(linear / unit, MOST_COST), x) + constant / unit
     model.setObjective(objective + _add_learning(model, problem, x, unit))
     model.optimize()
+    if model.getStatus() == "duallimit" and not model.getNSols():
+        model.resetParam("limits/dual")
+        model.setParam("limits/solutions", 1)
+        model.optimize()
     plans = [np.array([found[column] for column in x]) for found in model.getSols()[:2]]
-    value = model.getObjVal() * unit if plans else None
     bound = model.getDualbound() * unit
-    return Answer(model.getStatus(), bound, plans, value, model.getNTotalNodes())
+    return Answer(model.getStatus(), bound, plans, model.getNTotalNodes())
 
 
 def _dot(row, x):

@@ -131,8 +131,6 @@ class Trial:
         answer = scip.solve(problem, self.size, enough, nodes)
         figures = self.verdict.figures
         figures |= {"scip_status": answer.status, "scip_nodes": answer.nodes}
-        if answer.plans:
-            figures["scip_error"] = (answer.value - problem.cost(answer.plans[0])) / self.size
         plans += [
             problem.exact_plan_near(plan, radius)
             for plan in answer.plans[:1]
@@ -143,7 +141,10 @@ class Trial:
         figures["scip_gap"] = (self.cost - answer.bound) / self.size
         if stated is not None:
             self._limit("bound", (bound - min(best, self.cost)) / self.size, BOUND)
-            confirmed = answer.bound >= bound - QUADRATURE * self.size and answer.plans
+            # A bound of SCIP's that is above a checked plan confirms nothing.
+            confirmed = (
+                bound - QUADRATURE * self.size <= answer.bound <= best + QUADRATURE * self.size
+            )
             self.verdict.bound = "confirmed" if confirmed else "not refuted"
             if "bound" in self.verdict.findings:
                 self.verdict.bound = "refuted"
