@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
@@ -68,3 +69,29 @@ def capacity_unit(largest: float, unit: str, energy: bool = False) -> tuple[floa
     while unit in ladder[:-1] and largest / divisor >= 20_000:
         unit, divisor = ladder[ladder.index(unit) + 1], 1000 * divisor
     return divisor, f"{unit}h" if energy else unit
+
+
+def money_unit(largest: float, currency: str) -> tuple[float, str]:
+    """A divisor and a unit in which a sum of money reads well."""
+    for divisor, word in (
+        (1e12, "trillion"),
+        (1e9, "billion"),
+        (1e6, "million"),
+        (1e3, "thousand"),
+    ):
+        if largest >= 2 * divisor:
+            return divisor, f"{word} {literal(currency)}"
+    return 1.0, literal(currency)
+
+
+def case_label(value: object) -> str:
+    """A parameter's value in a sweep's dataset, which holds all but numbers as text."""
+    text = str(value)
+    if text == "nan":
+        return "as given"
+    if keys := re.findall(r"[{ ]'?(0(?:\.\d+)?)'?: [\d.e-]+[,}]", text):
+        return f"{float(min(keys, key=float)):.3g} to {float(max(keys, key=float)):.3g}"
+    try:
+        return f"{float(text):.4g}"
+    except ValueError:
+        return literal(text)

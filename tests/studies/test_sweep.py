@@ -1,6 +1,8 @@
 import os
 
+import linopy
 import numpy as np
+import pypsa
 import pytest
 import xarray as xr
 from networks import one_year, residual_load
@@ -8,6 +10,7 @@ from scipy import stats
 
 from pypsa_learning import LearningError, plot_sweep, sweep
 from pypsa_learning.studies.sweep.cases import list_cases
+from pypsa_learning.studies.sweep.settings import share_threads
 
 RATES = [0.05, 0.2, 0.3]
 CASES = {"solar.learning_rate": RATES}
@@ -57,8 +60,17 @@ def test_resuming_solves_only_what_is_new_or_changed(tmp_path):
     assert changed["objective"].item() > 1.5 * optimum(0.2)
 
 
-def test_processes_survive_a_case_that_kills_its_worker():
-    dataset = sweep(one_year(), CASES, workers=2, extra_functionality=dies_at(0.3))
+def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
+    die = dies_at(0.3)
+
+    def check_and_die(n, snapshots):
+        assert pypsa.options.params.statistics.round == 3
+        assert linopy.options["display_max_rows"] == 5
+        die(n, snapshots)
+
+    with pypsa.option_context("params.statistics.round", 3), linopy.options:
+        linopy.options(display_max_rows=5)
+        dataset = sweep(one_year(), CASES, workers=2, extra_functionality=check_and_die)
     np.testing.assert_allclose(dataset["objective"], [optimum(0.05), optimum(0.2), np.nan])
     assert dataset["condition"].to_numpy().tolist() == ["optimal", "optimal", "failed"]
 
@@ -74,6 +86,16 @@ def test_a_cluster_that_loses_a_worker_midway(tmp_path):
         dataset = sweep(one_year(), CASES, client=client, extra_functionality=dies_at(0.3, marker))
     assert marker.exists()
     np.testing.assert_allclose(dataset["objective"], list(map(optimum, RATES)))
+
+
+@pytest.mark.parametrize(
+    ("threads", "workers", "expected"), [(8, 3, (3, 2)), (2, 4, (2, 1)), (1, None, (1, 1))]
+)
+def test_workers_share_the_threads(threads, workers, expected):
+    count, arguments = share_threads({"solver_options": {"Threads": threads}}, workers, 16)
+    assert (count, arguments["solver_options"]["Threads"]) == expected
+    count, arguments = share_threads({"solver_options": {}, "threads": threads}, workers, 16)
+    assert (count, arguments["threads"]) == expected
 
 
 def test_samples_are_seeded_and_even():

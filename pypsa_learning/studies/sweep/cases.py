@@ -9,14 +9,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
 from scipy.stats import qmc, uniform
 
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, parse_technology
+from pypsa_learning.results import storage
 
 MOST_CASES = 100_000
 Case = dict[str, Any]
 """Values by "technology.parameter"."""
+
+_RIVALS = (
+    ("learning_rate", "progress_ratio"),
+    ("members", "assets"),
+    ("share", "capital_cost", "overnight_cost"),
+)
 
 
 def list_cases(
@@ -49,13 +57,34 @@ def list_cases(
     return [{key: _plain(value) for key, value in case.items()} for case in listed]
 
 
+def apply_case(n: Network, case: Case) -> None:
+    """All at once, as technologies may share costs or learn from each other."""
+    changes: dict[str, dict[str, Any]] = {}
+    for key, value in case.items():
+        name, _, parameter = key.rpartition(".")
+        changes.setdefault(name, {})[parameter] = value
+    technologies, problems = dict(storage.load(n).technologies), []
+    for name, changed in changes.items():
+        replaced = {key for group in _RIVALS if set(group) & set(changed) for key in group}
+        replaced |= {"learning_rate", "floor", "rest_of_world"} if "preset" in changed else set()
+        kept = {k: v for k, v in technologies[name].stated().items() if k not in replaced}
+        technologies[name], found = parse_technology(name, kept | changed)
+        problems += found
+    raise_problems(problems)
+    storage.update(n, technologies=technologies, solution=None)
+
+
 def _grid(values: Mapping[str, Any]) -> list[Case]:
-    axes = [
-        list(given) if isinstance(given, list | tuple | range | np.ndarray | pd.Index) else [given]
-        for given in values.values()
-    ]
+    axes = [_axis(key, given) for key, given in values.items()]
     _check_count(math.prod(map(len, axes)))
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*axes)]
+
+
+def _axis(key: str, given: Any) -> list[Any]:
+    if not isinstance(given, list | tuple | range | np.ndarray | pd.Index):
+        return [given]
+    are_stages = str(key).endswith(".stages") and all(isinstance(x, Mapping) for x in given)
+    return [list(given)] if are_stages else list(given)
 
 
 def _sample(ranges: Mapping[str, Any], count: int, seed: int) -> list[Case]:

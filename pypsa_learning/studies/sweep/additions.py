@@ -1,0 +1,68 @@
+"""What an `extra_functionality` makes of a model.
+
+Its code does not say: it may read globals, other modules or files. The model itself does.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from linopy import Model
+from pypsa import Network
+
+from pypsa_learning.network.attach import PREFIX
+
+_OURS = tuple(f"{PREFIX}_{part}" for part in ("state", "limits", "existing", "curve"))
+
+
+class Additions(NamedTuple):
+    digest: str
+    """Of the model without the curves, so that cases with the same additions have the same."""
+    use_curves: bool
+    """Whether a row, or a change to the objective, involves the learning cost or experience."""
+
+
+def observe(function: Callable[..., Any], n: Network, snapshots: pd.Index) -> Additions:
+    """Call an `extra_functionality` on a network whose model is built."""
+    before = _objective(n.model)
+    function(n, snapshots)
+    model, change = n.model, _objective(n.model).sub(before, fill_value=0)
+    change = change[change != 0].sort_index()
+    used = [change.index.to_frame().to_numpy()]
+    digest = hashlib.sha256(model.objective.sense.encode())
+    # Rounded, as the difference carries the rounding errors of the curves' own terms.
+    _add(digest, used[0], np.char.mod("%.10g", change.to_numpy()))
+    ours = [np.empty(0, dtype=int)]
+    for name, variable in model.variables.items():
+        if name.startswith(_OURS):
+            ours.append(variable.labels.to_numpy().ravel())
+        else:
+            kind = {key: value for key, value in variable.attrs.items() if key != "label_range"}
+            _add(
+                digest, repr(sorted(kind.items())), variable.labels, variable.lower, variable.upper
+            )
+    for name, constraint in model.constraints.items():
+        if not name.startswith(_OURS):
+            data = constraint.data
+            _add(digest, data["labels"] >= 0, *data.drop_vars("labels").values())
+            used.append(data["vars"].to_numpy())
+    labels = np.setdiff1d(np.concatenate(ours), -1)
+    return Additions(digest.hexdigest()[:24], any(np.isin(part, labels).any() for part in used))
+
+
+def _objective(model: Model) -> pd.Series:
+    """The coefficients by pair of variables, of which a linear term's second is -1."""
+    terms = model.objective.flat.rename(columns={"vars": "vars1"})
+    terms = terms.reindex(columns=["vars1", "vars2", "coeffs"], fill_value=-1)
+    pairs = np.sort(terms[["vars1", "vars2"]].to_numpy(dtype=np.int64))
+    return terms["coeffs"].groupby([pairs[:, 1], pairs[:, 0]]).sum()
+
+
+def _add(digest: Any, *parts: Any) -> None:
+    for part in map(np.asarray, parts):
+        digest.update(str(part.shape).encode())
+        digest.update((part.astype(str) if part.dtype == object else part).tobytes())

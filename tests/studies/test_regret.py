@@ -1,0 +1,101 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from networks import one_year, residual_load
+from toy import Toy, vintages
+
+from pypsa_learning import LearningError, sweep
+from pypsa_learning.plots.regret import plot_regret
+from pypsa_learning.studies.sweep.schedule import Schedule
+
+
+def cost(built, rate, share=1):
+    """Of `one_year`, by Wright's law."""
+    a = np.log2(1 - rate) + 1
+    solar = share * 24 / a * ((1 + built / 2) ** a - 1) + (1 - share) * 12 * built
+    return solar + 10 * residual_load(built).sum(axis=-1)
+
+
+@pytest.fixture(scope="module")
+def dataset():
+    cases = [
+        {"solar.learning_rate": 0.05, "solar.share": 0.5},
+        {"solar.learning_rate": 0.3},
+        {"solar.learning_rate": 0.3, "solar.max_experience": 14},
+        {"solar.packages": [10, 14]},
+        {"solar.learning_rate": 7},
+    ]
+    yield sweep(one_year(), cases, workers=1, regret=True)
+    plt.close("all")
+
+
+@pytest.mark.core
+def test_regret_is_the_cost_on_other_curves_or_nan_past_their_limits(dataset, tmp_path):
+    built = np.array([10, 24, 12, 24, np.nan])
+    np.testing.assert_allclose(dataset["new_capacity"].squeeze(), built)
+    curves = [(0.05, 0.5), (0.3, 1), (0.3, 1), (0.2, 1), (np.nan, 1)]
+    costs = np.column_stack([cost(built, *curve) for curve in curves])
+    costs[[1, 3], 2] = costs[2, 3] = np.nan
+    expected = costs - np.diag(costs)
+    np.testing.assert_allclose(dataset["regret"].transpose("plan", "case"), expected, atol=1e-6)
+    np.testing.assert_allclose(dataset["worst_regret"], [expected[0, 1], *[np.nan] * 4])
+    assert dataset["least_regret_plan"] == 0
+    dataset.to_netcdf(tmp_path / "sweep.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "sweep.nc"), dataset)
+
+
+def test_the_heat_map_has_plans_down_and_frames_the_choice(dataset):
+    ax = plot_regret(dataset)
+    ax.figure.canvas.draw()
+    np.testing.assert_allclose(ax.images[0].get_array().filled(np.nan)[:, :-1], dataset["regret"])
+    assert ax.patches[0].get_y() == -0.5
+    with pytest.raises(LearningError, match="regret=True"):
+        plot_regret(dataset.drop_vars("regret"))
+
+
+def test_a_plan_is_priced_on_output_and_lagged_curves(tmp_path):
+    years, curve = [2020, 2030], {"learning_rate": 0.2, "initial_experience": 2, "lag": 1}
+    n = Toy(years, [4, 8], [9, 9], vintages(years, 1), {"solar": curve}).solved()
+    cases = [{"solar.lag": 0}, {"solar.driver": "output"}]
+    sweep(n, cases, workers=1, folder=tmp_path)
+    dataset = sweep(n, cases, workers=1, folder=tmp_path, regret=True)
+    # Both cases build the same, so each plan must come out at the other's objective.
+    np.testing.assert_allclose(*dataset["new_capacity"])
+    assert dataset["objective"][1] > 1.01 * dataset["objective"][0]
+    np.testing.assert_allclose(dataset["regret"], 0, atol=1e-6)
+    assert dataset["solves"].equals(sweep(n, cases, workers=1, folder=tmp_path)["solves"])
+
+
+@pytest.mark.parametrize("solve_fails", [False, True])
+def test_a_case_with_a_costlier_plan_than_another_gets_that_one(monkeypatch, solve_fails):
+    solve_all = Schedule.solve_all
+
+    def with_a_poor_plan(schedule):
+        solve_all(schedule)
+        poor = schedule.records[1]
+        poor["plan"]["capacity"]["Generator"][1] = 10
+        poor["report"] |= {"objective": float(cost(10, 0.3)), "lower_bound": 1.0}
+
+    monkeypatch.setattr(Schedule, "solve_all", with_a_poor_plan)
+    if solve_fails:
+        monkeypatch.setattr(Schedule, "solve_again", lambda *_: {1: {"error": "no time"}})
+    dataset = sweep(one_year(), {"solar.learning_rate": [0.2, 0.3]}, workers=1, regret=True)
+    np.testing.assert_allclose(dataset["objective"], [cost(24, 0.2), cost(24, 0.3)])
+    np.testing.assert_allclose(dataset["new_capacity"].squeeze(), 24)
+    np.testing.assert_allclose(dataset["regret"], 0, atol=1e-6)
+    np.testing.assert_allclose(
+        dataset["gap"], 1 - dataset["lower_bound"] / dataset["objective"], atol=1e-9
+    )
+
+
+def test_limits_that_extra_functionality_sets_by_case_are_not_guessed(caplog):
+    def cap(n, snapshots):
+        rate = n.learning.technologies.loc["solar", "learning_rate"]
+        n.model.add_constraints(n.model["Generator-p_nom"].sum() <= (20 if rate < 0.3 else 8))
+
+    rates = {"solar.learning_rate": [0.05, 0.25, 0.3]}
+    regret = sweep(one_year(), rates, workers=1, regret=True, extra_functionality=cap)["regret"]
+    assert regret[0, 1] == pytest.approx(cost(10, 0.25) - cost(20, 0.25))
+    assert regret[:2, 2].isnull().all()
+    assert "extra_functionality differs between cases" in caplog.text
