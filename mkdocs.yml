@@ -6,7 +6,9 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - Start: index.md
-  - Tutorial: tutorial.md
+  - Notebooks:
+      - A first study: notebooks/first-study.md
+      - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
   - Guides:
       - Methods and benchmark: methods.md
       - Coming from other models: coming-from.md
@@ -14,6 +16,7 @@ nav:
       - Myopic runs and PyPSA-Eur: pypsa-eur.md
       - Compare, fit and sweep: studies.md
       - Command line: command-line.md
+      - Troubleshooting: troubleshooting.md
   - Reference:
       - Formulation: formulation.md
       - Parameters and results: parameters.md
@@ -22,6 +25,13 @@ nav:
       - API: api.md
       - Limits: limits.md
       - Architecture: architecture.md
+extra_css:
+  - notebooks/output.css
+hooks:
+  - docs/notebooks/render.py
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
 markdown_extensions:

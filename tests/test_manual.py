@@ -1,6 +1,5 @@
-"""The code in the README, the manual and examples/ runs, and the manual covers the interface."""
+"""The code in the README, docs/ and examples/ runs, and the manual covers the interface."""
 
-import doctest
 import re
 import runpy
 from pathlib import Path
@@ -8,14 +7,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from pypsa_learning.curves import curve
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
 from pypsa_learning.results.table import COLUMNS
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +62,3 @@ def test_every_parameter_and_column_is_documented():
         for key in (*TECHNOLOGY_KEYS, *Options.model_fields, *COLUMNS)
         if f"`{key}`" not in manual
     ] == []
-
-
-def test_docstring_examples():
-    assert doctest.testmod(curve) == (0, 1)

@@ -13,9 +13,9 @@ from pypsa import Network
 from pypsa_learning.cli.extra_functionality import loaded_function
 from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
 from pypsa_learning.errors import LearningError
+from pypsa_learning.network.solver_arguments import require_installed
 from pypsa_learning.parameters.files.text import read_text
 from pypsa_learning.parameters.files.yaml_text import YAML, load_yaml
-from pypsa_learning.solvers.through_linopy import has_native_sos
 
 _LEARNING_OPTIONS = ("method", "gap", "time_limit", "start", "checkpoint")
 
@@ -38,7 +38,7 @@ def add_solve_arguments(parser: ArgumentParser) -> None:
 
 @contextmanager
 def optimize_arguments(n: Network, given: Namespace) -> Iterator[dict[str, Any]]:
-    has_native_sos(given.solver)
+    require_installed(given.solver)
     options = {key: getattr(given, key, None) for key in _LEARNING_OPTIONS}
     arguments = {
         "multi_investment_periods": n.has_periods,
