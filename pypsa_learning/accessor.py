@@ -18,9 +18,11 @@ from pypsa_learning.network.solving import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
-from pypsa_learning.pathways.chain import continue_from
+from pypsa_learning.pathways.chain import checked_year, continue_from
 from pypsa_learning.plots.accessor import LearningPlots
 from pypsa_learning.results import storage
+from pypsa_learning.results.costs import stored_costs
+from pypsa_learning.results.freshness import STALE, current_solution, is_stale
 from pypsa_learning.results.overview import member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
@@ -65,7 +67,7 @@ class LearningAccessor:
         technologies = dict(storage.load(self._n).technologies)
         if technologies.pop(name, None) is None:
             raise_problems([f"There is no technology {name!r}. {suggestion(name, technologies)}"])
-        storage.update(self._n, technologies=technologies, solution=None)
+        storage.update(self._n, technologies=technologies, solution=None, purchases={})
 
     def read(
         self,
@@ -111,21 +113,54 @@ class LearningAccessor:
         return member_table(stored_membership(self._n))
 
     @property
+    def year(self) -> int | None:
+        """The planning horizon that was stated for a network without periods, or None.
+
+        Without it, the year is the later of its new members' `build_year` and that of its first
+        snapshot. Setting another clears the results.
+        """
+        return storage.load(self._n).year
+
+    @year.setter
+    def year(self, year: int | None) -> None:
+        stored, year = storage.load(self._n), checked_year(self._n, year)
+        if year is not None and stored.history.years and year <= stored.history.years[-1]:
+            raise_problems(
+                [f"The year must be after the previous network's {stored.history.years[-1]}."]
+            )
+        if year != stored.year:
+            storage.update(self._n, year=year, solution=None)
+
+    @property
     def results(self) -> pd.DataFrame:
         """The last solve by technology, region and period; empty if there is none."""
-        solution = storage.load(self._n).solution
+        solution = current_solution(self._n)
         return table_from(solution.results if solution else None)
 
     @property
     def report(self) -> Report | None:
         """How good the last solve's plan is proven to be; None if there is none."""
-        solution = storage.load(self._n).solution
+        solution = current_solution(self._n)
         return Report(**solution.report) if solution else None
 
     @property
     def plot(self) -> LearningPlots:
         """Plots of the last solve."""
         return LearningPlots(self._n)
+
+    def costs(self) -> pd.DataFrame:
+        """What a whole new unit cost in the last solve; empty if there is none.
+
+        The index is (`component`, `carrier`, `region`, `period`). Where a row stands for several
+        assets, costs are their mean, weighted by what each built if any did.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `input_cost` and `paid_cost`, in the units of `capital_cost`, with the parts that do
+            not learn; `input_fom_cost` and `paid_fom_cost`; and the `new_capacity`.
+        """
+        return stored_costs(self._n)
 
     def evaluate(self) -> pd.DataFrame:
         """The results for whatever plan is in `*_nom_opt`. Nothing is solved or changed."""
@@ -148,7 +183,7 @@ class LearningAccessor:
         return optimize_baseline(self._n, MYOPIC, optimize_arguments)
 
     def continue_from(self, previous: Network, *, year: int | None = None) -> None:
-        """Take over the curves and the experience of the solved network before this one.
+        """Take over the curves, experience and costs paid of the solved network before this one.
 
         Parameters
         ----------
@@ -186,18 +221,22 @@ class LearningAccessor:
         return compare(self._n, optimize_arguments)
 
     def __repr__(self) -> str:
-        table, report = self._summary(), self.report
+        table = self._summary()
         if table.empty:
             return (
                 "Learning: no technologies. Add one with n.learning.add(name, learning_rate=...)."
             )
-        return f"Learning technologies\n{table.to_string()}\n\n{report or 'Not solved yet.'}"
+        return f"Learning technologies\n{table.to_string()}\n\n{self._outcome()}"
 
     def _repr_html_(self) -> str:
-        table, report = self._summary(), self.report
+        table, outcome = self._summary(), self._outcome()
         if table.empty:
             return f"<p>{self!r}</p>"
-        return table.to_html() + (report._repr_html_() if report else "<p>Not solved yet.</p>")
+        solve = f"<p>{outcome}</p>" if isinstance(outcome, str) else outcome._repr_html_()
+        return table.to_html() + solve
+
+    def _outcome(self) -> Report | str:
+        return STALE if is_stale(self._n) else self.report or "Not solved yet."
 
     def _summary(self) -> pd.DataFrame:
         return technology_table(storage.load(self._n).technologies, brief=True)
@@ -215,4 +254,6 @@ class LearningAccessor:
         if technologies:
             resolve_membership(self._n, technologies, stored.history, None, stored.year, problems)
         raise_problems(problems)
-        storage.update(self._n, technologies=technologies, options=parsed.stated(), solution=None)
+        storage.update(
+            self._n, technologies=technologies, options=parsed.stated(), solution=None, purchases={}
+        )

@@ -8,13 +8,19 @@ from pypsa import Network
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.parameters.presets import preset_table
 
 
 def input_warnings(n: Network, membership: Membership) -> list[str]:
     """The warnings to give before a solve."""
-    return (
-        _replaced_trends(membership) + _idle_technologies(membership) + _small_worlds(n, membership)
-    )
+    return [
+        *_replaced_trends(membership),
+        *_idle_technologies(membership),
+        *_small_worlds(n, membership),
+        *_mixed_units(membership),
+        *_rebuilt_capacity(membership),
+        *_weather_year(membership),
+    ]
 
 
 def _replaced_trends(membership: Membership) -> list[str]:
@@ -59,3 +65,63 @@ def _small_worlds(n: Network, membership: Membership) -> list[str]:
                 "it must be in the network's, so a path in GW needs a factor of 1000 for MW."
             )
     return list(small.values())
+
+
+def _mixed_units(membership: Membership) -> list[str]:
+    """A Store counts energy, where other components and the presets count power."""
+    presets, warnings = preset_table()["rest_of_world"].tolist(), []
+    technologies = {curve.name: curve.technology for curve in membership.curves}
+    for name, members in membership.members.groupby("technology"):
+        technology, is_store = technologies[str(name)], members["component"] == "Store"
+        # A coupling factor other than 1 converts the units.
+        unconverted = members["coupling"] == 1
+        stores = some(members["name"][is_store & unconverted].unique(), 2)
+        preset_world = technology.rest_of_world in presets and technology.spillover > 0
+        if preset_world and technology.driver == "output":
+            warnings.append(
+                f"The preset's rest_of_world of {name!r} is a capacity in MW, but driver='output' "
+                "counts MWh a year. Give rest_of_world as yearly output."
+            )
+        elif preset_world and stores:
+            warnings.append(
+                f"The preset's rest_of_world of {name!r} is in MW, but the Stores {stores} count "
+                "MWh. Give rest_of_world in MWh, or convert with a coupling factor: "
+                "members={'Store:carrier': 0.25} for four hours of storage."
+            )
+        elif stores and (others := some(members["name"][~is_store & unconverted].unique(), 2)):
+            warnings.append(
+                f"The experience of {name!r} adds the MWh of the Stores {stores} to the MW of "
+                f"{others}. Keep to one component, as in members='Store:carrier', or convert with "
+                "coupling factors."
+            )
+    return warnings
+
+
+def _rebuilt_capacity(membership: Membership) -> list[str]:
+    buyable = membership.buyable
+    unclear = buyable[buyable["older"] & (buyable["installed"] > buyable["existing"] * (1 + 1e-6))]
+    if unclear.empty:
+        return []
+    return [
+        f"{some(unclear['name'].unique())} stand already, and may both retire and grow. All that "
+        "they keep above *_nom_min counts as newly built. Raise *_nom_min to *_nom, or let them "
+        "only retire, with *_nom_max = *_nom, and add another asset for new capacity."
+    ]
+
+
+def _weather_year(membership: Membership) -> list[str]:
+    year = int(membership.horizon.years[0])
+    if membership.horizon.dated or not year:
+        return []
+    early = dict.fromkeys(
+        curve.name
+        for curve in membership.curves
+        if year < min(curve.technology.rest_of_world or [year])
+    )
+    if not early:
+        return []
+    return [
+        f"The network takes its year, {year}, from its snapshots. That is before the rest_of_world "
+        f"of {some(early)} starts, whose first value is used. Give the planning horizon as "
+        "n.learning.year, or as --year."
+    ]

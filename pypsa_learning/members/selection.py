@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from fnmatch import translate
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some, suggestion
 from pypsa_learning.parameters.schema import Technology
@@ -39,6 +40,12 @@ def coupling_factors(
             )
         factors[caught] = factor
     return factors
+
+
+def is_member(technologies: Mapping[str, Technology], assets: pd.DataFrame) -> NDArray[np.bool_]:
+    """Whether any technology catches each asset; one that catches none is no error here."""
+    factors = (coupling_factors(name, t, assets, []) for name, t in technologies.items())
+    return sum(factors, np.zeros(len(assets))) > 0
 
 
 def _matches(

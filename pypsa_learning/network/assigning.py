@@ -17,10 +17,11 @@ from pypsa_learning.network.patches import (
     original,
     set_objective,
 )
-from pypsa_learning.network.recording import holds_fixed_plan, record, replace_report
+from pypsa_learning.network.recording import record, replace_report
 from pypsa_learning.network.solving import Solved, warn_of_made_up_bounds
 from pypsa_learning.results import storage
-from pypsa_learning.results.paid_costs import clear_paid_costs
+from pypsa_learning.results.freshness import holds_fixed_plan
+from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state
 
@@ -32,6 +33,7 @@ def assign_solution(self: Optimizer) -> None:
     n, build = network_of(self), build_of(self)
     if storage.KEY not in n.meta:
         original["assign_solution"](self)
+        book_plain_plan(n)
     elif build.attachment is not None:
         assign_capacities(n)
         _price_external_plan(n, build.attachment, build.pieces)
@@ -40,6 +42,7 @@ def assign_solution(self: Optimizer) -> None:
         replace_report(n, Report("dispatch", objective_of(n)))
     else:
         assign_capacities(n)
+        book_plain_plan(n)
         storage.update(n, solution=None)
 
 
@@ -47,7 +50,6 @@ def assign_capacities(n: Network) -> None:
     def not_about_ours(entry: logging.LogRecord) -> bool:
         return f"'{PREFIX}_" not in entry.getMessage()
 
-    clear_paid_costs(n)
     pypsa_logger = logging.getLogger(type(n.optimize).__module__)
     pypsa_logger.addFilter(not_about_ours)
     try:

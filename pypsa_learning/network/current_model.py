@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.network.attach import Attachment
-from pypsa_learning.network.patches import (
-    BUILD,
-    Optimizer,
-)
+from pypsa_learning.network.patches import BUILD, Optimizer
 
 
 @dataclass
@@ -21,12 +19,27 @@ class Build:
     pieces: Pieces | None = None
     switched_off: bool = False
 
+    def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
+        """As bytes, so that a pickled network opens where this package is not installed."""
+        held = self.attachment, self.pieces
+        return bytes, (b"" if self.attachment is None else pickle.dumps(held),)
+
 
 def build_of(optimizer: Optimizer) -> Build:
-    if BUILD not in vars(optimizer):
-        setattr(optimizer, BUILD, Build())
-    build: Build = getattr(optimizer, BUILD)
+    held = vars(optimizer).get(BUILD)
+    if isinstance(held, Build):
+        return held
+    build = _unpickled(held) if held and isinstance(held, bytes) else Build()
+    setattr(optimizer, BUILD, build)
     return build
+
+
+def _unpickled(held: bytes) -> Build:
+    """The model of another version counts as built without learning, and is to be built again."""
+    try:
+        return Build(*pickle.loads(held))
+    except (AttributeError, ImportError, TypeError):
+        return Build()
 
 
 @contextmanager

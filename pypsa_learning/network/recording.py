@@ -6,16 +6,15 @@ import logging
 import math
 from dataclasses import asdict
 
-import numpy as np
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.members.membership import members_of
 from pypsa_learning.network.attach import Attachment
-from pypsa_learning.network.solving import Solved
+from pypsa_learning.network.solving import BASELINES, Solved
 from pypsa_learning.results import storage
-from pypsa_learning.results.paid_costs import write_paid_costs
+from pypsa_learning.results.costs import cost_table
+from pypsa_learning.results.freshness import holds_fixed_plan  # noqa: F401
+from pypsa_learning.results.paid_costs import book_plan
 from pypsa_learning.results.plan_warnings import plan_warnings
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import history_after, planned_state, results_table
@@ -27,14 +26,17 @@ def record(n: Network, attachment: Attachment, solved: Solved) -> None:
     membership, earlier = attachment.membership, storage.load(n).solution
     state = planned_state(n, membership, attachment.snapshots)
     results = results_table(n, membership, state)
-    write_paid_costs(n, membership, membership.cost_model.factors(state[DRIVER]))
-    for warning in plan_warnings(n, membership, state, results):
+    factors = membership.cost_model.factors(state[DRIVER])
+    book_plan(n, membership, factors)
+    foresight = solved.report.method not in BASELINES
+    for warning in plan_warnings(n, membership, state, results, foresight):
         logger.warning(warning)
     least_cost = earlier.least_cost if earlier else None
     if solved.minimised_cost:
         least_cost = solved.report.objective + (n.objective_constant or 0)
     solution = storage.Solution(
         results=results.reset_index().to_dict("list"),
+        costs=cost_table(n, membership, factors).reset_index().to_dict("list"),
         report=asdict(solved.report),
         steps=[
             (
@@ -55,17 +57,3 @@ def record(n: Network, attachment: Attachment, solved: Solved) -> None:
 def replace_report(n: Network, report: Report) -> None:
     if solution := storage.load(n).solution:
         storage.update(n, solution=solution.model_copy(update={"report": asdict(report)}))
-
-
-def holds_fixed_plan(n: Network) -> bool:
-    """Whether the members stand fixed at the capacities that the stored results describe."""
-    stored = storage.load(n)
-    if stored.solution is None:
-        return False
-    for component, members in members_of(n, stored.technologies).groupby("component"):
-        static, nominal = n.c[component].static.iloc[members["row"]], nominal_attrs[component]
-        if members["extendable"].any() or not np.allclose(
-            static[nominal], static[f"{nominal}_opt"]
-        ):
-            return False
-    return True

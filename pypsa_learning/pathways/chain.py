@@ -2,35 +2,66 @@
 
 from __future__ import annotations
 
+import logging
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
-from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.errors import LearningError
 from pypsa_learning.members.membership import resolve_membership
+from pypsa_learning.parameters.fields import Count
 from pypsa_learning.results import storage
+from pypsa_learning.results.earlier_plans import bequest
+from pypsa_learning.results.freshness import current_solution
+
+logger = logging.getLogger(__name__)
 
 
 def continue_from(n: Network, previous: Network, year: int | None) -> None:
     """Technologies that `n` has already take the place of those of the same name."""
-    before, own = storage.load(previous), storage.load(n)
-    if before.solution is None:
+    before, own, solution = storage.load(previous), storage.load(n), current_solution(previous)
+    if solution is None:
         raise LearningError(
             "The previous network has no learning results. Solve it with its technologies first."
         )
-    if year is not None and n.has_periods:
-        raise_problems(["`year` is for networks without periods. Leave it out."])
-    history, technologies = before.solution.history, before.technologies | own.technologies
-    year = None if year is None else int(year)
-    membership = resolve_membership(n, technologies, history, None, year)
-    first, last = int(membership.horizon.years[0]), history.years[-1]
-    dated = n.has_periods or year is not None
-    if first <= last and (dated or any(t.rest_of_world for t in technologies.values())):
-        raise_problems(
-            [
-                f"This network starts in {first}, which is not after the previous one's {last}. "
-                "Give its planning horizon as year=, or as the build_year of its new assets."
-            ]
+    history, technologies = solution.history, before.technologies | own.technologies
+    last, year = history.years[-1], checked_year(n, year)
+    # A copy of the previous network still has that one's year.
+    if year is None and own.year is not None and own.year > last:
+        year = own.year
+    first = int(resolve_membership(n, technologies, history, None, year).horizon.years[0])
+    needs_years = any(technology.rest_of_world for technology in technologies.values())
+    if first <= last and (n.has_periods or year is not None or needs_years):
+        raise LearningError(
+            f"This network starts in {first}, which is not after the previous one's {last}. "
+            "Give its planning horizon as year=, or as the build_year of its new assets."
         )
-    options = before.options | own.options
+    if needs_years and last == 0:
+        logger.warning(
+            "The previous network has no year, so the time up to %d is counted from the year 0. "
+            "Set its n.learning.year, and solve it again.",
+            first,
+        )
     storage.update(
-        n, technologies=technologies, options=options, history=history, year=year, solution=None
+        n,
+        technologies=technologies,
+        options=before.options | own.options,
+        history=history,
+        inherited=bequest(previous, before.technologies),
+        purchases={},
+        year=year,
+        solution=None,
     )
+
+
+def checked_year(n: Network, year: Any) -> int | None:
+    """The planning horizon of a network without periods, as a whole number."""
+    if year is None:
+        return None
+    if n.has_periods:
+        raise LearningError("`year` is for networks without periods. Leave it out.")
+    try:
+        return TypeAdapter(Count).validate_python(year)
+    except ValidationError:
+        raise LearningError(f"`year` must be a whole year such as 2030, not {year!r}.") from None

@@ -5,44 +5,105 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs, piecewise_names
+from pypsa_learning.compat.statistics import ADJUSTMENT
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.results import storage
+from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
 from pypsa_learning.results.table import new_capacity
 
-# The output that `n.statistics.capex()` adds to `capital_cost`.
-ADJUSTMENT = "capital_cost_piecewise_opt"
 
+def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
+    """A row for each asset that can be built, with the `change` that learning makes to its `cost`.
 
-def change_per_new_unit(membership: Membership, factors: Array) -> pd.Series:
-    """For each buyable member: the cost paid on its curve, less the cost it replaces."""
+    Both are for a new unit and a period, over all technologies; likewise `fom_change`.
+    """
     buyable = membership.buyable
-    paid = buyable["learning_cost"] * factors[buyable["curve"], buyable["period"]]
-    return paid - buyable["replaced_cost"]
+    factor = factors[buyable["curve"], buyable["period"]]
+    changes = pd.DataFrame(
+        {
+            "change": buyable["learning_cost"] * factor - buyable["replaced_cost"],
+            "fom_change": buyable.get("learning_fom", 0.0) * (factor - 1),
+        }
+    )
+    totals = changes.groupby(buyable["asset"]).transform("sum")
+    return buyable.assign(**totals).drop_duplicates("asset")
 
 
-def by_asset(n: Network, membership: Membership, values: pd.Series) -> dict[str, np.ndarray]:
-    """Values for the rows of `membership.buyable`, summed into each component's static table."""
-    return {
-        str(component): np.bincount(rows["row"], values[rows.index], len(n.c[component].static))
-        for component, rows in membership.buyable.groupby("component")
-    }
+def book_plan(n: Network, membership: Membership, factors: Array) -> None:
+    """After a solve with learning: note what it bought, and show what that cost."""
+    units, years = unit_costs(membership, factors), membership.horizon.years
+    bought = units[ASSET].assign(
+        period=years[units["period"]],
+        built=new_capacity(n, units),
+        change=units["change"] + units["fom_change"],
+    )
+    _book(n, bought, years[0] if n.has_periods else None)
 
 
-def write_paid_costs(n: Network, membership: Membership, factors: Array) -> None:
-    """Existing capacity keeps its input cost, so the change is spread over the whole asset."""
-    total, new = planned_capacity(n, membership.buyable), new_capacity(n, membership.buyable)
-    new_share = np.divide(new, total, out=np.ones_like(new), where=total > 0)
-    changes = change_per_new_unit(membership, factors) * new_share
-    for component, change in by_asset(n, membership, changes).items():
-        static = n.c[component].static
-        static[ADJUSTMENT] = static.get(ADJUSTMENT, 0.0) + change
+def book_plain_plan(n: Network) -> None:
+    """After a solve without learning: only what stood before it keeps the cost it paid."""
+    stored = storage.load(n)
+    if stored.purchases or stored.inherited:
+        _book(n, pd.DataFrame(columns=[*ASSET, "period", "built", "change"]), None)
+    else:
+        _drop_stale_costs(n)
 
 
 def clear_paid_costs(n: Network) -> None:
-    """Before a new solution is assigned; PyPSA then writes its own piecewise costs again."""
+    """Show the input costs of all assets."""
     for component in nominal_attrs:
         if ADJUSTMENT in n.c[component].static:
             n.c[component].static[ADJUSTMENT] = 0.0
+
+
+def _book(n: Network, bought: pd.DataFrame, first_period: int | None) -> None:
+    assets = remembered_assets(n, storage.load(n), first_period)
+    new = aligned(assets, bought).astype(float)
+    earlier = assets["bought"]
+    built = earlier + new["built"].fillna(0)
+    spent = earlier * assets["bought_change"] + (new["built"] * new["change"]).fillna(0)
+    change = (spent / built).where(built > 0, new["change"]).fillna(0)
+    purchases = assets[ASSET].assign(
+        period=new["period"].mask(earlier > 0).fillna(assets["bought_in"]),
+        existing=assets["existing"] - earlier,
+        built=built,
+        cost=assets["cost"].where(new["period"].notna(), assets["bought_at"]),
+        change=change,
+    )
+    known = purchases["period"].notna()
+    storage.update(n, purchases=purchases[known].to_dict("list") if known.any() else {})
+    # Capacity that no solve bought keeps its input cost, so the change is spread over the asset.
+    whole = np.maximum(planned_capacity(n, assets), built + assets["inherited"])
+    total = spent + assets["inherited"] * assets["inherited_change"]
+    assets = assets.assign(adjustment=(total / whole).where(whole > 0, change))
+    _drop_stale_costs(n)
+    _write(n, assets[known | (assets["inherited"] > 0)])
+
+
+def _write(n: Network, assets: pd.DataFrame) -> None:
+    for component, rows in assets.groupby("component"):
+        static = n.c[component].static
+        column = np.nan_to_num(np.zeros(len(static)) + np.asarray(static.get(ADJUSTMENT, 0), float))
+        column[rows["row"]] = rows["adjustment"]
+        static[ADJUSTMENT] = column
+
+
+def _drop_stale_costs(n: Network) -> None:
+    """Those of assets sized anew, and discounts on a cost that has since been written off.
+
+    This runs on networks without technologies too, as a slice or a cluster keeps the column.
+    """
+    for component, nominal in nominal_attrs.items():
+        c = n.c[component]
+        if ADJUSTMENT not in c.static or not c.static[ADJUSTMENT].any():
+            continue
+        paid = c.static["capital_cost"] + cost_input(c, "fom_cost").fillna(0) + c.static[ADJUSTMENT]
+        written_off = (paid < 0) & cost_input(c, "overnight_cost").isna()
+        piecewise = c.static.index.get_level_values("name").isin(piecewise_names(c, "capital_cost"))
+        c.static.loc[(c.static[f"{nominal}_extendable"] | written_off) & ~piecewise, ADJUSTMENT] = (
+            0.0
+        )

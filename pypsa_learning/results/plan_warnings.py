@@ -17,7 +17,7 @@ MOST_DOUBLINGS = 10
 
 
 def plan_warnings(
-    n: Network, membership: Membership, state: Array, results: pd.DataFrame
+    n: Network, membership: Membership, state: Array, results: pd.DataFrame, foresight: bool
 ) -> list[str]:
     """The warnings to give after a solve."""
     model = membership.cost_model
@@ -30,20 +30,26 @@ def plan_warnings(
         room[k] = min(room[k], packages.edges[-1])
     reached = model.reached(state[DRIVER])[:, -1]
     sudden = (built > 2 / 3 * built.sum(axis=1, keepdims=True)) & (built > 0.75 * experience)
+    factors = model.factors(state[DRIVER])
+    # A curve that the plan does not move, as at a rate of 0, explains nothing about the plan.
+    moved = (factors < model.factors(np.zeros(model.size)) * (1 - 1e-9)).any(axis=1)
     findings = {
         f"makes over {MOST_DOUBLINGS} doublings of {{}}, which stretches the curve beyond any "
         "data. Check initial_experience; a technology this young is better given exogenous "
-        "costs.": doublings[:, -1] > MOST_DOUBLINGS,
+        "costs.": (doublings[:, -1] > MOST_DOUBLINGS) & (factors < 1 - 1e-9).any(axis=1),
         "reaches max_experience, or the last package, of {}: that bound decides how much is "
         "built. Raise it, or limit the pace with the carrier's max_growth.": reached
         >= room * (1 - 1e-6),
         "builds {} massively and early, as foresight of learning tends to. If industry could "
         "not grow that fast, set the carrier's max_growth.": sudden[:, :-1].any(axis=1)
-        & ~model.from_output,
+        & ~model.from_output
+        & moved
+        & foresight,
         "builds {} up to the bound of every member in a period, so those bounds decide and not "
         "the curve. Check them, or limit the pace with the carrier's max_growth.": (
             _at_potential(n, membership) & (built > 0)
-        ).any(axis=1),
+        ).any(axis=1)
+        & moved,
     }
     return [
         "The plan " + text.format(some(membership.curves[k].label for k in np.flatnonzero(found)))

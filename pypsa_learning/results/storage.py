@@ -5,6 +5,8 @@ PyPSA copies and exports `meta` with the network, and opens such files without t
 
 from __future__ import annotations
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -15,7 +17,12 @@ from pypsa_learning.members.history import History
 from pypsa_learning.parameters.schema import Technology
 
 KEY = "pypsa_learning"
-FORMAT = 1
+FORMAT = 2
+"""Format 2 only adds fields, so a field's default is the migration from format 1."""
+# An Excel cell holds 32,767 characters, and escaping a part can double its length.
+_PART_LENGTH = 16_000
+
+Columns = dict[str, list[Any]]
 
 
 class Solution(BaseModel):
@@ -23,7 +30,9 @@ class Solution(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    results: dict[str, list[Any]]
+    results: Columns
+    costs: Columns | None = None
+    """The table of `n.learning.costs()`, which format 1 lacks."""
     report: dict[str, Any]
     steps: list[tuple[int, float, float, float | None]]
     """After each solve: its number, the seconds, the best objective and the best bound."""
@@ -36,28 +45,37 @@ class Solution(BaseModel):
 
 
 class Stored(BaseModel):
+    """All that a network remembers."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     technologies: dict[str, Technology] = {}
     options: dict[str, Any] = {}
     history: History = History()
     """From the previous network of a chain."""
+    inherited: Columns = {}
+    """The members of that network, with their capacities and the costs they paid."""
+    purchases: Columns = {}
+    """What the solves of this network have bought. Unlike `solution`, it outlasts the next one."""
     year: int | None = None
     """Of a network without periods, where the user has stated it."""
     solution: Solution | None = None
 
 
 def load(n: Network) -> Stored:
+    """What the network holds, in today's format. Its `meta` stays as it is."""
     if KEY not in n.meta:
         return Stored()
     try:
-        data = dict(n.meta[KEY])
+        data = dict(_joined(n.meta))
         version = data.pop("format")
         if version <= FORMAT:
             return Stored.model_validate(data)
     except (ValidationError, KeyError, TypeError, ValueError) as error:
+        cut_off = isinstance(n.meta[KEY], str) and n.meta[KEY].startswith("{")
+        cause = "cut off, as by an export to Excel without this package" if cut_off else error
         raise LearningError(
-            f"The learning data in n.meta[{KEY!r}] is damaged ({error}). "
+            f"The learning data in n.meta[{KEY!r}] is damaged ({cause}). "
             f"Delete it with `del n.meta[{KEY!r}]` and add the technologies again."
         ) from None
     raise LearningError(
@@ -70,4 +88,52 @@ def update(n: Network, **changes: Any) -> None:
     """Change parts of what is stored, in a new `meta`: the old one may be shared."""
     stored = load(n).model_copy(update=changes)
     data = stored.model_dump(mode="json", exclude_defaults=True)
-    n.meta = {**n.meta, KEY: {"format": FORMAT, **data}}
+    n.meta = {**_without_parts(n.meta), KEY: {"format": FORMAT, **data}}
+
+
+def forget_plan(n: Network) -> None:
+    """Keep the curves, and drop what describes the plan and year of the network they came with."""
+    if KEY in n.meta:
+        update(n, solution=None, purchases={}, year=None)
+
+
+def entries(meta: Mapping[str, Any]) -> dict[str, Any]:
+    """Our part of a network's `meta`."""
+    if KEY not in meta:
+        return {}
+    return {key: value for key, value in meta.items() if key == KEY or _is_part(key)}
+
+
+def split_for_excel(meta: dict[str, Any]) -> dict[str, Any]:
+    """A `meta` in which each entry of ours fits in a cell."""
+    text = json.dumps(meta.get(KEY), default=str)
+    if len(text) <= 2 * _PART_LENGTH:
+        return meta
+    # As mappings, since bare text could be taken for a formula or a number.
+    parts = {
+        f"{KEY}.{number}": {"text": text[start : start + _PART_LENGTH]}
+        for number, start in enumerate(range(0, len(text), _PART_LENGTH))
+    }
+    return {**meta, KEY: {"format": FORMAT, "parts": len(parts)}, **parts}
+
+
+def rejoin(n: Network) -> None:
+    """Undo `split_for_excel`."""
+    if any(map(_is_part, n.meta)):
+        update(n)
+
+
+def _joined(meta: Mapping[str, Any]) -> Any:
+    if not isinstance(meta[KEY], Mapping) or "parts" not in meta[KEY]:
+        return meta[KEY]
+    parts = (meta[f"{KEY}.{number}"]["text"] for number in range(meta[KEY]["parts"]))
+    return json.loads("".join(parts))
+
+
+def _without_parts(meta: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in meta.items() if not _is_part(key)}
+
+
+def _is_part(key: object) -> bool:
+    stem, _, number = str(key).partition(".")
+    return stem == KEY and number.isdigit()

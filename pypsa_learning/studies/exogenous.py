@@ -18,22 +18,30 @@ from pypsa_learning.network.build import stored_membership
 from pypsa_learning.network.patches import copy_without_model
 from pypsa_learning.parameters.fields import ByYear
 from pypsa_learning.results import storage
-from pypsa_learning.results.paid_costs import by_asset, change_per_new_unit, clear_paid_costs
+from pypsa_learning.results.paid_costs import clear_paid_costs, unit_costs
 
 
 def exogenous(n: Network, deployment: Any) -> Network:
     membership = stored_membership(n)
     factors = membership.cost_model.factors(_drivers(membership, _paths(deployment)))
-    cost = membership.buyable["cost"]
-    relative = change_per_new_unit(membership, factors) / cost.where(cost > 0, 1)
     priced = copy_without_model(n)
     del priced.meta[storage.KEY]
     clear_paid_costs(priced)
-    for component, change in by_asset(n, membership, relative).items():
+    for component, units in unit_costs(membership, factors).groupby("component"):
         static = priced.c[component].static
-        for column in static.columns.intersection(["capital_cost", "overnight_cost"]):
-            static[column] *= 1 + change
+        _scale(static, "capital_cost", units, units["change"], units["cost"])
+        _scale(static, "overnight_cost", units, units["change"], units["cost"])
+        _scale(static, "fom_cost", units, units["fom_change"], units["fom_cost"])
     return priced
+
+
+def _scale(
+    static: pd.DataFrame, column: str, units: pd.DataFrame, change: pd.Series, cost: pd.Series
+) -> None:
+    if column in static:
+        factor = np.ones(len(static))
+        factor[units["row"]] += change / cost.where(cost > 0, 1)
+        static[column] *= factor
 
 
 def _paths(deployment: Any) -> dict[Any, Any]:

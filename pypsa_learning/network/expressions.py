@@ -1,0 +1,39 @@
+"""`n.optimize.expressions.capex()` knows only input costs, so it must not price what learns."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pypsa_learning.errors import LearningError, some
+from pypsa_learning.network.current_model import build_of
+from pypsa_learning.network.patches import network_of
+
+
+def capex(original: Callable[..., Any], expressions: Any, *args: Any, **kwargs: Any) -> Any:
+    """The model has one variable for the cost on all curves, which cannot be split by asset."""
+    expression = original(expressions, *args, **kwargs)
+    attachment = build_of(network_of(expressions).optimize).attachment
+    if attachment is None:
+        return expression
+    given = inspect.signature(original).bind(expressions, *args, **kwargs).arguments
+    attribute, purchases = (
+        given.get("cost_attribute", "capital_cost"),
+        attachment.membership.purchases,
+    )
+    learns = {
+        "capital_cost": purchases["replaced_cost"] + purchases["learning_cost"] > 0,
+        "overnight_cost": purchases["replaced_cost"] + purchases["learning_cost"] > 0,
+        "fom_cost": purchases.get("learning_fom", 0) > 0,
+    }.get(attribute, False)
+    priced = purchases["name"][learns & np.isin(attachment.capacities, expression.vars)]
+    if not priced.empty:
+        raise LearningError(
+            f"expressions.capex() would count {some(priced.unique())} at their costs before "
+            "learning. Leave them out with carrier= or components=, or limit "
+            "n.model.objective.expression, which holds the costs paid."
+        )
+    return expression
