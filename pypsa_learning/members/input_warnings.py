@@ -18,7 +18,7 @@ def input_warnings(n: Network, membership: Membership) -> list[str]:
         *_idle_technologies(membership),
         *_small_worlds(n, membership),
         *_mixed_units(membership),
-        *_rebuilt_capacity(membership),
+        *(_rebuilt_capacity(membership) if "older" in membership.buyable else []),
         *_weather_year(membership),
     ]
 
