@@ -11,6 +11,7 @@ from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.network import hooks, patches
 from pypsa_learning.parameters.presets import preset_table
 from pypsa_learning.pathways.expand import expand_to_periods
+from pypsa_learning.plots.regret import plot_regret
 from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
 from pypsa_learning.studies.sweep.run import sweep
@@ -23,6 +24,7 @@ __all__ = [
     "examples",
     "expand_to_periods",
     "fit",
+    "plot_regret",
     "plot_sweep",
     "preset_table",
     "sweep",

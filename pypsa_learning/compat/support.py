@@ -33,6 +33,7 @@ RELIED_ON: dict[str, dict[str, Sequence[str]]] = {
         "networks:Network.meta.fset": (),
         "descriptors:nominal_attrs": (),
         "common:as_index": (),
+        "_options:options._children": (),
     },
     "linopy": {
         "model:Model.add_variables": ("coords", "name", "binary", "integer"),
@@ -41,6 +42,8 @@ RELIED_ON: dict[str, dict[str, Sequence[str]]] = {
         "model:Model.reset_solution": (),
         "model:Model.matrices": (),
         "model:Model.solve": ("solver_name",),
+        "config:options._current_values": (),
+        "io:get_printers": (),
         "variables:Variables.remove": (),
         "variables:Variable.range": (),
         "expressions:LinearExpression": ("data", "model"),

@@ -10,7 +10,6 @@ from typing import Any
 
 from pypsa import Network
 
-from pypsa_learning.compat.linopy_api import infeasibilities
 from pypsa_learning.compat.pypsa_api import (
     check_consistency,
     chosen_snapshots,
@@ -27,10 +26,12 @@ from pypsa_learning.network.attach import Attachment, attach, detach
 from pypsa_learning.network.baselines import storage_cycling_by_period
 from pypsa_learning.network.build import add_curves, membership_to_solve, options_for
 from pypsa_learning.network.current_model import build_of, switched_off
+from pypsa_learning.network.infeasibility import log_infeasibilities
 from pypsa_learning.network.patches import Optimizer, arguments_of, network_of, original
 from pypsa_learning.network.recording import holds_fixed_plan, record
 from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
+from pypsa_learning.network.solver_session import solver_session
 from pypsa_learning.network.solving import MYOPIC, Solved, solve_attached
 from pypsa_learning.network.trial import require_supported_versions
 from pypsa_learning.results import storage
@@ -121,9 +122,7 @@ def _optimize(call: Call) -> tuple[str, str]:
         attachment = _build(_as_create_model(call))
     status = _solve(call, attachment)
     if status[1] == "infeasible" and call.named["compute_infeasibilities"]:
-        # Only a solve through linopy leaves the solver's model behind for it to examine.
-        n.model.solve(call.named["solver_name"] or option("params.optimize.solver_name"))
-        logger.info(infeasibilities(n.model))
+        log_infeasibilities(n.model)
     return status
 
 
@@ -177,8 +176,8 @@ def _solve(call: Call, attachment: Attachment) -> tuple[str, str]:
     clock.limit = min(options.time_limit or solver_limit, solver_limit)
     if named["extra_functionality"]:
         named["extra_functionality"](n, model_snapshots(n))
-    with linopy_as_in_pypsa():
-        solved = solve_attached(n, attachment, options, choice, clock, call.baseline)
+    with linopy_as_in_pypsa(), solver_session(n.model, attachment, choice) as opened:
+        solved = solve_attached(n, attachment, options, opened, clock, call.baseline)
     if not isinstance(solved, Solved):
         storage.update(n, solution=None)
         return solved
