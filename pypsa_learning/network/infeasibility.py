@@ -58,8 +58,8 @@ def _extend_linopy() -> None:
         labels = _conflict(_without_idle_curves(self, ours[0]), ours[1])
         if not labels:
             logger.warning(
-                "No constraints of the whole model conflict. Look at the bounds of its variables "
-                "or, after a myopic run, at what the earlier periods left to the later ones."
+                "No conflict among the constraints was found. Look at the variables' bounds, at "
+                "integer variables or, after a myopic run, at what earlier periods have built."
             )
         return labels
 

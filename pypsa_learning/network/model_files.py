@@ -20,9 +20,9 @@ logger = logging.getLogger(__name__)
 _FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
-def write_files(model: Model, choice: SolverChoice) -> None:
+def write_files(model: Model, choice: SolverChoice, solved: bool) -> None:
     """As in linopy, the problem and the solution are kept only with `keep_files`."""
-    solved, keep = model.status == "ok", choice.arguments.get("keep_files")
+    keep = choice.arguments.get("keep_files")
     wanted = {
         "problem_fn": (_write_problem, keep),
         "solution_fn": (_write_solution, keep and solved),

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 # Those of `Model.solve`, in any supported linopy. docs/solvers.md says what becomes of each.
 ARGUMENTS = frozenset(
-    {"solver_name", "env", "remote", "mock_solve", "reformulate_sos"}
+    {"env", "remote", "mock_solve", "reformulate_sos"}
     | {"io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress"}
     | {"problem_fn", "solution_fn", "basis_fn", "warmstart_fn", "log_fn", "keep_files"}
     | {"sanitize_zeros", "sanitize_infinities"}

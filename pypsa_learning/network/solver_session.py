@@ -23,7 +23,11 @@ def solver_session(
     model.solver_model = None
     infeasibility.forget(model)
     with open_session(choice, model.solver_dir) as opened:
-        yield opened
+        try:
+            yield opened
+        except Exception:
+            write_files(model, choice, solved=False)
+            raise
     if "infeasible" in model.termination_condition:
         infeasibility.remember(model, attachment.variables, choice)
-    write_files(model, choice)
+    write_files(model, choice, solved=model.status == "ok")

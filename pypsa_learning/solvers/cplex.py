@@ -87,6 +87,7 @@ class LiveCplex(LiveModel):
         seconds="timelimit",
         mip_gap="mip.tolerances.mipgap",
         barrier_gap="barrier.convergetol",
+        loosest_barrier_gap=1e-5,
         defaults={"mip.tolerances.absmipgap": 0},
         barrier={"lpmethod": 4},
         no_crossover={"solutiontype": 2},

@@ -72,6 +72,7 @@ class LiveGurobi(LiveModel):
         seconds="TimeLimit",
         mip_gap="MIPGap",
         barrier_gap="BarConvTol",
+        loosest_barrier_gap=1e-3,
         # Duals prove a bound only if the quadratic costs are convex.
         defaults={"MIPGapAbs": 0, "NonConvex": 0},
         barrier={"Method": 2},

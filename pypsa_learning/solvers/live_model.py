@@ -29,6 +29,8 @@ class Parameters:
     seconds: str
     mip_gap: str
     barrier_gap: str
+    loosest_barrier_gap: float
+    """Beyond this, the barrier may stop at a point that is not feasible."""
     defaults: Settings
     barrier: Settings
     no_crossover: Settings

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,8 +31,14 @@ class NativeSolver:
         """Solve in a worker thread, so that this one can hear signals."""
         self._stopped.clear()
         with ThreadPoolExecutor(1) as pool:
-            future = pool.submit(self._guarded, program, request)
-            self._await(future)
+            try:
+                future = pool.submit(self._guarded, program, request)
+                self._await(future)
+            except BaseException:
+                # Leaving the pool waits for its worker.
+                self._stopped.set()
+                self._model.stop()
+                raise
         outcome = future.result()
         # A solver may catch Ctrl-C itself, and tell of it by its status alone.
         if self._stopped.is_set() or outcome.condition == "user_interrupt":
@@ -53,7 +60,10 @@ class NativeSolver:
         """A solver's error is raised as in plain PyPSA, unless that would lose a plan."""
         model = self._model
         try:
-            outcome = self._run(program, request)
+            deadline = time.perf_counter() + request.seconds
+            outcome = self._run(program, request, deadline)
+            if "unbounded" in outcome.condition:
+                outcome = self._infeasible_or_unbounded(program, deadline)
         except model.errors as error:
             if not model.has_found_a_plan:
                 raise
@@ -62,9 +72,17 @@ class NativeSolver:
         model.has_found_a_plan |= outcome.primal is not None
         return outcome
 
-    def _run(self, program: Program, request: Request) -> Outcome:
+    def _infeasible_or_unbounded(self, program: Program, deadline: float) -> Outcome:
+        """Even "unbounded" says only that there is a ray, and not that there is a plan."""
+        without_costs = replace(program, cost=np.zeros(program.columns), hessian=None)
+        found = self._run(without_costs, Request(), deadline)
+        if found.condition in ("infeasible", "user_interrupt"):
+            return Outcome(found.condition)
+        return Outcome("infeasible_or_unbounded" if found.primal is None else "unbounded")
+
+    def _run(self, program: Program, request: Request, deadline: float) -> Outcome:
         """Try ever safer settings until an ending can be believed."""
-        model, deadline = self._model, time.perf_counter() + request.seconds
+        model = self._model
         model.load(program)
         for settings in self._attempts(program, request):
             model.configure(settings, deadline - time.perf_counter())
@@ -91,7 +109,9 @@ class NativeSolver:
             return [careful | dict(names.strict), careful]
         if not (request.slack and self.is_large and program.is_linear):
             return [usual, careful]
-        gap = max(request.slack, model.users_value(names.barrier_gap))
+        gap = max(
+            min(request.slack, names.loosest_barrier_gap), model.users_value(names.barrier_gap)
+        )
         return [usual | {**names.no_crossover, names.barrier_gap: gap}, usual, careful]
 
     def _outcome(self, program: Program, condition: str) -> Outcome:
