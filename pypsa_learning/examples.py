@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.signal import lfilter
 
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.pathways.expand import expand_to_periods
 
 # Rounded approximations for about 2020: demand in TWh, capacity factors, and capacities in GW.
@@ -42,6 +44,7 @@ _COLOURS = {
     "DC": "#8a1caf",
 }
 _HOURS_A_STEP = 3
+_CO2_CAPS = {2020: 700e6, 2030: 400e6, 2040: 170e6, 2050: 40e6}
 _WORLD_GW = {
     "solar": {2020: 624, 2030: 4300, 2040: 9800, 2050: 13000},
     "onwind": {2020: 579, 2030: 2400, 2040: 4800, 2050: 5700},
@@ -50,7 +53,7 @@ _WORLD_GW = {
 }
 
 
-def europe(learning: bool = False) -> Network:
+def europe(learning: bool = False, *, countries: Sequence[str] | None = None) -> Network:
     """Power and hydrogen in five countries from 2020 to 2050, under a falling CO2 cap.
 
     Countries, demand and mean capacity factors are real, though rounded. The weather is
@@ -60,10 +63,19 @@ def europe(learning: bool = False) -> Network:
     ----------
     learning
         Whether to add curves for solar, onshore and offshore wind, batteries and electrolysis.
+    countries
+        Some of "DE", "FR", "GB", "IT" and "ES", for a smaller network with its share of the cap.
     """
-    caps = {2020: 700e6, 2030: 400e6, 2040: 170e6, 2050: 40e6}
+    known = _COUNTRIES.index
+    chosen = [countries] if isinstance(countries, str) else list(countries or known)
+    raise_problems(
+        [f"There is no country {x!r}. {suggestion(x, known)}" for x in chosen if x not in known]
+    )
+    included = _COUNTRIES[known.isin(chosen)]
+    share = included["demand"].sum() / _COUNTRIES["demand"].sum()
+    caps = {year: share * cap for year, cap in _CO2_CAPS.items()}
     growth = {2020: 1.0, 2050: 1.5}
-    n = expand_to_periods(_one_year(), list(caps), demand=growth, co2_limits=caps)
+    n = expand_to_periods(_one_year(included), list(caps), demand=growth, co2_limits=caps)
     if learning:
         world = {name: 1e3 * pd.Series(path) for name, path in _WORLD_GW.items()}
         add = LearningAccessor(n).add
@@ -76,8 +88,8 @@ def europe(learning: bool = False) -> Network:
     return n
 
 
-def _one_year() -> Network:
-    n = Network(name="Five European countries, generated weather")
+def _one_year(countries: pd.DataFrame) -> Network:
+    n = Network(name="European countries, generated weather")
     days = pd.to_datetime(["2020-01-15", "2020-04-15", "2020-07-15", "2020-10-15"])
     hours = pd.to_timedelta(np.arange(0, 24, _HOURS_A_STEP), unit="h")
     n.set_snapshots(pd.DatetimeIndex([day + hour for day in days for hour in hours]))
@@ -86,12 +98,13 @@ def _one_year() -> Network:
     n.snapshot_weightings = pd.DataFrame(weights, n.snapshots)
     emissions = [0.2 * (carrier in ("gas", "reforming")) for carrier in _COLOURS]
     n.add("Carrier", list(_COLOURS), color=list(_COLOURS.values()), co2_emissions=emissions)
-    names, weather = _COUNTRIES.index, _weather(n.snapshots)
-    load = _COUNTRIES["demand"] * 1e6 / 8760
-    n.add("Bus", names, carrier="AC", country=names, x=_COUNTRIES["x"], y=_COUNTRIES["y"])
+    names = countries.index
+    weather = {key: profiles[names] for key, profiles in _weather(n.snapshots).items()}
+    load = countries["demand"] * 1e6 / 8760
+    n.add("Bus", names, carrier="AC", country=names, x=countries["x"], y=countries["y"])
     n.add("Load", names, bus=names, p_set=weather["demand"] * load)
     for carrier, (cost, lifetime, potential) in _PLANTS.items():
-        built = 1e3 * _COUNTRIES[f"{carrier}_gw"]
+        built = 1e3 * countries[f"{carrier}_gw"]
         limits = {"p_nom": built, "p_nom_min": built, "p_nom_max": potential * load}
         plant = _extendable(carrier, cost, lifetime) | limits
         n.add("Generator", names, f" {carrier}", bus=names, p_max_pu=weather[carrier], **plant)
@@ -108,13 +121,14 @@ def _one_year() -> Network:
     _add_hydrogen(n, load)
     for (one, other), size in _BORDERS_GW.items():
         cable: dict[str, Any] = {"carrier": "DC", "p_nom": 1e3 * size, "p_min_pu": -1}
-        n.add("Link", f"{one}-{other}", bus0=one, bus1=other, **cable)
+        if one in names and other in names:
+            n.add("Link", f"{one}-{other}", bus0=one, bus1=other, **cable)
     return n
 
 
 def _add_hydrogen(n: Network, load: pd.Series) -> None:
     """One market with ample storage, served by electrolysis or by reforming gas."""
-    demand, names = 0.15 * load.sum(), _COUNTRIES.index
+    demand, names = 0.15 * load.sum(), load.index
     n.add("Bus", "hydrogen", carrier="hydrogen")
     n.add("Load", "hydrogen", bus="hydrogen", p_set=demand)
     n.add(
