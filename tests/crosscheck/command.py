@@ -46,7 +46,8 @@ def study_of(seed, options):
 
 def replay(options):
     logging.basicConfig(level=logging.WARNING, force=True)
-    logging.getLogger("pypsa_learning").setLevel(logging.DEBUG)
+    for name in ("pypsa_learning", "crosscheck"):
+        logging.getLogger(name).setLevel(logging.DEBUG)
     study = study_of(options.replay, options)
     system = {key: value for key, value in vars(study.system).items() if key != "assets"}
     pprint(vars(study) | {"system": system}, width=160, compact=True, sort_dicts=False)

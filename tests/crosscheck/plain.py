@@ -81,6 +81,15 @@ class PlainModel:
         """One column, or one for each snapshot with -1 where the asset is not active."""
         return self._columns[variable][name]
 
+    def describe(self, x, least=1e-7):
+        """The entries of a plan or a move that are not about 0, in units of the load."""
+        return "; ".join(
+            f"{name} {variable.split('-')[1]} {np.where(columns >= 0, x[columns], 0).round(5)}"
+            for variable, by_name in self._columns.items()
+            for name, columns in by_name.items()
+            if (abs(x[columns[columns >= 0]]) > least).any()
+        )
+
     def plan_in(self, n):
         """The plan as a user reads it from a solved network."""
         x = np.zeros(len(self.units))

@@ -5,8 +5,6 @@ import pickle
 from contextlib import ExitStack
 from unittest import mock
 
-import pypsa
-
 import pypsa_learning  # noqa: F401
 
 # The set "highs-default" of PyPSA-Eur's configuration.
@@ -29,7 +27,7 @@ def solve(study, plain, time_limit=None, rebuild=False):
     n = study.system.network() if rebuild else pickle.loads(plain.pickled)
     with ExitStack() as patches:
         if not rebuild:
-            _reuse_model(n.model, patches)
+            _reuse_model(n, patches)
         if study.path == "interior":
             patches.enter_context(
                 mock.patch("pypsa_learning.solvers.highs.MOST_SIMPLEX_ENTRIES", 0)
@@ -53,12 +51,12 @@ def _sources_first(technologies):
     yield from technologies.items()
 
 
-def _reuse_model(model, patches):
+def _reuse_model(n, patches):
     """Have PyPSA hand out the model that it has built of this network, and not build it again."""
-    builder = importlib.import_module("pypsa.optimization.optimize")
+    builder, model = importlib.import_module("pypsa.optimization.optimize"), n.model
     steps = {name: _skip for name in vars(builder) if name.startswith("define_")}
     patches.enter_context(mock.patch.multiple(builder, Model=lambda **_: model, **steps))
-    patches.enter_context(mock.patch.object(pypsa.Network, "consistency_check", _skip))
+    patches.enter_context(mock.patch.object(n, "consistency_check", _skip))
 
 
 def _skip(*args, **kwargs):

@@ -10,6 +10,7 @@ from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
 MOST_CAPACITY = 40.0
 # Lowering a cost keeps SCIP's bound true, and its tolerances cannot handle higher ones.
 MOST_COST = 1e4
+PLAN_GAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,13 @@ class Answer:
 
 
 def solve(problem, unit, enough, nodes):
-    """Search until the bound reaches `enough`. `unit` is about the size of the cost."""
+    """Search until the bound reaches `enough` and the plan is good. `unit` is about the cost."""
     model = Model()
     model.hideOutput()
     model.setHeuristics(SCIP_PARAMSETTING.FAST)
-    model.setParams({"limits/totalnodes": nodes, "limits/gap": 1e-5, "limits/dual": enough / unit})
+    model.setParams(
+        {"limits/totalnodes": nodes, "limits/gap": 1e-5, "limits/dual": max(enough / unit, -1e9)}
+    )
     model.setParams({"nlp/disable": True, "separating/maxroundsroot": 20})
     x = _add_program(model, problem)
     linear = problem.program.cost - sum(t.shed.sum(axis=0) for t in problem.terms.values())
@@ -33,9 +36,9 @@ def solve(problem, unit, enough, nodes):
     objective = _dot(np.minimum(linear / unit, MOST_COST), x) + constant / unit
     model.setObjective(objective + _add_learning(model, problem, x, unit))
     model.optimize()
-    if model.getStatus() == "duallimit" and not model.getNSols():
+    if model.getStatus() == "duallimit":
         model.resetParam("limits/dual")
-        model.setParam("limits/solutions", 1)
+        model.setParam("limits/gap", PLAN_GAP)
         model.optimize()
     plans = [np.array([found[column] for column in x]) for found in model.getSols()[:2]]
     bound = model.getDualbound() * unit

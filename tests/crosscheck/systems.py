@@ -191,7 +191,7 @@ def _add_gas(system, dice):
 def _add_site(system, dice, place, carrier):
     site, country, power = f"{place} {carrier}", place[0], system.power
     operation = _operation(system, dice, country, carrier)
-    cost = PLANTS[carrier][1] * dice.between(0.6, 1.9) * system.money
+    cost = PLANTS[carrier][1] * dice.between(0.5, 1.6) * system.money
     trend, lifetime = dice.pick(1, 1, 0.8, 1.1), dice.pick(10, 20, 25, np.inf)
     most, fom = dice.pick(np.inf, np.inf, 0.8, 3) * power, dice.pick(0, 0.1, 0.3) * cost
     module = 0.5 * power * (carrier == "pv" and dice.chance(0.06))
@@ -267,6 +267,9 @@ def _add_limits(system, dice, carriers):
         cap |= {"carrier_attribute": "co2_emissions", "investment_period": system.years[-1]}
         system.add("GlobalConstraint", "co2", type="primary_energy", **cap)
         system.features.add("CO2 caps")
+        if dice.chance(0.8):
+            clean = {"p_nom": 8 * system.power, "marginal_cost": 250 * system.money}
+            system.add("Generator", "biogas", bus="A", **clean)
 
 
 def _add_shedding(system, dice):

@@ -18,10 +18,13 @@ from crosscheck.systems import random_system
 logger = logging.getLogger(__name__)
 
 # All but the first are fractions of the total cost.
-FEASIBILITY, COST, BOUND, EQUILIBRIUM, QUADRATURE = 1e-5, 1e-6, 1e-7, 2e-3, 1e-4
+FEASIBILITY, COST, BOUND, QUADRATURE = 1e-5, 1e-6, 1e-7, 1e-4
+EQUILIBRIUM, MEMBERS_EQUILIBRIUM, LOCAL = 1e-3, 5e-3, 1e-3
 # PyPSA-Eur's options ask the solver for no more than this.
 LOOSE = 1e-4
 SCIP_NODES = 400
+# How far members move in the checks of optimality, in units of the load.
+STEP = 0.1
 
 
 @dataclass
@@ -84,6 +87,7 @@ class Trial:
 
     def run(self, nodes):
         problem = self.problem
+        logger.debug("The product's plan: %s", problem.plain.describe(self.plan))
         violation = problem.violation(self.plan)
         self._limit("feasibility", violation, max(FEASIBILITY, self.least_tolerance))
         if not math.isfinite(violation):
@@ -97,6 +101,8 @@ class Trial:
         self._check_report()
         self._check_bound([] if nearby is None else [nearby], nodes)
         self._check_prices()
+        if (self.verdict.method, self.verdict.condition) == ("sequential", "optimal"):
+            self._check_local_optimum()
 
     def _total(self, objective):
         return objective / self.problem.plain.money + self.problem.plain.constant
@@ -126,9 +132,7 @@ class Trial:
     def _check_bound(self, plans, nodes):
         problem, stated = self.problem, self.report.lower_bound
         bound = -math.inf if stated is None else self._total(stated)
-        # Even under a weak bound SCIP goes on to within 1%, so that its plan is a good one.
-        enough = max(bound, self.cost - 0.01 * self.size)
-        answer = scip.solve(problem, self.size, enough, nodes)
+        answer = scip.solve(problem, self.size, bound, nodes)
         figures = self.verdict.figures
         figures |= {"scip_status": answer.status, "scip_nodes": answer.nodes}
         plans += [
@@ -137,6 +141,8 @@ class Trial:
             for radius in (1e-4, 1)
         ]
         best = min((problem.cost(plan) for plan in plans if plan is not None), default=math.inf)
+        for plan in answer.plans[:1]:
+            logger.debug("SCIP's plan: %s", problem.plain.describe(plan))
         figures["above_best"] = (self.cost - best) / self.size
         figures["scip_gap"] = (self.cost - answer.bound) / self.size
         if stated is not None:
@@ -154,20 +160,30 @@ class Trial:
         if not np.isfinite(list(prices.values())).all():
             self.verdict.findings["prices"] = "some are missing"
             return
-        # An unpolished MILP plan is optimal on its chords, so its members stay as they are.
-        radius = np.inf if self.study.options.get("warm_start", True) else 0.0
-        profit = forgone_profit(self.problem, self.plan, prices, radius)
-        self._limit("prices", profit / self.size, EQUILIBRIUM)
+        gain = functools.partial(forgone_profit, self.problem, self.plan)
+        in_operation = gain(prices, 0.0)
+        self._limit("prices", in_operation / self.size, EQUILIBRIUM)
+        # An unpolished MILP plan is optimal on its chords only.
+        if self.study.options.get("warm_start", True):
+            # What a plan short of its optimum leaves to gain under any prices is not their fault.
+            excess = gain(prices, STEP) - in_operation - gain({}, STEP)
+            self._limit("members' prices", excess / STEP / self.size, MEMBERS_EQUILIBRIUM)
+
+    def _check_local_optimum(self):
+        moved = self.problem.exact_plan_near(self.plan, STEP)
+        if moved is not None:
+            self._limit("local optimum", (self.cost - self.problem.cost(moved)) / self.size, LOCAL)
 
 
-def forgone_profit(problem, plan, prices, radius=np.inf):
+def forgone_profit(problem, plan, prices, radius):
     """What all assets could gain by leaving the plan, if they traded freely at these prices.
 
     It is 0 for every set of equilibrium prices, however degenerate. Members pay their marginal
-    costs, on either side of a kink. Each column moves up or down by at most the load.
+    costs, on either side of a kink. Their capacities move by at most `radius`, and all else by
+    at most the load. A bus without a price keeps its balance.
     """
     program = problem.around(plan, radius)
-    rows, duals = np.array(list(prices)), np.array(list(prices.values()))
+    rows, duals = np.array(list(prices), dtype=int), np.array(list(prices.values()))
     down, up = problem.slopes(plan) - duals @ program.matrix[rows]
     kept = np.setdiff1d(np.arange(len(program.row_lower)), rows)
     matrix = program.matrix[kept]
@@ -181,4 +197,8 @@ def forgone_profit(problem, plan, prices, radius=np.inf):
         np.maximum(program.row_upper[kept] - activity, 0),
     )
     best = moves.solve()
-    return math.nan if best is None else float(-moves.cost @ best)
+    if best is None:
+        return math.nan
+    gains = (-moves.cost * best).reshape(2, -1).sum(axis=0)
+    logger.debug("Gains at the prices: %s", problem.plain.describe(gains, 1e-5))
+    return float(gains.sum())
