@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import reduce
 from itertools import pairwise
 from pathlib import Path
@@ -178,7 +178,8 @@ class LiveCplex(LiveModel):
 
     def run(self) -> str:
         self._aborter.clear()
-        self._model.solve()
+        with _python_hears_ctrl_c():
+            self._model.solve()
         solution = self._model.solution
         return CONDITIONS.get(solution.status[solution.get_status()], "unknown")
 
@@ -209,6 +210,23 @@ class LiveCplex(LiveModel):
 
     def _parameter(self, name: str) -> Any:
         return reduce(getattr, name.split("."), self._model.parameters)
+
+
+@contextmanager
+def _python_hears_ctrl_c() -> Iterator[None]:
+    """CPLEX's own handler loses a Ctrl-C that comes as a solve ends, and ours end often.
+
+    Its public switch, CPLEX_PY_DISABLE_SIGHANDLER, would last for later plain solves too.
+    """
+    names = vars(sys.modules.get("cplex._internal._procedural", cplex))
+    if "SigIntHandler" not in names:
+        yield
+        return
+    handler, names["SigIntHandler"] = names["SigIntHandler"], nullcontext
+    try:
+        yield
+    finally:
+        names["SigIntHandler"] = handler
 
 
 def _bounds(values: Array) -> list[float]:

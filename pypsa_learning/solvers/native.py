@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +12,7 @@ import numpy as np
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
+from pypsa_learning.solvers.interruptible import run_interruptibly
 from pypsa_learning.solvers.live_model import LiveModel, Settings
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
 
@@ -24,37 +23,20 @@ class NativeSolver:
     """Gurobi or CPLEX. All the solvers of a call share one model, and take turns on it."""
 
     def __init__(self, model: LiveModel, program: Program) -> None:
-        self._model, self._stopped = model, threading.Event()
+        self._model, self._stopped = model, False
         self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
 
     def solve(self, program: Program, request: Request) -> Outcome:
-        """Solve in a worker thread, so that this one can hear signals."""
-        self._stopped.clear()
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                future = pool.submit(self._guarded, program, request)
-                self._await(future)
-            except BaseException:
-                # Leaving the pool waits for its worker.
-                self._stopped.set()
-                self._model.stop()
-                raise
-        outcome = future.result()
+        self._stopped = False
+        outcome, heard = run_interruptibly(lambda: self._guarded(program, request), self._stop)
         # A solver may catch Ctrl-C itself, and tell of it by its status alone.
-        if self._stopped.is_set() or outcome.condition == "user_interrupt":
+        if heard or outcome.condition == "user_interrupt":
             raise Interrupted(outcome)
         return outcome
 
-    def _await(self, future: Future[Outcome]) -> None:
-        """Even a second Ctrl-C waits, as the model cannot be released while it runs."""
-        while not future.done():
-            try:
-                # Repeated, because a solver that has yet to start forgets the request.
-                if self._stopped.is_set():
-                    self._model.stop()
-                wait([future], timeout=0.1)
-            except KeyboardInterrupt:
-                self._stopped.set()
+    def _stop(self) -> None:
+        self._stopped = True
+        self._model.stop()
 
     def _guarded(self, program: Program, request: Request) -> Outcome:
         """A solver's error is raised as in plain PyPSA, unless that would lose a plan."""
@@ -89,7 +71,7 @@ class NativeSolver:
             if program.is_discrete:
                 unknown = np.full(program.columns, np.nan)
                 model.set_start(unknown if request.start is None else request.start)
-            if self._stopped.is_set():
+            if self._stopped:
                 return Outcome("user_interrupt")
             outcome = self._outcome(program, model.run())
             if outcome.primal is not None or outcome.condition in (*LIMITS, "unbounded"):

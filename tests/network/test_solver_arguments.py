@@ -88,8 +88,11 @@ def test_pypsa_s_options_stand_in_for_arguments():
         assert (choice.name, choice.options["threads"], seconds) == ("highs", 1, 9)
         assert "threads" not in solver_choice(None, {}, None, {})[0].options
     assert options == {"threads": 1, "time_limit": 9}
-    with pypsa.option_context("params.optimize.solver_name", "hihgs"):
-        pytest.raises(LearningError, solver_choice, None, None, None, {}).match("mean 'highs'")
+    with (
+        pypsa.option_context("params.optimize.solver_name", "hihgs"),
+        pytest.raises(LearningError, match="mean 'highs'"),
+    ):
+        solver_choice(None, None, None, {})
 
 
 @needs_pypsa("1.1")
