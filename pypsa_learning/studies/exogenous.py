@@ -18,15 +18,15 @@ from pypsa_learning.network.build import stored_membership
 from pypsa_learning.network.patches import copy_without_model
 from pypsa_learning.parameters.fields import ByYear
 from pypsa_learning.results import storage
-from pypsa_learning.results.paid_costs import clear_paid_costs, unit_costs
+from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
 
 
 def exogenous(n: Network, deployment: Any) -> Network:
     membership = stored_membership(n)
     factors = membership.cost_model.factors(_drivers(membership, _paths(deployment)))
     priced = copy_without_model(n)
+    book_plain_plan(priced)
     del priced.meta[storage.KEY]
-    clear_paid_costs(priced)
     for component, units in unit_costs(membership, factors).groupby("component"):
         static = priced.c[component].static
         _scale(static, "capital_cost", units, units["change"], units["cost"])
