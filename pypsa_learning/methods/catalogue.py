@@ -12,15 +12,10 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.pieces import WIDEST_RANGE, Pieces
 from pypsa_learning.methods.milp import bounds_from_plan, solve_milp
-from pypsa_learning.methods.proof.tree import LEAST_GAP, BranchAndBound, WorkLimit
-from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.sequential import (
-    chord_guess,
-    descend,
-    first_plan,
-    price_plan,
-    restart_unbuilt,
-)
+from pypsa_learning.methods.proof.tree import BranchAndBound, WorkLimit
+from pypsa_learning.methods.search import Search
+from pypsa_learning.methods.sequential import chord_guess, descend, first_plan, restart_unbuilt
+from pypsa_learning.methods.start import Start, try_start
 from pypsa_learning.parameters.options import Options
 
 
@@ -34,6 +29,9 @@ class Task:
     """For each curve, an amount that would be a lot to build."""
     segmentation: Segmentation
     native_sos: bool
+    start: Start | None = None
+    resumed: bool = False
+    """Whether the search's first plan is from a checkpoint of this very problem."""
 
     @property
     def sos2(self) -> bool:
@@ -50,35 +48,10 @@ Method = Callable[[Search, Task], bool]
 """Works on a search, and returns whether it reached its target."""
 
 
-def run(method: Method, search: Search, task: Task) -> str:
-    """Run a method as far as it gets. Returns the termination condition."""
-    try:
-        condition = "optimal" if method(search, task) else "suboptimal"
-    except Stop as stop:
-        if search.best is None or "unbounded" in stop.condition:
-            search.best = None
-            return stop.condition
-        condition = "time_limit" if stop.condition == "time_limit" else "suboptimal"
-    except KeyboardInterrupt:
-        if search.best is None:
-            raise
-        search.interrupted, condition = True, "suboptimal"
-    # A plan without prices is only half an answer, so one LP may overrun the limit a little.
-    search.clock.limit = max(search.clock.limit, 1.1 * search.clock.elapsed + 1)
-    try:
-        price_plan(search)
-        if condition != "optimal" and search.bound == -np.inf and method in METHODS.values():
-            _first_bound(search, task)
-    except Stop:
-        pass
-    except KeyboardInterrupt:
-        search.interrupted = True
-    return condition
-
-
 def sequential(search: Search, task: Task) -> bool:
     settled = _local_optimum(search, task)
-    _first_bound(search, task)
+    if not settled:
+        search.cause = "the plan was still moving when the steps ran out"
     return settled
 
 
@@ -91,14 +64,14 @@ def until_proven(search: Search, task: Task) -> bool:
 
 
 def auto(search: Search, task: Task) -> bool:
-    """The plan, then as much proof as a budget allows that depends on the model's size alone."""
+    """The plan, then as much proof as a limit allows that depends on the model's size alone."""
     entries = search.problem.program.matrix.nnz
     if search.master is None:
         limit = WorkLimit(solves=min(100, 100_000 // entries))
     elif search.solver.is_large:
-        limit = WorkLimit(solves=6 if search.width > 1 else 2, small_solves=800)
+        limit = WorkLimit(solves=4 if search.width > 1 else 2, master_solves=800)
     else:
-        limit = WorkLimit(solves=np.clip(2_000_000 // entries, 20, 500), small_solves=4000)
+        limit = WorkLimit(solves=np.clip(2_000_000 // entries, 20, 500), master_solves=4000)
     return _prove(search, task, limit)
 
 
@@ -111,43 +84,61 @@ METHODS: dict[str, Method] = {
 }
 
 
-def _first_bound(search: Search, task: Task) -> None:
-    """The cuts are there already, so this costs next to nothing."""
-    BranchAndBound(search, task.box, task.options.gap, WorkLimit(solves=0, small_solves=30)).run()
+def repair_plan(search: Search) -> bool:
+    """Solve tightly if the best plan fails its check. Returns whether that was done."""
+    if search.strict or search.is_feasible:
+        return False
+    search.reject_plan()
+    descend(search, search.plan)
+    return True
 
 
-def _local_optimum(search: Search, task: Task) -> bool:
-    guess = chord_guess(task.box, task.scale)
-    settled = descend(search, first_plan(search, guess))
-    if not search.solver.is_large and not search.problem.program.is_discrete:
+def _local_optimum(search: Search, task: Task, proof_follows: bool = False) -> bool:
+    if task.resumed and search.best:
+        return descend(search, search.plan)
+    guess, remembered = chord_guess(task.box, task.scale), search.best
+    known = remembered.state if remembered else task.start.state if task.start else None
+    settled = descend(search, first_plan(search, guess, known))
+    if task.start:
+        try_start(search, task.start)
+    if search.plan.priced_at is None and search.plan.prices is None and known is not None:
+        settled = descend(search, search.plan)
+    repair_plan(search)
+    small_lps = not search.solver.is_large and not search.problem.program.is_discrete
+    if small_lps and not (proof_follows and known is not None):
         restart_unbuilt(search, guess)
     return settled
 
 
 def _prove(search: Search, task: Task, limit: WorkLimit) -> bool:
-    gap = task.options.gap
     if search.problem.program.is_discrete:
-        _milp(search, task, gap / 2)
+        _milp(search, task, task.options.gap / 2)
     else:
-        _local_optimum(search, task)
-    BranchAndBound(search, task.box, gap, limit).run()
-    return search.gap <= max(gap, LEAST_GAP)
+        _local_optimum(search, task, proof_follows=True)
+    repair_plan(search)
+    BranchAndBound(search, limit).run()
+    if repair_plan(search):
+        BranchAndBound(search, limit).run()
+    return search.is_proven
 
 
 def _milp(search: Search, task: Task, mip_gap: float) -> bool:
     warm, box = task.options.warm_start, task.box
-    if warm:
+    if warm or task.start:
         _local_optimum(search, task)
-    elif np.isinf(box.upper).any():
+    elif np.isinf(box.upper).any() and search.best is None:
         # Only a plan's cost can bound what nothing else does.
         first_plan(search, chord_guess(box, task.scale))
     if search.best:
+        repair_plan(search)
         box = bounds_from_plan(search, box, tighten=warm)
     search.pieces = task.pieces(search, box, search.plan.state if warm else None)
     before = search.best
     outcome = solve_milp(search, search.pieces, task.sos2, mip_gap, start=warm)
-    assert outcome.primal is not None
-    found = search.problem.plan_of(outcome.primal)
-    if warm and before and not np.allclose(found.state, before.state, rtol=1e-6):
-        descend(search, found)
+    if outcome.primal is not None and warm and before:
+        found = search.problem.plan_of(outcome.primal)
+        if not np.allclose(found.state, before.state, rtol=1e-6):
+            descend(search, found)
+    if outcome.condition != "optimal":
+        search.cause = f"the solver ended the MILP with {outcome.condition!r}"
     return outcome.condition == "optimal"

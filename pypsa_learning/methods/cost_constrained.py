@@ -18,17 +18,16 @@ from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tang
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.catalogue import Task
 from pypsa_learning.methods.proof.affordable import within_budget
+from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import continuous_relaxation
-from pypsa_learning.methods.proof.tree import LEAST_GAP
-from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.methods.search import LEAST_GAP, Search, Stop
 from pypsa_learning.methods.sequential import (
     LARGE_LP_TOLERANCE,
     MOST_STEPS,
     SMALL_LP_TOLERANCE,
     chord_guess,
-    plan_from,
-    with_integers_fixed,
 )
+from pypsa_learning.methods.steps import plan_from, with_integers_fixed
 from pypsa_learning.solvers.interface import Request
 
 MOST_ENTRIES_FOR_A_MILP = 10_000
@@ -78,7 +77,8 @@ class CostConstrained:
             primal[self.column] = self.model.cost(state) / self.unit
             cost = search.problem.program.objective(primal)
             if self._holds(search.problem.program, primal):
-                search.offer(replace(plan, primal=primal, cost=cost))
+                prices = plan.prices and plan.prices._replace(primal=primal)
+                search.offer(replace(plan, primal=primal, cost=cost, prices=prices))
                 if abs(last - cost) <= tolerance * search.size:
                     break
             last = cost
@@ -98,7 +98,7 @@ class CostConstrained:
             if outcome.primal is None:
                 raise Stop(outcome.condition)
             if pieces.cover_all_plans:
-                search.prove(outcome.lower_bound(program))
+                search.prove(proven_bound(outcome, program))
             state = problem.state_of(outcome.primal)
             self._descend(search, state)
             if search.best and search.gap <= gap:
@@ -110,7 +110,7 @@ class CostConstrained:
         program = replace(
             program, cost=-1.0 * (np.arange(program.columns) == self.column), offset=0
         )
-        return -search.solve(program).lower_bound(program) * self.unit
+        return -proven_bound(search.solve(program), program) * self.unit
 
     def _with(self, search: Search, block: Program) -> Program:
         problem = search.problem

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pypsa_learning.curves.curve import Array
@@ -9,7 +11,10 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.methods.proof.affordable import within_budget
+from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation
+from pypsa_learning.methods.proof.tightening import by_optimisation, made_finite
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
@@ -19,12 +24,13 @@ def bounds_from_plan(search: Search, box: Box, tighten: bool) -> Box:
     """The part of a box that holds every plan as good as the best so far."""
     relaxation = Relaxation(search)
     cutoff = search.plan.cost + 1e-6 * search.size
-    box = relaxation.affordable(box, cutoff)
+    least = relaxation.least_other_cost(box)
+    box = within_budget(relaxation.model, box, cutoff - least)
     if search.master:
         search.prove(relaxation.master_bound(search.master, box).bound)
     if tighten:
-        box = relaxation.tighten(box, cutoff) or box
-    return relaxation.affordable(relaxation.made_finite(box, cutoff), cutoff)
+        box = by_optimisation(relaxation, box, cutoff) or box
+    return within_budget(relaxation.model, made_finite(relaxation, box, cutoff), cutoff - least)
 
 
 def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bool) -> Outcome:
@@ -45,15 +51,20 @@ def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bo
             search.model_objective = program.objective(outcome.primal)
             search.offer(problem.plan_of(outcome.primal))
         if pieces.cover_all_plans and outcome.condition != "infeasible":
-            search.prove(outcome.lower_bound(program))
+            search.prove(proven_bound(outcome, program))
 
     try:
-        outcome = search.solve(program, Request(mip_gap=gap, start=known))
+        request = Request(mip_gap=gap, start=known)
+        outcome = search.solve(program, request)
+        if outcome.primal is None and search.best and outcome.condition != "time_limit":
+            # The MILP holds the plan that we have, so this is the work of tolerances.
+            outcome = search.solve(program, replace(request, strict=True))
     except Interrupted as interrupt:
         keep(interrupt.outcome)
         raise
     keep(outcome)
-    if outcome.primal is None or outcome.condition == "time_limit":
+    search.log_progress()
+    if search.best is None or outcome.condition == "time_limit":
         raise Stop(outcome.condition)
     return outcome
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from scipy import sparse
 from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
 from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
 from pypsa_learning.presolve.reduction import Point
 
@@ -25,6 +26,14 @@ class Plan:
     cost: float
     prices: Point | None = None
     """The solution of an LP at marginal prices, whose duals belong to this plan."""
+    priced_at: Array | None = None
+    """The prices of the state in that LP."""
+    ended: str = "optimal"
+    """The solver's word on it."""
+    slack: float = 0.0
+    """How loosely its LP was solved."""
+    surcharge: float = 0.0
+    """The part of the cost that the presolve left out of the program."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +45,26 @@ class Problem:
     units: Array
     """The size of one unit of each state column."""
     model: CostModel
+    surcharge: Callable[[Array], float] = lambda primal: 0.0
 
     def state_of(self, primal: Array) -> Array:
         return primal[self.state_columns] * self.units
 
     def plan_of(self, primal: Array) -> Plan:
         """Price a solution of any program that begins with our columns."""
-        primal = primal[: self.program.columns]
-        state = self.state_of(primal)
-        return Plan(primal, state, self.program.objective(primal) + self.model.cost(state))
+        program = self.program
+        least = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)
+        # A solver may step over a bound by its tolerance, which at a high price would earn money.
+        primal = np.clip(primal[: program.columns], least, program.upper)
+        state, surcharge = self.state_of(primal), self.surcharge(primal)
+        cost = program.objective(primal) + self.model.cost(state) + surcharge
+        return Plan(primal, state, cost, surcharge=surcharge)
 
-    def priced(self, prices: Array) -> Program:
-        """The program with a linear price on the state."""
-        return self._priced(self.program, prices)
+    def priced(self, prices: Array, program: Program | None = None) -> Program:
+        """The program, or one that begins with it, with a linear price on the state."""
+        program = program or self.program
+        cost = program.cost[self.state_columns] + prices * self.units
+        return program.with_values(self.state_columns, cost=cost)
 
     def within(self, program: Program, box: Box) -> Program:
         at = self.state_columns
@@ -61,7 +77,7 @@ class Problem:
 
         `more` is `with_planes` with rows added after it.
         """
-        program = self.within(self._priced(more or self.with_planes, below.prices), box)
+        program = self.within(self.priced(below.prices, more or self.with_planes), box)
         program = replace(program, offset=program.offset + below.constant)
         if not len(below.levels):
             return program
@@ -93,7 +109,3 @@ class Problem:
     @cached_property
     def _term_units(self) -> Array:
         return np.moveaxis(self.units, 1, 0)[term_curves(self.model)]
-
-    def _priced(self, program: Program, prices: Array) -> Program:
-        cost = program.cost[self.state_columns] + prices * self.units
-        return program.with_values(self.state_columns, cost=cost)

@@ -1,14 +1,19 @@
-"""One line that follows a long solve, on a terminal or in a notebook."""
+"""One line that follows a long solve on a terminal or in a notebook, or else lines in the log."""
 
 from __future__ import annotations
 
+import logging
+import math
 import sys
 import threading
 from types import TracebackType
 
 from tqdm import tqdm
 
+logger = logging.getLogger(__name__)
+
 SECONDS_BEFORE_SHOWING = 2.0
+SECONDS_BETWEEN_LINES = 30.0
 
 
 def is_interactive() -> bool:
@@ -20,13 +25,24 @@ class Progress:
     """Redraws from its own thread, as one LP can keep the solver busy for minutes."""
 
     def __init__(self) -> None:
-        self._text = "first solve"
+        self._text, self._solves = "first solve", 0
+        self._logged_solves, self._logged_at = 0, 0.0
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
     def show(self, solves: int, cost: float, gap: float | None) -> None:
-        proof = "no bound yet" if gap is None else f"gap {gap:.2%}"
+        proof = (
+            "no bound yet" if gap is None else f"gap {math.ceil(round(gap * 1e4, 6)) / 100:.2f}%"
+        )
         self._text = f"iteration {solves}, cost {cost:.6g}, {proof}"
+        self._solves = solves
+
+    def log(self, seconds: float, large: bool) -> None:
+        """Where nobody watches: a line for each large LP, and one now and then."""
+        new_lp = large and self._solves > self._logged_solves
+        if (new_lp or seconds > self._logged_at + SECONDS_BETWEEN_LINES) and not is_interactive():
+            self._logged_solves, self._logged_at = self._solves, seconds
+            logger.info("Learning after %.0f s: %s.", seconds, self._text)
 
     def __enter__(self) -> Progress:
         if is_interactive():

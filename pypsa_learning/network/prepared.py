@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from linopy import Model
 
@@ -20,18 +22,22 @@ from pypsa_learning.formulation.state import define_cost
 from pypsa_learning.methods.problem import Plan, Problem
 from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.layout import layout_of
-from pypsa_learning.presolve.pooling import Pooling, pool_vintages
-from pypsa_learning.presolve.reduction import Point, Scaling, rows_to_bounds
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.feasibility import Violation
+from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.presolve.reduction import Point
+
+LEAST_GAP_TO_LEVEL = 5e-4
 
 
 class Prepared:
     """Reading leaves the model without a definition of the learning cost until `write`."""
 
-    def __init__(self, model: Model, attachment: Attachment, pool: bool, native_sos: bool) -> None:
-        self._model, self._link = model, attachment
+    def __init__(self, model: Model, attachment: Attachment, native_sos: bool) -> None:
+        self._model, self._attachment = model, attachment
         remove_program(model, attachment.variables.block_name)
         with sos_as_binaries(model, not native_sos):
-            program, layout = read_program(model), layout_of(model, attachment.snapshots)
+            program, self._layout = read_program(model), layout_of(model, attachment.snapshots)
             self._column_labels, self._row_labels = column_labels(model), row_labels(model)
             self._position = columns_of(model, np.arange(self._column_labels.max() + 1))
         variables = attachment.variables
@@ -44,24 +50,58 @@ class Prepared:
         self._check_use(program)
         if not self.in_constraints:
             program = program.with_values(np.array([cost]), lower=0, upper=0, cost=0)
-        program, self._restore_rows = rows_to_bounds(program)
-        most = program.upper[self._position[attachment.source.labels]]
-        self.box = attachment.source.box(attachment.membership.cost_model, most, attachment.room)
-        self._pooling = (pool_vintages if pool else Pooling.none)(program, layout)
-        self.layout = self._pooling.layout
-        self.scaling = Scaling.of(self._pooling.program, self._cost_price or _typical_cost(program))
-        state = self.columns(variables.state)
-        priced = 0 if self.in_constraints else self.share / self.scaling.objective
-        self.problem = Problem(
-            self.scaling.apply(self._pooling.program),
-            state,
-            self.scaling.columns[state],
-            attachment.membership.cost_model.times(priced),
+        self.original = program
+        """The user's model, with the learning cost left out of the objective."""
+
+    def presolved_for(self, options: Options, careful: bool = False) -> Prepared:
+        """A copy that has `problem`, and the way back from it."""
+        prepared = copy(self)
+        prepared._presolve(options, careful)
+        return prepared
+
+    def _presolve(self, options: Options, careful: bool) -> None:
+        attachment, typical_cost = (
+            self._attachment,
+            self._cost_price or _typical_cost(self.original),
         )
+        # What levelling hides from the solver would be too large a part of a very small gap.
+        level = options.gap >= LEAST_GAP_TO_LEVEL and not self.in_constraints
+        self.presolved = presolved = Presolved(
+            self.original,
+            self._layout,
+            typical_cost,
+            pool=options.pool_vintages,
+            level=level,
+            careful=careful,
+        )
+        self.layout, self.scaling = presolved.layout, presolved.scaling
+        model = attachment.membership.cost_model
+        most = presolved.upper[self._position[attachment.source.labels]]
+        self.box = attachment.source.box(model, most, attachment.room)
+        state = self.columns(attachment.variables.state)
+        priced = model.times(0 if self.in_constraints else self.share / self.scaling.objective)
+        units = self.scaling.columns[state]
+        self.problem = Problem(presolved.program, state, units, priced, presolved.surcharge)
 
     def columns(self, labels: Positions) -> Positions:
         """The problem's columns for the labels of variables that are not pooled."""
-        return self._pooling.columns[self._position[labels]]
+        return self.presolved.columns[self._position[labels]]
+
+    def label_of(self, column: Positions) -> Positions:
+        """Of columns of the user's model."""
+        return self._column_labels[column]
+
+    def name_of(self, violation: Violation) -> str:
+        """The constraint or variable, as linopy prints it."""
+        items, labels, at = self._model.constraints, self._row_labels, violation.row
+        if at < 0:
+            items, labels, at = self._model.variables, self._column_labels, violation.column
+        for name, item in items.items():
+            if len(found := np.argwhere(item.labels.to_numpy() == labels[at])):
+                place = zip(item.labels.dims, found[0], strict=True)
+                where = ", ".join(str(item.labels.get_index(dim)[i]) for dim, i in place)
+                return f"{name}[{where}]" if where else name
+        return "a row that stands for a special ordered set"
 
     def write(self, plan: Plan, block: Program, own: Array, condition: str) -> None:
         """Define the learning cost by a block whose own columns have these values, cost first."""
@@ -69,10 +109,10 @@ class Prepared:
         unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
         prices = plan.prices or Point(plan.primal, *unknown)
         point = Point(plan.primal, prices.reduced[: program.columns], prices.duals[: program.rows])
-        primal, _, duals = self._restore_rows(self._pooling.restore(self.scaling.restore(point)))
-        written, columns, rows = define_cost(self._model, self._link.variables, block)
+        primal, _, duals = self.presolved.restore(point)
+        written, columns, rows = define_cost(self._model, self._attachment.variables, block)
         at = plan.state.size
-        values = np.append(own[0] / self._link.variables.cost_unit, own[1:])
+        values = np.append(own[0] / self._attachment.variables.cost_unit, own[1:])
         # The row that defines the cost is worth what the cost is worth everywhere else.
         defining = written.matrix[:, [at]].toarray().ravel()
         worth = self._cost_price - duals @ self._cost_entries

@@ -4,38 +4,38 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 from pypsa import Network
+from threadpoolctl import threadpool_limits
 
 from pypsa_learning.errors import some
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
-from pypsa_learning.methods.catalogue import METHODS, Method, Task, run
-from pypsa_learning.methods.cost_constrained import CostConstrained
 from pypsa_learning.methods.milp import block_values
-from pypsa_learning.methods.progress import Progress
-from pypsa_learning.methods.search import Search, Step
-from pypsa_learning.network.attach import Attachment, capacity_scale
-from pypsa_learning.network.baselines import myopic_method, no_learning_method
+from pypsa_learning.methods.search import Step
+from pypsa_learning.methods.signals import signals_deferred, sigterm_as_ctrl_c
+from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.build import add_curves
-from pypsa_learning.network.prepared import Prepared
+from pypsa_learning.network.searching import BASELINES, MYOPIC, NO_LEARNING, Attempt, Searcher
 from pypsa_learning.parameters.options import Options
-from pypsa_learning.results import storage
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.table import planned_state
+from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import Clock, SolverChoice
-from pypsa_learning.solvers.through_linopy import has_native_sos
+from pypsa_learning.solvers.option_names import named
 
 logger = logging.getLogger(__name__)
 
-MYOPIC, NO_LEARNING = "myopic", "no learning"
-BASELINES: dict[str, Callable[[Network, Attachment, Prepared], Method]] = {
-    MYOPIC: myopic_method,
-    NO_LEARNING: no_learning_method,
-}
+__all__ = [
+    "BASELINES",
+    "MYOPIC",
+    "NO_LEARNING",
+    "Solved",
+    "solve_attached",
+    "warn_of_made_up_bounds",
+]
 
 
 @dataclass(frozen=True)
@@ -57,32 +57,23 @@ def solve_attached(
     baseline: str | None,
 ) -> Solved | tuple[str, str]:
     """Returns PyPSA's status and condition if there is no plan."""
-    native_sos, segmentation = has_native_sos(choice.name), attachment.segmentation(options)
     try:
-        with Progress() as progress:
-            prepared = Prepared(n.model, attachment, options.pool_vintages, native_sos)
-            task = Task(
-                options,
-                prepared.box,
-                capacity_scale(n, attachment.membership),
-                segmentation,
-                native_sos,
-            )
-            units = prepared.scaling.objective, prepared.share * (n.objective_constant or 0)
-            search = Search(prepared.problem, prepared.layout, choice, clock, progress, *units)
-            condition = run(_method(n, attachment, prepared, options, baseline), search, task)
+        with sigterm_as_ctrl_c(), own_scheduler(), _threads_within(choice):
+            attempt = Searcher(n, attachment, options, choice, clock, baseline).run()
     except BaseException:
         add_curves(n, attachment)
         raise
+    search, condition = attempt.search, attempt.condition
     if search.best is None:
         add_curves(n, attachment)
         n.model.reset_solution()
         n.model.status, n.model.termination_condition = "warning", condition
         logger.warning("Learning: no plan was found, as the solver ended with %r.", condition)
         return "warning", condition
-    _write(attachment, prepared, search, task, condition)
-    report = _report(search, baseline or options.method, prepared.scaling.objective, condition)
-    return Solved(report, search.steps, search.pieces, math.isclose(prepared.share, 1))
+    with signals_deferred(), own_scheduler():
+        _write(attachment, attempt)
+        report = _report(attempt, baseline or options.method)
+    return Solved(report, search.steps, search.pieces, math.isclose(attempt.prepared.share, 1))
 
 
 def warn_of_made_up_bounds(
@@ -96,27 +87,15 @@ def warn_of_made_up_bounds(
         )
 
 
-def _method(
-    n: Network, attachment: Attachment, prepared: Prepared, options: Options, baseline: str | None
-) -> Method:
-    if baseline:
-        return BASELINES[baseline](n, attachment, prepared)
-    if not prepared.in_constraints:
-        return METHODS[options.method]
-    column = int(prepared.columns(np.array(attachment.variables.cost)))
-    unit = attachment.variables.cost_unit * prepared.scaling.columns[column]
-    start = (
-        planned_state(n, attachment.membership, attachment.snapshots)
-        if storage.load(n).solution
-        else None
-    )
-    return CostConstrained(attachment.membership.cost_model, column, unit, start)
+def _threads_within(choice: SolverChoice) -> AbstractContextManager:
+    """NumPy's own threads count towards the user's limit too."""
+    limits = [int(count) for count in named(choice.options, ["threads"]).values() if int(count) > 0]
+    return threadpool_limits(min(limits)) if limits else nullcontext()
 
 
-def _write(
-    attachment: Attachment, prepared: Prepared, search: Search, task: Task, condition: str
-) -> None:
+def _write(attachment: Attachment, attempt: Attempt) -> None:
     """Leave the model as the MILP that was asked for, or else as the LP at marginal prices."""
+    prepared, search, task = attempt.prepared, attempt.search, attempt.task
     model, plan, pieces = attachment.membership.cost_model, search.plan, search.pieces
     block, own = tangent_block(model, plan.state), np.array([model.cost(plan.state)])
     if pieces is not None and task.options.method in ("binary", "sos2"):
@@ -125,21 +104,39 @@ def _write(
         state = np.clip(plan.state, pieces.box.lower, pieces.box.upper) / search.problem.units
         own = block_values(in_units(block, units), state)[state.size :]
         own[0] *= units[-1]
-    prepared.write(plan, block, own, condition)
+    prepared.write(plan, block, own, attempt.condition)
     warn_of_made_up_bounds(attachment, pieces, plan.state)
     if plan.prices is None:
-        logger.warning("No time was left for the LP that gives marginal prices, so they are NaN.")
+        logger.warning("The LP that gives marginal prices did not finish, so they are NaN.")
 
 
-def _report(search: Search, method: str, unit: float, condition: str) -> Report:
-    proven, cost = math.isfinite(search.bound), search.plan.cost
+def _report(attempt: Attempt, method: str) -> Report:
+    search, cause = attempt.search, attempt.search.cause
+    if search.contradicted:
+        logger.warning(
+            "A bound came out above the cost of a feasible plan, so it is withdrawn and nothing "
+            "is proven. The solver's tolerances are too wide for the range of this model's "
+            "numbers: narrow that range, or try another method."
+        )
+    if not search.is_feasible:
+        where, size = attempt.prepared.name_of(search.violation), search.violation.size
+        cause = f"the plan breaks {where} by {size:.1e} of its scale"
+        logger.warning(
+            "Not optimal: %s. Tighten the solver's tolerances or allow more time.", cause
+        )
+    proven, unit = math.isfinite(search.bound), search.unit
+    variables, presolved_variables = search.presolved.sizes
     return Report(
         method=method,
-        objective=cost * unit,
-        lower_bound=min(search.bound, cost) * unit if proven else None,
+        objective=search.plan.cost * unit,
+        lower_bound=search.bound * unit if proven else None,
         gap=search.gap if proven else None,
         model_objective=None if search.model_objective is None else search.model_objective * unit,
         solves=search.solves,
-        condition=condition,
+        condition=attempt.condition,
         interrupted=search.interrupted,
+        max_violation=search.violation.size,
+        variables=variables,
+        presolved_variables=presolved_variables,
+        cause=None if attempt.condition == "optimal" else cause,
     )

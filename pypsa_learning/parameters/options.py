@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
+import pandas as pd
 from pydantic import BeforeValidator, Field
 
 from pypsa_learning.errors import raise_problems
@@ -21,6 +23,30 @@ MOST_SEGMENTS = 200
 Segments = Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)]
 
 
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class Capacities:
+    """The plan of a solved network, so that options never hold a network."""
+
+    def __init__(self, n: Any) -> None:
+        self.by_component: dict[str, pd.Series] = {
+            c.name: c.static[column].groupby(level="name").first()
+            for c in n.components
+            for column in c.static.columns[c.static.columns.str.fullmatch("[pse]_nom_opt")]
+        }
+        self.is_solved = n.is_solved or any((s > 0).any() for s in self.by_component.values())
+
+
+def _plan_or_path(value: Any) -> Any:
+    if value is None or isinstance(value, str | os.PathLike | Capacities):
+        return _path_as_text(value)
+    if hasattr(value, "snapshots") and hasattr(value, "components"):
+        return Capacities(value)
+    raise ValueError("it should be a solved network, or the path of one")
+
+
 class Options(Schema):
     """How to solve; docs/parameters.md has each field."""
 
@@ -31,6 +57,9 @@ class Options(Schema):
     breakpoints: Literal["auto", "times"] = "auto"
     pool_vintages: bool = True
     warm_start: bool = True
+    exact_steps: bool = False
+    start: Annotated[Any, BeforeValidator(_plan_or_path)] = None
+    checkpoint: Annotated[str, Field(min_length=1), BeforeValidator(_path_as_text)] | None = None
 
 
 def parse_options(given: Any) -> Options:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import CONTINUOUS, SEMI_CONTINUOUS, Positions, Program
+from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
 
 
 @dataclass(frozen=True)
@@ -81,70 +80,3 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
         upper=upper,
     )
     return smaller, restore
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Units, all powers of two, in which a program's numbers are near 1."""
-
-    columns: Array
-    rows: Array
-    objective: float
-
-    @classmethod
-    def of(cls, program: Program, typical_cost: float) -> Scaling:
-        """`typical_cost` is the objective coefficient of a unit of capacity."""
-        magnitude = abs(program.matrix)
-        continuous = program.kind == CONTINUOUS
-        columns = np.where(continuous, _typical_quantity(program, magnitude), 1.0)
-        rows = _power_of_two(_largest(magnitude * columns, axis=1))
-        # Columns in other units, such as money or yearly energy, stand out by small entries.
-        smallness = _largest(magnitude * columns / rows[:, None], axis=0)
-        columns = np.where(continuous & (smallness < 1 / 64), columns / smallness, columns)
-        objective = typical_cost * np.median(columns[continuous]) / 128
-        return cls(_power_of_two(columns), rows, float(_power_of_two(np.array(objective))))
-
-    def apply(self, program: Program) -> Program:
-        matrix, hessian = program.matrix.copy(), program.hessian
-        matrix.data *= self.columns[matrix.indices] / self.rows[program.row_of_entries()]
-        if hessian is not None:
-            hessian = sparse.csr_array(hessian * self.columns * self.columns[:, None])
-        return replace(
-            program,
-            matrix=matrix,
-            row_lower=program.row_lower / self.rows,
-            row_upper=program.row_upper / self.rows,
-            lower=program.lower / self.columns,
-            upper=program.upper / self.columns,
-            cost=program.cost * self.columns / self.objective,
-            offset=program.offset / self.objective,
-            hessian=None if hessian is None else hessian / self.objective,
-        )
-
-    def restore(self, point: Point) -> Point:
-        return Point(
-            point.primal * self.columns,
-            point.reduced * self.objective / self.columns,
-            point.duals * self.objective / self.rows,
-        )
-
-
-def _typical_quantity(program: Program, magnitude: sparse.csr_array) -> float:
-    """An eighth of a typical load, which turns a country's MW into GW."""
-    sides = np.abs(np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower))
-    sizes = sides / _largest(magnitude, axis=1)
-    loads = sizes[(program.row_lower == program.row_upper) & (sizes > 0)]
-    others = np.abs(np.concatenate([sizes, program.lower, program.upper]))
-    sizes = loads if len(loads) else others[np.isfinite(others) & (others > 0)]
-    return float(_power_of_two(np.median(sizes) / 8)) if len(sizes) else 1.0
-
-
-def _largest(magnitude: sparse.sparray, axis: int) -> Array:
-    if not magnitude.shape[axis]:
-        return np.ones(magnitude.shape[1 - axis])
-    largest = magnitude.max(axis=axis).toarray().ravel()
-    return np.where(largest > 0, largest, 1)
-
-
-def _power_of_two(values: Array) -> Array:
-    return np.exp2(np.round(np.log2(values)))

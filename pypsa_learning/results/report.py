@@ -30,7 +30,14 @@ class Report:
     condition
         "optimal" if the method reached its target, else "suboptimal" or "time_limit".
     interrupted
-        Whether Ctrl-C ended the search.
+        Whether Ctrl-C or SIGTERM ended the search.
+    max_violation
+        The most by which the plan breaks a row or bound of your own model, relative to that row's
+        scale. Above 1e-6 the plan is not called optimal. None if it was not checked.
+    variables, presolved_variables
+        The size of your model, and of the one that the solver got once vintages were pooled.
+    cause
+        Why the method ended short of its target, or None.
     """
 
     method: str
@@ -42,6 +49,10 @@ class Report:
     seconds: float = 0.0
     condition: str = "optimal"
     interrupted: bool = False
+    max_violation: float | None = None
+    variables: int | None = None
+    presolved_variables: int | None = None
+    cause: str | None = None
 
     def __repr__(self) -> str:
         return "\n".join(["Learning report", *(f"  {key:<17}{text}" for key, text in self._rows())])
@@ -51,6 +62,12 @@ class Report:
             f"<tr><th>{key}</th><td>{escape(text)}</td></tr>" for key, text in self._rows()
         )
         return f"<table><caption>Learning report</caption>{rows}</table>"
+
+    def _shrinkage(self) -> str:
+        if not (self.variables and self.presolved_variables):
+            return ""
+        share = self.presolved_variables / self.variables
+        return f"{self.variables:,}, pooled to {self.presolved_variables:,} ({share:.0%})"
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = {
@@ -62,6 +79,9 @@ class Report:
             "model_objective": ""
             if self.model_objective is None
             else f"{self.model_objective:.7g}",
+            "cause": self.cause or "",
+            "max_violation": "" if self.max_violation is None else f"{self.max_violation:.1e}",
+            "variables": self._shrinkage(),
             "solves": str(self.solves),
             "seconds": f"{self.seconds:.1f}",
         }
@@ -84,7 +104,10 @@ def closing_line(report: Report, target: float | None) -> str:
         f"after {report.solves} {'solve' if report.solves == 1 else 'solves'} "
         f"in {report.seconds:.1f} s."
     )
-    if target is None or (report.gap is not None and report.gap <= 1e-6):
+    if report.cause:
+        line += f" It ended early: {report.cause}."
+    stuck = report.method == "global" and report.condition != "optimal"
+    if target is None or stuck or (report.gap is not None and report.gap <= 1e-6):
         return line
     tighter = target if report.gap is None or report.gap > target else report.gap / 10
     return f"{line} To prove more, pass learning={{'method': 'global', 'gap': {tighter:.2g}}}."

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers.duality import dual_terms
+from pypsa_learning.solvers.duality import dual_terms, proves_infeasible
 
 # A solver's own bound is trusted up to this relative error.
 SOLVER_MARGIN = 1e-7
@@ -54,17 +54,22 @@ class Outcome:
     primal: Array | None = None
     duals: Array | None = None
     mip_bound: float = -math.inf
+    ray: Array | None = None
+    """Duals that are to prove an LP infeasible."""
 
     def lower_bound(self, program: Program) -> float:
         """What this solve proves about the least objective of the program."""
-        if self.condition == "infeasible":
-            return math.inf
         if program.is_discrete:
-            return self.mip_bound - SOLVER_MARGIN * abs(self.mip_bound)
-        if self.primal is None or self.duals is None:
+            if self.condition == "infeasible":
+                return math.inf
+            bound = self.mip_bound - SOLVER_MARGIN * abs(self.mip_bound)
+        elif self.ray is not None and proves_infeasible(program, self.ray):
+            return math.inf
+        elif self.primal is None or self.duals is None:
             return -math.inf
-        _, by_row, by_column = dual_terms(program, self.primal, self.duals)
-        return float(program.offset + by_row.sum() + by_column.sum())
+        else:
+            bound = program.offset + dual_terms(program, self.primal, self.duals).total
+        return bound if math.isfinite(bound) else -math.inf
 
 
 class Solver(Protocol):

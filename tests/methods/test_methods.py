@@ -83,7 +83,7 @@ def test_a_solver_whose_duals_are_no_prices_is_refused(monkeypatch):
 
     monkeypatch.setattr(through_linopy, "_by_label", without_duals)
     with pytest.raises(LearningError, match="duals that do not fit"):
-        two_curves().network().optimize(**MULTI, solver_name="gurobi")
+        two_curves().network().optimize(**MULTI, solver_name="scip")
 
 
 def test_the_default_gives_the_same_answer_on_every_run():
@@ -157,7 +157,7 @@ def test_ctrl_c_keeps_the_best_plan(monkeypatch):
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(5)
 
-    monkeypatch.setattr(sequential, "_best_mixture", press_ctrl_c)
+    monkeypatch.setattr(sequential, "best_mixture", press_ctrl_c)
     monkeypatch.setattr(tree.BranchAndBound, "run", press_ctrl_c)
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")

@@ -2,6 +2,7 @@ import pytest
 from networks import assert_feasible, assert_optimal, random_pathway
 
 from pypsa_learning.network.prepared import Prepared
+from pypsa_learning.parameters.options import Options
 
 MULTI = {"multi_investment_periods": True}
 SEQUENTIAL = {"method": "sequential"}
@@ -10,7 +11,7 @@ SEQUENTIAL = {"method": "sequential"}
 def pooled_together(n, variable, one, other):
     """Whether two assets share their operating columns in the last period."""
     labels = n.model.variables[variable].labels.isel(snapshot=-1).sel(name=[one, other])
-    prepared = Prepared(n.model, n.optimize._learning.attachment, pool=True, native_sos=False)
+    prepared = Prepared(n.model, n.optimize._learning.attachment, native_sos=False).presolved_for(Options())
     return len(set(prepared.columns(labels.to_numpy()))) == 1
 
 

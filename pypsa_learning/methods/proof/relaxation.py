@@ -1,38 +1,36 @@
-"""Lower bounds on boxes of states, and the shrinking of a box around the plans worth having."""
+"""Lower bounds on boxes of states."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
-from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Program
 from pypsa_learning.methods.problem import Problem
-from pypsa_learning.methods.proof.affordable import ENDLESS, within_budget
+from pypsa_learning.methods.proof.affordable import within_budget
+from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import Envelope, envelope
 from pypsa_learning.methods.proof.master import Master
-from pypsa_learning.methods.search import Search
-from pypsa_learning.solvers.highs import Basis, SmallLpSolver
+from pypsa_learning.methods.search import LEAST_GAP, Search, Stop
+from pypsa_learning.solvers.duality import usable_duals
+from pypsa_learning.solvers.highs_small import Basis, SmallLpSolver
 from pypsa_learning.solvers.interface import ROUGH, Outcome, Request
-
-MOST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The least cost on a box under the envelope, and the state that has it, if any."""
+    """The least cost on a box under the envelope, and the point that has it, if any."""
 
     bound: float
     below: Envelope
+    primal: Array | None = None
     state: Array | None = None
+    reduced: Array | None = None
+    """The state's reduced costs under the duals that prove the bound."""
     basis: Basis | None = None
 
 
@@ -41,74 +39,79 @@ class Relaxation:
 
     def __init__(self, search: Search) -> None:
         self.search, self.model = search, search.problem.model
-        self.small_solves = 0
-        self._solver, self._probe = SmallLpSolver(), SmallLpSolver()
+        self.master_solves = 0
+        self._solver = SmallLpSolver()
 
     def master_bound(self, master: Master, box: Box, start: Basis | None = None) -> Relaxed:
         below = envelope(self.model, box)
         program = master.problem.relaxed(box, below, master.with_cuts)
-        outcome = self._small(self._solver, program, start)
-        return _relaxed(master.problem, program, outcome, below, self._solver.basis())
+        outcome = self.solve_master(self._solver, program, start)
+        relaxed = _relaxed(master.problem, program, outcome, below)
+        claimed = math.inf if outcome.primal is None else program.objective(outcome.primal)
+        if relaxed.bound < claimed - LEAST_GAP / 10 * self.search.size:
+            # A basis that has been through many boxes can end on duals that prove little.
+            self._solver = SmallLpSolver()
+            outcome = self.solve_master(self._solver, program)
+            again = _relaxed(master.problem, program, outcome, below)
+            relaxed = max(again, relaxed, key=lambda found: found.bound)
+        return replace(relaxed, basis=self._solver.basis())
 
-    def exact_bound(self, box: Box, mip_gap: float) -> Relaxed:
+    def whole_bound(self, box: Box, request: Request) -> Relaxed:
         """From the whole model, which also yields a plan and cuts."""
         search, below = self.search, envelope(self.model, box)
         program = search.problem.relaxed(box, below)
-        outcome = search.solve(program, Request(mip_gap=mip_gap))
+        outcome = search.solve(program, request)
         if outcome.primal is not None:
-            search.offer(search.problem.plan_of(outcome.primal))
-        return _relaxed(search.problem, program, outcome, below, None)
+            plan = search.problem.plan_of(outcome.primal)
+            search.offer(replace(plan, slack=search.allowed_slack(request.slack)))
+        if outcome.condition == "time_limit":
+            raise Stop(outcome.condition)
+        if "infeasible" in outcome.condition and not program.is_discrete:
+            outcome = SmallLpSolver().solve(continuous_relaxation(program))
+            return Relaxed(
+                outcome.lower_bound(program) if outcome.primal is None else -math.inf, below
+            )
+        if search.master and outcome.primal is not None:
+            return self.master_bound(search.master, box)
+        return _relaxed(search.problem, program, outcome, below)
+
+    def prove_at_root(self) -> None:
+        """What the cuts prove without any branching."""
+        if master := self.search.master:
+            box = self.affordable(self.search.box, self.search.plan.cost, may_solve=False)
+            self.search.prove(min(self.master_bound(master, box).bound, self.search.plan.cost))
 
     def affordable(self, box: Box, cutoff: float, may_solve: bool = True) -> Box:
         """Cap each curve where its cost alone would lift any plan above the cutoff."""
-        if np.isfinite(box.upper).all():
-            return box
-        return within_budget(self.model, box, cutoff - self._least_other_cost(box, may_solve))
+        least = self.least_other_cost(box, may_solve)
+        return within_budget(self.model, box, cutoff - least + 1e-6 * self.search.size)
 
-    def tighten(self, box: Box, cutoff: float, most_solves: float = math.inf) -> Box | None:
-        """The part of a box that can hold a plan below the cutoff, or None if none can."""
-        master, last = self.search.master, self.small_solves + most_solves
-        free = np.stack([np.ones(self.model.size, bool), self.model.spend_weight > 0])
-        for _ in range(MOST_ROUNDS):
-            wanted = np.stack([free & (box.upper > box.lower)] * 2)
-            if master is None or self.small_solves + wanted.sum() > last:
-                break
-            program = master.problem.relaxed(box, envelope(self.model, box), master.with_cuts)
-            probe = partial(self._small, self._probe)
-            smaller = _extremes(master.problem, program, box, cutoff, wanted, probe)
-            if smaller is None:
-                return None
-            box, before = smaller, _spread(self.model, box)
-            if _spread(self.model, box) > 0.9 * before:
-                break
-        return box
-
-    def made_finite(self, box: Box, cutoff: float) -> Box:
-        """Bound what is still endless by LPs of the whole model, as far as it has bounds."""
-        problem = self.search.problem
-        wanted = np.stack([np.zeros(box.upper.shape, bool), np.isinf(box.upper)])
-        if not wanted.any():
-            return box
-        program = continuous_relaxation(problem.relaxed(box, envelope(self.model, box)))
-        return _extremes(problem, program, box, cutoff, wanted, self.search.solve) or box
-
-    def _least_other_cost(self, box: Box, may_solve: bool) -> float:
-        search, bound = self.search, -math.inf
-        if master := search.master:
-            terms = np.arange(master.problem.program.columns, master.with_cuts.columns)
-            program = master.problem.within(master.with_cuts, box).with_values(terms, cost=0)
-            bound = self._small(self._solver, program).lower_bound(program)
-        if math.isfinite(bound) or not may_solve:
-            return bound
-        program = continuous_relaxation(search.problem.within(search.problem.program, box))
-        return search.solve(program, Request(slack=ROUGH)).lower_bound(program)
-
-    def _small(
+    def solve_master(
         self, solver: SmallLpSolver, program: Program, start: Basis | None = None
     ) -> Outcome:
         self.search.check_time()
-        self.small_solves += 1
+        self.master_solves += 1
         return solver.solve(program, start)
+
+    def least_other_cost(self, box: Box, may_solve: bool = True) -> float:
+        """A bound on all but the learning cost, and so on the whole, as that is never negative."""
+        search, bound = self.search, self._least_other_cost_by_cuts(box)
+        if bound == -math.inf and may_solve and np.isinf(box.upper).any():
+            program = continuous_relaxation(search.problem.within(search.problem.program, box))
+            outcome = search.solve(program, Request(slack=ROUGH))
+            by_cuts = search.master is not None
+            bound = (
+                self._least_other_cost_by_cuts(box) if by_cuts else proven_bound(outcome, program)
+            )
+        search.prove(bound)
+        return bound if math.isfinite(bound) else -math.inf
+
+    def _least_other_cost_by_cuts(self, box: Box) -> float:
+        if not (master := self.search.master):
+            return -math.inf
+        terms = np.arange(master.problem.program.columns, master.with_cuts.columns)
+        program = master.problem.within(master.with_cuts, box).with_values(terms, cost=0)
+        return proven_bound(self.solve_master(SmallLpSolver(), program), program)
 
 
 def continuous_relaxation(program: Program) -> Program:
@@ -118,46 +121,16 @@ def continuous_relaxation(program: Program) -> Program:
     return replace(program, lower=lower, kind=kind, hessian=None, ordered_sets=())
 
 
-def _relaxed(
-    problem: Problem, program: Program, outcome: Outcome, below: Envelope, basis: Basis | None
-) -> Relaxed:
-    state = None if outcome.primal is None else problem.state_of(outcome.primal)
-    return Relaxed(outcome.lower_bound(program), below, state, basis)
-
-
-def _extremes(
-    problem: Problem,
-    program: Program,
-    box: Box,
-    cutoff: float,
-    wanted: NDArray[np.bool_],
-    solve: Callable[[Program], Outcome],
-) -> Box | None:
-    """Minimise (`wanted[0]`) and maximise (`wanted[1]`) coordinates, at a cost below the cutoff."""
-    limit = np.array([-np.inf]), np.array([cutoff - program.offset])
-    program = program.with_rows(sparse.csr_array(program.cost[None]), *limit)
-    program = replace(program, cost=np.zeros(program.columns), offset=0.0)
-    ends = np.stack([box.lower, -box.upper])
-    for side, *place in zip(*np.nonzero(wanted), strict=True):
-        at = tuple(place)
-        if not wanted[side][at]:
-            continue
-        probe = program.with_values(problem.state_columns[at], cost=1 - 2 * side)
-        outcome = solve(probe)
-        if outcome.condition == "infeasible":
-            return None
-        if outcome.primal is not None:
-            proven = outcome.lower_bound(probe) * problem.units[at]
-            ends[side][at] = max(ends[side][at], proven - 1e-6 * (abs(proven) + problem.units[at]))
-            # A solution that touches a bound shows that the bound cannot move.
-            state = problem.state_of(outcome.primal)
-            wanted = wanted & (np.stack([state, -state]) > ends + 1e-6 * problem.units)
-    smaller = Box(ends[0], -ends[1]).propagated(problem.model)
-    return None if smaller.is_empty else smaller
-
-
-def _spread(model: CostModel, box: Box) -> float:
-    """The size of a box, in doublings of experience."""
-    start = model.curves.start
-    upper = np.minimum(box.upper, ENDLESS * start)
-    return float(np.log2((start + upper) / (start + np.maximum(box.lower, 0))).sum())
+def _relaxed(problem: Problem, program: Program, outcome: Outcome, below: Envelope) -> Relaxed:
+    bound = outcome.lower_bound(program)
+    if outcome.primal is None:
+        return Relaxed(bound, below)
+    state, reduced = problem.state_of(outcome.primal), None
+    if bound == -math.inf:
+        bound = proven_bound(outcome, program)
+    elif outcome.duals is not None:
+        duals = usable_duals(program, outcome.duals)
+        reduced = (
+            program.reduced_costs(outcome.primal, duals)[problem.state_columns] / problem.units
+        )
+    return Relaxed(bound, below, outcome.primal, state, reduced)

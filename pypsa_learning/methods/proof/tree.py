@@ -1,4 +1,4 @@
-"""Branch and bound on the state, which proves a gap on the exact curves.
+"""Spatial branch and bound on the state, which proves a gap on the exact curves.
 
 The box with the lowest bound is examined next. Where the envelope is what keeps its bound low,
 the box is split. Where it is the master that knows too little, the whole model is solved at the
@@ -10,20 +10,20 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.proof.branching import split
 from pypsa_learning.methods.proof.envelope import shortfalls
+from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.methods.search import Search
-from pypsa_learning.methods.sequential import descend, plan_from
-from pypsa_learning.solvers.highs import Basis
+from pypsa_learning.methods.proof.tightening import by_optimisation
+from pypsa_learning.methods.search import LEAST_GAP, Search
+from pypsa_learning.methods.sequential import descend
+from pypsa_learning.methods.steps import plan_from
+from pypsa_learning.solvers.highs_small import Basis
 from pypsa_learning.solvers.interface import ROUGH, Request
 
-# Solver tolerances leave about this much of any gap unproven.
-LEAST_GAP = 1e-6
 # While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
 MOST_BOXES_TO_RESTART = 30
 
@@ -33,16 +33,19 @@ class WorkLimit:
     """Limits on work that do not depend on the clock."""
 
     solves: float = math.inf
-    small_solves: float = math.inf
+    master_solves: float = math.inf
 
 
 class BranchAndBound:
     """One proof, on a search that has a plan already."""
 
-    def __init__(self, search: Search, box: Box, gap: float, limit: WorkLimit) -> None:
-        self._search, self._root, self._gap = search, box, max(gap, LEAST_GAP)
+    def __init__(self, search: Search, limit: WorkLimit) -> None:
+        self._search, self._root, self._gap = search, search.box, max(search.options.gap, LEAST_GAP)
         self._relaxation, self._model = Relaxation(search), search.problem.model
-        self._last_solve, self._most_small = search.solves + limit.solves, limit.small_solves
+        self._last_solve, self._most_master_solves = (
+            search.solves + limit.solves,
+            limit.master_solves,
+        )
         self._order = itertools.count()
         self._open: list[tuple[float, int, Box, Basis | None]] = []
         # The least bound of all that has been set aside.
@@ -50,24 +53,39 @@ class BranchAndBound:
 
     def run(self) -> None:
         search, relaxation = self._search, self._relaxation
-        if search.bound >= self._target or not self._can_go_on:
-            return
-        self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
-        self._restart()
-        while True:
-            search.prove(min(self._open[0][0] if self._open else math.inf, self._closed))
-            if not self._open or self._open[0][0] >= self._target or not self._can_go_on:
-                return
-            bound, _, box, basis = heapq.heappop(self._open)
-            best = search.plan
-            self._examine(box, bound, basis)
-            if search.plan.cost < best.cost - LEAST_GAP * search.size:
-                descend(search, search.plan)
+        if search.bound < self._target and self._can_go_on:
+            self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
+            self._restart()
+            while self._goes_on():
+                self._examine(*heapq.heappop(self._open))
+                search.log_progress()
+        search.has_branched = True
+        search.cause = None if search.is_proven else self._cause()
+
+    def _goes_on(self) -> bool:
+        lowest = self._open[0][0] if self._open else math.inf
+        self._search.prove(min(lowest, self._closed))
+        return lowest < self._target and self._can_go_on and not self._search.contradicted
+
+    def _cause(self) -> str:
+        if self._search.contradicted:
+            return "the bound was withdrawn"
+        if not self._can_go_on:
+            return "the work that this method allows itself is used up"
+        if self._closed == -math.inf:
+            return "the relaxation has no finite bound; limit the curves with max_experience"
+        return "the solver's answers are not exact enough to prove more"
 
     @property
     def _target(self) -> float:
         """The bound that proves the gap, with a hair to spare for rounding."""
         return self._search.plan.cost - self._gap * (1 - 1e-4) * self._search.size
+
+    @property
+    def _wanted(self) -> float:
+        """Cuts that only just reach the target would leave a very deep tree."""
+        margin = 0.25 if self._search.solver.is_large else 0.5
+        return self._target + margin * (self._search.plan.cost - self._target)
 
     @property
     def _may_solve(self) -> bool:
@@ -77,44 +95,66 @@ class BranchAndBound:
     def _can_go_on(self) -> bool:
         if self._search.master is None:
             return self._may_solve
-        return self._relaxation.small_solves < self._most_small
+        return self._relaxation.master_solves < self._most_master_solves
 
     def _restart(self) -> None:
         """Begin from the root box, less the parts in which no plan is below the target."""
         search, relaxation, cutoff = self._search, self._relaxation, self._target
         root: Box | None = self._root
         if search.master:
-            search.prove(
-                min(relaxation.master_bound(search.master, self._root).bound, self._closed)
-            )
+            bound = relaxation.master_bound(search.master, self._root).bound
+            search.prove(min(bound, self._closed))
             if search.bound < cutoff:
-                spare = (self._most_small - relaxation.small_solves) / 4
-                root = relaxation.tighten(self._root, cutoff, spare)
+                spare = (self._most_master_solves - relaxation.master_solves) / 4
+                root = by_optimisation(relaxation, self._root, cutoff, spare)
                 self._closed = min(self._closed, cutoff)
         self._open = []
         if root is not None:
             self._root = root
             self._push(root, search.bound, None)
 
-    def _examine(self, box: Box, bound: float, basis: Basis | None) -> None:
-        master = self._search.master
+    def _examine(self, bound: float, _: int, box: Box, basis: Basis | None) -> None:
+        master, best = self._search.master, self._search.plan
         relaxed = self._relaxation.master_bound(master, box, basis) if master else None
-        if relaxed and self._lacks_cuts(relaxed):
-            if relaxed.state is not None and self._cut_off(relaxed.state):
+        if master and relaxed and self._lacks_cuts(relaxed):
+            if self._cut_off(master, relaxed):
                 self._push(box, max(bound, relaxed.bound), relaxed.basis)
+                self._follow(best.cost)
                 if len(self._open) < MOST_BOXES_TO_RESTART:
                     self._restart()
                 return
             relaxed = None
-        relaxed = relaxed or self._relaxation.exact_bound(box, self._gap / 4)
-        bound = max(bound, relaxed.bound)
-        if bound < self._target and relaxed.state is not None:
-            errors = shortfalls(self._model, relaxed.below, relaxed.state)
-            if max(part.max() for part in errors) > 1e-3 * LEAST_GAP * self._search.size:
-                for part in split(self._model, box, relaxed.state, *errors):
-                    self._push(part, bound, relaxed.basis)
-                return
-        self._closed = min(self._closed, bound)
+        request = Request(slack=self._slack, mip_gap=self._gap / 4)
+        relaxed = relaxed or self._relaxation.whole_bound(box, request)
+        if self._is_stuck(relaxed, bound) and self._may_solve:
+            relaxed = self._relaxation.whole_bound(box, Request(mip_gap=self._gap / 4, strict=True))
+        self._branch(box, relaxed, max(bound, relaxed.bound))
+        self._follow(best.cost)
+
+    def _branch(self, box: Box, relaxed: Relaxed, bound: float) -> None:
+        if bound >= self._target or relaxed.state is None or self._is_stuck(relaxed, bound):
+            self._closed = min(self._closed, bound)
+            return
+        errors = shortfalls(self._model, relaxed.below, relaxed.state)
+        for part in split(self._model, box, relaxed.state, *errors):
+            self._push(part, bound, relaxed.basis)
+
+    def _follow(self, cost_before: float) -> None:
+        """A better plan is the start of a new descent."""
+        search = self._search
+        noise = max(LEAST_GAP, search.plan.slack / 100) * search.size
+        if search.plan.cost < cost_before - noise or search.plan.slack:
+            descend(search, search.plan)
+
+    def _is_stuck(self, relaxed: Relaxed, bound: float) -> bool:
+        """Whether a box is still open, and splitting it would not help."""
+        if max(bound, relaxed.bound) >= self._target:
+            return False
+        return relaxed.state is None or self._error(relaxed) < 1e-3 * LEAST_GAP * self._search.size
+
+    def _error(self, relaxed: Relaxed) -> float:
+        assert relaxed.state is not None
+        return sum(part.sum() for part in shortfalls(self._model, relaxed.below, relaxed.state))
 
     def _lacks_cuts(self, relaxed: Relaxed) -> bool:
         """Whether the master thinks a state good that no splitting would rule out."""
@@ -122,29 +162,31 @@ class BranchAndBound:
             return False
         if relaxed.state is None:
             return True
-        error = sum(part.sum() for part in shortfalls(self._model, relaxed.below, relaxed.state))
+        error = self._error(relaxed)
         estimate = relaxed.bound + error
         # Waiting until the envelope is fairly tight aims the solve at the master's worst spot.
         return estimate < self._wanted and error < 2 * (self._search.plan.cost - estimate)
 
     @property
-    def _wanted(self) -> float:
-        """Cuts that only just reach the target would leave a very deep tree."""
-        margin = 0.25 if self._search.solver.is_large else 0.5
-        return self._target + margin * (self._search.plan.cost - self._target)
+    def _slack(self) -> float:
+        return self._search.allowed_slack(min(self._gap / 30, ROUGH))
 
-    def _cut_off(self, state: Array) -> bool:
-        """Solve at a state's marginal prices. Returns whether that settles the state."""
-        search, problem = self._search, self._search.problem
-        prices, incumbent = self._model.gradient(state), self._model.gradient(search.plan.state)
+    def _cut_off(self, master: Master, relaxed: Relaxed) -> bool:
+        """Solve at a state's marginal prices. Returns whether the new cuts rule its point out."""
+        if relaxed.state is None or relaxed.primal is None:
+            return False
+        search, problem, rows = self._search, self._search.problem, master.with_cuts.rows
+        prices, incumbent = (self._model.gradient(s) for s in (relaxed.state, search.plan.state))
         # A second core tries the prices half way, whose cuts serve the states in between.
-        programs = [problem.priced(p) for p in (prices, (prices + incumbent) / 2)[: search.width]]
-        outcomes = search.solve_all(programs, Request(slack=min(self._gap / 30, ROUGH)))
-        for program, outcome in zip(programs, outcomes, strict=True):
+        tried = (prices, (prices + incumbent) / 2)[: search.width]
+        programs = [problem.priced(p) for p in tried]
+        outcomes = search.solve_all(programs, Request(slack=self._slack))
+        for at, program, outcome in zip(tried, programs, outcomes, strict=True):
             if outcome.primal is not None:
-                search.offer(plan_from(search, program, outcome))
-        other_cost = outcomes[0].lower_bound(programs[0]) - float((prices * state).sum())
-        return other_cost + self._model.cost(state) > self._wanted + 0.1 * self._gap * search.size
+                plan = plan_from(search, program, outcome)
+                search.offer(replace(plan, priced_at=at, slack=self._slack))
+        lacking = self._wanted - relaxed.bound - self._error(relaxed)
+        return master.rise_at(relaxed.primal, rows) > max(lacking / 2, self._gap * search.size / 50)
 
     def _push(self, box: Box, bound: float, basis: Basis | None) -> None:
         box = box.propagated(self._model)

@@ -1,0 +1,97 @@
+"""Shrink a box to the part that can hold a plan below a cutoff."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.methods.problem import Problem
+from pypsa_learning.methods.proof.affordable import ENDLESS
+from pypsa_learning.methods.proof.dual_repair import proven_bound
+from pypsa_learning.methods.proof.envelope import envelope
+from pypsa_learning.methods.proof.relaxation import Relaxation, continuous_relaxation
+from pypsa_learning.solvers.highs_small import SmallLpSolver
+from pypsa_learning.solvers.interface import Outcome
+
+MOST_ROUNDS = 4
+
+
+def by_optimisation(
+    relaxation: Relaxation, box: Box, cutoff: float, most_solves: float = math.inf
+) -> Box | None:
+    """Optimisation-based bound tightening on the master. None if no such plan is in the box."""
+    master, model = relaxation.search.master, relaxation.model
+    last, probe = (
+        relaxation.master_solves + most_solves,
+        partial(relaxation.solve_master, SmallLpSolver()),
+    )
+    free = np.stack([np.ones(model.size, bool), model.spend_weight > 0])
+    for _ in range(MOST_ROUNDS):
+        wanted = np.stack([free & (box.upper > box.lower)] * 2)
+        if master is None or relaxation.master_solves + wanted.sum() > last:
+            break
+        program = master.problem.relaxed(box, envelope(model, box), master.with_cuts)
+        smaller = _extremes(master.problem, program, box, cutoff, wanted, probe)
+        if smaller is None:
+            return None
+        box, before = smaller, _spread(model, box)
+        if _spread(model, box) > 0.9 * before:
+            break
+    return box
+
+
+def made_finite(relaxation: Relaxation, box: Box, cutoff: float) -> Box:
+    """Bound what is still endless by LPs of the whole model, as far as it has bounds."""
+    search = relaxation.search
+    wanted = np.stack([np.zeros(box.upper.shape, bool), np.isinf(box.upper)])
+    if not wanted.any():
+        return box
+    program = continuous_relaxation(search.problem.relaxed(box, envelope(relaxation.model, box)))
+    return _extremes(search.problem, program, box, cutoff, wanted, search.solve) or box
+
+
+def _extremes(
+    problem: Problem,
+    program: Program,
+    box: Box,
+    cutoff: float,
+    wanted: NDArray[np.bool_],
+    solve: Callable[[Program], Outcome],
+) -> Box | None:
+    """Minimise (`wanted[0]`) and maximise (`wanted[1]`) coordinates, at a cost below the cutoff."""
+    limit = np.array([-np.inf]), np.array([cutoff - program.offset])
+    program = program.with_rows(sparse.csr_array(program.cost[None]), *limit)
+    program = replace(program, cost=np.zeros(program.columns), offset=0.0)
+    ends = np.stack([box.lower, -box.upper])
+    for side, *place in zip(*np.nonzero(wanted), strict=True):
+        at = tuple(place)
+        if not wanted[side][at]:
+            continue
+        probe = program.with_values(problem.state_columns[at], cost=1 - 2 * side)
+        outcome = solve(probe)
+        proven = proven_bound(outcome, probe) * problem.units[at]
+        if proven == math.inf:
+            return None
+        if outcome.primal is not None:
+            ends[side][at] = max(ends[side][at], proven - 1e-6 * (abs(proven) + problem.units[at]))
+            # A solution that touches a bound shows that the bound cannot move.
+            state = problem.state_of(outcome.primal)
+            wanted = wanted & (np.stack([state, -state]) > ends + 1e-6 * problem.units)
+    smaller = Box(ends[0], -ends[1]).propagated(problem.model)
+    return None if smaller.is_empty else smaller
+
+
+def _spread(model: CostModel, box: Box) -> float:
+    """The size of a box, in doublings of experience."""
+    start = model.curves.start
+    upper = np.minimum(box.upper, ENDLESS * start)
+    return float(np.log2((start + upper) / (start + np.maximum(box.lower, 0))).sum())
