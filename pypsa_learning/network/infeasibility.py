@@ -19,7 +19,8 @@ from pypsa_learning.compat.linopy_api import infeasibilities
 from pypsa_learning.compat.linopy_arrays import row_labels
 from pypsa_learning.formulation.linopy_io import remove_program
 from pypsa_learning.formulation.state import StateVariables
-from pypsa_learning.network.plain_solve import own_highs_threads, solved_plainly
+from pypsa_learning.network.plain_solve import solved_plainly
+from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)
@@ -82,7 +83,7 @@ def _conflict(copy: Model, choice: SolverChoice) -> list[int]:
     if choice.name in _WITH_OWN_SEARCH and "remote" not in choice.arguments:
         with solved_plainly(copy, choice):
             return [] if copy.status == "ok" else copy.compute_infeasibilities()
-    with own_highs_threads():
+    with own_scheduler():
         rows = conflicting_rows(copy.to_highspy(), choice.options if choice.name == "highs" else {})
     labels: list[int] = np.sort(row_labels(copy)[rows]).tolist()
     return labels

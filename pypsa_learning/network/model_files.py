@@ -12,6 +12,7 @@ from linopy import Model
 from linopy.io import get_printers
 
 from pypsa_learning.formulation.linopy_io import quiet_linopy
+from pypsa_learning.methods.signals import sigterm_as_ctrl_c
 from pypsa_learning.network.plain_solve import solved_plainly
 from pypsa_learning.solvers.interface import SolverChoice
 
@@ -31,7 +32,8 @@ def write_files(model: Model, choice: SolverChoice, solved: bool) -> None:
     for argument, (write, is_wanted) in wanted.items():
         try:
             if is_wanted:
-                write(model, choice)
+                with sigterm_as_ctrl_c():
+                    write(model, choice)
         # The plan is not in the network yet, and no file is worth losing it.
         except (Exception, KeyboardInterrupt) as error:
             logger.warning("%s was not written: %r", argument, error)

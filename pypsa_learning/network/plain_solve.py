@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import highspy
 from linopy import Model
 
 from pypsa_learning.formulation.linopy_io import quiet_linopy
+from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import SolverChoice
 from pypsa_learning.solvers.through_linopy import handover_arguments
 
@@ -18,20 +18,10 @@ from pypsa_learning.solvers.through_linopy import handover_arguments
 def solved_plainly(copy: Model, choice: SolverChoice, **arguments: Any) -> Iterator[None]:
     """With the user's solver, options and environment, and released when the block ends."""
     arguments = handover_arguments(choice) | {"progress": False} | arguments
-    with own_highs_threads():
+    with own_scheduler():
         try:
             with quiet_linopy():
                 copy.solve(choice.name, **arguments, **choice.options)
             yield
         finally:
             copy.solver_model = None
-
-
-@contextmanager
-def own_highs_threads() -> Iterator[None]:
-    """HiGHS keeps the threads of its first solve, and fails one that asks for another number."""
-    highspy.Highs.resetGlobalScheduler(True)
-    try:
-        yield
-    finally:
-        highspy.Highs.resetGlobalScheduler(True)

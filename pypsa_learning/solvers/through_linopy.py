@@ -15,9 +15,9 @@ import linopy
 import numpy as np
 from scipy import sparse
 
-from pypsa_learning.compat.linopy_api import reported_mip_bound, solver_takes_sos
+from pypsa_learning.compat.linopy_api import reported_mip_bound
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import LearningError, raise_problems, suggestion
+from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
@@ -36,13 +36,6 @@ _SCIP_WITH_DUALS = {
     "propagating/maxrounds": 0,
     "propagating/maxroundsroot": 0,
 }
-
-
-def has_native_sos(name: str) -> bool:
-    if name not in linopy.available_solvers:
-        hint = suggestion(name, linopy.available_solvers)
-        raise_problems([f"The solver {name!r} is not installed. {hint}"])
-    return solver_takes_sos(name)
 
 
 def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
