@@ -1,132 +1,190 @@
-"""A one-year network's limits, restated for each period of a pathway."""
+"""Each horizon's global constraints, restated for its period."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 
+from pypsa_learning.compat.pypsa_api import capital_cost, nominal_attrs
 from pypsa_learning.errors import some
-from pypsa_learning.members.assets import Horizon, asset_table
-from pypsa_learning.network.site_limits import POTENTIAL, SITE
+from pypsa_learning.network.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT, PYPSA_TYPES
+from pypsa_learning.pathways.horizons import Horizons, set_static, stack
+from pypsa_learning.pathways.names import names_by_period
+from pypsa_learning.pathways.potentials import Sites
+from pypsa_learning.pathways.vintages import CYCLIC, INITIAL
 
-_PER_YEAR = ("primary_energy", "operational_limit")
-_CAPACITY_LIMIT = "tech_capacity_expansion_limit"
-_TRANSMISSION = {
-    "transmission_volume_expansion_limit": "length",
-    "transmission_expansion_cost_limit": "capital_cost",
-}
-
-
-def limit_each_period(
-    n: Network, sites: pd.DataFrame, co2_limits: dict[int, float] | None
-) -> list[str]:
-    """Replace each global constraint by one for each period, named "name-period"."""
-    limits = n.c.global_constraints.static.copy()
-    caps = (limits["type"] == "primary_energy") & (limits["carrier_attribute"] == "co2_emissions")
-    n.remove("GlobalConstraint", limits.index)
-    if co2_limits:
-        cap = {"type": "primary_energy", "carrier_attribute": "co2_emissions", "sense": "<="}
-        path = dict(sorted(co2_limits.items()))
-        constants = np.interp(n.periods, list(path), list(path.values()))
-        _add_by_period(n, next(iter(limits.index[caps]), "CO2Limit"), pd.Series(cap), constants)
-        limits = limits[~caps]
-    for name, limit in limits.iterrows():
-        _add_by_period(n, str(name), limit, limit["constant"] - _made_fixed(n, sites, limit))
-    return [f"the limits {some(limits.index)} hold in every period"] if len(limits) else []
+PRIMARY_ENERGY, OPERATIONAL_LIMIT = "primary_energy", "operational_limit"
+_VOLUME_LIMIT, _COST_LIMIT = (
+    "transmission_volume_expansion_limit",
+    "transmission_expansion_cost_limit",
+)
+_COLUMNS = ["type", "investment_period", "bus", "carrier_attribute", "sense", "constant"]
+_BUS_LIMIT = re.compile(r"nom_(min|max)_(.+)")
 
 
-def _add_by_period(n: Network, name: str, limit: pd.Series, constants: np.ndarray) -> None:
-    # PyPSA sums these over all the years of a period.
-    if limit["type"] in _PER_YEAR:
-        constants = constants * n.investment_period_weightings["years"].to_numpy()
-    shared = limit.drop(["constant", "investment_period", "mu"], errors="ignore").dropna()
-    names = [f"{name}-{period}" for period in n.periods]
-    n.add(
-        "GlobalConstraint",
-        names,
-        investment_period=n.periods.to_numpy(),
-        constant=constants,
-        **shared,
-    )
-
-
-def _made_fixed(n: Network, sites: pd.DataFrame, limit: pd.Series) -> np.ndarray:
-    """By period, what a limit counted of the existing capacity that is no longer extendable."""
-    carriers = [carrier.strip() for carrier in str(limit["carrier_attribute"]).split(",")]
-    counted = sites[(sites["existing"] > 0) & sites["carrier"].isin(carriers)]
-    if limit["type"] == _CAPACITY_LIMIT:
-        counted = counted[counted["bus"] == limit["bus"]] if limit["bus"] else counted
-        return counted["existing"].to_numpy(float) @ _activity(n, counted)
-    if limit["type"] not in _TRANSMISSION:
-        return np.zeros(len(n.periods))
-    counted, links = counted[counted["component"] == "Link"], n.c.links
-    per_unit = (
-        links.capital_cost if _TRANSMISSION[limit["type"]] != "length" else links.static["length"]
-    )
-    amounts = counted["existing"].to_numpy(float) * per_unit[counted["name"]].to_numpy()
-    return amounts @ _activity(n, counted)
-
-
-def share_potentials(n: Network, sites: pd.DataFrame) -> list[str]:
-    """Let the active vintages of a site share its maximum capacity."""
-    limited = sites[np.isfinite(sites["potential"].astype(float))]
-    if limited.empty:
-        return []
-    assets = asset_table(n).merge(sites[["component", "name", "site"]], how="left")
-    assets = assets[assets["extendable"] & assets["active"]]
-    owners = assets["component"] + assets["site"].fillna(assets["name"])
-    crowded = owners.groupby([assets["carrier"], assets["bus"]]).nunique() > 1
-    places = pd.MultiIndex.from_frame(limited[["carrier", "bus"]])
-    shared_place = crowded.reindex(places, fill_value=False).to_numpy()
-    _add_capacity_limits(n, limited[~shared_place])
-    for component, rows in limited[shared_place].groupby("component"):
-        static, rows = n.c[component].static, rows.set_index("name")
-        static[SITE] = rows["site"].reindex(static.index, fill_value="")
-        static[POTENTIAL] = rows["potential"].astype(float).reindex(static.index, fill_value=np.inf)
-    notes = ["a site's maximum capacity is shared by its existing capacity and active vintages"]
-    if shared_place.any():
-        notes.append(
-            f"{some(limited['site'][shared_place].unique())} share a bus and a carrier with other "
-            "assets, which PyPSA's limits cannot tell apart: theirs hold only while "
-            "pypsa_learning is imported"
+def stated_limits(
+    pathway: Network, horizons: Horizons, co2_limits: dict[int, float] | None
+) -> pd.DataFrame:
+    """By name in the pathway, each with its `investment_period` and its constant for one year."""
+    limits = combined([_own_limits(pathway, horizons), _bus_limits(pathway, horizons)])
+    foreign = ~limits["type"].isin([*PYPSA_TYPES, ATMOSPHERE])
+    if foreign.any():
+        horizons.findings.warnings.append(
+            f"The global constraints {some(limits.index[foreign])} are of a type that PyPSA does "
+            f"not build ({some(limits['type'][foreign].unique())}). Each keeps its constant for "
+            "one year, and holds only if your extra_functionality builds it for its period."
         )
-    return notes
+    if not foreign.all():
+        horizons.findings.notes.append(
+            f"the limits {some(limits.index[~foreign])} hold in each year of their period"
+        )
+    return _with_co2_limits(horizons, limits, co2_limits) if co2_limits else limits
 
 
-def _add_capacity_limits(n: Network, assets: pd.DataFrame) -> None:
-    """PyPSA is slow to build these, so only those are added that can bind."""
-    active = pd.DataFrame(_activity(n, assets), assets.index, n.periods)
-    keys = [assets["component"], assets["site"]]
-    is_new = (assets["existing"] == 0).to_numpy()[:, None]
-    retiring = (active & ~active.shift(-1, axis=1, fill_value=False)).groupby(keys).any()
-    binding = retiring & ((active & is_new).groupby(keys).sum() > 1)
-    used = active.mul(assets["existing"].astype(float), axis=0).groupby(keys).sum()
-    site = assets.groupby(keys)[["carrier", "bus", "potential"]].first()
-    rows, columns = np.nonzero(binding.to_numpy())
-    if not len(rows):
-        return
-    chosen, periods = site.iloc[rows], n.periods[columns]
-    n.add(
-        "GlobalConstraint",
-        [f"{c} {name} potential-{p}" for (c, name), p in zip(chosen.index, periods, strict=True)],
-        type=_CAPACITY_LIMIT,
-        carrier_attribute=chosen["carrier"].to_numpy(),
-        bus=chosen["bus"].to_numpy(),
-        investment_period=periods.to_numpy(),
-        sense="<=",
-        constant=np.maximum(
-            chosen["potential"].to_numpy(float) - used.to_numpy()[rows, columns], 0
-        ),
+def combined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    filled = [table for table in tables if len(table)]
+    if not filled:
+        return pd.DataFrame(columns=_COLUMNS).astype({"investment_period": int, "constant": float})
+    limits = pd.concat(filled)
+    return limits.assign(bus=limits["bus"].fillna("") if "bus" in limits else "")
+
+
+def _own_limits(pathway: Network, horizons: Horizons) -> pd.DataFrame:
+    listings = stack(horizons, "GlobalConstraint", pathway)
+    if listings is None:
+        return combined([])
+    years, stated = horizons.years[listings.period], listings.static["investment_period"]
+    applies = stated.isna() | (stated == years)
+    horizons.findings.problems += listings.named(
+        listings.names[~applies.groupby([listings.names, stated.fillna(0)]).transform("any")],
+        "have an investment_period that is not their network's horizon. Clear it, or move them.",
     )
+    limits = listings.static.assign(investment_period=years)
+    return limits.set_axis(names_by_period(listings, listings.names))[applies.to_numpy()]
 
 
-def _activity(n: Network, assets: pd.DataFrame) -> np.ndarray:
-    lives = np.zeros((len(assets), 2))
-    for component in nominal_attrs:
-        chosen = (assets["component"] == component).to_numpy()
-        lives[chosen] = n.c[component].static.loc[
-            assets["name"][chosen], ["build_year", "lifetime"]
-        ]
-    return Horizon.of_periods(n, n.periods).activity(lives[:, 0], lives[:, 1])
+def _bus_limits(pathway: Network, horizons: Horizons) -> pd.DataFrame:
+    """The bus columns `nom_min_<carrier>` and `nom_max_<carrier>` would bind all periods' sum."""
+    limits, buses = {}, pathway.c.buses.static
+    for column, match in [(key, m) for key in buses if (m := _BUS_LIMIT.fullmatch(key))]:
+        del buses[column]
+        for year, n in zip(horizons.years, horizons.networks, strict=True):
+            carrier = match[2].removesuffix(f"_{year}")
+            if column not in n.c.buses.static or carrier not in n.c.carriers.static.index:
+                continue
+            limited = n.c.buses.static[column].replace(np.inf, np.nan).dropna()
+            sense = ">=" if match[1] == "min" else "<="
+            for bus in limited.index.intersection(_buses_building(horizons, n, carrier, column)):
+                row = [CAPACITY_LIMIT, year, bus, carrier, sense, limited[bus]]
+                limits[f"{bus} {column}-{year}"] = row
+    return pd.DataFrame.from_dict(limits, orient="index", columns=_COLUMNS)
+
+
+def _buses_building(horizons: Horizons, n: Network, carrier: str, column: str) -> pd.Index:
+    found = []
+    for component, nominal in nominal_attrs.items():
+        static = n.c[component].static
+        chosen = (static.get("carrier") == carrier) & static[f"{nominal}_extendable"]
+        if (chosen := chosen & static["active"]).any():
+            found.append(static["bus"][chosen] if "bus" in static else None)
+    if len(found) > 1 and found[0] is not None:
+        horizons.findings.problems.append(
+            f"The bus column {column!r} limits a carrier of several components, which PyPSA "
+            "cannot do by period. Give each component a carrier of its own."
+        )
+    return pd.Index(found[0] if found and found[0] is not None else [])
+
+
+def _with_co2_limits(
+    horizons: Horizons, limits: pd.DataFrame, co2_limits: dict[int, float]
+) -> pd.DataFrame:
+    """The new caps count what the networks' own caps count."""
+    is_cap = limits["type"].isin([PRIMARY_ENERGY, ATMOSPHERE]) & (limits["sense"] != ">=")
+    is_cap &= limits["carrier_attribute"] == "co2_emissions"
+    path = dict(sorted(co2_limits.items()))
+    constants = np.interp(horizons.years, list(path), list(path.values()))
+    caps = {}
+    for year, constant in zip(horizons.years, constants, strict=True):
+        own = limits[is_cap & (limits["investment_period"] == year)].drop_duplicates("type")
+        usual = next(iter(limits["type"][is_cap]), PRIMARY_ENERGY)
+        for name, kind in (own["type"].to_dict() or {f"CO2Limit-{year}": usual}).items():
+            caps[name] = [kind, year, "", "co2_emissions", "<=", constant]
+    horizons.findings.notes.append("co2_limits takes the place of the networks' CO2 caps")
+    return combined([limits[~is_cap], pd.DataFrame.from_dict(caps, "index", columns=_COLUMNS)])
+
+
+def without_existing(limits: pd.DataFrame, components: dict[str, Sites]) -> pd.DataFrame:
+    """Limits on capacity count extendable assets only, which existing capacity no longer is."""
+    constants = limits["constant"].to_numpy(dtype=float, copy=True)
+    for component, sites in components.items():
+        was_extendable = sites.assets["buildable"] & ~sites.assets["vintage"]
+        if not was_extendable.any():
+            continue
+        assets = sites.assets[was_extendable]
+        standing = sites.standing(sites.assets["capacity"])[was_extendable]
+        for kind, per_unit in _counted_per_unit(component, sites, assets).items():
+            amounts = pd.DataFrame(standing * per_unit, columns=sites.listings.horizons.years)
+            totals = amounts.groupby([assets[key].to_numpy() for key in ("carrier", "bus")]).sum()
+            for row in np.flatnonzero(limits["type"] == kind):
+                constants[row] -= _counted(totals, limits.iloc[row])
+    return limits.assign(constant=constants)
+
+
+def _counted_per_unit(component: str, sites: Sites, assets: pd.DataFrame) -> dict[str, np.ndarray]:
+    """By type of limit, asset and period."""
+    per_unit = {CAPACITY_LIMIT: np.ones((len(assets), 1))}
+    if component == "Link":
+        listings = sites.listings
+        costs = np.concatenate([capital_cost(n.c.links) for n in listings.horizons.networks])
+        for kind, values in ((_COST_LIMIT, costs), (_VOLUME_LIMIT, listings.static["length"])):
+            stated = pd.DataFrame(sites.stated(sites.rows.assign(value=values), "value", np.nan))
+            per_unit[kind] = stated.ffill(axis=1).fillna(0).to_numpy()[assets["site"]]
+    return per_unit
+
+
+def _counted(totals: pd.DataFrame, limit: pd.Series) -> float:
+    carrier, bus = (totals.index.get_level_values(level) for level in (0, 1))
+    if limit["type"] == CAPACITY_LIMIT:
+        chosen = (carrier == limit["carrier_attribute"]) & (
+            (bus == limit["bus"]) | (not limit["bus"])
+        )
+    else:
+        listed = re.sub(r"[\[\]()]", "", limit["carrier_attribute"]).split(",")
+        chosen = carrier.isin([name.strip() for name in listed])
+    return float(totals.loc[chosen, limit["investment_period"]].sum())
+
+
+def counted_by_energy(n: Network) -> pd.DataFrame:
+    """What PyPSA's limits on energy count: generators, and storage that is not cyclic."""
+    tables = []
+    for component in ("Generator", *CYCLIC):
+        static = n.c[component].static
+        chosen = static["active"] & ~static.get(CYCLIC.get(component), np.False_)
+        columns = static.loc[chosen, ["carrier", "bus", "build_year", "lifetime"]]
+        columns = columns.assign(
+            initial=static[INITIAL[component]][chosen] if component in INITIAL else 0.0
+        )
+        tables.append(columns.reset_index().assign(component=component))
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
+def write_limits(pathway: Network, horizons: Horizons, limits: pd.DataFrame) -> None:
+    if len(taken := limits.index[limits.index.duplicated()]):
+        horizons.findings.problems.append(
+            f"The names {some(taken)} would be given to two global constraints. Rename yours."
+        )
+    # PyPSA sums these over all the years of a period.
+    summed = limits["type"].isin([PRIMARY_ENERGY, OPERATIONAL_LIMIT]).to_numpy()
+    lengths = pathway.investment_period_weightings["years"][limits["investment_period"]].to_numpy()
+    template = pathway.c.global_constraints.static
+    static = limits.reindex(columns=template.columns.union(limits.columns, sort=False)).assign(
+        constant=limits["constant"].to_numpy(dtype=float) * np.where(summed, lengths, 1),
+        investment_period=limits["investment_period"].astype(float),
+        mu=0.0,
+    )
+    words = {key: template[key].dtype for key in ("type", "bus", "carrier_attribute", "sense")}
+    set_static(pathway, "GlobalConstraint", static.astype(words), limits.index)

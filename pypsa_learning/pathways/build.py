@@ -1,0 +1,102 @@
+"""Make one multi-period network from a network for each period."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
+from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.network.patches import copy_without_model, forget_solution
+from pypsa_learning.pathways.arguments import Arguments
+from pypsa_learning.pathways.assets import join_assets
+from pypsa_learning.pathways.horizons import Horizons, stack
+from pypsa_learning.pathways.limits import combined, stated_limits, without_existing, write_limits
+from pypsa_learning.pathways.site_constraints import limit_sites
+from pypsa_learning.pathways.store_limits import restart_storage, restate_for_storage
+from pypsa_learning.pathways.topology import join_by_name
+from pypsa_learning.results import storage
+
+_JOINED_BY_NAME = (
+    *("Bus", "Carrier", "Load", "ShuntImpedance"),
+    *("LineType", "TransformerType", "Shape"),
+)
+
+
+def build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
+    """What cannot be joined is collected in `horizons.findings`, for the caller to report."""
+    pathway, findings = _empty_periods(horizons, arguments.discount_rate), horizons.findings
+    for component in _JOINED_BY_NAME:
+        if listings := stack(horizons, component, pathway):
+            join_by_name(pathway, listings)
+    components = {
+        component: join_assets(pathway, listings, arguments.lifetimes)
+        for component in nominal_attrs
+        if (listings := stack(horizons, component, pathway))
+    }
+    _join_technologies(pathway, horizons)
+    _check_periods(pathway, horizons)
+    limits = stated_limits(pathway, horizons, arguments.co2_limits)
+    if not all(pathway.c[component].static.index.is_unique for component in components):
+        raise_problems(findings.problems)
+    limits = restate_for_storage(pathway, without_existing(limits, components), findings)
+    limits = combined([limits, *limit_sites(pathway, components)])
+    restart_storage(pathway, limits, findings)
+    write_limits(pathway, horizons, limits)
+    forget_solution(pathway)
+    return pathway
+
+
+def _empty_periods(horizons: Horizons, discount_rate: float) -> Network:
+    """The first network, with the snapshots and weights of all and without time series."""
+    pathway, years = copy_without_model(horizons.networks[0]), horizons.years
+    for c in pathway.components.values():
+        for key, table in c.dynamic.items():
+            c.dynamic[key] = table.iloc[:, :0]
+    weights = [n.snapshot_weightings for n in horizons.networks]
+    weightings = pd.concat(weights, keys=years, names=["period", "timestep"])
+    pathway.set_snapshots(weightings.index)
+    pathway.snapshot_weightings = weightings.set_axis(pathway.snapshots)
+    lengths = horizons.ends - years
+    factors = (1 + discount_rate) ** -np.arange(lengths.sum(), dtype=float)
+    table = {"objective": np.add.reduceat(factors, years - years[0]), "years": lengths}
+    pathway.investment_period_weightings = pd.DataFrame(table, pathway.periods, dtype=float)
+    horizons.findings.notes.append(
+        f"periods of {lengths.tolist()} years, discounted to {years[0]} "
+        f"at {discount_rate:.1%} a year"
+    )
+    return pathway
+
+
+def _join_technologies(pathway: Network, horizons: Horizons) -> None:
+    stored = [storage.load(n) for n in horizons.networks if storage.KEY in n.meta]
+    if not stored:
+        return
+    technologies, options = {}, {}
+    for own in stored:
+        changed = [k for k, t in own.technologies.items() if technologies.setdefault(k, t) != t]
+        options = own.options | options
+        if changed:
+            horizons.findings.problems.append(
+                f"The technologies {some(changed)} differ between the networks. Remove them "
+                "from all but one, or add them after joining."
+            )
+    storage.update(pathway, technologies=technologies, options=options, solution=None, year=None)
+
+
+def _check_periods(pathway: Network, horizons: Horizons) -> None:
+    carriers, findings = pathway.c.carriers.static, horizons.findings
+    if len(limited := carriers.index[np.isfinite(carriers["max_growth"])]):
+        findings.warnings.append(
+            f"The max_growth of {some(limited)} binds in each period of the pathway, though "
+            "PyPSA ignores it in a network without periods."
+        )
+    annuitised = any(
+        cost_input(pathway.c[c], "overnight_cost").notna().any() for c in nominal_attrs
+    )
+    if annuitised and not np.allclose(pathway.nyears, pathway.nyears.iloc[0], rtol=1e-9):
+        findings.problems.append(
+            "PyPSA cannot annuitise an overnight_cost over periods whose snapshot weightings add "
+            "up differently. Give all networks the same total, or state capital_cost."
+        )

@@ -1,0 +1,155 @@
+"""The networks from which a pathway is made, and their tables stacked into one."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pypsa import Network
+
+from pypsa_learning.errors import raise_problems, some
+
+logger = logging.getLogger(__name__)
+
+PORT = re.compile(r"bus\d*")
+# PyPSA gives these their bus's carrier when it solves, if they have none.
+_CARRIER_OF_BUS = {"Line": "bus0", "Link": "bus0", "Store": "bus"}
+
+
+@dataclass
+class Findings:
+    """What cannot be joined, what the user should check, and what is assumed."""
+
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def report(self) -> None:
+        raise_problems(self.problems)
+        listed = "".join(f"\n- {note}" for note in dict.fromkeys(self.notes))
+        logger.info("The pathway assumes:%s", listed)
+        for warning in dict.fromkeys(self.warnings):
+            logger.warning(warning)
+
+
+@dataclass(frozen=True)
+class Horizons:
+    """A network for each period. Periods are counted by position."""
+
+    years: NDArray[np.int64]
+    networks: list[Network]
+    names_carry_years: bool
+    """Whether a name may say which horizon it is of, as "solar-2030" does."""
+    findings: Findings = field(default_factory=Findings)
+
+    def __len__(self) -> int:
+        return len(self.years)
+
+    @property
+    def ends(self) -> NDArray[np.int64]:
+        """The first year after each period. The last lasts as long as the one before it."""
+        last_length = self.years[-1] - self.years[-2] if len(self) > 1 else 1
+        return np.append(self.years[1:], self.years[-1] + last_length)
+
+
+@dataclass(frozen=True)
+class Listings:
+    """One component's static tables, with a row for each name and horizon."""
+
+    component: str
+    horizons: Horizons
+    static: pd.DataFrame
+    names: pd.Series
+    period: pd.Series
+    defaults: pd.DataFrame
+    """PyPSA's description of the attributes, with the ports of all the horizons."""
+
+    def column(self, key: str, default: Any = np.nan) -> pd.Series:
+        return self.static[key] if key in self.static else pd.Series(default, self.static.index)
+
+    def in_columns_of(self, tables: Iterable[pd.DataFrame | None]) -> NDArray[np.intp]:
+        """Each row's column in its own horizon's table, or -1."""
+        found = np.full(len(self.names), -1)
+        starts = np.searchsorted(self.period, np.arange(len(self.horizons) + 1))
+        for start, end, table in zip(starts, starts[1:], tables, strict=False):
+            if table is not None and table.shape[1]:
+                found[start:end] = table.columns.get_indexer(self.names.iloc[start:end])
+        return found
+
+    def series(self, key: str) -> list[pd.DataFrame | None]:
+        return [n.c[self.component].dynamic.get(key) for n in self.horizons.networks]
+
+    def named(self, names: Iterable[str], statement: str) -> list[str]:
+        """A sentence about these names, if there are any."""
+        distinct = list(dict.fromkeys(names))
+        return [f"{some(distinct)} ({self.component}) {statement}"] if distinct else []
+
+
+def stack(horizons: Horizons, component: str, pathway: Network) -> Listings | None:
+    """None if no horizon has any. `pathway` learns of ports that its first network lacks."""
+    tables = {
+        period: _with_carriers(n, component)
+        for period, n in enumerate(horizons.networks)
+        if component in n.all_components and not n.c[component].static.empty
+    }
+    if not tables:
+        return None
+    samples = {key: table[key] for table in reversed(tables.values()) for key in table}
+    _add_ports(pathway, component, samples)
+    defaults = pathway.c[component].defaults
+    blanks = {key: _blank(defaults, key, sample) for key, sample in samples.items()}
+    filled = {
+        period: table.assign(**{key: blank for key, blank in blanks.items() if key not in table})
+        for period, table in tables.items()
+    }
+    stacked = pd.concat(filled)
+    period, names = (pd.Series(stacked.index.get_level_values(level)) for level in (0, 1))
+    static = stacked.reset_index(drop=True)
+    return Listings(component, horizons, static, names.astype(object), period, defaults)
+
+
+def _with_carriers(n: Network, component: str) -> pd.DataFrame:
+    static = n.c[component].static
+    if component not in _CARRIER_OF_BUS:
+        return static
+    of_bus = static[_CARRIER_OF_BUS[component]].map(n.c.buses.static["carrier"])
+    blank = (static["carrier"].fillna("") == "") & of_bus.notna()
+    return static.assign(carrier=static["carrier"].mask(blank, of_bus))
+
+
+def _add_ports(pathway: Network, component: str, columns: Iterable[str]) -> None:
+    """PyPSA defines a further port's attributes only when a component that uses it is added."""
+    known = pathway.c[component].defaults.index
+    ports = [key for key in columns if PORT.fullmatch(key) and key not in known]
+    if ports and "bus1" in known and len(buses := pathway.c.buses.static.index):
+        everywhere = dict.fromkeys(["bus0", "bus1", *ports], buses[0])
+        pathway.add(component, "ports", overwrite=True, **everywhere)
+
+
+def _blank(defaults: pd.DataFrame, key: str, sample: pd.Series) -> Any:
+    if key in defaults.index:
+        return defaults.at[key, "default"]
+    return {"b": False, "O": ""}.get(sample.dtype.kind, np.nan)
+
+
+def set_static(pathway: Network, component: str, static: pd.DataFrame, names: Any) -> None:
+    index = pd.Index(names, name="name", dtype=pathway.c[component].static.index.dtype)
+    pathway.c[component].static = static.set_axis(index)
+
+
+def fingerprints(table: pd.DataFrame) -> pd.Series:
+    """A number for each row, the same for rows that agree to about seven digits."""
+    with np.errstate(over="ignore"):
+        rounded = table.astype(dict.fromkeys(table.select_dtypes("number"), np.float32))
+    return pd.util.hash_pandas_object(rounded, index=False)
+
+
+def differs(table: pd.DataFrame, group: pd.Series) -> pd.Series:
+    """Whether the rows of each row's group disagree."""
+    return fingerprints(table).groupby(group).transform("nunique") > 1

@@ -1,0 +1,106 @@
+"""From a network for each planning horizon to one pathway."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pypsa import Network
+
+from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.pathways.arguments import mismatches, parse_arguments
+from pypsa_learning.pathways.build import build_pathway
+from pypsa_learning.pathways.horizons import Horizons
+
+
+def join_periods(
+    networks: Mapping[int, Network | str | PathLike[str]],
+    *,
+    discount_rate: float = 0.02,
+    lifetimes: float | Mapping[str, float] | None = None,
+    co2_limits: Mapping[int, float] | None = None,
+) -> Network:
+    """A new multi-period network from one network for each planning horizon.
+
+    Each period has its own network's snapshots, demand, weather, running costs and limits, and
+    that network's extendable assets as its vintages. Existing capacity and potentials that the
+    networks repeat count once. The assumptions are logged.
+
+    Parameters
+    ----------
+    networks
+        By the first year of each period, a network without periods or the path of one. They are
+        not changed. The last period lasts as long as the one before it.
+    discount_rate
+        The social discount rate behind the period weights.
+    lifetimes
+        Years, for all new assets or by carrier, where a network has no finite lifetime.
+    co2_limits
+        The CO2 cap by year, in place of the networks' own; linear between years.
+    """
+    if not isinstance(networks, Mapping) or not networks:
+        raise LearningError(
+            "join_periods needs a network for each year, as in {2030: n30, 2040: 'n40.nc'}."
+        )
+    problems: list[str] = []
+    by_year = sorted(networks.items(), key=lambda item: _sort_key(item[0]))
+    given = {"periods": [year for year, _ in by_year], "discount_rate": discount_rate}
+    arguments = parse_arguments(
+        given | {"lifetimes": lifetimes, "co2_limits": co2_limits}, problems
+    )
+    opened = []
+    for year, (_, source) in zip(arguments.periods, by_year, strict=True):
+        try:
+            opened.append(_horizon(source))
+        except LearningError as error:
+            problems.append(f"{year}: {error}")
+    if len(opened) == len(by_year):
+        problems += mismatches(arguments, opened) + _unlike_snapshots(opened)
+    raise_problems(problems)
+    horizons = Horizons(np.array(arguments.periods), opened, names_carry_years=True)
+    pathway = build_pathway(horizons, arguments)
+    horizons.findings.report()
+    return pathway
+
+
+def _sort_key(year: Any) -> float:
+    try:
+        return float(year)
+    except (TypeError, ValueError):
+        return np.inf
+
+
+def _horizon(source: object) -> Network:
+    n = read_network(Path(source)) if isinstance(source, str | PathLike) else source
+    if not isinstance(n, Network):
+        raise LearningError(f"A {type(n).__name__} is no network. Pass a Network or its path.")
+    if n.has_periods:
+        raise LearningError("The network has investment periods already. Pass one without.")
+    if n.has_scenarios:
+        raise LearningError("A stochastic network cannot be joined. Pass one of its scenarios.")
+    return n
+
+
+def read_network(path: Path) -> Network:
+    if not path.exists():
+        raise LearningError(f"There is no network at {path}. Check the path.")
+    try:
+        n = Network(path)
+    except Exception as error:  # PyPSA passes on whatever its file readers raise
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
+    if n.c.buses.static.empty:
+        raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
+    return n
+
+
+def _unlike_snapshots(networks: list[Network]) -> list[str]:
+    if len({n.snapshots.dtype.kind.replace("f", "i") for n in networks}) == 1:
+        return []
+    return [
+        "The networks label their snapshots in different ways, which one index cannot hold. "
+        "Use dates in all of them, or numbers in all."
+    ]

@@ -1,0 +1,200 @@
+"""What each horizon says of each site: its capacities, its dates, and how it can be divided."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, nominal_attrs
+from pypsa_learning.errors import some
+from pypsa_learning.pathways.horizons import Listings, differs
+from pypsa_learning.pathways.names import find_sites, without_year
+from pypsa_learning.pathways.piecewise import piecewise_data
+
+Lifetimes = float | Mapping[str, float] | None
+
+_SET_POINTS = ("p_set", "e_set", "state_of_charge_set", "p_dispatch_set", "p_store_set")
+_ENDOWMENTS = ("inflow", "state_of_charge_initial", "e_initial")
+_PASSIVE_BRANCHES = ("Line", "Transformer")
+
+
+def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
+    """A row for each of `listings`. `buildable` rows are those that can have vintages."""
+    rows = _stated(listings)
+    rows = rows.join(find_sites(listings, rows["extendable"]))
+    rows = rows.assign(**_kinds(listings, rows))
+    existing = np.minimum(rows["capacity"], rows["least"]).clip(lower=0)
+    # With one period nothing is divided, so that the model is the network's own.
+    rows["existing"] = existing.where(rows["buildable"], 0) * (len(listings.horizons) > 1)
+    rows = _settle_dates(listings, rows, lifetimes)
+    rows["alive"] = _alive(listings, rows)
+    listings.horizons.findings.problems += _moved(listings, rows) + _solved_before(listings, rows)
+    return rows
+
+
+def any_of_site(rows: pd.DataFrame, flag: pd.Series) -> pd.Series:
+    return flag.groupby(rows["site"]).transform("any")
+
+
+def _stated(listings: Listings) -> pd.DataFrame:
+    static, nominal = listings.static, nominal_attrs[listings.component]
+    overnight = listings.column("overnight_cost" if HAS_OVERNIGHT_COST else "")
+    columns = {
+        "name": listings.names,
+        "period": listings.period,
+        "year": listings.horizons.years[listings.period],
+        "carrier": listings.column("carrier", ""),
+        "bus": static["bus" if "bus" in static else "bus0"],
+        "active": static["active"].astype(bool),
+        "extendable": static[f"{nominal}_extendable"].astype(bool),
+        "capacity": static[nominal].astype(float),
+        "least": static[f"{nominal}_min"].astype(float),
+        "most": static[f"{nominal}_max"].astype(float).fillna(np.inf),
+        "least_energy": listings.column("e_sum_min", -np.inf),
+        "most_energy": listings.column("e_sum_max", np.inf),
+        "build_year": static["build_year"],
+        "lifetime": static["lifetime"].astype(float),
+        "cost": overnight.fillna(static["capital_cost"]),
+        "annuitised": overnight.fillna(0) != 0,
+        "piecewise": piecewise_data(listings),
+    }
+    return pd.DataFrame(columns)
+
+
+def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
+    indivisible = any_of_site(rows, _indivisible(listings) | (rows["piecewise"] != 0))
+    has_costs = (rows["cost"] != 0) | (listings.column("fom_cost").fillna(0) != 0)
+    at_its_maximum = (rows["capacity"] == rows["most"]) & (rows["capacity"] > rows["least"])
+    older = rows["build_year"] < listings.horizons.years[0]
+    retirable = ~any_of_site(rows, rows["extendable"] & ~(at_its_maximum & older))
+    extendable = rows["extendable"] & rows["active"]
+    limited = np.isfinite(rows["most_energy"]) | np.isfinite(rows["least_energy"])
+    return {
+        "indivisible": indivisible,
+        "retirable": extendable & retirable,
+        "buildable": extendable & ~indivisible & ~retirable,
+        "free": ~any_of_site(rows, rows["extendable"] & (has_costs | (rows["piecewise"] != 0))),
+        "energy_limited": any_of_site(rows, limited & rows["active"] & ~_idle_sum(listings, rows)),
+    }
+
+
+def _idle_sum(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """`e_sum_min=0` alone says nothing of a generator that cannot run backwards."""
+    return np.isinf(rows["most_energy"]) & (rows["least_energy"] <= 0) & ~_can_consume(listings)
+
+
+def _can_consume(listings: Listings) -> pd.Series:
+    varies = listings.in_columns_of(listings.series("p_min_pu")) >= 0
+    return (listings.column("p_min_pu") < 0) | varies
+
+
+def _indivisible(listings: Listings) -> pd.Series:
+    """Whether two assets in the place of one would mean something else."""
+    found = listings.column(f"{nominal_attrs[listings.component]}_set").notna()
+    found |= _has(listings, _SET_POINTS) | _has(listings, _ENDOWMENTS, blank=0)
+    return found | (listings.component in _PASSIVE_BRANCHES)
+
+
+def _has(listings: Listings, keys: tuple[str, ...], blank: float = np.nan) -> pd.Series:
+    found = pd.Series(False, listings.static.index)
+    for key in keys:
+        found |= listings.column(key).notna() & (listings.column(key) != blank)
+        found |= listings.in_columns_of(listings.series(key)) >= 0
+    return found
+
+
+def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
+    """Give lifetimes where there are none, and a start to assets of unknown age."""
+    stated = rows["lifetime"]
+    given = rows["carrier"].map(lifetimes) if isinstance(lifetimes, Mapping) else lifetimes
+    given = pd.Series(given, rows.index, dtype=float)
+    # With an overnight cost the lifetime sets the annuity, so it stays as it is.
+    open_ended = rows["extendable"] & ~rows["annuitised"] & ~rows["retirable"]
+    lifetime = stated.mask(open_ended & np.isinf(stated) & given.notna(), given)
+    # What is sized once is paid for while it lasts, so it must last.
+    lifetime = lifetime.mask(open_ended & rows["active"] & ~rows["buildable"], np.inf)
+    ageless = (rows["build_year"] == 0) & np.isfinite(lifetime)
+    first_listed = rows["year"].groupby(rows["site"]).transform("min")
+    notes = listings.horizons.findings.notes
+    endless = rows["carrier"][rows["buildable"] & ~rows["free"] & np.isinf(lifetime)]
+    if len(endless) and len(listings.horizons) > 1:
+        carriers = some(sorted(set(endless)), 8)
+        notes.append(f"new {carriers} never retire; pass `lifetimes` if they should")
+    notes += listings.named(
+        rows["name"][ageless & (rows["capacity"] > 0)],
+        "have existing capacity without a build_year, which is new in its first period",
+    )
+    return rows.assign(
+        dated=(rows["build_year"] > 0) & np.isfinite(stated),
+        endless=np.isinf(stated),
+        lifetime=lifetime,
+        build_year=rows["build_year"].mask(ageless, first_listed),
+    )
+
+
+def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """Whether a row's own dates let it stand in its period."""
+    if len(listings.horizons) == 1:
+        return rows["active"]
+    findings = listings.horizons.findings
+    expired = rows["active"] & (rows["build_year"] + rows["lifetime"] <= rows["year"])
+    demand = _is_demand(listings) & ~rows["extendable"]
+    findings.warnings += listings.named(
+        rows["name"][expired & demand],
+        "stand for demand, so they stay beyond their lifetime. Make them loads to scale them.",
+    )
+    expired &= ~demand
+    alive = rows["active"] & (rows["build_year"] <= rows["year"]) & ~expired
+    stands = (rows["existing"] > 0) | (~rows["buildable"] & (rows["capacity"] > 0))
+    never = expired & stands & ~any_of_site(rows, alive)
+    findings.warnings += listings.named(
+        rows["name"][never],
+        "have existing capacity that retires before its first period, though the network uses "
+        "it. Lengthen their lifetime if it should count.",
+    )
+    findings.warnings += listings.named(
+        rows["name"][expired & ~never & _has(listings, _SET_POINTS)],
+        "retire within the pathway, and their set points end with them.",
+    )
+    return alive
+
+
+def _is_demand(listings: Listings) -> pd.Series:
+    """Generators that are made to consume."""
+    if listings.component != "Generator":
+        return pd.Series(False, listings.static.index)
+    static = listings.static
+    must_run = (static["p_min_pu"] > 0) | (static["e_sum_min"] > 0)
+    held = must_run | _has(listings, ("p_set",))
+    held |= listings.in_columns_of(listings.series("p_min_pu")) >= 0
+    return ((static["sign"] < 0) & held) | (static["p_set"] < 0) | (static["p_max_pu"] < 0)
+
+
+def _moved(listings: Listings, rows: pd.DataFrame) -> list[str]:
+    years = set(listings.horizons.years.tolist())
+    place = {"carrier": rows["carrier"]}
+    for port in listings.static.columns.intersection(["bus", "bus0", "bus1"]):
+        buses = listings.static[port]
+        place[port] = buses.map({bus: without_year(bus, years) for bus in buses.unique()})
+    return [
+        problem
+        for key, values in place.items()
+        for problem in listings.named(
+            rows["label"][differs(values.to_frame(), rows["site"])],
+            f"have another {key} in some horizons. Make it the same, or name them differently.",
+        )
+    ]
+
+
+def _solved_before(listings: Listings, rows: pd.DataFrame) -> list[str]:
+    """A vintage that a later network holds as fixed would be there twice."""
+    own_vintage = rows["buildable"] & (rows["build_year"] == rows["year"])
+    built = pd.MultiIndex.from_frame(rows.loc[own_vintage, ["name", "build_year"]])
+    again = pd.MultiIndex.from_frame(rows[["name", "build_year"]]).isin(built)
+    return listings.named(
+        rows["name"][again & ~rows["extendable"] & (rows["stem"] != rows["name"])],
+        "are extendable in their horizon and fixed in a later one. Join the networks as they "
+        "were prepared, before the results of earlier horizons were added to them.",
+    )
