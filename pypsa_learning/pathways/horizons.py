@@ -139,8 +139,13 @@ def _blank(defaults: pd.DataFrame, key: str, sample: pd.Series) -> Any:
 
 
 def set_static(pathway: Network, component: str, static: pd.DataFrame, names: Any) -> None:
-    index = pd.Index(names, name="name", dtype=pathway.c[component].static.index.dtype)
-    pathway.c[component].static = static.set_axis(index)
+    pathway.c[component].static = static.set_axis(pd.Index(names, text_dtype(pathway), name="name"))
+
+
+def text_dtype(n: Network) -> Any:
+    """What PyPSA holds names in, which depends on pandas and on an option."""
+    names = n.c.buses.static.index
+    return names.dtype if len(names) else object
 
 
 def fingerprints(table: pd.DataFrame) -> pd.Series:

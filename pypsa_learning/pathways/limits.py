@@ -12,7 +12,7 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import capital_cost, nominal_attrs
 from pypsa_learning.errors import some
 from pypsa_learning.network.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT, PYPSA_TYPES
-from pypsa_learning.pathways.horizons import Horizons, set_static, stack
+from pypsa_learning.pathways.horizons import Horizons, set_static, stack, text_dtype
 from pypsa_learning.pathways.names import names_by_period
 from pypsa_learning.pathways.potentials import Sites
 from pypsa_learning.pathways.vintages import CYCLIC, INITIAL
@@ -186,5 +186,5 @@ def write_limits(pathway: Network, horizons: Horizons, limits: pd.DataFrame) -> 
         investment_period=limits["investment_period"].astype(float),
         mu=0.0,
     )
-    words = {key: template[key].dtype for key in ("type", "bus", "carrier_attribute", "sense")}
+    words = dict.fromkeys(["type", "bus", "carrier_attribute", "sense"], text_dtype(pathway))
     set_static(pathway, "GlobalConstraint", static.astype(words), limits.index)
