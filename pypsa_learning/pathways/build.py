@@ -82,7 +82,8 @@ def _join_technologies(pathway: Network, horizons: Horizons) -> None:
                 f"The technologies {some(changed)} differ between the networks. Remove them "
                 "from all but one, or add them after joining."
             )
-    storage.update(pathway, technologies=technologies, options=options, solution=None, year=None)
+    storage.update(pathway, technologies=technologies, options=options)
+    storage.forget_plan(pathway)
 
 
 def _check_periods(pathway: Network, horizons: Horizons) -> None:

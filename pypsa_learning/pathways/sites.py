@@ -9,6 +9,7 @@ import pandas as pd
 
 from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, nominal_attrs
 from pypsa_learning.errors import some
+from pypsa_learning.members.vintages import retirable
 from pypsa_learning.pathways.horizons import Listings, differs
 from pypsa_learning.pathways.names import find_sites, without_year
 from pypsa_learning.pathways.piecewise import piecewise_data
@@ -66,15 +67,14 @@ def _stated(listings: Listings) -> pd.DataFrame:
 def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
     indivisible = any_of_site(rows, _indivisible(listings) | (rows["piecewise"] != 0))
     has_costs = (rows["cost"] != 0) | (listings.column("fom_cost").fillna(0) != 0)
-    at_its_maximum = (rows["capacity"] == rows["most"]) & (rows["capacity"] > rows["least"])
-    older = rows["build_year"] < listings.horizons.years[0]
-    retirable = ~any_of_site(rows, rows["extendable"] & ~(at_its_maximum & older))
+    full = retirable(rows["capacity"], rows["most"], rows["build_year"], listings.horizons.years[0])
+    can_grow = any_of_site(rows, rows["extendable"] & ~(full & (rows["capacity"] > rows["least"])))
     extendable = rows["extendable"] & rows["active"]
     limited = np.isfinite(rows["most_energy"]) | np.isfinite(rows["least_energy"])
     return {
         "indivisible": indivisible,
-        "retirable": extendable & retirable,
-        "buildable": extendable & ~indivisible & ~retirable,
+        "retirable": extendable & ~can_grow,
+        "buildable": extendable & ~indivisible & can_grow,
         "free": ~any_of_site(rows, rows["extendable"] & (has_costs | (rows["piecewise"] != 0))),
         "energy_limited": any_of_site(rows, limited & rows["active"] & ~_idle_sum(listings, rows)),
     }
