@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.compat.pypsa_api import model_snapshots, nominal_attrs
 from pypsa_learning.errors import raise_problems, some
 
 logger = logging.getLogger(__name__)
@@ -25,10 +25,12 @@ PYPSA_TYPES = (
 _OUR_PREFIXES = ("site_", "learning")
 
 
-def check_limits_are_built(n: Network, snapshots: pd.Index) -> None:
+def check_limits_are_built(n: Network) -> None:
     """Call once the user's own constraints are in the model, as those may build such a limit."""
+    if n.c.global_constraints.static.empty:
+        return
     limits = n.c.global_constraints.static.groupby(level="name", sort=False).first()
-    modelled = snapshots.unique("period") if isinstance(snapshots, pd.MultiIndex) else []
+    modelled = list({snapshot[0] for snapshot in model_snapshots(n)}) if n.has_periods else []
     period = limits["investment_period"]
     limits = limits[period.isna() | period.isin(modelled) | ~period.isin(n.periods)]
     limits = limits[
