@@ -13,7 +13,14 @@ from functools import partial
 from pathlib import Path
 from pprint import pprint
 
-from crosscheck.studies import FURTHER_SHAPES, METHODS, PATHS, STUDIES_PER_SYSTEM, random_study
+from crosscheck.studies import (
+    FURTHER_SHAPES,
+    METHODS,
+    OTHER_SOLVERS,
+    PATHS,
+    STUDIES_PER_SYSTEM,
+    random_study,
+)
 from crosscheck.summary import summary
 from crosscheck.verdict import SCIP_NODES, judge
 
@@ -29,7 +36,7 @@ def parse(arguments):
     add("--out", type=Path, default=Path("crosscheck.jsonl"), help="each verdict is appended here")
     add("--resume", action="store_true", help="skip the seeds that the file holds")
     add("--method", choices=sorted(set(METHODS)), help="in place of each study's own")
-    add("--path", choices=PATHS, help="in place of each study's own")
+    add("--path", choices=PATHS + OTHER_SOLVERS, help="in place of each study's own")
     add("--without", nargs="+", default=[], choices=[*FURTHER_SHAPES, "all"], metavar="PARAMETER")
     add("--time-limit", type=float, default=60, help="seconds for the product on one study")
     add("--nodes", type=int, default=SCIP_NODES, help="SCIP's limit")

@@ -55,6 +55,8 @@ class Learner:
             share = self.t.get("share", 1)
             if "capital_cost" in self.t:
                 share = self.coupling(asset) * self.t["capital_cost"] / first.cost
+            if "overnight_cost" in self.t:
+                share = self.coupling(asset) * self.t["overnight_cost"] / first.overnight_cost
             basis = asset if self.t.get("vintage_costs") == "keep" else first
             upkeep = self.t.get("fom_share", 0) * asset.fom
             weight = np.dot(self.system.weights, [asset.is_active(y) for y in self.system.years])

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from unittest import mock
 
 import pypsa_learning  # noqa: F401
+from crosscheck.studies import OTHER_SOLVERS
 
 # The set "highs-default" of PyPSA-Eur's configuration.
 PYPSA_EUR = {
@@ -20,6 +21,14 @@ PYPSA_EUR = {
     "parallel": "on",
     "random_seed": 123,
 }
+ONE_THREAD = {"threads": 1, "output_flag": False}
+SOLVER_OPTIONS = {
+    "simplex": ONE_THREAD,
+    "interior": ONE_THREAD,
+    "pypsa-eur": ONE_THREAD | PYPSA_EUR,
+    "gurobi": {"threads": 1, "OutputFlag": 0},
+    "cplex": {"threads": 1},
+}
 
 
 def solve(study, plain, time_limit=None, rebuild=False):
@@ -32,13 +41,13 @@ def solve(study, plain, time_limit=None, rebuild=False):
             patches.enter_context(
                 mock.patch("pypsa_learning.solvers.highs.MOST_SIMPLEX_ENTRIES", 0)
             )
-        for name, parameters in _sources_first(study.technologies):
+        for name, parameters in _sources_first(study.stated):
             n.learning.add(name, **parameters, overwrite=True)
         _, condition = n.optimize(
             multi_investment_periods=True,
             learning=study.options | ({"time_limit": time_limit} if time_limit else {}),
-            solver_options=PYPSA_EUR if study.path == "pypsa-eur" else {"threads": 1},
-            log_to_console=False,
+            solver_name=study.path if study.path in OTHER_SOLVERS else "highs",
+            solver_options=SOLVER_OPTIONS[study.path],
         )
     return n, condition
 

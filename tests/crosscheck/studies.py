@@ -8,6 +8,7 @@ from crosscheck.systems import HOURS, Dice, System, random_system
 STUDIES_PER_SYSTEM = 10
 METHODS = ("global", "auto", "sequential", "binary", "global", "sos2", "global")
 PATHS = ("simplex", "interior", "pypsa-eur")
+OTHER_SOLVERS = ("gurobi", "cplex")
 COUPLINGS = ("regional_spillover", "learns_from", "forgetting")
 FURTHER_SHAPES = (
     *COUPLINGS,
@@ -29,8 +30,15 @@ class Study:
     path: str
 
     @property
+    def stated(self):
+        """The technologies as they are handed over: every fourth study uses the other spellings."""
+        if self.seed % 4:
+            return self.technologies
+        return {name: _respelt(t) for name, t in self.technologies.items()}
+
+    @property
     def features(self):
-        names = {key for parameters in self.technologies.values() for key in parameters}
+        names = {key for parameters in self.stated.values() for key in parameters}
         if any(isinstance(t["learning_rate"], dict) for t in self.technologies.values()):
             names.add("probabilities")
         return sorted(names | self.system.features)
@@ -45,6 +53,14 @@ def random_study(seed, without=()):
             _add_shape(Dice(3, seed, FURTHER_SHAPES.index(shape)), system, technologies, shape)
     method, path = METHODS[seed % len(METHODS)], PATHS[seed % len(PATHS)]
     return Study(seed, system, technologies, _options(dice, method), path)
+
+
+def _respelt(t):
+    t = dict(t)
+    t["assets"] = {f"* {carrier}-*": factor for carrier, factor in t.pop("members").items()}
+    if not isinstance(t["learning_rate"], dict):
+        t["progress_ratio"] = 1 - t.pop("learning_rate")
+    return t
 
 
 def _options(dice, method):
@@ -97,10 +113,17 @@ def _curve(dice, system, group):
     if dice.chance(0.25):
         t["vintage_costs"] = "keep"
     if "share" not in group:
-        cheapest = min(asset.cost / group["members"][asset.carrier] for asset in members)
-        amount = {"capital_cost": 0.7 * cheapest} if cheapest else {}
-        t |= dice.pick({}, {}, {}, {"share": 0.7}, amount)
+        t |= dice.pick({}, {}, {}, {"share": 0.7}, _amount(system, members, group["members"]))
     return t
+
+
+def _amount(system, members, couplings):
+    """The part on the curve as an amount, which no member's cost is below."""
+    if system.has_overnight_costs:
+        key, costs = "overnight_cost", [a.overnight_cost / couplings[a.carrier] for a in members]
+    else:
+        key, costs = "capital_cost", [a.cost / couplings[a.carrier] for a in members]
+    return {key: 0.7 * min(costs)} if min(costs) else {}
 
 
 def _experience(dice, system, members, unit, is_output):

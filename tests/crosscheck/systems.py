@@ -8,6 +8,7 @@ import pypsa
 
 HOURS = 8760
 ISLAND = "island"
+DISCOUNT_RATE = 0.07
 # By carrier: the component, a typical yearly cost and the availability by day and at night.
 PLANTS = {
     "pv": ("Generator", 2.2e5, (0.7, 0.0)),
@@ -58,6 +59,10 @@ class Asset:
     def nominal(self):
         return "e_nom" if self.component == "Store" else "p_nom"
 
+    @property
+    def overnight_cost(self):
+        return self.cost * (1 - (1 + DISCOUNT_RATE) ** -self.lifetime) / DISCOUNT_RATE
+
     def is_active(self, year):
         return self.build_year <= year < self.build_year + self.lifetime
 
@@ -72,6 +77,7 @@ class System:
     power: float
     money: float
     island_power: float = 0.0
+    has_overnight_costs: bool = False
     assets: list = field(default_factory=list)
     components: list = field(default_factory=list)
     features: set = field(default_factory=set)
@@ -105,6 +111,7 @@ def random_system(seed):
     power, money = (10.0 ** dice.pick(-4, -2, 0, 0, 2, 3, 5) for _ in range(2))
     system = System(years, _weights(dice, shape, len(years)), dice.pick(5, 10), power, money)
     system.features.add(f"{shape} weights")
+    system.has_overnight_costs = Dice(4, seed).chance(0.15) and _has_cost_parts()
     sites = [("A", "pv")]
     sites += dice.pick(
         [],
@@ -201,7 +208,7 @@ def _add_site(system, dice, place, carrier):
             continue
         life = lifetime if dice.chance(0.85) else dice.pick(10, 20, 30)
         asset = Asset(site, carrier, country, year - dice.pick(0, 0, 0, 2), life, cost * trend**p)
-        asset.fom = fom if _has_fom() else 0.0
+        asset.fom = fom if _has_cost_parts() else 0.0
         if p and dice.chance(0.03):
             asset.cost = 0.0
         if not module and dice.chance(0.08):
@@ -218,7 +225,8 @@ def _add_site(system, dice, place, carrier):
         system.features.add("existing capacity")
 
 
-def _has_fom():
+def _has_cost_parts():
+    """Whether PyPSA knows `overnight_cost` and `fom_cost`."""
     return tuple(map(int, pypsa.__version__.split(".")[:2])) >= (1, 1)
 
 
@@ -238,13 +246,14 @@ def _operation(system, dice, bus, carrier):
 
 def _add_asset(system, asset, operation, limits):
     system.assets.append(asset)
+    overnight = {"overnight_cost": asset.overnight_cost, "discount_rate": DISCOUNT_RATE}
     system.add(
         asset.component,
         asset.name,
         carrier=asset.carrier,
         build_year=asset.build_year,
         lifetime=asset.lifetime,
-        capital_cost=asset.cost,
+        **(overnight if system.has_overnight_costs else {"capital_cost": asset.cost}),
         **({"fom_cost": asset.fom} if asset.fom else {}),
         **{asset.nominal: asset.existing},
         **{f"{asset.nominal}_{key}": value for key, value in limits.items()},
