@@ -16,6 +16,8 @@ from scipy.optimize import minimize_scalar
 
 import pypsa_learning  # noqa: F401
 
+BEYOND_OWN_BUILD = "regional_spillover", "learns_from", "forgetting"
+
 
 @dataclass
 class Plant:
@@ -26,6 +28,7 @@ class Plant:
     most: float = math.inf
     carrier: str = "solar"
     country: str = "A"
+    upkeep: float = 0.0
 
     @property
     def name(self):
@@ -61,10 +64,16 @@ class Toy:
         n.add("Generator", "fuel", bus="A", carrier="fuel", p_nom=ample, marginal_cost=price)
         columns = {"bus": "country", "carrier": "carrier", "build_year": "year"}
         columns |= {"capital_cost": "cost", "lifetime": "lifetime", "p_nom_max": "most"}
+        if any(plant.upkeep for plant in self.plants):
+            columns["fom_cost"] = "upkeep"
         values = {key: [getattr(p, name) for p in self.plants] for key, name in columns.items()}
         n.add("Generator", [p.name for p in self.plants], p_nom_extendable=True, **values)
-        for name, parameters in self.technologies.items() if learning else ():
-            n.learning.add(name, **parameters)
+        technologies = self.technologies if learning else {}
+        for name, parameters in technologies.items():
+            n.learning.add(name, **without_teachers(parameters))
+        for name, parameters in technologies.items():
+            if "learns_from" in parameters:
+                n.learning.add(name, overwrite=True, **parameters)
         return n
 
     def solved(self, **options):
@@ -83,58 +92,115 @@ class Toy:
         supply = np.array(built) @ np.array([self.active(plant) for plant in self.plants])
         total = np.dot(self.weights, self.fuel * np.maximum(self.demand - supply, 0))
         weights = [np.dot(self.weights, self.active(plant)) for plant in self.plants]
-        total += sum(w * p.cost * q for w, p, q in zip(weights, self.plants, built, strict=True))
-        for name, t in self.technologies.items():
-            for members in self._curves(name, t):
-                total += self._saving(t, members, built, weights)
+        prices = [plant.cost + plant.upkeep for plant in self.plants]
+        total += np.dot(weights, np.multiply(prices, built))
+        own = {key: self._own_build(members, built) for key, members in self._curves().items()}
+        for (name, region), members in self._curves().items():
+            t = self.technologies[name]
+            if not _within_limits(t, region, own[name, region]):
+                return math.inf
+            total += self._saving(t, members, built, weights, self._counted(name, region, own))
         return total
 
-    def _curves(self, name, t):
-        factors = t.get("members", {name: 1})
-        members = {i: factors[p.carrier] for i, p in enumerate(self.plants) if p.carrier in factors}
-        region = {i: self.plants[i].country if t.get("by") else "" for i in members}
-        return [{i: u for i, u in members.items() if region[i] == r} for r in set(region.values())]
+    def _curves(self):
+        """The coupling factor of each member, by technology and region."""
+        curves = {}
+        for name, t in self.technologies.items():
+            factors = t.get("members", {name: 1})
+            for i, plant in enumerate(self.plants):
+                if plant.carrier in factors:
+                    key = name, plant.country if t.get("by") else ""
+                    curves.setdefault(key, {})[i] = factors[plant.carrier]
+        return curves
 
-    def _saving(self, t, members, built, weights):
-        period = {i: self.active(self.plants[i]).index(True) for i in members}
-        z = [0.0]
-        for p in range(len(self.years)):
-            z.append(z[-1] + sum(u * built[i] for i, u in members.items() if period[i] == p))
-        edges = np.cumsum([0, *t.get("packages", [])])
-        if t["initial_experience"] + z[-1] > t.get("max_experience", math.inf) * (1 + 1e-6):
-            return math.inf
-        if "packages" in t and any(np.abs(edges - level).min() > 1e-5 for level in z):
-            return math.inf
+    def _period(self, i):
+        return self.active(self.plants[i]).index(True)
+
+    def _own_build(self, members, built):
+        """z, listed from 0 at the start."""
+        by_period = np.zeros(len(self.years) + 1)
+        for i, coupling in members.items():
+            by_period[self._period(i) + 1] += coupling * built[i]
+        return by_period.cumsum()
+
+    def _counted(self, name, region, own):
+        """The builds, the initial experience and the world that count for one curve."""
+        t, z, initial = self.technologies[name], 0, 0
+        teachers = t.get("learns_from", {})
+        for (other, place), path in own.items():
+            source = self.technologies[other]
+            if other == name:
+                weight = 1 if place == region else t.get("regional_spillover", 0)
+            else:
+                elsewhere = source.get("by") == t.get("by") and place != region
+                weight = 0 if elsewhere else teachers.get(other, 0)
+            z = z + weight * path
+            initial += weight * _regional(source["initial_experience"], place)
+        worlds = [w * self._world(self.technologies[other]) for other, w in teachers.items()]
+        return z, initial, self._world(t) + sum(worlds)
+
+    def _world(self, t):
+        path = t.get("rest_of_world", {0: 0})
+        years = [*self.years, self.years[-1] + 10]
+        return t.get("spillover", 1) * np.interp(years, list(path), list(path.values()))
+
+    def _saving(self, t, members, built, weights, counted):
+        def learns(plant):
+            return self.years[self.active(plant).index(True)] >= t.get("from_year", 0)
+
         saving = 0.0
         for i in members:
             plant = self.plants[i]
-            vintages = [p for p in self.plants if p.site == plant.site]
+            if not (built[i] and learns(plant)):
+                continue
+            vintages = [p for p in self.plants if p.site == plant.site and learns(p)]
             first = (
                 plant if t.get("vintage_costs") == "keep" else min(vintages, key=lambda p: p.year)
             )
-            paid = first.cost * self.factor(t, period[i], z) if built[i] else 0
-            saving += weights[i] * t.get("share", 1) * built[i] * (paid - plant.cost)
+            factor = self.factor(t, self._period(i), *counted)
+            investment = t.get("share", 1) * (first.cost * factor - plant.cost)
+            upkeep = t.get("fom_share", 0) * plant.upkeep * (factor - 1)
+            saving += weights[i] * built[i] * (investment + upkeep)
         return saving
 
-    def factor(self, t, p, z):
-        """M_p, for z listed from 0 at the start."""
-        lag = t.get("lag", 0)
+    def _start(self, t, p, z, initial, world):
+        """E at the start of period p."""
+        experience = initial + world[0]
+        for q in range(p):
+            kept = (1 - t.get("forgetting", 0)) ** (self.years[q + 1] - self.years[q])
+            experience = kept * (experience + z[q + 1] - z[q]) + world[q + 1] - world[q]
+        return experience
+
+    def _progress(self, t, first, p):
+        """T_p."""
+        stock = t.get("research", {0: 1})
+        then, now = np.interp([self.years[first], self.years[p]], list(stock), list(stock.values()))
+        by_research = (1 - t.get("research_rate", 0)) ** math.log2(now / then)
+        return (1 - t.get("trend", 0)) ** (self.years[p] - self.years[first]) * by_research
+
+    def factor(self, t, p, z, initial=None, world=None):
+        """M_p, for the builds z that count, listed from 0 at the start."""
+        if self.years[p] < t.get("from_year", 0):
+            return 1.0
+        outside = initial or t["initial_experience"], self._world(t) if world is None else world
+        lag, world = t.get("lag", 0), outside[1]
         when = max(p - lag + 1, 0) if lag else p
-        path = t.get("rest_of_world", {0: 0})
-        years = [*self.years, self.years[-1] + 10]
-        world = t.get("spillover", 1) * np.interp(years, list(path), list(path.values()))
+        since = next(q for q, year in enumerate(self.years) if year >= t.get("from_year", 0))
         growth = (world[when + 1] - world[when]) * (t.get("rest_of_world_timing") == "average")
-        start, reference = t["initial_experience"] + world[when], t["initial_experience"] + world[0]
+        start = self._start(t, when, z, *outside) - z[when]
+        reference = self._start(t, since, [0] * len(z), *outside)
+        progress = self._progress(t, since, p)
+
+        def cost_at(experience):
+            return unit_cost(t, experience / reference, progress)
 
         def mean_from(first, width):
-            return mean(lambda e: unit_cost(t, e / reference), start + first, start + first + width)
+            return mean(cost_at, start + first, start + first + width)
 
         if lag:
             return mean_from(z[when], growth)
-        if "packages" not in t:
-            return mean_of_sum(
-                lambda e: unit_cost(t, (start + z[p] + e) / reference), z[p + 1] - z[p], growth
-            )
+        if "packages" not in t or any(map(t.get, BEYOND_OWN_BUILD)):
+            return mean_of_sum(lambda e: cost_at(start + z[p] + e), z[p + 1] - z[p], growth)
         spent, first = 0.0, 0.0
         for size in t["packages"]:
             if z[p] - 1e-4 < first < z[p + 1] - 1e-4:
@@ -177,16 +243,33 @@ class Toy:
         return cost
 
 
-def unit_cost(t, r):
-    rate, floor = t["learning_rate"], t.get("floor", 0)
-    mode, b = t.get("floor_mode", "asymptote"), math.log2(1 - rate)
-    if mode == "clip":
-        return max(floor, r**b)
-    if mode == "same_doubling":
-        b = math.log2(1 - rate / (1 - floor))
-    if mode == "same_slope":
-        b /= 1 - floor
-    return floor + (1 - floor) * r**b
+def without_teachers(t):
+    return {key: value for key, value in t.items() if key != "learns_from"}
+
+
+def _regional(value, region):
+    return value[region] if isinstance(value, dict) else value
+
+
+def _within_limits(t, region, z):
+    most = _regional(t.get("max_experience", math.inf), region)
+    edges = np.cumsum([0, *t.get("packages", [])])
+    whole = "packages" not in t or all(np.abs(edges - level).min() <= 1e-5 for level in z)
+    return whole and _regional(t["initial_experience"], region) + z[-1] <= most * (1 + 1e-6)
+
+
+def unit_cost(t, r, progress=1.0):
+    rates = t["learning_rate"]
+    if isinstance(rates, dict):
+        return sum(w * unit_cost(t | {"learning_rate": x}, r, progress) for x, w in rates.items())
+    floor, mode = t.get("floor", 0), t.get("floor_mode", "asymptote")
+    power, doublings = progress, math.log2(r)
+    for stage in [*t.get("stages", []), {"doublings": math.inf, "learning_rate": rates}]:
+        rate, within = stage["learning_rate"], min(doublings, stage["doublings"])
+        b = math.log2(1 - (rate / (1 - floor) if mode == "same_doubling" else rate))
+        power *= 2 ** (within * (b / (1 - floor) if mode == "same_slope" else b))
+        doublings -= within
+    return max(floor, power) if mode == "clip" else floor + (1 - floor) * power
 
 
 def mean(function, first, last):
@@ -260,3 +343,31 @@ def random_toy(seed):
         technologies=technologies,
         weights=[float(pick(1, 2, 5, 10)) for _ in years],
     )
+
+
+def random_extended_toy(seed):
+    """`random_toy` with shared experience, other shapes and members that cost nothing."""
+    toy, random = random_toy(seed), np.random.default_rng([seed, 1])
+
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    def sometimes(**parameters):
+        return parameters if random.random() < 0.3 else {}
+
+    for name, t in toy.technologies.items():
+        rate, others = t["learning_rate"], [other for other in toy.technologies if other != name]
+        stages = [{"doublings": pick(0.5, 2), "learning_rate": rate + x} for x in (0.1, 0.05)]
+        t |= sometimes(stages=stages[pick(0, 1) :], learning_rate=pick(0, rate, rate))
+        t |= sometimes(learning_rate={0: 0.1, rate / 2: 0.5, rate: 0.4})
+        t |= sometimes(forgetting=pick(0.02, 0.1, 0.25)) | sometimes(trend=pick(0.005, 0.03))
+        t |= sometimes(research={2025: 2, 2040: pick(1, 9)}, research_rate=0.15)
+        t |= sometimes(from_year=pick(2025, 2030, 2040)) | sometimes(max_experience=22)
+        if t.get("by"):
+            t["regional_spillover"] = pick(0.05, 0.5, 1)
+        if others and random.random() < 0.7:
+            t["learns_from"] = {others[0]: pick(0.2, 1)}
+    if random.random() < 0.2:
+        free = pick(*toy.plants)
+        free.cost, free.most = 0.0, 3.0
+    return toy

@@ -30,8 +30,12 @@ class Shape(NamedTuple):
     exponent: Any
     flat_from: Any
 
+    def select(self, curves: slice, periods: Any) -> Shape:
+        """Some of the curves along the first axis; each is the same in every period."""
+        return Shape(*(part[curves] for part in self))
+
     def cost(self, r: Any) -> Any:
-        """m(r)."""
+        """m(r): equation (5) for one rate, without stages or progress."""
         power = np.minimum(r, self.flat_from) ** self.exponent
         return self.asymptote + (1 - self.asymptote) * power
 

@@ -31,11 +31,13 @@ class Box:
         return Box(self.lower, upper), Box(lower, self.upper)
 
     def propagated(self, model: CostModel) -> Box:
-        """Use that capacity only grows, comes in packages, and brings a bounded spend."""
+        """Use that experience is lost only by forgetting, comes in packages, and bounds spend."""
         lower, upper = self.lower.copy(), self.upper.copy()
         grows = ~model.from_output
-        lower[DRIVER, grows] = np.maximum.accumulate(lower[DRIVER, grows], axis=1)
-        upper[DRIVER, grows] = np.minimum.accumulate(upper[DRIVER, grows, ::-1], axis=1)[:, ::-1]
+        kept = model.retained[grows]
+        least, most = lower[DRIVER, grows] / kept, upper[DRIVER, grows] / kept
+        lower[DRIVER, grows] = kept * np.maximum.accumulate(least, axis=1)
+        upper[DRIVER, grows] = kept * np.minimum.accumulate(most[:, ::-1], axis=1)[:, ::-1]
         for k, packages in model.curves.packages.items():
             edges, slack = packages.edges, 1e-6 * np.diff(packages.edges).min()
             above = np.searchsorted(edges, lower[DRIVER, k] - slack)
@@ -43,7 +45,7 @@ class Box:
             upper[DRIVER, k] = edges[np.searchsorted(edges[1:], upper[DRIVER, k] + slack)]
         bounded = grows[:, None] & (model.spend_weight > 0)
         if bounded.any():
-            before = np.pad(lower[DRIVER, :, :-1], ((0, 0), (1, 0)))
+            before = model.carried(np.minimum(lower[DRIVER], 1e300))
             built = np.maximum(upper[DRIVER][bounded] - before[bounded], 0)
             most = model.spend_per_unit[bounded] * built
             upper[SPEND][bounded] = np.minimum(upper[SPEND][bounded], most)

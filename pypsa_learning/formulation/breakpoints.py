@@ -39,7 +39,7 @@ class Segmentation:
             if curve.curves.packages:
                 grids.append(np.clip(curve.curves.packages[0].edges[:, None], lower[k], upper[k]))
             elif self.rule == "times":
-                most = max(self.room[k], 0) if np.isfinite(self.room[k]) else upper[k, -1]
+                most = max(self.room[k] if np.isfinite(self.room[k]) else 0, upper[k].max())
                 grids.append(times_breakpoints(curve, most, count))
             else:
                 near = None if plan is None else plan[k]
@@ -87,12 +87,14 @@ def segments_for(model: CostModel, lower: Array, upper: Array, error: float) -> 
     bend = np.abs(model.weight - model.matched_weight * _flattening(model, lower))
     error_of_one = ((bend + model.convex_weight) * effort[-1] ** 2).sum() / 8
     least = 6 if model.spend_weight.any() else 2
+    if (model.spend_per_unit > 0.9).any():
+        least = DEFAULT_SEGMENTS
     return int(np.clip(np.ceil(np.sqrt(error_of_one / error)), least, 2 * DEFAULT_SEGMENTS))
 
 
 def _flattening(model: CostModel, z: Array) -> Array:
     """How much of a period's curvature the next period's curve still has."""
-    own, following = model.curves.slope(z[None]), model.curves.following.slope(z[None])
+    own, following = model.curves.slope(z[None]), model.next_slope(z[None])
     return np.divide(following, own, out=np.ones_like(own), where=own < 0)
 
 
@@ -103,7 +105,9 @@ def _effort(
     start = model.curves.start[0]
     z = np.clip(np.geomspace(start + lower, start + upper, _SAMPLES) - start, lower, upper)
     middle = (z[1:] + z[:-1]) / 2
-    density = np.sqrt(np.abs(model.curves.slope(middle[:, None])[:, 0])) + 1e-30
+    # A period's z prices the next one too, whose curve may bend where its own does not.
+    slope = np.minimum(model.curves.slope(middle[:, None]), model.next_slope(middle[:, None]))
+    density = np.sqrt(np.abs(slope[:, 0])) + 1e-30 / (start + middle)
     if around is not None:
         density /= 1 + np.abs(np.log2((start + middle) / (start + around)))
     return z, np.pad(np.cumsum(density * np.diff(z, axis=0), axis=0), ((1, 0), (0, 0)))

@@ -57,8 +57,8 @@ def piecewise_block(model: CostModel, box: Box, grids: list[Array], sos2: bool) 
             z = _output_records(writer, z, float(curve.output_record[0]), own, grid)
         place = _ordered_set if sos2 else _incremental
         positions = [place(writer, column, grid[:, p]) for p, column in enumerate(z)]
-        for earlier, later in pairwise(() if sos2 else positions):
-            _order(writer, earlier, later)
+        for p, (earlier, later) in enumerate(pairwise(() if sos2 else positions)):
+            _order(writer, earlier, later, curve.next_retention[0, p])
         cost += _separable_cost(writer, curve, grid, z, positions)
         cost += _spend_cost(writer, curve, grid, state[SPEND, k], own, positions)
     writer.rows((-1, state.size), *cost, lower=0, upper=0)
@@ -111,12 +111,12 @@ def _ordered_set(writer: Writer, z: int, grid: Array) -> Position:
     return Position(used, points, coefficients, np.stack([weights, weights], 1), weights[:0])
 
 
-def _order(writer: Writer, earlier: Position, later: Position) -> None:
-    """Experience only grows: a breakpoint passed in one period is passed in the next."""
-    below = np.searchsorted(later.points[1:-1], earlier.points[1:-1], side="right") - 1
+def _order(writer: Writer, earlier: Position, later: Position, retention: float) -> None:
+    """What is remembered of a breakpoint passed in one period is passed in the next."""
+    below = np.searchsorted(later.points[1:-1], retention * earlier.points[1:-1], side="right") - 1
     first, second = earlier.passed[below >= 0], later.passed[below[below >= 0]]
     writer.rows((1, first[:, None]), (-1, second[:, None]), upper=0)
-    if np.array_equal(earlier.points, later.points):
+    if np.array_equal(retention * earlier.points, later.points):
         writer.rows((1, earlier.columns[1:, :1]), (-1, later.columns[1:, :1]), upper=0)
 
 
@@ -147,8 +147,9 @@ def _separable_cost(
     terms = [position.interpolate(values[:, p]) for p, position in enumerate(positions)]
     touching = np.concatenate([grid, (grid[1:] + grid[:-1]) / 2])
     for p in np.flatnonzero(curve.convex_weight[0]):
-        following = curve.curves.following
-        level, slope = (f(touching[:, None])[:, 0, p] for f in (following.integral, following.cost))
+        level, slope = (
+            f(touching[:, None])[:, 0, p] for f in (curve.next_integral, curve.next_cost)
+        )
         top = max(level.max(), 1e-12)
         fraction = writer.columns(1)
         limit = level - slope * touching[:, p]
@@ -170,7 +171,8 @@ def _spend_cost(
     for p in np.flatnonzero(curve.spend_weight[0]).tolist():
         ends = [int(periods[0, p]) for periods in curve.span_periods]
         points = [positions[end].points if end >= 0 else np.zeros(1) for end in ends]
-        factors = _factors_from_below(curve, p, *points)
+        first, last = (z * share[0, p] for z, share in zip(points, curve.span_shares, strict=True))
+        factors = _factors_from_below(curve, p, first, last)
         most = max(float(box.upper[SPEND, p]), 1e-12)
         parts = writer.columns(factors.size, upper=1).reshape(factors.shape)
         writer.rows((-1, spend[p]), (most, parts.ravel()), lower=0, upper=0)
@@ -188,9 +190,11 @@ def _spend_limit(curve: CostModel, p: int, end: int, position: Position, box: Bo
     if curve.from_output.all():
         return np.full(len(position.points), box.upper[SPEND, p])
     if end == p:
-        built = position.most - (box.lower[DRIVER, p - 1] if p else 0)
+        built = position.most - curve.carried(box.lower[None, DRIVER])[0, p]
     else:
-        built = box.upper[DRIVER, p] - position.least
+        built = (
+            box.upper[DRIVER, p] - position.least * curve.retained[0, p] / curve.retained[0, end]
+        )
     return curve.spend_per_unit[0, p] * np.maximum(built, 0)
 
 

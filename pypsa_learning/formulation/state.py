@@ -8,6 +8,7 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
@@ -15,7 +16,24 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.linopy_io import remove_program, write_program
 from pypsa_learning.formulation.piecewise import in_units
-from pypsa_learning.formulation.program import INTEGER, Positions, Program, Writer
+from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
+
+
+@dataclass(frozen=True)
+class OwnBuild:
+    """z = matrix @ (a state map's variables) + constant, flattened over curves and periods.
+
+    It is needed where a driver is not z: `max_experience` and packages are limits on z.
+    """
+
+    matrix: sparse.csr_array
+    constant: Array
+    indirect: NDArray[np.bool_]
+    """The curves whose driver is not their z."""
+    limits: Array
+    """The most z of each curve."""
+    packages: dict[int, Array]
+    """The sizes of the packages, by curve."""
 
 
 @dataclass(frozen=True)
@@ -25,11 +43,18 @@ class StateMap:
     matrix: sparse.csr_array
     labels: Positions
     constant: Array
+    own: OwnBuild | None = None
 
     def box(self, model: CostModel, most: Array, room: Array) -> Box:
         """The states that upper bounds on those variables and `max_experience` allow."""
         upper = (self.matrix @ most + self.constant).reshape(2, *model.size)
-        upper[DRIVER] = np.minimum(upper[DRIVER], driver_limits(model, room)[:, None])
+        limits = driver_limits(model, room)[:, None]
+        if own := self.own:
+            z = np.minimum(
+                (own.matrix @ most + own.constant).reshape(model.size), own.limits[:, None]
+            )
+            limits = np.where(own.indirect[:, None], model.exchange @ z, limits)
+        upper[DRIVER] = np.minimum(upper[DRIVER], limits)
         return Box(np.zeros_like(upper), np.maximum(upper, 0)).propagated(model)
 
 
@@ -64,12 +89,16 @@ def add_state(
         xr.DataArray(np.full(count + 1, -np.inf), coords), name=f"{name}_state"
     )
     labels = variable.labels.to_numpy()
-    writer = Writer(shared=count)
-    z = np.arange(count).reshape(2, *cost_model.size)[DRIVER]
-    _limit_experience(writer, cost_model, z, room)
+    definition = _definition(source)
+    writer = Writer(shared=definition.columns)
+    driver = np.arange(count).reshape(2, *cost_model.size)[DRIVER]
+    direct_room = np.where(source.own.indirect, np.inf, room) if source.own else room
+    _limit_experience(writer, cost_model, driver, direct_room)
     for k, packages in cost_model.curves.packages.items():
-        _buy_packages(writer, z[k], np.diff(packages.edges))
-    definition = _definition(source).with_block(writer.program(), np.arange(count))
+        _buy_packages(writer, (1, driver[k, :, None]), 0, np.diff(packages.edges), len(driver[k]))
+    if source.own:
+        _limit_own_build(writer, source.own, count, cost_model.size[1])
+    definition = definition.with_block(writer.program(), np.arange(definition.columns))
     write_program(model, definition, np.append(labels[:-1], source.labels), f"{name}_limits")
     weights = cost_model.most_weight[cost_model.most_weight > 0]
     unit = 2.0 ** round(np.log2(np.median(weights))) if len(weights) else 1.0
@@ -105,9 +134,22 @@ def _limit_experience(writer: Writer, cost_model: CostModel, z: Positions, room:
     writer.rows((1, z[limited].reshape(-1, 1)), upper=np.repeat(limit[limited], z.shape[1]))
 
 
-def _buy_packages(writer: Writer, z: Positions, sizes: Array) -> None:
-    """z is a sum of whole packages, none owned before the one ahead of it."""
-    owned = writer.columns(len(z) * len(sizes), upper=1, kind=INTEGER).reshape(len(z), -1)
-    writer.rows((-1, z[:, None]), (sizes, owned), lower=0, upper=0)
+def _limit_own_build(writer: Writer, own: OwnBuild, first_column: int, periods: int) -> None:
+    for k in np.flatnonzero(own.indirect & np.isfinite(own.limits)).tolist():
+        rows = slice(k * periods, (k + 1) * periods)
+        used = np.unique(own.matrix[rows].indices)
+        z, constant = (own.matrix[rows].toarray()[:, used], first_column + used), own.constant[rows]
+        if len(used):
+            writer.rows(z, upper=own.limits[k] - constant)
+        if len(used) and k in own.packages:
+            _buy_packages(writer, z, constant, own.packages[k], periods)
+
+
+def _buy_packages(
+    writer: Writer, z: Term, constant: Array | float, sizes: Array, periods: int
+) -> None:
+    """z plus a constant is a sum of whole packages, none owned before the one ahead of it."""
+    owned = writer.columns(periods * len(sizes), upper=1, kind=INTEGER).reshape(periods, -1)
+    writer.rows((-z[0], z[1]), (sizes, owned), lower=constant, upper=constant)
     for before, after in ((owned[:, 1:], owned[:, :-1]), (owned[:-1], owned[1:])):
         writer.rows((1, before.reshape(-1, 1)), (-1, after.reshape(-1, 1)), upper=0)

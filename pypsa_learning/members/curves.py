@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,15 @@ from numpy.typing import NDArray
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some, suggestion
 from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.exchange import OwnExperience, exchange_matrix, timelines
 from pypsa_learning.members.history import History
-from pypsa_learning.members.timeline import Timeline, timeline_of
+from pypsa_learning.members.selection import GLOBAL
+from pypsa_learning.members.timeline import Timeline
 from pypsa_learning.parameters.schema import Technology
 
 OUTPUT_VARIABLES = {"Generator": "p", "Link": "p", "Process": "p", "StorageUnit": "p_dispatch"}
+# Below this share of E_ref, what is left of the experience is lost in a solver's tolerances.
+LEAST_REMEMBERED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,11 @@ class CurveEntry:
         return float(self.timeline.inside[self.timeline.past])
 
     @property
+    def own_limit(self) -> float:
+        """The most that the model can add, by `max_experience` and the last package."""
+        return min(max(self.room, 0), sum(self.technology.packages or [math.inf]))
+
+    @property
     def from_output(self) -> bool:
         return self.technology.driver == "output"
 
@@ -44,7 +54,7 @@ class CurveEntry:
         return self.name if self.technology.by is None else f"{self.name} ({self.region})"
 
 
-def curve_entries(
+def own_experience(
     name: str,
     technology: Technology,
     members: pd.DataFrame,
@@ -53,33 +63,80 @@ def curve_entries(
     horizon: Horizon,
     history: History,
     problems: list[str],
-) -> list[CurveEntry]:
-    """The curves of one technology."""
+) -> list[OwnExperience]:
+    """What each region of one technology has learnt by itself."""
     if not len(regions):
         if not problems:
             problems.append("all its members are inactive. Activate one, or remove the technology.")
         return []
     past = history.experience.get(name, {})
     arrivals = np.zeros((len(regions), len(horizon.years) + 1))
-    counted = members["coupling"] * members["existing"] * members["probability"]
+    counted = members["coupling"] * members["probability"]
     if past:
         # What the earlier networks held is in the carried experience already.
-        counted = counted.where(members["build_year"] > history.years[-1], 0)
+        is_new = (members["build_year"] > history.years[-1]) & ~members["repeated"]
+        counted = counted.where(is_new, 0)
     if technology.driver == "capacity":
-        np.add.at(arrivals, (region_of_member, members["period"]), counted)
+        period, bought = members["period"], members["bought"]
+        np.add.at(arrivals, (region_of_member, period), counted * (members["existing"] - bought))
+        # What an earlier solve bought counts from the end of its period, as it did then.
+        after = np.minimum(period + 1, len(horizon.years))
+        np.add.at(arrivals, (region_of_member, after), counted * bought)
     initial = _by_region(technology, "initial_experience", regions, arrivals[:, 0], problems)
     limits = _by_region(technology, "max_experience", regions, np.full(len(regions), math.inf), [])
-    entries = []
+    stocks = []
     for region, added, start, limit in zip(regions, arrivals, initial, limits, strict=True):
         *before, carried = past.get(region, [None])
         inside = added[:-1].cumsum() + (start - added[0] if carried is None else carried)
-        years = history.years[len(history.years) - len(before) :]
-        timeline = timeline_of(technology, horizon, np.concatenate([before, inside]), years)
-        entries.append(CurveEntry(name, region, technology, timeline, limit - inside[0]))
-    problems += _start_problems(entries) + _output_problems(technology, members)
+        path, built = np.concatenate([before, inside]), _built_before(history, name, region)
+        stocks.append(OwnExperience(name, region, path, built, limit - inside[0]))
+    problems += _output_problems(technology, members)
     if isinstance(technology.max_experience, dict):
         problems += _unknown_regions("max_experience", technology.max_experience, regions)
-    return entries
+    return stocks
+
+
+def curve_entries(
+    stocks: list[OwnExperience],
+    technologies: Mapping[str, Technology],
+    horizon: Horizon,
+    history: History,
+) -> tuple[list[CurveEntry], Array]:
+    """The curves of all technologies, and the matrix A by which they exchange experience."""
+    if not stocks:
+        return [], np.eye(0)
+    sources = stocks + _former_regions(stocks, technologies, horizon, history)
+    exchange = exchange_matrix(sources, technologies)
+    found = timelines(sources, exchange, technologies, horizon, history.years)
+    curves = [
+        CurveEntry(stock.name, stock.region, technologies[stock.name], timeline, stock.room)
+        for stock, timeline in zip(stocks, found, strict=False)
+    ]
+    return curves, exchange[: len(stocks), : len(stocks)]
+
+
+def _former_regions(
+    stocks: list[OwnExperience],
+    technologies: Mapping[str, Technology],
+    horizon: Horizon,
+    history: History,
+) -> list[OwnExperience]:
+    """Regions that had members in an earlier network only. Others still learn from them."""
+    present, more = {(s.name, s.region) for s in stocks}, len(horizon.years) - 1
+    return [
+        OwnExperience(
+            name, region, np.pad(path, (0, more), "edge"), _built_before(history, name, region), 0
+        )
+        for name, technology in technologies.items()
+        for region, path in history.experience.get(name, {}).items()
+        if technology.by and region != GLOBAL and (name, region) not in present
+    ]
+
+
+def _built_before(history: History, name: str, region: str) -> Array:
+    """A history of format 1 does not tell builds from fixed assets, so all growth counts."""
+    growth = np.diff(history.experience.get(name, {}).get(region, [0.0]))
+    return np.array(history.built.get(name, {}).get(region, growth))
 
 
 def _by_region(
@@ -102,15 +159,22 @@ def _unknown_regions(key: str, given: dict[str, float], regions: NDArray) -> lis
     ]
 
 
-def _start_problems(entries: list[CurveEntry]) -> list[str]:
+def start_problems(entries: list[CurveEntry]) -> list[str]:
+    """What is wrong with the experience that the curves of one technology start from."""
+
     def where(faulty: list[str]) -> str:
         return f" in {some(faulty)}" if entries[0].technology.by else ""
 
     problems = []
-    if empty := [c.region for c in entries if not 0 < c.timeline.reference < math.inf]:
+    if empty := [c.region for c in entries if not _has_experience(c)]:
         problems.append(
             f"there is no initial experience{where(empty)}, so doublings cannot be counted. "
             "Give initial_experience: the cumulative capacity at which today's cost holds."
+        )
+    elif lost := [c.region for c in entries if _least_share(c) < LEAST_REMEMBERED]:
+        problems.append(
+            f"forgetting leaves less than {LEAST_REMEMBERED:g} of the experience{where(lost)}. "
+            "It is the fraction lost each year, not each period: lower it."
         )
     if full := [c.region for c in entries if c.room < -1e-9 * c.initial]:
         problems.append(
@@ -118,6 +182,18 @@ def _start_problems(entries: list[CurveEntry]) -> list[str]:
             "It limits the initial experience plus what is built, so raise it."
         )
     return problems
+
+
+def _has_experience(curve: CurveEntry) -> bool:
+    timeline = curve.timeline
+    pricing = timeline.pricing(curve.technology.lag)[0]
+    return 0 < timeline.reference < math.inf and bool((pricing > 0).all())
+
+
+def _least_share(curve: CurveEntry) -> float:
+    if not curve.technology.forgetting:
+        return 1.0
+    return float(curve.timeline.pricing(curve.technology.lag)[0].min() / curve.timeline.reference)
 
 
 def _output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:

@@ -13,43 +13,95 @@ from pypsa_learning.parameters.schema import Technology
 
 @dataclass(frozen=True)
 class Timeline:
-    """Outside experience for one curve, over the periods of earlier networks and of this one."""
+    """One curve over the periods of earlier networks and of this one, at the start of each."""
 
     inside: Array
-    """Inside the model's scope, at the start of each period."""
+    """O: the curve's own experience inside the model's scope, with nothing forgotten."""
+    built: Array
+    """What earlier networks built of it, in their periods."""
     world: Array
-    """The part of the rest of the world that counts, at the start of each period."""
+    """W: the part of the rest of the world that counts."""
+    start: Array
+    """E: all that counts for the curve."""
     growth: Array
-    """Its growth within each period, where the cost is averaged over that."""
+    """The world's growth within each period, where the cost is averaged over that."""
+    retention: Array
+    """The share of the period before's experience that is not forgotten."""
+    progress: Array
+    """T_p, or NaN before `from_year`."""
+    reference: float
+    """E_ref."""
     past: int
     """How many of the periods belong to earlier networks."""
-
-    @property
-    def reference(self) -> float:
-        """E_ref."""
-        return float(self.inside[0] + self.world[0])
 
     def pricing(self, lag: int) -> tuple[Array, Array]:
         """The experience and the world's growth that price each of this network's periods."""
         periods = np.arange(self.past, len(self.inside))
         source = np.maximum(periods - max(lag - 1, 0), 0)
-        return (self.inside + self.world)[source], self.growth[source]
+        # Experience prices nothing before `from_year`, so there may be none yet.
+        unused = np.isnan(self.progress[periods]) & (self.start[source] <= 0)
+        return np.where(unused, self.reference, self.start[source]), self.growth[source]
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """All that counts for one curve, by period, before any of it is forgotten."""
+
+    years: Array
+    total: Array
+    """At the start of each period."""
+    built: Array
+    """The part of it that an earlier network added within each period."""
+    growth: Array
 
 
 def timeline_of(
-    technology: Technology, horizon: Horizon, inside: Array, past_years: list[int]
+    technology: Technology, inflow: Inflow, inside: Array, built: Array, world: Array
 ) -> Timeline:
-    """`inside` has an entry for each past and present period."""
-    years = np.concatenate([past_years, horizon.years])
-    ends = np.concatenate([years[1 : len(past_years) + 1], horizon.ends])
-    path = technology.rest_of_world or {0: 0.0}
-    world, world_at_end = (
-        technology.spillover * np.interp(when, list(path), list(path.values()))
-        for when in (years, ends)
-    )
+    """The timeline of a curve whose own experience is `inside`, after earlier networks' `built`."""
+    years = inflow.years
+    retention = (1 - technology.forgetting) ** np.diff(years, prepend=years[0])
+    learns = years >= (technology.from_year or -np.inf)
+    first = int(learns.argmax()) if learns.any() else len(years) - 1
+    unbuilt = inflow.total - (inflow.built.cumsum() - inflow.built)
     averaged = technology.rest_of_world_timing == "average"
-    growth = world_at_end - world if averaged else np.zeros(len(years))
-    return Timeline(inside, world, growth, len(past_years))
+    return Timeline(
+        inside,
+        built,
+        world,
+        start=_remembered(inflow.total, inflow.built, retention),
+        growth=inflow.growth if averaged else np.zeros(len(years)),
+        retention=retention,
+        progress=np.where(learns, _progress(technology, np.maximum(years, years[first])), np.nan),
+        reference=float(_remembered(unbuilt, np.zeros(len(years)), retention)[first]),
+        past=len(built),
+    )
+
+
+def _remembered(total: Array, built: Array, retention: Array) -> Array:
+    """E at the start of each period: equation (3)."""
+    if (retention == 1).all():
+        return total
+    start, arrivals = total.copy(), np.maximum(np.diff(total) - built[:-1], 0)
+    for p in range(1, len(start)):
+        start[p] = retention[p] * (start[p - 1] + built[p - 1]) + arrivals[p - 1]
+    return start
+
+
+def _progress(technology: Technology, years: Array) -> Array:
+    """T_p, counted from the first of these years: equation (7)."""
+    knowledge = _along(technology.research or {0: 1.0}, years)
+    exponent = np.log2(1 - (technology.research_rate or 0))
+    return (1 - technology.trend) ** (years - years[0]) * (knowledge / knowledge[0]) ** exponent
+
+
+def world_in(technology: Technology, years: Array) -> Array:
+    """W, the part of the rest of the world that counts."""
+    return technology.spillover * _along(technology.rest_of_world or {0: 0.0}, years)
+
+
+def _along(path: dict[int, float], years: Array) -> Array:
+    return np.interp(years, list(path), list(path.values()))
 
 
 def path_problems(technology: Technology, horizon: Horizon) -> list[str]:

@@ -54,7 +54,7 @@ class Myopic:
         duals = np.zeros(program.rows)
         for p in range(problem.model.size[1]):
             driver = problem.state_of(primal)[DRIVER]
-            driver[:, p:] = driver[:, p - 1 : p] if p else 0
+            driver[:, p:] = problem.model.carried(driver)[:, p : p + 1]
             learning = self.learning_weights @ problem.model.factors(driver).ravel()
             priced = replace(program, cost=(program.cost + learning) * self.rent)
             stage, rows, columns = _stage(priced, period, p, primal)

@@ -8,16 +8,16 @@ import linopy
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from pypsa.descriptors import nominal_attrs
 from scipy import sparse
 
+from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import remove_program, sum_of
 from pypsa_learning.formulation.program import Positions
-from pypsa_learning.formulation.state import StateMap, StateVariables, add_state
+from pypsa_learning.formulation.state import OwnBuild, StateMap, StateVariables, add_state
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.members.membership import Membership
@@ -100,6 +100,7 @@ def capacity_scale(n: Network, membership: Membership) -> Array:
     # The regions of one technology share the load between them.
     regions = members.groupby("technology")["curve"].transform("nunique")
     scale /= regions.groupby(members["curve"]).first().to_numpy()
+    scale = membership.cost_model.exchange @ scale
     return np.where(scale > 0, scale, membership.cost_model.curves.reference[:, 0])
 
 
@@ -118,13 +119,28 @@ def _state_map(
 ) -> StateMap:
     by_purchase = membership.state_matrix
     constant = -(by_purchase @ membership.purchases["existing"].to_numpy())
-    if not membership.cost_model.from_output.any():
-        return StateMap(by_purchase, capacities, constant)
-    rows, coefficients, labels = _yearly_output(n, membership, snapshots)
-    at = rows, np.arange(len(rows))
-    by_dispatch = sparse.csr_array((coefficients, at), shape=(len(constant), len(rows)))
-    matrix = sparse.hstack([by_purchase, by_dispatch], format="csr")
-    return StateMap(matrix, np.append(capacities, labels), constant)
+    matrix, labels = by_purchase, capacities
+    if membership.cost_model.from_output.any():
+        rows, coefficients, dispatch = _yearly_output(n, membership, snapshots)
+        at = rows, np.arange(len(rows))
+        by_dispatch = sparse.csr_array((coefficients, at), shape=(len(constant), len(rows)))
+        matrix = sparse.hstack([by_purchase, by_dispatch], format="csr")
+        labels = np.append(capacities, dispatch)
+    return StateMap(matrix, labels, constant, _own_build(membership, len(labels)))
+
+
+def _own_build(membership: Membership, columns: int) -> OwnBuild | None:
+    technologies = [curve.technology for curve in membership.curves]
+    indirect = np.array([bool(technology.beyond_own_build) for technology in technologies])
+    if not indirect.any():
+        return None
+    curves, periods = membership.cost_model.size
+    running = sparse.block_diag([sparse.csr_array(np.tri(periods))] * curves, format="csr")
+    matrix = sparse.csr_array(running @ membership.build_matrix)
+    constant = -(matrix @ membership.purchases["existing"].to_numpy())
+    matrix.resize((curves * periods, columns))
+    packages = {k: np.array(t.packages) for k, t in enumerate(technologies) if t.packages}
+    return OwnBuild(matrix, constant, indirect, membership.own_limits, packages)
 
 
 def _yearly_output(

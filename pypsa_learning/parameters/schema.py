@@ -92,6 +92,12 @@ class Technology(Schema):
         return {name: weight for name, weight in (self.learns_from or {}).items() if weight > 0}
 
     @property
+    def depends_on_year(self) -> bool:
+        """Whether it matters in which year a period lies."""
+        paths = self.rest_of_world, self.research and self.research_rate
+        return any((*paths, self.forgetting, self.trend, self.from_year))
+
+    @property
     def beyond_own_build(self) -> list[str]:
         """The parameters in use that make experience differ from what a curve itself has built."""
         values = self.regional_spillover, self.teachers, self.forgetting

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,10 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 
 PLANES = 5
+# Over a wider ratio of experience than this, a chord less a tangent falls far below the cost.
+WIDEST_RATIO = 1e3
+# A plane that rises faster with the driver than this many units of spend is left out.
+STEEPEST = 1e7
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,14 @@ class Envelope:
     slopes: Array
     levels: Array
     """The planes at a state of 0; minus infinity for one that does not exist."""
+    chord_slopes: Array
     chord_levels: Array
+    separable: CostModel
+    """The model whose H_p the chords and tangents lie below: lighter, if the box is wide."""
+    lowest: Array | None
+    """In that case, the factors at which the rest of the weights is charged."""
+    to_blame: NDArray[np.intp] | None
+    """And for each period, the wide one that made its weight lighter."""
 
 
 def term_curves(model: CostModel) -> NDArray[np.intp]:
@@ -35,31 +46,56 @@ def term_curves(model: CostModel) -> NDArray[np.intp]:
 
 
 def envelope(model: CostModel, box: Box) -> Envelope:
-    """The box must be propagated, so that its bounds on capacity rise from period to period."""
-    chord_slopes, chord_levels = _chords(model, box)
+    """The box must be propagated, so that its bounds on experience follow from period to period."""
+    separable, to_blame = _without_wide_tangents(model, box)
+    chord_slopes, chord_levels = _chords(separable, box)
     slopes, levels = np.empty((0, PLANES, 2, model.size[1])), np.empty((0, PLANES))
-    for planes, present in ((_tangents, _convex(model)), (_products, model.spend_weight > 0)):
+    terms = (_tangents, separable, _convex(model)), (_products, model, model.spend_weight > 0)
+    for planes, of, present in terms:
         if present.any():
-            more_slopes, more_levels = planes(model, box)
+            more_slopes, more_levels = planes(of, box)
             slopes = np.concatenate([slopes, np.moveaxis(more_slopes, 0, 2)[present]])
             levels = np.concatenate([levels, np.moveaxis(more_levels, 0, 2)[present]])
-    prices = np.stack([chord_slopes, np.zeros(model.size)])
-    return Envelope(prices, float(chord_levels.sum()), slopes, levels, chord_levels)
+    prices, lowest = np.stack([chord_slopes, np.zeros(model.size)]), None
+    if separable is not model:
+        lowest = model.lowest_factors(box.upper[DRIVER])
+        prices[DRIVER] += model.prices_of_gain((model.weight - separable.weight) * lowest)
+    parts = chord_slopes, chord_levels, separable, lowest, to_blame
+    return Envelope(prices, float(chord_levels.sum()), slopes, levels, *parts)
 
 
 def shortfalls(model: CostModel, below: Envelope, state: Array) -> tuple[Array, Array]:
-    """By how much the envelope misses H_p, and x_p M_p, at a state."""
-    z = np.maximum(state[DRIVER], 0)
-    separable = model.separable_part(z) - below.prices[DRIVER] * z - below.chord_levels
+    """By how much the envelope misses the cost at a state: due to each y_p, and in x_p M_p."""
+    y = np.maximum(state[DRIVER], 0)
+    separable = below.separable.separable_part(y) - below.chord_slopes * y - below.chord_levels
     products = np.zeros(model.size)
     if len(below.levels):
         own = np.moveaxis(state, 1, 0)[term_curves(model)]
         terms = (np.einsum("tjsp,tsp->tj", below.slopes, own) + below.levels).max(axis=1)
-        convex, spends = _convex(model), model.spend_weight > 0
+        convex, spends, factors = _convex(model), model.spend_weight > 0, model.factors(y)
         separable[convex] -= terms[: convex.sum()]
-        exact = model.spend_weight * state[SPEND] * model.factors(state[DRIVER])
+        exact = model.spend_weight * state[SPEND] * factors
         products[spends] = exact[spends] - terms[convex.sum() :]
+        if below.lowest is not None and below.to_blame is not None:
+            rest = (model.weight - below.separable.weight) * model.gain(y)
+            at = np.arange(len(y))[:, None], below.to_blame
+            np.add.at(separable, at, rest * (factors - below.lowest))
     return separable, products
+
+
+def _without_wide_tangents(model: CostModel, box: Box) -> tuple[CostModel, NDArray[np.intp] | None]:
+    """Lower the weights until no H_p has a convex part over a wide range: equation (18)."""
+    convex, start = _convex(model), model.curves.start
+    wide = convex & (start + box.upper[DRIVER] > WIDEST_RATIO * (start + box.lower[DRIVER]))
+    if not wide.any():
+        return model, None
+    weight, to_blame = model.weight.copy(), np.zeros(model.size, dtype=np.intp)
+    lightened = wide.any(axis=1, keepdims=True) & (wide | ~convex)
+    for p in range(model.size[1] - 1):
+        most = np.where(lightened, model.matchable(weight), np.inf)[:, p]
+        weight[:, p + 1] = np.minimum(weight[:, p + 1], most)
+        to_blame[:, p + 1] = np.where(wide[:, p], p, to_blame[:, p])
+    return replace(model, least_weight=weight, idle=np.zeros(model.size, dtype=bool)), to_blame
 
 
 def _convex(model: CostModel) -> NDArray[np.bool_]:
@@ -69,14 +105,15 @@ def _convex(model: CostModel) -> NDArray[np.bool_]:
 
 
 def _chords(model: CostModel, box: Box) -> tuple[Array, Array]:
-    """The chord of each concave part; over an endless range, the slope it tends to."""
+    """The chord of each concave part, or the slope that it tends to: equation (17)."""
     lower, upper = np.maximum(box.lower[DRIVER], 0), box.upper[DRIVER]
     endless = np.isinf(upper)
     ends = np.stack([lower, np.where(endless, lower, np.maximum(upper, lower))])
     values, width = model.concave_part(ends), ends[1] - ends[0]
     # Any slope that the function has at or beyond the upper end is safe for a mere point.
     wide = width > 1e-9 * (model.curves.start + lower)
-    final = (model.weight - model.matched_weight) * model.curves.limit
+    later = model.matched_weight * model.next_retention * model.curves.following.limit
+    final = model.weight * model.curves.limit - later
     slopes = np.where(wide, (values[1] - values[0]) / np.where(wide, width, 1), final)
     levels = values[0] - slopes * lower
     for k, packages in model.curves.packages.items():
@@ -94,24 +131,23 @@ def _below_steps(curve: CostModel, edges: Array, lower: Array, upper: Array) -> 
 
 def _tangents(model: CostModel, box: Box) -> tuple[Array, Array]:
     """Tangents to the convex part of H_p, spread over the box in equal ratios of experience."""
-    following = model.curves.following
-    lower, upper = (following.start + end[DRIVER] for end in (box.lower, box.upper))
-    upper = np.where(np.isinf(upper), 1e6 * lower, upper)
-    z = lower * (upper / lower) ** np.linspace(0, 1, PLANES)[:, None, None] - following.start
-    by_z = -model.convex_weight * following.cost(z)
+    start = model.curves.following.start / model.next_retention
+    lower, upper = (start + end[DRIVER] for end in (box.lower, box.upper))
+    upper = np.where(np.isinf(upper), lower, upper)
+    z = lower * (upper / lower) ** np.linspace(0, 1, PLANES)[:, None, None] - start
+    by_z = -model.convex_weight * model.next_cost(z)
     slopes = np.zeros((PLANES, *model.size, 2, model.size[1]))
     slopes[..., DRIVER, :] = by_z[..., None] * np.eye(model.size[1])
-    return slopes, -model.convex_weight * following.integral(z) - by_z * z
+    return slopes, -model.convex_weight * model.next_integral(z) - by_z * z
 
 
 def _products(model: CostModel, box: Box) -> tuple[Array, Array]:
-    """McCormick's two bounds on x M, with tangent planes of the convex M in the place of M."""
+    """McCormick's two bounds on x M, with tangent planes of the convex M: equation (19)."""
     curves, periods = model.curves, model.size[1]
     lower, upper = (model.reached(end[DRIVER]) for end in (box.lower, box.upper))
     finite = np.where(np.isinf(upper), lower, upper)
     highest = curves.mean(*model.priced_span(lower))
-    endless = np.isinf(model.priced_span(upper)[1])
-    lowest = np.where(endless, curves.limit, curves.mean(*model.priced_span(finite)))
+    lowest = curves.mean_or_limit(*model.priced_span(upper))
     touching = [_factor_plane(model, box, z) for z in (lower, (lower + finite) / 2, finite)]
     flat = np.zeros((*model.size, periods)), lowest
     least, most = box.lower[SPEND], box.upper[SPEND]
@@ -120,10 +156,11 @@ def _products(model: CostModel, box: Box) -> tuple[Array, Array]:
     slopes = np.zeros((PLANES, *model.size, 2, periods))
     levels = np.empty((PLANES, *model.size))
     for j, (factor, spend, (by_driver, level)) in enumerate(pairs):
-        known = np.where(np.isinf(spend), 0, spend) * model.spend_weight
+        absent = spend >= STEEPEST / (np.abs(by_driver).max(axis=-1) + 1e-11)
+        known = np.where(absent, 0, spend) * model.spend_weight
         slopes[j, :, :, SPEND] = (factor * model.spend_weight)[..., None] * np.eye(periods)
         slopes[j, :, :, DRIVER] = known[..., None] * by_driver
-        levels[j] = np.where(np.isinf(spend), -np.inf, known * (level - factor))
+        levels[j] = np.where(absent, -np.inf, known * (level - factor))
     return slopes, levels
 
 
