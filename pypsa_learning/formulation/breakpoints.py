@@ -39,7 +39,10 @@ class Segmentation:
             if curve.curves.packages:
                 grids.append(np.clip(curve.curves.packages[0].edges[:, None], lower[k], upper[k]))
             elif self.rule == "times":
-                most = max(self.room[k] if np.isfinite(self.room[k]) else 0, upper[k].max())
+                # Segments far longer than any plan would be lost in a solver's tolerances.
+                longest = 1e6 * (upper[k].max() + curve.curves.reference.item())
+                room = min(self.room[k], longest) if np.isfinite(self.room[k]) else 0
+                most = max(room, upper[k].max())
                 grids.append(times_breakpoints(curve, most, count))
             else:
                 near = None if plan is None else plan[k]

@@ -15,6 +15,10 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
 
+# Solvers read a coefficient below about 1e-9 as 0, which would cut off plans.
+SMALLEST_ENTRY = 1e-6
+LARGEST_ENTRY = 1e5
+
 
 @dataclass(frozen=True)
 class Position:
@@ -52,11 +56,12 @@ def piecewise_block(model: CostModel, box: Box, grids: list[Array], sos2: bool) 
     cost: list[Term] = []
     for k, grid in enumerate(grids):
         curve, own = model.only(k), Box(box.lower[:, k], box.upper[:, k])
-        z = state[DRIVER, k]
+        z, unit = state[DRIVER, k], 1.0
         if curve.from_output.all():
-            z = _output_records(writer, z, float(curve.output_record[0]), own, grid)
+            z, unit = _output_records(writer, z, float(curve.output_record[0]), own, grid)
+        grid = _trimmed(grid, curve.reached(own.upper[None, DRIVER])[0])
         place = _ordered_set if sos2 else _incremental
-        positions = [place(writer, column, grid[:, p]) for p, column in enumerate(z)]
+        positions = [place(writer, (-unit, column), grid[:, p]) for p, column in enumerate(z)]
         for p, (earlier, later) in enumerate(pairwise(() if sos2 else positions)):
             _order(writer, earlier, later, curve.next_retention[0, p])
         cost += _separable_cost(writer, curve, grid, z, positions)
@@ -75,24 +80,35 @@ def tangent_block(model: CostModel, state: Array) -> Program:
 
 
 def in_units(block: Program, units: Array) -> Program:
-    """The block for first columns that count in these units, with rows scaled to a largest 1."""
+    """The block for first columns that count in these units, with rows scaled towards 1."""
     matrix = block.matrix.copy()
     matrix.data *= np.pad(units, (0, block.columns - len(units)), constant_values=1)[matrix.indices]
     largest = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)
     # Only part of the way down: a cost row's small entries must stay above the tolerances.
     scale = np.where(largest > 1, np.minimum(1e3 / largest, 1), 1 / np.sqrt(largest))
+    # A small entry matters where its column is unbounded, unless it is mere rounding.
+    rows, sizes = block.row_of_entries(), np.abs(matrix.data)
+    matters = np.isinf(block.upper[matrix.indices]) & (sizes > 1e-14 * largest[rows])
+    smallest = largest.copy()
+    np.minimum.at(smallest, rows[matters], sizes[matters])
+    scale = np.maximum(scale, np.minimum(SMALLEST_ENTRY / smallest, LARGEST_ENTRY / largest))
     scale = np.where(largest > 1e-300, 2.0 ** np.round(np.log2(scale)), 1)
-    matrix.data *= scale[block.row_of_entries()]
+    matrix.data *= scale[rows]
     lower, upper = block.row_lower * scale, block.row_upper * scale
     return replace(block, matrix=matrix, row_lower=lower, row_upper=upper)
 
 
-def _incremental(writer: Writer, z: int, grid: Array) -> Position:
+def _trimmed(grid: Array, upper: Array) -> Array:
+    """The breakpoints without the segments that lie wholly beyond an upper bound."""
+    return np.minimum(grid, np.where(grid >= upper, grid, grid[-1]).min(axis=0))
+
+
+def _incremental(writer: Writer, minus_z: Term, grid: Array) -> Position:
     """Fill the segments in order: the tightest way to say that z lies in one of them."""
     points, used = np.unique(grid, return_index=True)
     filled = writer.columns(len(points), lower=np.arange(len(points)) == 0, upper=1)
     passed = writer.columns(max(len(points) - 2, 0), upper=1, kind=INTEGER)
-    writer.rows((-1, z), (np.diff(points, prepend=0), filled), lower=0, upper=0)
+    writer.rows(minus_z, (np.diff(points, prepend=0), filled), lower=0, upper=0)
     writer.rows((1, passed[:, None]), (-1, filled[1:-1, None]), upper=0)
     writer.rows((1, filled[2:, None]), (-1, passed[:, None]), upper=0)
     coefficients = np.tile([1.0, -1.0], (len(points), 1))
@@ -100,11 +116,11 @@ def _incremental(writer: Writer, z: int, grid: Array) -> Position:
     return Position(used, points, coefficients, np.stack([filled, np.roll(filled, -1)], 1), passed)
 
 
-def _ordered_set(writer: Writer, z: int, grid: Array) -> Position:
+def _ordered_set(writer: Writer, minus_z: Term, grid: Array) -> Position:
     points, used = np.unique(grid, return_index=True)
     weights = writer.columns(len(points), upper=1)
     writer.rows((1, weights), lower=1, upper=1)
-    writer.rows((-1, z), (points, weights), lower=0, upper=0)
+    writer.rows(minus_z, (points, weights), lower=0, upper=0)
     if len(points) > 2:
         writer.ordered_sets.append((2, weights))
     coefficients = np.tile([1.0, 0.0], (len(points), 1))
@@ -122,18 +138,24 @@ def _order(writer: Writer, earlier: Position, later: Position, retention: float)
 
 def _output_records(
     writer: Writer, output: Positions, record: float, box: Box, grid: Array
-) -> Positions:
-    """z_p is z_(p-1), unless period p sets a record; then it is that record's rise."""
-    z = writer.columns(len(output), grid[0], grid[-1])
+) -> tuple[Positions, float]:
+    """z_p is z_(p-1), unless period p sets a record; then it is that record's rise.
+
+    Returns the columns of z and their unit, in which they are at most 1000.
+    """
+    unit = max(grid.max(), record, 1e-9) / 1e3
+    z = writer.columns(len(output), grid[0] / unit, grid[-1] / unit)
     sets_record = writer.columns(len(output), upper=1, kind=INTEGER)[:, None]
     has_earlier = np.arange(len(z))[:, None] > 0
     growth = (1, z[:, None]), (-1.0 * has_earlier, np.roll(z, 1)[:, None])
     writer.rows(*growth, lower=0)
-    writer.rows(*growth, (-grid[-1][:, None], sets_record), upper=0)
+    writer.rows(
+        *growth, (-np.maximum(grid[-1] / unit, SMALLEST_ENTRY)[:, None], sets_record), upper=0
+    )
     slack = np.maximum(grid[-1] + record - box.lower[DRIVER], 0)
-    rise = (1, z[:, None]), (-1, output[:, None])
+    rise = (unit, z[:, None]), (-1, output[:, None])
     writer.rows(*rise, (slack[:, None], sets_record), upper=slack - record)
-    return z
+    return z, unit
 
 
 def _separable_cost(
@@ -180,9 +202,14 @@ def _spend_cost(
         for end, split in by_end.items():
             if end >= 0:
                 limit = _spend_limit(curve, p, end, positions[end], box) / most
-                writer.rows((1, split), positions[end].weights(-np.minimum(limit, 1)), upper=0)
+                writer.rows((1, split), positions[end].weights(-_as_share(limit)), upper=0)
         terms.append((curve.spend_weight[0, p] * most * factors.ravel(), parts.ravel()))
     return terms
+
+
+def _as_share(limit: Array) -> Array:
+    """Rounded up where it is too small for a solver to see."""
+    return np.where(limit > 0, np.clip(limit, SMALLEST_ENTRY, 1), 0)
 
 
 def _spend_limit(curve: CostModel, p: int, end: int, position: Position, box: Box) -> Array:

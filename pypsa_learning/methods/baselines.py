@@ -13,7 +13,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.catalogue import Task
 from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.sequential import STEP_MIP_GAP, with_integers_fixed
+from pypsa_learning.methods.steps import STEP_MIP_GAP, with_integers_fixed
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.solvers.interface import Request
 from pypsa_learning.solvers.selection import solver_for
@@ -30,8 +30,9 @@ class WithoutLearning:
 
     def __call__(self, search: Search, task: Task) -> bool:
         program = search.problem.program
-        point = _solve_with_duals(search, replace(program, cost=program.cost + self.input_costs))
-        search.offer(replace(search.problem.plan_of(point.primal), prices=point))
+        priced = replace(program, cost=program.cost + self.input_costs)
+        point, ended = _solve_with_duals(search, priced)
+        search.offer(replace(search.problem.plan_of(point.primal), prices=point, ended=ended))
         return True
 
 
@@ -51,39 +52,52 @@ class Myopic:
         problem, program = search.problem, search.problem.program
         period = _complete_periods(program, self.period)
         primal, reduced = np.zeros((2, program.columns))
-        duals = np.zeros(program.rows)
+        duals, ended = np.zeros(program.rows), "optimal"
         for p in range(problem.model.size[1]):
             driver = problem.state_of(primal)[DRIVER]
             driver[:, p:] = problem.model.carried(driver)[:, p : p + 1]
             learning = self.learning_weights @ problem.model.factors(driver).ravel()
             priced = replace(program, cost=(program.cost + learning) * self.rent)
             stage, rows, columns = _stage(priced, period, p, primal)
-            try:
-                primal[columns], reduced[columns], duals[rows] = _solve_with_duals(search, stage)
-            except Stop as stop:
-                if p and "infeasible" in stop.condition:
-                    logger.warning(
-                        "Period %d is infeasible with what the earlier ones built. Let it build "
-                        "what it needs, with assets of that build_year, or allow load shedding.",
-                        self.years[p],
-                    )
-                raise
-        search.offer(replace(problem.plan_of(primal), prices=Point(primal, reduced, duals)))
+            point, condition = self._solve_period(search, stage, p)
+            primal[columns], reduced[columns], duals[rows] = point
+            ended = ended if condition == "optimal" else condition
+        prices = Point(primal, reduced, duals)
+        search.offer(replace(problem.plan_of(primal), prices=prices, ended=ended))
         return True
 
+    def _solve_period(self, search: Search, stage: Program, p: int) -> tuple[Point, str]:
+        try:
+            return _solve_with_duals(search, stage)
+        except Stop as stop:
+            if p and "infeasible" in stop.condition:
+                logger.warning(
+                    "Period %d is infeasible with what the earlier ones built. Let it build "
+                    "what it needs, with assets of that build_year, or allow load shedding.",
+                    self.years[p],
+                )
+            raise
 
-def _solve_with_duals(search: Search, program: Program) -> Point:
+
+def _solve_with_duals(search: Search, program: Program) -> tuple[Point, str]:
+    """A solution, with NaN for duals that the solver does not give, and the solver's word on it."""
     solver = solver_for(program, search.choice)
-    while True:
+
+    def solve(program: Program) -> tuple[Array, Array | None, str]:
         search.check_time()
         search.solves += 1
         outcome = solver.solve(program, Request(search.clock.left, mip_gap=STEP_MIP_GAP))
-        if outcome.primal is None or outcome.condition != "optimal":
+        if outcome.primal is None or outcome.condition == "time_limit":
             raise Stop(outcome.condition)
-        if outcome.duals is not None:
-            reduced = program.reduced_costs(outcome.primal, outcome.duals)
-            return Point(outcome.primal, reduced, outcome.duals)
-        program = with_integers_fixed(program, outcome.primal)
+        return outcome.primal, outcome.duals, outcome.condition
+
+    primal, duals, ended = solve(program)
+    if duals is None and program.is_discrete:
+        program = with_integers_fixed(program, primal)
+        primal, duals, condition = solve(program)
+        ended = ended if condition == "optimal" else condition
+    duals = np.full(program.rows, np.nan) if duals is None else duals
+    return Point(primal, program.reduced_costs(primal, duals), duals), ended
 
 
 def _complete_periods(program: Program, period: Positions) -> Positions:
