@@ -58,6 +58,6 @@ $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 $(STACKS:%=$(VENV)/%/installed): $(VENV)/%/installed: .ci/%.txt pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip $(INSTALL) --requirement $<
-	$(@D)/bin/pip $(INSTALL) "pypsa_learning[test] @ git+file://$(CURDIR)"
+	$(@D)/bin/pip $(INSTALL) "pypsa_learning[test] @ git+file://localhost$(CURDIR)"
 	$(@D)/bin/pip $(INSTALL) --no-index --no-deps --requirement $<
 	touch $@

@@ -80,6 +80,14 @@ def option(name: str, default: Any = None) -> Any:
         return default
 
 
+def restore_snapshot_name(n: Network) -> None:
+    """A copy or pickle drops the name of a MultiIndex, without which older PyPSA cannot solve."""
+    if n.snapshots.name is None:
+        series = [frame for c in n.components for frame in c.dynamic.values()]
+        for frame in (n.snapshot_weightings, *series):
+            frame.index.name = "snapshot"
+
+
 def chosen_snapshots(n: Network, snapshots: Any) -> pd.Index:
     """The `snapshots` argument of a call, as an index."""
     return find("pypsa.common:as_index")(n, snapshots, "snapshots")

@@ -16,6 +16,7 @@ from pypsa_learning.compat.pypsa_api import (
     linopy_as_in_pypsa,
     model_snapshots,
     option,
+    restore_snapshot_name,
     verify_if_debugging,
     with_objective_constant,
 )
@@ -163,6 +164,7 @@ def _build(call: Call) -> Attachment:
 
 
 def _pypsa_model(call: Call) -> Any:
+    restore_snapshot_name(call.n)
     model = original["create_model"](call.n.optimize, **call.named, **call.others)
     add_site_limits(call.n)
     return model

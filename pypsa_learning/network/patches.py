@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import find
+from pypsa_learning.compat.pypsa_api import find, restore_snapshot_name
 from pypsa_learning.compat.statistics import count_paid_costs
 from pypsa_learning.compat.support import mismatch
 from pypsa_learning.results import storage
@@ -77,11 +77,13 @@ def copy_without_model(n: Network) -> Network:
     model, build = n._model, vars(n.optimize).pop(BUILD, None)
     n._model = None
     try:
-        return n.copy()
+        copied = n.copy()
     finally:
         n._model = model
         if build is not None:
             setattr(n.optimize, BUILD, build)
+    restore_snapshot_name(copied)
+    return copied
 
 
 def forget_solution(n: Network) -> None:

@@ -5,6 +5,7 @@ import pandas as pd
 import pypsa
 import pytest
 from networks import assert_feasible, one_year, residual_load, solar_cost
+from stacks import needs_pypsa
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
@@ -137,6 +138,7 @@ def test_quadratic_costs():
         n.optimize(learning={"method": "binary"})
 
 
+@needs_pypsa("1.3")
 def test_pypsas_piecewise_costs_on_other_assets():
     n = one_year()
     n.add(
@@ -282,6 +284,7 @@ def test_dispatch_after_fixing_the_plan_keeps_the_costs_paid():
     pd.testing.assert_frame_equal(n.learning.results, results)
 
 
+@needs_pypsa("1.3")
 def test_the_new_components_api_and_flat_snapshots():
     toy = Toy(YEARS, [3, 8, 12], [1.2] * 3, vintages(YEARS, 1.3), CURVE)
     with pypsa.option_context(
