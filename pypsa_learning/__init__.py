@@ -8,7 +8,7 @@ from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
 from pypsa_learning.linopy_curve import add_learning_curve
-from pypsa_learning.network import hooks, patches
+from pypsa_learning.network import hooks, patches, release_pickles
 from pypsa_learning.parameters.presets import preset_table
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.plots.regret import plot_regret
@@ -31,3 +31,5 @@ __all__ = [
 ]
 
 patches.install(accessor.LearningAccessor, hooks.METHODS)
+patches.wrap(hooks.WRAPPERS)
+release_pickles.register_stand_ins()

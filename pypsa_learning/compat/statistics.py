@@ -24,6 +24,10 @@ def count_paid_costs() -> None:
     method = find("pypsa.statistics.expressions:StatisticsAccessor.capex")
     if not HAS_PIECEWISE and hasattr(method, "func"):
         method.func = _with_paid_costs(method.func)
+        # Clustering drops outputs, but wants the values of a column it does not know to agree.
+        for kind in ("ONE_PORT", "LINE"):
+            strategies = find(f"pypsa.clustering.spatial:DEFAULT_{kind}_STRATEGIES", {})
+            strategies.setdefault(ADJUSTMENT, lambda _: 0.0)
 
 
 def _with_paid_costs(capex: Callable[..., Any]) -> Callable[..., Any]:

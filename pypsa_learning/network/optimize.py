@@ -29,13 +29,14 @@ from pypsa_learning.network.build import add_curves, membership_to_solve, option
 from pypsa_learning.network.current_model import build_of, switched_off
 from pypsa_learning.network.infeasibility import log_infeasibilities
 from pypsa_learning.network.patches import Optimizer, arguments_of, network_of, original
-from pypsa_learning.network.recording import holds_fixed_plan, record
+from pypsa_learning.network.recording import record
 from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
 from pypsa_learning.network.solver_session import solver_session
 from pypsa_learning.network.solving import MYOPIC, Solved, solve_attached
 from pypsa_learning.network.trial import require_supported_versions
 from pypsa_learning.results import storage
+from pypsa_learning.results.freshness import holds_fixed_plan
 from pypsa_learning.results.report import closing_line
 from pypsa_learning.solvers.interface import Clock
 

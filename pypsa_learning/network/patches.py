@@ -48,6 +48,15 @@ def install(accessor: type, methods: Mapping[str, Callable[..., Any]]) -> None:
     count_paid_costs()
 
 
+def wrap(wrappers: Mapping[str, Callable[..., Any]]) -> None:
+    """Route PyPSA's methods, by "module:Class.method", through functions that take them first."""
+    for path, wrapper in wrappers.items():
+        if path not in original and (method := find(path)) is not None:
+            owner, _, name = path.rpartition(".")
+            original[path] = method
+            setattr(find(owner), name, _through(wrapper, method))
+
+
 def arguments_of(name: str, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The named arguments of a call to one of PyPSA's methods, and the others."""
     signature = inspect.signature(original[name])
@@ -107,6 +116,14 @@ def _refuse(n: Network) -> NoReturn:
     raise mismatch("its `n.optimize` cannot be extended")
 
 
+def _through(wrapper: Callable[..., Any], method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(method, *args, **kwargs)
+
+    return wrapped
+
+
 def _in_worker(*args: Any, **kwargs: Any) -> Any:
     """Unpickling this makes PyPSA's worker processes import us, so that they learn too."""
     return original[_MGA_WORKER](*args, **kwargs)
@@ -114,7 +131,7 @@ def _in_worker(*args: Any, **kwargs: Any) -> Any:
 
 def _set_meta(n: Network, new: dict[str, Any]) -> None:
     """PyPSA-Eur replaces `n.meta` with its configuration, which must not drop the curves."""
-    ours = vars(n).get("_meta", {}).get(storage.KEY)
+    ours = storage.entries(vars(n).get("_meta", {}))
     original["meta"].fset(n, new)
-    if ours is not None and storage.KEY not in new:
-        n._meta = {**new, storage.KEY: ours}
+    if ours and storage.KEY not in new:
+        n._meta = {**new, **ours}

@@ -24,6 +24,7 @@ from pypsa_learning.network.patches import (
 )
 from pypsa_learning.network.recording import replace_report
 from pypsa_learning.results import storage
+from pypsa_learning.results.freshness import current_solution
 from pypsa_learning.results.report import Report
 
 Check = Callable[[Network, dict[str, Any]], None]
@@ -76,7 +77,7 @@ def _limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
     if attachment is None:
         original[MGA_BUDGET](self, *args, **kwargs)
         return
-    solution = storage.load(n).solution
+    solution = current_solution(n)
     if solution is None or solution.least_cost is None:
         raise LearningError(
             "A near-optimal run needs the optimum with learning. Call n.optimize()."
