@@ -11,6 +11,7 @@ from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.network import hooks, patches, release_pickles
 from pypsa_learning.parameters.presets import preset_table
 from pypsa_learning.pathways.expand import expand_to_periods
+from pypsa_learning.pathways.join import join_periods
 from pypsa_learning.plots.regret import plot_regret
 from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
@@ -24,6 +25,7 @@ __all__ = [
     "examples",
     "expand_to_periods",
     "fit",
+    "join_periods",
     "plot_regret",
     "plot_sweep",
     "preset_table",

@@ -88,6 +88,13 @@ def restore_snapshot_name(n: Network) -> None:
             frame.index.name = "snapshot"
 
 
+def repair_copy(n: Network) -> None:
+    """In older PyPSA, a copy's sub-networks still point to the source, and cannot be pickled."""
+    restore_snapshot_name(n)
+    if not hasattr(n, "_restore_references") and not n.c.sub_networks.static.empty:
+        n.remove("SubNetwork", n.c.sub_networks.static.index)
+
+
 def chosen_snapshots(n: Network, snapshots: Any) -> pd.Index:
     """The `snapshots` argument of a call, as an index."""
     return find("pypsa.common:as_index")(n, snapshots, "snapshots")

@@ -22,6 +22,7 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.members.membership import members_of
+from pypsa_learning.methods.signals import signals_deferred
 from pypsa_learning.network.assigning import assign_capacities
 from pypsa_learning.network.attach import Attachment, attach, detach
 from pypsa_learning.network.baselines import storage_cycling_by_period
@@ -30,14 +31,16 @@ from pypsa_learning.network.current_model import build_of, switched_off
 from pypsa_learning.network.infeasibility import log_infeasibilities
 from pypsa_learning.network.patches import Optimizer, arguments_of, network_of, original
 from pypsa_learning.network.recording import record
+from pypsa_learning.network.searching import MYOPIC
 from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
 from pypsa_learning.network.solver_session import solver_session
-from pypsa_learning.network.solving import MYOPIC, Solved, solve_attached
+from pypsa_learning.network.solving import Solved, solve_attached
 from pypsa_learning.network.trial import require_supported_versions
+from pypsa_learning.network.unbuilt_limits import check_limits_are_built
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import holds_fixed_plan
-from pypsa_learning.results.report import closing_line
+from pypsa_learning.results.report import Report, closing_line
 from pypsa_learning.solvers.interface import Clock
 
 logger = logging.getLogger(__name__)
@@ -179,19 +182,28 @@ def _solve(call: Call, attachment: Attachment) -> tuple[str, str]:
     clock.limit = min(options.time_limit or solver_limit, solver_limit)
     if named["extra_functionality"]:
         named["extra_functionality"](n, model_snapshots(n))
+    check_limits_are_built(n)
     with linopy_as_in_pypsa(), solver_session(n.model, attachment, choice) as opened:
         solved = solve_attached(n, attachment, options, opened, clock, call.baseline)
     if not isinstance(solved, Solved):
         storage.update(n, solution=None)
         return solved
+    with signals_deferred():
+        report = _hand_over(call, attachment, solved)
+    logger.info(closing_line(report, None if call.baseline else options.gap))
+    return "ok", report.condition
+
+
+def _hand_over(call: Call, attachment: Attachment, solved: Solved) -> Report:
+    """Take the solution from the model into the network."""
+    n = call.n
     build_of(n.optimize).pieces = solved.pieces
     assign_capacities(n)
-    n.optimize.assign_duals(named["assign_all_duals"])
+    n.optimize.assign_duals(call.named["assign_all_duals"])
     n.optimize.post_processing()
-    solved = replace(solved, report=replace(solved.report, seconds=clock.elapsed))
-    record(n, attachment, solved)
-    logger.info(closing_line(solved.report, None if call.baseline else options.gap))
-    return "ok", solved.report.condition
+    report = replace(solved.report, seconds=call.clock.elapsed)
+    record(n, attachment, replace(solved, report=report))
+    return report
 
 
 def _learns(n: Network, learning: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import find, restore_snapshot_name
+from pypsa_learning.compat.pypsa_api import find, repair_copy
 from pypsa_learning.compat.statistics import count_paid_costs
 from pypsa_learning.compat.support import mismatch
 from pypsa_learning.results import storage
@@ -91,7 +91,7 @@ def copy_without_model(n: Network) -> Network:
         n._model = model
         if build is not None:
             setattr(n.optimize, BUILD, build)
-    restore_snapshot_name(copied)
+    repair_copy(copied)
     return copied
 
 

@@ -7,6 +7,7 @@ from networks import one_year, solar_cost
 from toy import Toy, vintages
 
 from pypsa_learning.compat.pypsa_api import option
+from pypsa_learning.network.patches import copy_without_model
 
 pytestmark = pytest.mark.core
 
@@ -32,7 +33,7 @@ def test_copies_and_pickles_of_a_solved_pathway_solve_again():
     years, curve = [2020, 2030], {"solar": {"learning_rate": 0.2, "initial_experience": 2}}
     toy = Toy(years, [3, 8], [2, 2], vintages(years, 1.5), curve)
     n = toy.solved()
-    for again in (n.copy(), pickle.loads(pickle.dumps(n))):
+    for again in (n.copy(), pickle.loads(pickle.dumps(copy_without_model(n)))):
         assert again.statistics.capex().equals(n.statistics.capex())
         again.optimize(multi_investment_periods=True)
         assert again.objective == pytest.approx(toy.optimum())

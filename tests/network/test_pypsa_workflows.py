@@ -5,7 +5,7 @@ import pandas as pd
 import pypsa
 import pytest
 from networks import assert_feasible, one_year, residual_load, solar_cost
-from stacks import needs_pypsa
+from stacks import has_pypsa, needs_pypsa
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
@@ -14,6 +14,7 @@ EXACT = {"learning": {"method": "global", "gap": 1e-5}}
 MULTI = {"multi_investment_periods": True}
 BUILT = np.linspace(0, 120, 12001)
 COSTS = solar_cost(BUILT) + 10 * residual_load(BUILT).sum(axis=1)
+LOSSES = {"mode": "tangents", "segments": 3} if has_pypsa("1.1") else 3
 YEARS = [2020, 2030, 2040]
 CURVE = {"solar": {"learning_rate": 0.2, "initial_experience": 2}}
 
@@ -197,9 +198,7 @@ def meshed():
 @pytest.mark.parametrize(
     "run",
     [
-        lambda n, **more: n.optimize(
-            transmission_losses={"mode": "tangents", "segments": 3}, **more
-        ),
+        lambda n, **more: n.optimize(transmission_losses=LOSSES, **more),
         lambda n, **more: n.optimize.optimize_security_constrained(**more),
     ],
     ids=["losses", "security"],
