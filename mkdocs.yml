@@ -11,6 +11,7 @@ nav:
       - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
   - Guides:
       - Methods and benchmark: methods.md
+      - Solvers: solvers.md
       - Coming from other models: coming-from.md
       - From one year to a pathway: pathways.md
       - Myopic runs and PyPSA-Eur: pypsa-eur.md
@@ -21,9 +22,11 @@ nav:
       - Formulation: formulation.md
       - Parameters and results: parameters.md
       - Presets: presets.md
-      - File formats: file-formats.md
+      - Parameter files: file-formats.md
+      - Stored networks: stored-networks.md
       - API: api.md
       - Limits: limits.md
+      - Cross-check against SCIP: crosscheck.md
       - Architecture: architecture.md
 extra_css:
   - notebooks/output.css

@@ -67,8 +67,11 @@ def test_init_writes_a_file_that_check_accepts(capsys):
     assert row.split()[-3:] == ["12", "1", "12"]
 
 
-def test_sweep(tmp_path):
-    vary = "--vary solar.learning_rate=10%,0.2 --workers 1 --plot s.png"
+def test_sweep(tmp_path, capsys):
+    vary = "--vary solar.learning_rate=10%,0.2 --workers 1 --plot s.png --regret-plot r.png"
     assert run(f"sweep n.nc --learning l.yaml --output s.nc {vary}") == 0
     assert xr.load_dataset("s.nc")["objective"][1] == pytest.approx(OPTIMUM)
     assert (tmp_path / "s.png").exists()
+    assert (tmp_path / "r.png").exists()
+    assert xr.load_dataset("s.nc")["regret"].shape == (2, 2)
+    assert "has the least worst regret" in capsys.readouterr().out

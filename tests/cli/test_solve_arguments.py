@@ -1,9 +1,12 @@
+import signal
+
 import pypsa
 import pytest
 import xarray as xr
 from networks import residual_load, solar_cost
 
 from pypsa_learning.cli.main import main
+from pypsa_learning.methods import run as methods_run
 
 pytestmark = pytest.mark.usefixtures("files")
 STUDY = "n.nc --learning l.yaml -o out.nc"
@@ -15,9 +18,33 @@ def run(command):
 
 
 @pytest.mark.core
-def test_extra_functionality_binds_the_plan():
-    assert run(f"solve {STUDY} --extra-functionality scripts/own.py:cap_solar") == 0
-    assert pypsa.Network("out.nc").learning.report.objective == pytest.approx(CAPPED)
+def test_extra_functionality_binds_the_plan_of_a_dated_network():
+    assert run(f"solve {STUDY} --extra-functionality scripts/own.py:cap_solar --year 2035") == 0
+    learning = pypsa.Network("out.nc").learning
+    assert (learning.report.objective, learning.year) == (pytest.approx(CAPPED), 2035)
+
+
+def test_sigterm_keeps_the_plan_and_a_second_one_the_file(tmp_path, monkeypatch):
+    def after_sigterm(function):
+        def call(*arguments):
+            signal.raise_signal(signal.SIGTERM)
+            return function(*arguments)
+
+        return call
+
+    handler = signal.getsignal(signal.SIGTERM)
+    for owner, name in (
+        (methods_run, "repair_plan"),
+        (methods_run, "price_plan"),
+        (pypsa.Network, "export_to_netcdf"),
+    ):
+        monkeypatch.setattr(owner, name, after_sigterm(getattr(owner, name)))
+    assert run(f"solve {STUDY} --checkpoint progress") == 130
+    report = pypsa.Network("out.nc").learning.report
+    assert report.interrupted
+    assert report.objective == pytest.approx(solar_cost(24) + 10 * residual_load(24).sum())
+    assert (tmp_path / "progress").exists()
+    assert signal.getsignal(signal.SIGTERM) is handler
 
 
 def test_extra_functionality_reaches_the_workers_of_a_sweep():
@@ -35,6 +62,7 @@ def test_extra_functionality_reaches_the_workers_of_a_sweep():
         ("--extra-functionality scripts/own.py:of_a_workflow", "must take (n, snapshots)"),
         ("--extra-functionality scripts/own.py:faulty", "own.py, line 9: KeyError"),
         ("--extra-functionality scripts/typo.py:f", "typo.py is not Python"),
+        ("--start none.nc", "there is no file 'none.nc'"),
         ("--solver-options threads", "Write it as in --solver-options threads=4"),
         ("--solver-options threads=1 threads=2", "'threads' is given twice"),
         ("--solver-options l.yaml", "must consist of `option: value` lines"),

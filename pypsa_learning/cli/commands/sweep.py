@@ -7,6 +7,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import pypsa_learning
 from pypsa_learning.cli.exit_codes import NO_PLAN, SUCCESS
 from pypsa_learning.cli.inputs import add_study_arguments, read_study
@@ -43,20 +45,39 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--scheduler", help="the address of a dask scheduler to use in their place")
     parser.add_argument("--folder", type=Path, help="save finished cases here, and resume them")
     parser.add_argument("--plot", type=Path, help="save a picture of where the plan tips")
+    parser.add_argument("--regret", action="store_true", help="price each plan in the other cases")
+    parser.add_argument(
+        "--regret-plot", type=Path, metavar="PLOT", help="the same, and save its heat map"
+    )
 
 
 def run(given: Namespace) -> int:
     check_output(given.output, NETCDF)
     check_output(given.plot, PICTURES)
+    check_output(given.regret_plot, PICTURES)
     n, cases = read_study(given), _cases(given)
     settings = {key: getattr(given, key) for key in _SETTINGS}
+    settings["regret"] = given.regret or given.regret_plot is not None
     with optimize_arguments(n, given) as arguments, _client(given.scheduler) as client:
         dataset = pypsa_learning.sweep(n, cases, client=client, **settings, **arguments)
     write(given.output, dataset.to_netcdf)
-    print(as_text(dataset[["objective", "gap", "condition"]].to_dataframe()))
-    if given.plot and "built" in dataset:
-        write_picture(given.plot, pypsa_learning.plot_sweep(dataset, unit=given.unit).figure)
+    print(_summary(dataset))
+    if "built" in dataset:
+        if given.plot:
+            write_picture(given.plot, pypsa_learning.plot_sweep(dataset, unit=given.unit).figure)
+        if given.regret_plot:
+            write_picture(given.regret_plot, pypsa_learning.plot_regret(dataset).figure)
     return NO_PLAN if (dataset["error"] != "").any() else SUCCESS
+
+
+def _summary(dataset: xr.Dataset) -> str:
+    table = dataset[["objective", "gap", "condition"]].to_dataframe()
+    if "regret" not in dataset:
+        return as_text(table)
+    table["worst_regret"] = dataset["worst_regret"].to_numpy()
+    safest = int(dataset["least_regret_plan"])
+    verdict = f"The plan of case {safest} has the least worst regret."
+    return f"{as_text(table)}\n\n{verdict if safest >= 0 else 'No plan fits every case.'}"
 
 
 def _cases(given: Namespace) -> dict[str, list[Any]]:
