@@ -60,7 +60,7 @@ class LearningAccessor:
             problems.append(
                 f"technology {name!r} exists already. Pass overwrite=True to replace it."
             )
-        self._store({name: parameters}, {}, problems)
+        self._store({name: parameters}, {}, problems, incomplete=True)
 
     def remove(self, name: str) -> None:
         """Remove a technology, and with it the results of the last solve."""
@@ -242,7 +242,11 @@ class LearningAccessor:
         return technology_table(storage.load(self._n).technologies, brief=True)
 
     def _store(
-        self, given: Mapping[str, Mapping[str, Any]], options: dict[str, Any], problems: list[str]
+        self,
+        given: Mapping[str, Mapping[str, Any]],
+        options: dict[str, Any],
+        problems: list[str],
+        incomplete: bool = False,
     ) -> None:
         stored = storage.load(self._n)
         technologies: dict[str, Technology] = dict(stored.technologies)
@@ -252,7 +256,15 @@ class LearningAccessor:
         parsed, found = option_problems(stored.options | options)
         problems += found
         if technologies:
-            resolve_membership(self._n, technologies, stored.history, None, stored.year, problems)
+            resolve_membership(
+                self._n,
+                technologies,
+                stored.history,
+                None,
+                stored.year,
+                problems,
+                incomplete=incomplete,
+            )
         raise_problems(problems)
         storage.update(
             self._n, technologies=technologies, options=parsed.stated(), solution=None, purchases={}

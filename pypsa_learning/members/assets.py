@@ -19,6 +19,9 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.curves.curve import Array
 
+COPY = "pathway_repeats"
+"""The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
+
 
 @dataclass(frozen=True)
 class Horizon:
@@ -112,6 +115,7 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "fom_cost": np.nan_to_num(cost_input(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
+        "copy": (words(COPY) == 1) & ~extendable,
         "decided": np.zeros(count, dtype=bool),
         "bought": np.zeros(count),
         "repeated": np.zeros(count, dtype=bool),

@@ -18,8 +18,9 @@ def input_warnings(n: Network, membership: Membership) -> list[str]:
         *_idle_technologies(membership),
         *_small_worlds(n, membership),
         *_mixed_units(membership),
-        *(_rebuilt_capacity(membership) if "older" in membership.buyable else []),
+        *_rebuilt_capacity(membership),
         *_weather_year(membership),
+        *_late_starts(membership),
     ]
 
 
@@ -124,4 +125,16 @@ def _weather_year(membership: Membership) -> list[str]:
         f"The network takes its year, {year}, from its snapshots. That is before the rest_of_world "
         f"of {some(early)} starts, whose first value is used. Give the planning horizon as "
         "n.learning.year, or as --year."
+    ]
+
+
+def _late_starts(membership: Membership) -> list[str]:
+    last = int(membership.horizon.years[-1])
+    late = dict.fromkeys(c.name for c in membership.curves if (c.technology.from_year or 0) > last)
+    if not late:
+        return []
+    remedy = "" if membership.horizon.dated else " Give the planning horizon as n.learning.year."
+    return [
+        f"The from_year of {some(late)} is after {last}, the last year modelled, so input costs "
+        f"are paid throughout.{remedy}"
     ]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -45,12 +45,7 @@ _Site = list[_Vintage]
 _Key = Callable[[_Vintage], Hashable]
 
 
-def site_labels(assets: pd.DataFrame, years: Any) -> pd.Series:
-    horizon = Horizon(years, years, years, True)
-    return sites_of(assets.assign(older=False), horizon, History())
-
-
-def sites_of(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.Series:
+def site_labels(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.Series:
     """A label that the vintages of one site share, and that earlier networks gave it if any did.
 
     An asset that is `older` than the study is a site of its own, as its cost may be mere upkeep.
@@ -74,7 +69,8 @@ def sites_of(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.Ser
 
 
 def _past_sites(history: History) -> list[_Vintage]:
-    labels = (label.split(_SEPARATOR) for label in history.first_costs)
+    known = history.first_costs, *history.first_costs_from.values()
+    labels = (label.split(_SEPARATOR) for sites in known for label in sites)
     return [
         _Vintage._make((*identity, tuple(history.years), _PAST, _PAST))
         for identity in labels

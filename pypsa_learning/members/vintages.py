@@ -12,7 +12,7 @@ from pypsa import Network
 from pypsa_learning.members.assets import Horizon
 from pypsa_learning.members.history import History
 from pypsa_learning.members.shares import first_costs
-from pypsa_learning.members.sites import sites_of
+from pypsa_learning.members.sites import site_labels
 
 
 def horizon_of(
@@ -59,10 +59,10 @@ def with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> p
         period=horizon.arrival(build_year),
         active_periods=activity @ horizon.weights,
         buyable=assets["extendable"] & activity.any(axis=1) & ~standing,
-        existing=assets["existing"].mask(standing, assets["installed"]),
+        existing=assets["existing"].mask(standing, assets["installed"]).mask(assets["copy"], 0),
         older=(build_year > 0) & (build_year < start) & (assets["installed"] > 0),
     )
     # A vintage that a loop has bought and fixed still sets the first cost of its site.
     vintages = assets[assets["buyable"] | assets["decided"] & activity.any(axis=1)]
-    vintages = vintages.assign(site=sites_of(vintages, horizon, history))
+    vintages = vintages.assign(site=site_labels(vintages, horizon, history))
     return pd.concat([assets, vintages["site"], first_costs(vintages, history)], axis=1)

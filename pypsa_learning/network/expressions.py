@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.network.current_model import build_of
@@ -20,15 +21,8 @@ def capex(original: Callable[..., Any], expressions: Any, *args: Any, **kwargs: 
     if attachment is None:
         return expression
     given = inspect.signature(original).bind(expressions, *args, **kwargs).arguments
-    attribute, purchases = (
-        given.get("cost_attribute", "capital_cost"),
-        attachment.membership.purchases,
-    )
-    learns = {
-        "capital_cost": purchases["replaced_cost"] + purchases["learning_cost"] > 0,
-        "overnight_cost": purchases["replaced_cost"] + purchases["learning_cost"] > 0,
-        "fom_cost": purchases.get("learning_fom", 0) > 0,
-    }.get(attribute, False)
+    purchases = attachment.membership.purchases
+    learns = _learns(purchases, given.get("cost_attribute", "capital_cost"))
     priced = purchases["name"][learns & np.isin(attachment.capacities, expression.vars)]
     if not priced.empty:
         raise LearningError(
@@ -37,3 +31,10 @@ def capex(original: Callable[..., Any], expressions: Any, *args: Any, **kwargs: 
             "n.model.objective.expression, which holds the costs paid."
         )
     return expression
+
+
+def _learns(purchases: pd.DataFrame, attribute: str) -> pd.Series | bool:
+    if attribute == "fom_cost":
+        return ~purchases["early"] & (purchases["learning_fom"] > 0)
+    invested = ~purchases["early"] & (purchases["learning_cost"] + purchases["replaced_cost"] > 0)
+    return attribute in ("capital_cost", "overnight_cost") and invested

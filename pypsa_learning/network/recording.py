@@ -29,7 +29,7 @@ def record(n: Network, attachment: Attachment, solved: Solved) -> None:
     factors = membership.cost_model.factors(state[DRIVER])
     book_plan(n, membership, factors)
     foresight = solved.report.method not in BASELINES
-    for warning in plan_warnings(n, membership, state, results, foresight):
+    for warning in plan_warnings(n, membership, results, foresight):
         logger.warning(warning)
     least_cost = earlier.least_cost if earlier else None
     if solved.minimised_cost:
@@ -48,7 +48,7 @@ def record(n: Network, attachment: Attachment, solved: Solved) -> None:
             for s in solved.steps
         ],
         breakpoints=[grid.tolist() for grid in solved.pieces.grids] if solved.pieces else None,
-        history=history_after(membership, state),
+        history=history_after(membership, results),
         least_cost=least_cost,
     )
     storage.update(n, solution=solution)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -11,11 +10,10 @@ from pypsa import Network
 from pypsa_learning.errors import LearningError
 from pypsa_learning.members.membership import resolve_membership
 from pypsa_learning.parameters.fields import Count
+from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import bequest
 from pypsa_learning.results.freshness import current_solution
-
-logger = logging.getLogger(__name__)
 
 
 def continue_from(n: Network, previous: Network, year: int | None) -> None:
@@ -31,17 +29,16 @@ def continue_from(n: Network, previous: Network, year: int | None) -> None:
     if year is None and own.year is not None and own.year > last:
         year = own.year
     first = int(resolve_membership(n, technologies, history, None, year).horizon.years[0])
-    needs_years = any(technology.rest_of_world for technology in technologies.values())
+    needs_years = any(technology.depends_on_year for technology in technologies.values())
     if first <= last and (n.has_periods or year is not None or needs_years):
         raise LearningError(
             f"This network starts in {first}, which is not after the previous one's {last}. "
             "Give its planning horizon as year=, or as the build_year of its new assets."
         )
-    if needs_years and last == 0:
-        logger.warning(
-            "The previous network has no year, so the time up to %d is counted from the year 0. "
-            "Set its n.learning.year, and solve it again.",
-            first,
+    if last == 0 and any(map(_counts_years, technologies.values())):
+        raise LearningError(
+            f"The previous network has no year, so the time from it to {first} is unknown. "
+            "Set its n.learning.year, or --year, and solve it again."
         )
     storage.update(
         n,
@@ -53,6 +50,11 @@ def continue_from(n: Network, previous: Network, year: int | None) -> None:
         year=year,
         solution=None,
     )
+
+
+def _counts_years(technology: Technology) -> bool:
+    """A path is held at its first value, but these would run from the year 0."""
+    return bool(technology.forgetting or technology.trend)
 
 
 def checked_year(n: Network, year: Any) -> int | None:

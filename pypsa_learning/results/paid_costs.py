@@ -26,7 +26,7 @@ def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
     changes = pd.DataFrame(
         {
             "change": buyable["learning_cost"] * factor - buyable["replaced_cost"],
-            "fom_change": buyable.get("learning_fom", 0.0) * (factor - 1),
+            "fom_change": buyable["learning_fom"] * (factor - 1),
         }
     )
     totals = changes.groupby(buyable["asset"]).transform("sum")

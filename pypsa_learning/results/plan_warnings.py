@@ -7,8 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
@@ -17,39 +15,32 @@ MOST_DOUBLINGS = 10
 
 
 def plan_warnings(
-    n: Network, membership: Membership, state: Array, results: pd.DataFrame, foresight: bool
+    n: Network, membership: Membership, results: pd.DataFrame, foresight: bool
 ) -> list[str]:
     """The warnings to give after a solve."""
     model = membership.cost_model
-    built, experience, doublings = (
+    built, experience, own, doublings, factors = (
         results[column].to_numpy().reshape(model.size)
-        for column in ("new_capacity", "experience", "doublings")
+        for column in ("new_capacity", "experience", "own_experience", "doublings", "cost_factor")
     )
-    room = np.array([curve.room for curve in membership.curves])
-    for k, packages in model.curves.packages.items():
-        room[k] = min(room[k], packages.edges[-1])
-    reached = model.reached(state[DRIVER])[:, -1]
-    sudden = (built > 2 / 3 * built.sum(axis=1, keepdims=True)) & (built > 0.75 * experience)
-    factors = model.factors(state[DRIVER])
+    added = own[:, -1] - [curve.timeline.inside[-1] for curve in membership.curves]
     # A curve that the plan does not move, as at a rate of 0, explains nothing about the plan.
     moved = (factors < model.factors(np.zeros(model.size)) * (1 - 1e-9)).any(axis=1)
+    stretched = (doublings[:, -1] > MOST_DOUBLINGS) & (factors < 1 - 1e-9).any(axis=1)
+    limited = added >= membership.own_limits * (1 - 1e-6)
+    sudden = (built > 2 / 3 * built.sum(axis=1, keepdims=True)) & (built > 0.75 * experience)
+    early = sudden[:, :-1].any(axis=1) & ~model.from_output & moved & foresight
+    bounded = (_at_potential(n, membership) & (built > 0)).any(axis=1) & moved
     findings = {
         f"makes over {MOST_DOUBLINGS} doublings of {{}}, which stretches the curve beyond any "
         "data. Check initial_experience; a technology this young is better given exogenous "
-        "costs.": (doublings[:, -1] > MOST_DOUBLINGS) & (factors < 1 - 1e-9).any(axis=1),
+        "costs.": stretched,
         "reaches max_experience, or the last package, of {}: that bound decides how much is "
-        "built. Raise it, or limit the pace with the carrier's max_growth.": reached
-        >= room * (1 - 1e-6),
+        "built. Raise it, or limit the pace with the carrier's max_growth.": limited,
         "builds {} massively and early, as foresight of learning tends to. If industry could "
-        "not grow that fast, set the carrier's max_growth.": sudden[:, :-1].any(axis=1)
-        & ~model.from_output
-        & moved
-        & foresight,
+        "not grow that fast, set the carrier's max_growth.": early,
         "builds {} up to the bound of every member in a period, so those bounds decide and not "
-        "the curve. Check them, or limit the pace with the carrier's max_growth.": (
-            _at_potential(n, membership) & (built > 0)
-        ).any(axis=1)
-        & moved,
+        "the curve. Check them, or limit the pace with the carrier's max_growth.": bounded,
     }
     return [
         "The plan " + text.format(some(membership.curves[k].label for k in np.flatnonzero(found)))

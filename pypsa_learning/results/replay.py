@@ -10,7 +10,7 @@ from pypsa_learning.members.history import History
 from pypsa_learning.members.membership import Membership, resolve_membership
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
-from pypsa_learning.results.table import history_after, planned_state
+from pypsa_learning.results.table import history_after, planned_state, results_table
 
 
 def continued_membership(n: Network, periods: pd.Index | None = None) -> Membership:
@@ -51,12 +51,17 @@ def _replayed(
 ) -> History:
     earlier = resolve_membership(n, stored.technologies, stored.history, periods, assets=assets)
     snapshots = n.snapshots[n.snapshots.get_level_values("period").isin(periods)]
-    return history_after(earlier, planned_state(n, earlier, snapshots))
+    return history_after(earlier, results_table(n, earlier, planned_state(n, earlier, snapshots)))
 
 
 def continuity_warnings(n: Network, membership: Membership) -> list[str]:
     """Where the curves cannot go on from what was built before."""
-    return [*_uncounted(membership), *_skipped_periods(n, membership), *_removed(n, membership)]
+    return [
+        *_uncounted(membership),
+        *_counted_as_fixed(membership),
+        *_skipped_periods(n, membership),
+        *_removed(n, membership),
+    ]
 
 
 def _uncounted(membership: Membership) -> list[str]:
@@ -69,6 +74,27 @@ def _uncounted(membership: Membership) -> list[str]:
         f"An earlier solve built {some(lost)}, which now count as existing capacity and so as "
         "part of the initial experience. To go on along the curves instead, call "
         "n.learning.continue_from(solved, year=...), where `solved` may be this network."
+    ]
+
+
+def _counted_as_fixed(membership: Membership) -> list[str]:
+    """Within the modelled periods a purchase arrives as fixed assets do, which these tell apart."""
+    members = membership.members
+    bought = members["curve"][
+        (members["bought"] > 0) & (members["bought_in"] >= membership.horizon.years[0])
+    ]
+    curves = (membership.curves[k] for k in set(bought) & set(membership.buyable["curve"]))
+    inexact = {
+        c.name
+        for c in curves
+        if c.technology.forgetting or c.technology.from_year or c.technology.packages
+    }
+    if not inexact:
+        return []
+    return [
+        f"What an earlier solve built of {some(sorted(inexact))} counts as fixed capacity, which "
+        "forgetting, from_year and packages treat differently from a purchase. To go on exactly, "
+        "leave the snapshots of the settled periods out."
     ]
 
 

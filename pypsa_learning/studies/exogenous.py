@@ -68,7 +68,10 @@ def _drivers(membership: Membership, paths: dict[Any, Any]) -> Array:
             path = paths.get(curve.name)
         drivers[k] = _driver(curve, path, membership.horizon.years, problems)
     raise_problems(problems)
-    return drivers
+    model = membership.cost_model
+    from_output = model.from_output[:, None]
+    built = np.where(from_output, 0, np.diff(drivers, prepend=0).clip(min=0))
+    return np.where(from_output, drivers, model.driver_of(built))
 
 
 def _driver(curve: CurveEntry, given: Any, years: np.ndarray, problems: list[str]) -> Array:
