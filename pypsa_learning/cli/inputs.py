@@ -9,6 +9,7 @@ from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.errors import LearningError
+from pypsa_learning.pathways.join import read_network
 
 
 def add_network_argument(parser: ArgumentParser) -> None:
@@ -34,19 +35,6 @@ def add_study_arguments(parser: ArgumentParser) -> None:
     add_text_arguments(parser)
     parser.add_argument("--previous", type=Path, help="the solved network before this, in a chain")
     parser.add_argument("--year", type=int, help="the planning horizon of a one-period network")
-
-
-def read_network(path: Path) -> Network:
-    if not path.exists():
-        raise LearningError(f"There is no network at {path}. Check the path.")
-    try:
-        n = Network(path)
-    except Exception as error:  # PyPSA passes on whatever its file readers raise
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
-    if n.c.buses.static.empty:
-        raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
-    return n
 
 
 def read_study(given: Namespace) -> Network:

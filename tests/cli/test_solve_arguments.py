@@ -89,3 +89,14 @@ def test_solver_options_arrive_with_their_types(tmp_path, monkeypatch):
         "{'threads': 1, 'run_crossover': 'off', 'small_matrix_value': 1e-06, 'parallel': 'on', "
         "'output_flag': False, 'ipm_optimality_tolerance': 0.0001}"
     )
+
+
+def test_a_limit_that_pypsa_does_not_build_is_refused_even_if_nothing_learns(capsys):
+    n = pypsa.Network("n.nc")
+    n.c.generators.static["p_nom_extendable"] = False
+    n.add("GlobalConstraint", "CO2Limit", type="co2_atmosphere", sense="<=", constant=5)
+    n.export_to_netcdf("n.nc")
+    assert run("check n.nc --learning l.yaml") == 0
+    assert "Warning: PyPSA does not build 'CO2Limit'" in capsys.readouterr().out
+    assert run(f"solve {STUDY}") == 2
+    assert "'CO2Limit' would not hold" in capsys.readouterr().err

@@ -5,13 +5,16 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import pandas as pd
+from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.cli.exit_codes import SUCCESS
 from pypsa_learning.cli.inputs import add_study_arguments, read_study
 from pypsa_learning.cli.outputs import as_text
+from pypsa_learning.errors import some
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.network.build import stored_membership
+from pypsa_learning.network.unbuilt_limits import PYPSA_TYPES
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -25,7 +28,17 @@ def run(given: Namespace) -> int:
     experience = pd.DataFrame(starts, ["in the model", "with the world"]).T
     print("Members", as_text(LearningAccessor(n).members), sep="\n", end="\n\n")
     print("Initial experience", as_text(experience), sep="\n", end="\n\n")
-    for warning in input_warnings(n, membership):
+    for warning in [*input_warnings(n, membership), *_unbuilt_limits(n)]:
         print(f"Warning: {warning}")
     print("The learning parameters are valid.")
     return SUCCESS
+
+
+def _unbuilt_limits(n: Network) -> list[str]:
+    types = n.c.global_constraints.static["type"].groupby(level="name").first()
+    return [
+        f"PyPSA does not build {some(limits.index)}, of type {kind!r}. A solve is refused unless "
+        "--extra-functionality builds them."
+        for kind, limits in types.groupby(types)
+        if kind not in PYPSA_TYPES
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import pypsa_learning
 from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.inputs import add_network_argument, read_network
+from pypsa_learning.cli.inputs import add_network_argument
 from pypsa_learning.cli.outputs import NETCDF, check_output
 from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
 from pypsa_learning.cli.pathway_arguments import (
@@ -16,6 +16,7 @@ from pypsa_learning.cli.pathway_arguments import (
     write_pathway,
 )
 from pypsa_learning.errors import LearningError
+from pypsa_learning.pathways.join import read_network
 
 
 def add_arguments(parser: ArgumentParser) -> None:

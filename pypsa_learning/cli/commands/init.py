@@ -6,11 +6,12 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.inputs import add_network_argument, read_network
+from pypsa_learning.cli.inputs import add_network_argument
 from pypsa_learning.cli.outputs import check_output, write
 from pypsa_learning.cli.template import parameter_template
 from pypsa_learning.errors import LearningError
 from pypsa_learning.parameters.files.yaml_text import YAML
+from pypsa_learning.pathways.join import read_network
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from typing import Any
+
+from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.cli.exit_codes import INTERRUPTED, NO_PLAN, SHORT_OF_TARGET, SUCCESS
 from pypsa_learning.cli.inputs import add_study_arguments, read_study
 from pypsa_learning.cli.outputs import NETCDF, add_output_argument, as_text, check_output, write
 from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
+from pypsa_learning.network.unbuilt_limits import check_limits_are_built
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +32,10 @@ def run(given: Namespace) -> int:
     learning = LearningAccessor(n)
     optimize = learning.optimize_myopic if given.myopic else n.optimize
     with optimize_arguments(n, given) as arguments:
+        if not (given.myopic or learning.members["extendable"].any()):
+            arguments["extra_functionality"] = _checking_limits(
+                arguments.get("extra_functionality")
+            )
         status, condition = optimize(**arguments)
     if status != "ok":
         print(f"pypsa-learning: no plan ({condition}); nothing was written.", file=sys.stderr)
@@ -37,3 +46,14 @@ def run(given: Namespace) -> int:
     if report and report.interrupted:
         return INTERRUPTED
     return SHORT_OF_TARGET if given.strict and condition != "optimal" else SUCCESS
+
+
+def _checking_limits(own: Callable[..., Any] | None) -> Callable[..., None]:
+    """Where nothing can learn, plain PyPSA solves, and would drop a limit that it does not know."""
+
+    def extra_functionality(n: Network, snapshots: Any) -> None:
+        if own:
+            own(n, snapshots)
+        check_limits_are_built(n)
+
+    return extra_functionality
