@@ -15,6 +15,9 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import pypsa_learning  # noqa: F401
+from pypsa_learning.members.history import History
+from pypsa_learning.members.membership import resolve_membership
+from pypsa_learning.parameters.schema import Technology
 
 BEYOND_OWN_BUILD = "regional_spillover", "learns_from", "forgetting"
 
@@ -75,6 +78,12 @@ class Toy:
             if "learns_from" in parameters:
                 n.learning.add(name, overwrite=True, **parameters)
         return n
+
+    def membership(self, n=None, history=None):
+        """What the package makes of the technologies, on a network that need not hold them."""
+        technologies = {name: Technology(**t) for name, t in self.technologies.items()}
+        n = self.network(learning=False) if n is None else n
+        return resolve_membership(n, technologies, history or History())
 
     def solved(self, **options):
         n = self.network()

@@ -51,7 +51,7 @@ class Segmentation:
 
 
 def times_breakpoints(model: CostModel, most: float, segments: int) -> Array:
-    """TIMES's rule for one curve: each segment holds twice the cumulative cost of the last.
+    """TIMES's rule, by which each segment holds twice the cost of the last: equation (21).
 
     Like `even_breakpoints`, returns an array of breakpoints by periods.
     """

@@ -53,7 +53,7 @@ class Membership:
 
     @cached_property
     def build_matrix(self) -> sparse.csr_array:
-        """The flattened own builds of the capacity curves, from each purchase's new capacity."""
+        """Each period's rise in z, flattened, from each purchase's new capacity: equation (1)."""
         model = self.cost_model
         curve, period = (self.purchases[key].to_numpy() for key in ("curve", "period"))
         counted = np.flatnonzero(~model.from_output[curve])

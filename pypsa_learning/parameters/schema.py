@@ -208,9 +208,11 @@ def _package_conflicts(technology: Technology) -> list[str]:
     """Two ways to price a package need the experience at its first unit to be known beforehand."""
     if not (technology.packages and technology.beyond_own_build) or technology.lag:
         return []
+    has_world = technology.rest_of_world or technology.teachers
     stepwise = {
         "package_price='first_unit'": technology.package_price == "first_unit",
-        "rest_of_world_timing='average'": technology.rest_of_world_timing == "average",
+        "rest_of_world_timing='average'": has_world
+        and technology.rest_of_world_timing == "average",
     }
     return [
         f"packages with {setting} cannot be combined with "

@@ -29,9 +29,13 @@ def technology_table(technologies: Mapping[str, Technology], brief: bool = False
 
 
 def _short(key: str, value: Any) -> str:
-    if key == "rest_of_world":
+    if key == "learning_rate" and isinstance(value, dict):
+        return f"{min(value):g} to {max(value):g}"
+    if key == "stages":
+        return ", ".join(f"{stage['learning_rate']:g}" for stage in value)
+    if key in ("rest_of_world", "research"):
         return f"{value[max(value)]:g} by {max(value)}"
-    if key in ("members", "assets"):
+    if key in ("members", "assets", "learns_from"):
         return some(value, most=2).replace("'", "")
     if isinstance(value, dict | list):
         return f"{len(value)} values"

@@ -103,12 +103,7 @@ def history_after(membership: Membership, results: pd.DataFrame) -> History:
     # A curve without members in this network keeps what it has.
     experience = _extended(history.experience, len(years), "edge")
     builds = _extended(history.built, len(years), "constant")
-    if isinstance(results, np.ndarray):
-        own = membership.cost_model.reached(results[DRIVER]) + [
-            c.timeline.inside[c.timeline.past :] for c in membership.curves
-        ]
-    else:
-        own = results["own_experience"].to_numpy().reshape(membership.cost_model.size)
+    own = results["own_experience"].to_numpy().reshape(membership.cost_model.size)
     for curve, at_end in zip(membership.curves, own, strict=True):
         timeline = curve.timeline
         z = np.maximum(at_end - timeline.inside[timeline.past :], 0)

@@ -13,17 +13,17 @@ from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block
 from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls, term_curves
-from pypsa_learning.network.build import stored_membership
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Request
 
-pytestmark = pytest.mark.parametrize("seed", range(16))
+# Between them, these hold every parameter in most pairings.
+pytestmark = pytest.mark.parametrize("seed", [0, 2, 3, 4, 7, 8, 10, 12, 13, 18, 19, 21, 23, 26, 29])
 
 
 class Study:
     def __init__(self, seed):
         self.toy = random_extended_toy(seed)
-        self.membership = stored_membership(self.toy.network())
+        self.membership = self.toy.membership()
         self.model, names = self.membership.cost_model, [p.name for p in self.toy.plants]
         self.plant = [names.index(name) for name in self.membership.purchases["name"]]
         self.most = np.array([plant.most for plant in self.toy.plants])
