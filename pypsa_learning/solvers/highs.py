@@ -124,6 +124,8 @@ class HighsSolver:
             "run_crossover": "off" if self.is_large else "on",
             "optimality_tolerance": max(float(users.get("ipm_optimality_tolerance", 0)), 1e-7),
         }
+        if self.is_large:
+            settings["hipo_system"] = "augmented"
         if self._long:
             settings |= _FOR_LONG_LPS
         settings |= users
