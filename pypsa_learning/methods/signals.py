@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 def sigterm_as_ctrl_c() -> Iterator[None]:
     """A cluster's scheduler ends a job with SIGTERM. A handler of the user's own is left alone."""
     unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    with _handled([signal.SIGTERM] * unhandled, signal.default_int_handler):
+    with handled_by([signal.SIGTERM] * unhandled, signal.default_int_handler):
         yield
 
 
@@ -27,17 +27,16 @@ def signals_deferred() -> Iterator[None]:
     def note(*_: Any) -> None:
         logger.warning("The search has ended already, and its plan is being kept.")
 
-    with _handled([signal.SIGINT, signal.SIGTERM], note):
+    with handled_by([signal.SIGINT, signal.SIGTERM], note):
         yield
 
 
 @contextmanager
-def _handled(signals: Iterable[signal.Signals], handler: Callable[..., Any]) -> Iterator[None]:
+def handled_by(signals: Iterable[signal.Signals], handler: Callable[..., Any]) -> Iterator[None]:
     in_main_thread = threading.current_thread() is threading.main_thread()
-    # A handler that was not set from Python could not be put back.
-    before = {
-        s: old for s in signals if in_main_thread and (old := signal.getsignal(s)) is not None
-    }
+    # A handler that was not set from Python could not be put back, and an ignored signal stays so.
+    now = {s: signal.getsignal(s) for s in signals if in_main_thread}
+    before = {s: old for s, old in now.items() if old not in (None, signal.SIG_IGN)}
     try:
         for number in before:
             signal.signal(number, handler)
