@@ -16,10 +16,11 @@ from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import piecewise_block
 from pypsa_learning.formulation.state import define_cost
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.members.membership import Membership, resolve_membership
+from pypsa_learning.members.membership import Membership
 from pypsa_learning.network.attach import Attachment, capacity_scale
 from pypsa_learning.parameters.options import Options, parse_options
 from pypsa_learning.results import storage
+from pypsa_learning.results.replay import continued_membership, continuity_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -35,10 +36,9 @@ def options_for(defaults: Mapping[str, Any], learning: Any) -> Options:
 
 
 def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
-    stored = storage.load(n)
-    if not stored.technologies:
+    if not storage.load(n).technologies:
         raise_problems(["The network has no technologies. Add one with n.learning.add(...)."])
-    return resolve_membership(n, stored.technologies, stored.history, periods, stored.year)
+    return continued_membership(n, periods)
 
 
 def membership_to_solve(
@@ -52,7 +52,7 @@ def membership_to_solve(
             ]
         )
     membership = stored_membership(n, snapshots.unique("period") if n.has_periods else None)
-    for warning in input_warnings(n, membership):
+    for warning in input_warnings(n, membership) + continuity_warnings(n, membership):
         logger.warning(warning)
     return membership
 
