@@ -67,8 +67,8 @@ def _write_solution(model: Model, choice: SolverChoice) -> None:
 
 def _write_basis(model: Model, choice: SolverChoice) -> None:
     """The bases of our own LPs are those of a reduced model, so this takes a further solve."""
-    if model.type != "LP" or model.termination_condition in ("time_limit", "user_interrupt"):
-        logger.warning("basis_fn was not written: only an LP that ran to its end has a basis.")
+    if model.type != "LP" or model.termination_condition != "optimal":
+        logger.warning("basis_fn was not written: that takes an LP, and a call that ends optimal.")
         return
     logger.info("Solving the whole model at the plan's marginal prices, for basis_fn.")
     names = choice.arguments.get("explicit_coordinate_names", False)
