@@ -15,8 +15,9 @@ from scipy import sparse
 
 from pypsa_learning.compat.linopy_api import HAS_SOS, TERM_DIM
 from pypsa_learning.compat.support import require_interface
-from pypsa_learning.curves.cost_model import CostModel, PeriodCurves
+from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
+from pypsa_learning.curves.period_curves import PeriodCurves
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
@@ -141,8 +142,7 @@ def _cost_model(curve: Curve, weights: Array) -> CostModel:
     )
     start = np.full((1, len(weights)), float(curve.initial_experience))
     curves = PeriodCurves(shape, start[:, :1], start, np.zeros_like(start))
-    # Building for free is still building: the least positive weight keeps the period open.
-    weights = np.maximum(weights, 1e-300)[None]
+    weights = weights[None]
     return CostModel(curves, np.zeros(1, dtype=np.intp), weights, weights, np.array([np.nan]))
 
 

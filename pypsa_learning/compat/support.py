@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from inspect import Parameter
+from typing import Any
 
 from packaging.version import Version
 
@@ -82,10 +84,16 @@ def _lacking(package: str) -> list[str]:
         found, name = find(f"{package}.{path}"), f"{package}'s {path.partition(':')[2]}"
         if found is None:
             lacking.append(f"{name} is missing")
-        elif arguments:
-            taken = inspect.signature(found).parameters
-            lacking += [f"{name} takes no `{key}`" for key in arguments if key not in taken]
+        else:
+            lacking += [f"{name} takes no `{key}`" for key in arguments if not _takes(found, key)]
     return lacking
+
+
+def _takes(function: Callable[..., Any], argument: str) -> bool:
+    """A function of *args and **kwargs is someone's wrapper, and takes whatever it wraps."""
+    parameters = inspect.signature(function).parameters
+    kinds = {parameter.kind for parameter in parameters.values()}
+    return argument in parameters or kinds >= {Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD}
 
 
 def _after(series: str) -> str:

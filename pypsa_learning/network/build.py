@@ -12,7 +12,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.linopy_api import HAS_SOS
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.pieces import WIDEST_RANGE, Pieces
 from pypsa_learning.formulation.piecewise import piecewise_block
 from pypsa_learning.formulation.state import define_cost
 from pypsa_learning.members.input_warnings import input_warnings
@@ -63,9 +63,8 @@ def add_curves(n: Network, attachment: Attachment) -> Pieces:
     most = np.full(len(attachment.source.labels), np.inf)
     most[: len(purchases)] = purchases["most"]
     scale = np.maximum(capacity_scale(n, attachment.membership), model.curves.reference[:, 0])
-    widest = np.maximum(
-        ASSUMED_RANGE * scale, np.where(np.isinf(attachment.room), 0, attachment.room)
-    )
+    stated = np.where(np.isinf(attachment.room), 0, attachment.room)
+    widest = np.clip(stated, ASSUMED_RANGE * scale, WIDEST_RANGE * scale)
     box = attachment.source.box(model, most, attachment.room)
     pieces = Pieces.on(model, box, widest, attachment.segmentation(attachment.options))
     sos2 = attachment.options.method == "sos2" and HAS_SOS

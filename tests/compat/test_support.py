@@ -50,6 +50,7 @@ def test_a_newer_version_with_other_costs_is_refused(newer_pypsa, monkeypatch):
 def test_all_that_is_missing_is_one_error(monkeypatch):
     monkeypatch.delattr(linopy.Model, "reset_solution")
     monkeypatch.setattr(pypsa.Network, "consistency_check", lambda n: None)
+    monkeypatch.setattr(linopy.Model, "add_constraints", lambda *args, **kwargs: None)
     with pytest.raises(LearningError, match=r"takes no `strict`; linopy's Model\.reset_solution"):
         one_year().optimize()
     model = linopy.Model()
