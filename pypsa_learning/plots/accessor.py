@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 from pypsa import Network
 
-from pypsa_learning.curves.curve import Curve
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.network.build import stored_membership
+from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.plots import panels
-from pypsa_learning.plots.style import axes, capacity_unit, carrier_colours, literal
+from pypsa_learning.plots.style import axes, capacity_unit, distinct_colours, literal
 from pypsa_learning.results import storage
+from pypsa_learning.results.freshness import current_solution
 from pypsa_learning.results.table import table_from
 
 Names = str | Sequence[str] | None
@@ -58,14 +60,15 @@ class LearningPlots:
         """
         shown, technologies = self._shown(technology), storage.load(self._n).technologies
         figure, grid = _panels(shown)
-        for ax, one in zip(grid, shown, strict=True):
-            t, scale = technologies[one.name], _unit(one, unit)
+        scales = [_unit(one, unit) for one in shown]
+        for ax, one, (divisor, _) in zip(grid, shown, scales, strict=True):
+            t = technologies[one.name]
+            progress = self._progress(one.name, t, one.results.index.unique("period"))
             for rows in one.regions:
-                reference = rows["experience"].iloc[0] / 2 ** rows["doublings"].iloc[0]
-                curve = Curve(t.learning_rate, reference, t.floor, t.floor_mode)
-                labelled = len(rows) == len(one.results)
-                panels.curve(ax, curve, rows["experience"], one.colour, scale[0], labelled)
-            panels.finish_curve(ax, t.floor, scale[1])
+                alone = len(rows) == len(one.results)
+                panels.curve(ax, t, rows, progress, one.colour, divisor, alone)
+        floors = [technologies[one.name].floor for one in shown]
+        panels.finish_curves(grid, floors, [name for _, name in scales])
         return figure
 
     def costs(self, technology: Names = None, *, ax: Axes | None = None) -> Axes:
@@ -77,19 +80,21 @@ class LearningPlots:
             years = factors.mean().index
             ax.fill_between(years, factors.min(), factors.max(), color=one.colour, alpha=0.2, lw=0)
             ax.set_xticks(years)
-        ax.set(xlabel="Period", ylabel="Cost paid, share of the initial cost", ylim=(0, 1.05))
+        ax.set(xlabel="Period", ylabel="Cost paid, share of the initial cost")
+        ax.set_ylim(0, 1.05 * max(1, ax.dataLim.ymax))
         ax.yaxis.set_major_formatter(PercentFormatter(1))
         ax.legend(frameon=False)
         return ax
 
     def deployment(self, technology: Names = None, *, unit: str = "MW") -> Figure:
-        """Experience by period: the model's own, and the part of the world's that counts."""
+        """Experience by period: the model's own, and the part of the world's that counts.
+
+        Markers show what counts for the cost, where sharing or forgetting makes that differ.
+        """
         shown = self._shown(technology)
         figure, grid = _panels(shown)
         for ax, one in zip(grid, shown, strict=True):
-            by_period = one.results.groupby("period")
-            own, world = by_period["own_experience"].sum(), by_period["world_experience"].max()
-            panels.deployment(ax, own, world, one.colour, *_unit(one, unit))
+            panels.deployment(ax, one.results, one.colour, *_unit(one, unit))
         return figure
 
     def approximation(
@@ -122,8 +127,7 @@ class LearningPlots:
             k = [(c.name, c.region) for c in membership.curves].index((one.name, chosen))
             timeline = membership.curves[k].timeline
             plan = (
-                one.results.loc[chosen, "own_experience"].to_numpy()
-                - timeline.inside[timeline.past :]
+                one.results.loc[chosen, "experience"].to_numpy() - timeline.start[timeline.past :]
             )
             points = np.array(solution.breakpoints[k])[:, p] if solution.breakpoints else None
             scale = capacity_unit(
@@ -135,39 +139,38 @@ class LearningPlots:
             ax.set_title(literal(f"{membership.curves[k].label}, {period}"))
         return figure
 
-    def convergence(self, *, ax: Axes | None = None) -> Axes:
+    def convergence(self, *, currency: str = "currency", ax: Axes | None = None) -> Axes:
         """The best plan's cost and the proven bound after each solve of the model."""
-        steps = pd.DataFrame(self._solution().steps, columns=["solves", "seconds", "cost", "bound"])
-        ax = axes(ax)
-        ax.step(steps["solves"], steps["cost"], "o-", where="post", label="best plan")
-        if steps["bound"].notna().any():
-            ax.step(
-                steps["solves"],
-                steps["bound"].astype(float),
-                "s-",
-                where="post",
-                label="proven bound",
-            )
-        ax.set(xlabel="Solves of the model", ylabel="Objective (currency)")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.legend(frameon=False)
+        solution, ax = self._solution(), axes(ax)
+        steps = pd.DataFrame(solution.steps, columns=["solves", "seconds", "cost", "bound"])
+        panels.convergence(ax, steps, solution.report["gap"], currency)
         return ax
 
     def comparison(self, table: pd.DataFrame, *, unit: str = "MW") -> Figure:
         """The table of `n.learning.compare()`: each plan's extra cost, and what it builds."""
         built = table.filter(regex="^new_capacity ").rename(columns=lambda c: c.partition(" ")[2])
-        colours = {name: colour for name, (colour, _) in self._looks().items()}
+        looks, technologies = self._looks(), storage.load(self._n).technologies
+        colours = {name: colour for name, (colour, _) in looks.items()}
+        stores = [
+            name for name, t in technologies.items() if looks[name][1] and t.driver != "output"
+        ]
         figure, grid = plt.subplots(
             1, 2, figsize=(10, 4), layout="constrained", width_ratios=[1, 1.6]
         )
-        scale = capacity_unit(built.max().max(), unit)
-        panels.comparison(
-            axes(grid[0]), axes(grid[1]), table["relative_extra_cost"], built, colours, *scale
-        )
+        extra, scale = table["relative_extra_cost"], capacity_unit(built.max().max(), unit)
+        panels.comparison(axes(grid[0]), axes(grid[1]), extra, built, colours, stores, *scale)
         return figure
 
+    def _progress(self, name: str, technology: Technology, years: pd.Index) -> Array:
+        """T_p of each period, or NaN before `from_year`."""
+        if not (technology.trend or technology.research or technology.from_year):
+            return np.ones(len(years))
+        curves = stored_membership(self._n, years).curves
+        timeline = next(curve.timeline for curve in curves if curve.name == name)
+        return timeline.progress[timeline.past :]
+
     def _solution(self) -> storage.Solution:
-        solution = storage.load(self._n).solution
+        solution = current_solution(self._n)
         if solution is None:
             raise LearningError("There are no learning results to plot. Call n.optimize() first.")
         return solution
@@ -189,10 +192,10 @@ class LearningPlots:
         technologies = storage.load(self._n).technologies
         members = {name: members_of(self._n, {name: t}) for name, t in technologies.items()}
         main = {name: str(rows["carrier"].mode().iloc[0]) for name, rows in members.items()}
-        colours = carrier_colours(self._n, list(dict.fromkeys(main.values())))
+        colours = dict(zip(main, distinct_colours(self._n, list(main.values())), strict=True))
         return {
             name: (
-                colours[main[name]],
+                colours[name],
                 t.driver == "output" or (members[name]["component"] == "Store").all(),
             )
             for name, t in technologies.items()

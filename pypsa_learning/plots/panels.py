@@ -2,57 +2,116 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pypsa_learning.curves.cost_model import CostModel
-from pypsa_learning.curves.curve import Array, Curve
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.piecewise_power import PiecewisePower
 from pypsa_learning.formulation.breakpoints import DEFAULT_SEGMENTS, even_breakpoints
-from pypsa_learning.plots.style import literal, plain_log_ticks
+from pypsa_learning.members.shapes import shape_for
+from pypsa_learning.parameters.schema import Technology
+from pypsa_learning.plots.style import group_thousands, literal, money_unit, plain_log_ticks
+from pypsa_learning.results.report import percent
 
 
 def curve(
-    ax: Axes, shape: Curve, reached: pd.Series, colour: str, divisor: float, labelled: bool
+    ax: Axes,
+    technology: Technology,
+    rows: pd.DataFrame,
+    progress: Array,
+    colour: str,
+    divisor: float,
+    alone: bool,
 ) -> None:
-    experience = np.geomspace(shape.initial_experience, 2 * reached.max(), 200)
-    ax.loglog(experience / divisor, shape.cost(experience), color=colour, lw=2 if labelled else 0.6)
-    ax.plot(
-        reached / divisor, shape.cost(reached), "o", color=colour, markersize=6 if labelled else 2
-    )
-    if not labelled:
+    """One region's curve with its periods. Those with their own `progress` have their own curve."""
+    counted = rows["experience"] > 0
+    if not counted.any():
         return
-    # Periods that lie on one spot share a label.
-    apart = np.log(reached).diff().fillna(np.inf) > 0.06 * np.log(experience[-1] / experience[0])
-    for count, spot in reached.groupby(apart.cumsum()):
+    rows, progress = rows[counted], progress[counted]
+    reference = rows["experience"].iloc[0] / 2 ** rows["doublings"].iloc[0]
+    reached = rows["experience"] / reference
+    span = np.geomspace(min(1, reached.min()), 2 * max(1, reached.max()), 200)
+    unit, first = reference / divisor, shape_for(technology)
+    ax.loglog(unit * span, first.cost(span), color=colour, lw=2 if alone else 0.6)
+    costs = [shape_for(technology, T).cost(r) for T, r in zip(progress, reached, strict=True)]
+    points = pd.DataFrame({"x": unit * reached, "y": np.ravel(costs)})
+    ax.plot(points["x"], points["y"], "o", color=colour, markersize=6 if alone else 2)
+    if alone:
+        for label, shape in _other_curves(technology, progress):
+            style = {"color": colour, "lw": 0.8, "linestyle": "--" if "rate" in label else "-"}
+            known = label in ax.get_legend_handles_labels()[1]
+            ax.plot(unit * span, shape.cost(span), label=None if known else label, **style)
+        _label_periods(ax, points, np.log(span[-1] / span[0]))
+
+
+def _other_curves(technology: Technology, progress: Array) -> Iterator[tuple[str, PiecewisePower]]:
+    for later in np.unique(progress[np.isfinite(progress) & (progress != 1)]):
+        yield "later periods", shape_for(technology, later)
+    for rate in technology.rates if len(technology.rates) > 1 else ():
+        yield "each rate alone", shape_for(technology.model_copy(update={"learning_rate": rate}))
+
+
+def _label_periods(ax: Axes, points: pd.DataFrame, width: float) -> None:
+    """Periods that lie on one spot share a label."""
+    moves = np.log(points).diff().abs().fillna(np.inf)
+    apart = (moves["x"] > 0.06 * width) | (moves["y"] > 0.1)
+    for count, spot in points.groupby(apart.cumsum()):
         label = "\u2013".join(dict.fromkeys(str(year) for year in spot.index[[0, -1]]))
-        at = spot.iloc[-1] / divisor, shape.cost(spot.iloc[-1])
         # Above and below in turn, so that neighbours do not collide.
         offset, side = ((3, 5), "left") if count % 2 else ((-3, -12), "right")
+        at = tuple(spot.iloc[-1])
         ax.annotate(label, at, offset, textcoords="offset points", ha=side, fontsize=8)
 
 
-def finish_curve(ax: Axes, floor: float, unit: str) -> None:
-    if floor:
-        ax.axhline(floor, color="grey", linestyle=":", label=f"floor, {floor:.0%}")
-        ax.legend(frameon=False, loc="upper right", fontsize=8)
-    ax.set(xlabel=f"Experience ({unit})", ylabel="Cost, share of the initial cost")
-    ax.set_ylim(0.85 * min(ax.get_ylim()[0], floor or 1), 1.2)
-    plain_log_ticks(ax.xaxis)
-    plain_log_ticks(ax.yaxis)
+def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> None:
+    """One range of costs for all panels, so that they can be compared."""
+    costs = [y for ax in grid for y in ax.dataLim.intervaly if np.isfinite(y)]
+    limits = 0.85 * min([1, *costs, *filter(None, floors)]), 1.25 * max([1, *costs])
+    for ax, floor, unit in zip(grid, floors, units, strict=True):
+        if floor:
+            ax.axhline(floor, color="grey", linestyle=":", label=f"floor, {floor:.0%}")
+        if ax.get_legend_handles_labels()[1]:
+            ax.legend(frameon=False, fontsize=8)
+        ax.set(xlabel=f"Experience ({unit})", ylabel="Share of the initial cost", yscale="log")
+        ax.set_ylim(*limits)
+        plain_log_ticks(ax.xaxis)
+        plain_log_ticks(ax.yaxis)
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
 
 
-def deployment(
-    ax: Axes, own: pd.Series, world: pd.Series, colour: str, divisor: float, unit: str
-) -> None:
+def deployment(ax: Axes, results: pd.DataFrame, colour: str, divisor: float, unit: str) -> None:
+    by_period = (results / divisor).groupby("period")
+    own, world = by_period["own_experience"].sum(), by_period["world_experience"].max()
     at = np.arange(len(own))
-    ax.bar(at, own / divisor, color=colour, label="in the model")
+    ax.bar(at, own, color=colour, label="in the model")
     ax.set_xticks(at, own.index.astype(str))
     if world.any():
-        ax.bar(at, world / divisor, bottom=own / divisor, color="0.8", label="rest of the world")
-    ax.set(xlabel="Period", ylabel=f"Experience ({unit})")
+        ax.bar(at, world, bottom=own, color="0.8", label="rest of the world")
+    if not np.allclose(results["experience"], results.eval("own_experience + world_experience")):
+        counted = results["experience"] / divisor
+        label = "counts for the cost" + ", by region" * (len(counted) > len(own))
+        periods = own.index.get_indexer(counted.index.get_level_values("period"))
+        ax.plot(periods, counted, "D", color="black", markersize=4, label=label)
+    ax.set(xlabel="Period", ylabel=f"Experience ({unit})", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    group_thousands(ax.yaxis)
     ax.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def convergence(ax: Axes, steps: pd.DataFrame, gap: float | None, currency: str) -> None:
+    ax.step(steps["solves"], steps["cost"], "o-", where="post", label="best plan")
+    if steps["bound"].notna().any():
+        label = "proven bound" + ("" if gap is None else f", to a gap of {percent(gap)}")
+        ax.step(steps["solves"], steps["bound"].astype(float), "s-", where="post", label=label)
+    divisor, unit = money_unit(steps["cost"].abs().max(), currency)
+    ax.set(xlabel="Solves of the model", ylabel=f"Objective ({unit})")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y / divisor:,.10g}"))
+    ax.legend(frameon=False)
 
 
 def approximation(
@@ -92,15 +151,19 @@ def comparison(
     extra: pd.Series,
     built: pd.DataFrame,
     colours: dict[str, str],
+    stores: list[str],
     divisor: float,
     unit: str,
 ) -> None:
     bars = cost_ax.bar(extra.index, extra.fillna(0), color="0.45")
-    cost_ax.bar_label(bars, ["no plan" if np.isnan(x) else f"{x:.2%}" for x in extra], padding=2)
-    cost_ax.set(ylabel="Extra cost on the exact curves", title="What ignoring learning costs")
+    labels = ["no plan" if np.isnan(x) else f"{x:+.2%}" if x else "0" for x in extra]
+    cost_ax.bar_label(bars, labels, padding=2)
+    cost_ax.set(ylabel="Cost above the plan with foresight", title="What ignoring learning costs")
     cost_ax.margins(y=0.1)
-    cost_ax.yaxis.set_major_formatter(PercentFormatter(1))
-    shown = (built / divisor).rename(columns=literal)
+    cost_ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:.6g}%"))
+    cost_ax.grid(visible=False, axis="x")
+    in_energy = {name: f"{name} ({unit}h)" for name in stores}
+    shown = (built / divisor).rename(columns=in_energy).rename(columns=literal)
     shown.plot.bar(
         ax=built_ax, color=[colours.get(name, "0.5") for name in built], rot=0, width=0.8
     )
@@ -108,4 +171,5 @@ def comparison(
         xlabel="", ylabel=f"New capacity, all periods ({unit})", title="What each plan builds"
     )
     built_ax.grid(axis="y", alpha=0.25)
+    group_thousands(built_ax.yaxis)
     built_ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

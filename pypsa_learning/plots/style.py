@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import cycle
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,18 +20,22 @@ from matplotlib.ticker import (
 )
 from pypsa import Network
 
-_SPARE = plt.get_cmap("tab10")
+_SPARE = [to_hex(plt.get_cmap("tab20")(i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 
 
 def carrier_colours(n: Network, carriers: Sequence[str]) -> dict[str, str]:
     """The network's colours, and distinct ones for carriers that have none."""
+    return dict(zip(carriers, distinct_colours(n, carriers), strict=True))
+
+
+def distinct_colours(n: Network, carriers: Sequence[str]) -> list[str]:
+    """Each carrier's colour, or a spare one if it has none or an earlier entry has taken it."""
     static = n.c.carriers.static
     known = dict(zip(static.index.get_level_values("name"), static["color"], strict=True))
-    colours = {}
-    for i, carrier in enumerate(carriers):
-        colour = known.get(carrier.removeprefix("Store:"), "")
-        colours[carrier] = to_hex(colour if colour and is_color_like(colour) else _SPARE(i % 10))
-    return colours
+    stated = [known.get(carrier.removeprefix("Store:"), "") for carrier in carriers]
+    stated = [to_hex(colour) if colour and is_color_like(colour) else "" for colour in stated]
+    spare = cycle([colour for colour in _SPARE if colour not in stated] or _SPARE)
+    return [c if c and c not in stated[:i] else next(spare) for i, c in enumerate(stated)]
 
 
 def literal(text: object) -> str:
@@ -56,11 +61,15 @@ def plain_log_ticks(axis: Axis) -> None:
             return
         axis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
     else:
-        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}"))
+        group_thousands(axis)
     ratio = high / low
     steps = (1,) if ratio > 300 else (1, 2, 5) if ratio > 12 else (1, 1.5, 2, 3, 4, 6, 8)
     axis.set_major_locator(LogLocator(subs=steps) if ratio > 2 else MaxNLocator(5))
     axis.set_minor_formatter(NullFormatter())
+
+
+def group_thousands(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}"))
 
 
 def capacity_unit(largest: float, unit: str, energy: bool = False) -> tuple[float, str]:

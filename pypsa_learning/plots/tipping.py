@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.plots.style import axes, capacity_unit, literal
+from pypsa_learning.plots.style import axes, capacity_unit, case_label, group_thousands, literal
 
 
 def plot_sweep(
@@ -59,6 +59,7 @@ def plot_sweep(
     )
     built = built[list(carriers)] if carriers else _rivals(built)
     values = pd.DataFrame({key: dataset[key].to_pandas() for key in parameters}).loc[built.index]
+    values = values.apply(_for_axis)
     colours, ax = dataset["color"].to_pandas(), axes(ax)
     if y is None:
         _lines(ax, values[x], built, colours, unit)
@@ -75,6 +76,14 @@ def plot_sweep(
     return ax
 
 
+def _for_axis(values: pd.Series) -> pd.Series:
+    """Text is shortened, as far as that keeps different values apart."""
+    if values.dtype.kind in "if":
+        return values
+    short = values.map(case_label)
+    return short if short.nunique() == values.nunique() else values.map(literal)
+
+
 def _rivals(built: pd.DataFrame) -> pd.DataFrame:
     power = built.loc[:, ~built.columns.str.startswith("Store:")]
     changing = power.max() - power.min() > 1e-3 * power.max().max()
@@ -83,12 +92,14 @@ def _rivals(built: pd.DataFrame) -> pd.DataFrame:
 
 def _lines(ax: Axes, x: pd.Series, built: pd.DataFrame, colours: pd.Series, unit: str) -> None:
     divisor, unit = capacity_unit(built.max().max(), unit)
-    mean = built.groupby(x).mean()
+    mean = built.groupby(x, sort=x.dtype.kind in "if").mean()
     for carrier in built:
-        ax.plot(mean[carrier] / divisor, color=colours[carrier], label=literal(carrier))
+        name = literal(carrier) + f" ({unit}h)" * carrier.startswith("Store:")
+        ax.plot(mean[carrier] / divisor, color=colours[carrier], label=name)
         ax.plot(x, built[carrier] / divisor, "o", color=colours[carrier], markersize=4)
     leader = mean.idxmax(axis=1).to_numpy()
     for count, i in enumerate(np.flatnonzero(leader[1:] != leader[:-1])):
         label = None if count else "the lead changes"
         ax.axvspan(mean.index[i], mean.index[i + 1], color="0.5", alpha=0.15, lw=0, label=label)
     ax.set_ylabel(f"New capacity, all periods ({unit})")
+    group_thousands(ax.yaxis)

@@ -71,7 +71,7 @@ def apply_case(n: Network, case: Case) -> None:
         technologies[name], found = parse_technology(name, kept | changed)
         problems += found
     raise_problems(problems)
-    storage.update(n, technologies=technologies, solution=None)
+    storage.update(n, technologies=technologies, solution=None, purchases={})
 
 
 def _grid(values: Mapping[str, Any]) -> list[Case]:

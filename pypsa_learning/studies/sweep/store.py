@@ -129,7 +129,8 @@ def _deciding(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _stated(n: Network) -> dict[str, Any]:
-    stated = storage.load(n).model_dump(mode="json", exclude={"solution"}, exclude_defaults=True)
+    earlier_solves = {"solution", "purchases"}
+    stated = storage.load(n).model_dump(mode="json", exclude=earlier_solves, exclude_defaults=True)
     technologies = {name: _NAMED_TECHNOLOGY | t for name, t in stated["technologies"].items()}
     history = _NAMED_HISTORY | stated.get("history", {})
     return _NAMED_DEFAULTS | stated | {"technologies": technologies, "history": history}
