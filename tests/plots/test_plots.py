@@ -58,3 +58,25 @@ def test_plots_need_results(n):
         one_year().learning.plot.costs()
     with pytest.raises(LearningError, match="no technology 'wind'"):
         n.learning.plot.curve("wind")
+
+
+def test_curves_follow_forgetting_a_trend_and_uncertain_rates():
+    curve = {"learning_rate": {0.1: 0.5, 0.3: 0.5}, "initial_experience": 4}
+    curve |= {"forgetting": 0.1, "trend": 0.01}
+    n = Toy(YEARS, [4, 4], [9, 9], vintages(YEARS, 1), {"solar": curve}).solved(method="sequential")
+    experience = n.learning.results["own_experience"].to_numpy().copy()
+    experience[1] -= (1 - 0.9**10) * experience[0]
+    doublings = np.log2(experience / 4)
+    cost = np.array([1, 0.99**10]) * (0.9**doublings + 0.7**doublings) / 2
+
+    [ax] = n.learning.plot.curve().axes
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), np.column_stack([experience, cost]))
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["later periods", "each rate alone"]
+    [ax] = n.learning.plot.deployment().axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), experience)
+    costs = n.learning.plot.costs()
+    assert costs.get_ylim()[1] > n.learning.results["cost_factor"].max()
+    plan = n.learning.plot.approximation().axes[0].lines[-1].get_xdata()
+    assert plan == pytest.approx(experience[1] - 4 * 0.9**10)
+    plt.close("all")
