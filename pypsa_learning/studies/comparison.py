@@ -14,6 +14,7 @@ from pypsa_learning.network.optimize import optimize_baseline
 from pypsa_learning.network.patches import copy_without_model
 from pypsa_learning.network.solving import MYOPIC, NO_LEARNING
 from pypsa_learning.results import storage
+from pypsa_learning.studies.arguments import with_options
 
 logger = logging.getLogger(__name__)
 
@@ -24,12 +25,13 @@ BUILT = "new_capacity "
 
 def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
     rows, conditions = {}, {}
+    from_scratch = with_options(arguments, start=None, checkpoint=None)
     for plan in (NO_LEARNING, MYOPIC, FORESIGHT):
         copy = copy_without_model(n)
         if plan == FORESIGHT:
             status = copy.optimize(**{"multi_investment_periods": n.has_periods} | arguments)
         else:
-            status = optimize_baseline(copy, plan, arguments)
+            status = optimize_baseline(copy, plan, from_scratch)
         rows[plan], conditions[plan] = _row(copy), status[1]
     if not rows[FORESIGHT]:
         raise LearningError(

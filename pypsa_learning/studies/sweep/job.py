@@ -13,7 +13,9 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.methods.memory import Memory, carrying
 from pypsa_learning.results import storage
+from pypsa_learning.studies.arguments import with_options
 from pypsa_learning.studies.sweep import plans
 from pypsa_learning.studies.sweep.additions import observe
 from pypsa_learning.studies.sweep.cases import Case, apply_case
@@ -39,17 +41,29 @@ class Job:
     """Whether plans need their yearly output, as some case's experience is output."""
 
     def __call__(
-        self, case: Case, saved: Collection[str] = (), start: plans.Plan | None = None
+        self,
+        case: Case,
+        saved: Collection[str] = (),
+        *,
+        start: plans.Plan | None = None,
+        memory: Memory | None = None,
+        donor: bool = False,
     ) -> Record:
-        """If the case's `additions` are among the `saved` ones, the record holds nothing else."""
+        """Solve a case, unless its `additions` are among the `saved`: then only they come back.
+
+        The record of a `donor` has the `memory` that other cases can start from.
+        """
         record: Record = {}
         try:
             with self.options.applied(), _collected_warnings() as warnings_found:
                 n, arguments = self.network_of(case), self._watched(record, saved)
                 if start is not None:
-                    arguments["learning"] = self._learning | {"start": self._holding(start)}
-                condition = n.optimize(**arguments)[1]
-                return self._outcome(n, condition, record | {"warnings": "\n".join(warnings_found)})
+                    arguments = with_options(arguments, start=self._holding(start))
+                with carrying(memory or Memory()) as carried:
+                    condition = n.optimize(**arguments)[1]
+                record["warnings"] = "\n".join(warnings_found)
+                record |= {"memory": carried.found} if donor else {}
+                return self._outcome(n, condition, record)
         except _AlreadySaved:
             return record
         except Exception as error:  # whatever goes wrong in one case, the others go on
@@ -59,11 +73,6 @@ class Job:
         n: Network = pickle.loads(self.network)
         apply_case(n, case)
         return n
-
-    @property
-    def _learning(self) -> dict[str, Any]:
-        given = self.arguments.get("learning")
-        return {} if given in (None, True) else dict(given)
 
     def _holding(self, plan: plans.Plan) -> Network:
         n = self.network_of({})

@@ -15,13 +15,16 @@ from pypsa_learning.compat.pypsa_api import with_objective_constant
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.network.build import options_for, stored_membership
 from pypsa_learning.network.patches import copy_without_model
+from pypsa_learning.parameters.options import Options
 from pypsa_learning.results import storage
+from pypsa_learning.studies.arguments import with_options
 from pypsa_learning.studies.sweep.cases import Case, list_cases
 from pypsa_learning.studies.sweep.dataset import dataset_of, with_regret
 from pypsa_learning.studies.sweep.job import Job
 from pypsa_learning.studies.sweep.regret import MOST_CASES_WITH_REGRET, settle_regret
 from pypsa_learning.studies.sweep.schedule import Schedule
 from pypsa_learning.studies.sweep.settings import LibraryOptions, share_threads
+from pypsa_learning.studies.sweep.sharing import Sharing
 from pypsa_learning.studies.sweep.store import CaseStore
 from pypsa_learning.studies.sweep.workers import Cluster, Processes, ThisProcess, Workers
 
@@ -36,6 +39,7 @@ def sweep(
     client: Any = None,
     folder: str | Path | None = None,
     regret: bool = False,
+    share: bool = True,
     **optimize_arguments: Any,
 ) -> xr.Dataset:
     """Solve copies of a network for many values of its technologies' parameters.
@@ -61,6 +65,9 @@ def sweep(
         Where each finished case is saved, and found again when the sweep is repeated.
     regret
         Whether to price each case's plan on the curves of every other case.
+    share
+        Whether cases start from the plans and cuts of others, which saves solves. Without it,
+        each gets exactly the result that it has alone, and none waits for another.
     **optimize_arguments
         As for `n.optimize`; `multi_investment_periods` is implied.
 
@@ -73,24 +80,32 @@ def sweep(
     """
     stored_membership(n)
     stored = storage.load(n)
-    options_for(stored.options, optimize_arguments.get("learning"))
+    learning = options_for(stored.options, optimize_arguments.get("learning"))
     listed = list_cases(cases, samples, seed, stored.technologies)
-    _check(workers, client, len(listed) if regret else 0)
+    _check(learning, workers, client, len(listed) if regret else 0)
     arguments = with_objective_constant(_defaults(n) | optimize_arguments)
     options = LibraryOptions()
     store = None if folder is None else CaseStore(folder, n, arguments, options)
     pool, arguments = _workers(workers, client, len(listed), arguments)
+    if learning.start is not None:
+        # Only its capacities: a solved network may hold a solver, which cannot go to a worker.
+        arguments = with_options(arguments, start=learning.start)
     job = Job(pickle.dumps(copy_without_model(n)), arguments, options, _use_output(n, listed))
     with closing(pool):
-        schedule = Schedule(job, listed, pool, store, keep_plans=regret)
+        sharing = Sharing(len(listed), pool.count, share)
+        schedule = Schedule(job, listed, pool, store, sharing, keep_plans=regret)
         schedule.solve_all()
         regrets = settle_regret(schedule) if regret else None
     dataset = dataset_of(n, listed, schedule.records)
     return dataset if regrets is None else with_regret(dataset, regrets)
 
 
-def _check(workers: int | None, client: Any, cases_with_regret: int) -> None:
+def _check(learning: Options, workers: int | None, client: Any, cases_with_regret: int) -> None:
     problems = []
+    if learning.checkpoint:
+        problems.append(
+            "A checkpoint is for one solve. A sweep resumes from its `folder`: use that."
+        )
     if workers is not None and (workers < 1 or client is not None):
         problems.append("workers must be 1 or more, and is for local processes, not for a client.")
     if cases_with_regret > MOST_CASES_WITH_REGRET:

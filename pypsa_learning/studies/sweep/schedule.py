@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from tqdm import tqdm
@@ -13,6 +13,7 @@ from pypsa_learning.methods.progress import is_interactive
 from pypsa_learning.studies.sweep.cases import Case
 from pypsa_learning.studies.sweep.job import Job, Record
 from pypsa_learning.studies.sweep.plans import Plan
+from pypsa_learning.studies.sweep.sharing import Sharing, as_text, from_text
 from pypsa_learning.studies.sweep.store import CaseStore
 from pypsa_learning.studies.sweep.workers import Call, Workers
 
@@ -26,67 +27,93 @@ class Schedule:
         cases: list[Case],
         workers: Workers,
         store: CaseStore | None,
+        sharing: Sharing,
         keep_plans: bool,
     ) -> None:
         self.job, self.cases = job, cases
         self.records: list[Record] = [{} for _ in cases]
         self._workers, self._store, self._keep_plans = workers, store, keep_plans
+        self._sharing = sharing
 
     def solve_all(self) -> None:
-        saved = self._saved()
-        for i, by_additions in enumerate(saved):
-            self.records[i] = by_additions.get("", {})
-        pending = [i for i, record in enumerate(self.records) if not record]
-        calls = ((i, partial(self.job, self.cases[i], list(saved[i]))) for i in pending)
-        done, outdated = len(self.cases) - len(pending), False
-        with tqdm(
-            desc="Sweep", total=len(saved), initial=done, unit="case", disable=not is_interactive()
-        ) as progress:
-            for i, record in self._finished(calls):
-                if record.get("additions") in saved[i]:
-                    self.records[i] = saved[i][record["additions"]]
-                else:
-                    if saved[i] and not outdated:
-                        logger.warning(
-                            "extra_functionality no longer makes the model that a case was saved "
-                            "with, so such cases are solved again."
-                        )
-                        outdated = True
-                    self.keep(i, record)
-                done += 1
-                progress.update()
-                if progress.disable:
-                    logger.info("Sweep: %d of %d cases are done.", done, len(self.cases))
+        saved, pending, sharing = self._saved(), [], self._sharing
+        for i in sharing.order:
+            if "" in saved[i]:
+                self._resume(i, saved[i][""])
+            else:
+                pending.append(i)
+
+        def call(i: int) -> Call:
+            shared = {"memory": sharing.memory_for(i), "donor": sharing.is_donor(i)}
+            return partial(self.job, self.cases[i], list(saved[i]), **shared)
+
+        outdated = 0
+        for i, record in self._counted(self._finished(pending, call), len(pending)):
+            if record.get("additions") in saved[i]:
+                self._resume(i, saved[i][record["additions"]])
+            else:
+                outdated += bool(saved[i])
+                sharing.finish(i, record.get("memory"))
+                if "memory" in record:
+                    record["memory"] = as_text(record["memory"]) if self._store else ""
+                self.keep(i, record)
+        if outdated:
+            logger.warning(
+                "extra_functionality no longer makes the model that %d cases were saved with, "
+                "so they were solved again.",
+                outdated,
+            )
 
     def solve_again(self, starts: dict[int, Plan]) -> dict[int, Record]:
         """These cases, each from a plan."""
-        calls = ((i, partial(self.job, self.cases[i], start=plan)) for i, plan in starts.items())
-        return dict(self._finished(calls))
+
+        def call(i: int) -> Call:
+            memory = self._sharing.memory_for(i)
+            return partial(self.job, self.cases[i], start=starts[i], memory=memory)
+
+        return dict(self._finished(sorted(starts), call))
 
     def keep(self, i: int, record: Record) -> None:
         if "error" in record:
             logger.warning("Case %d, %s, failed. %s", i, self.cases[i], record["error"])
         elif self._store:
             self._store.save(self.cases[i], record)
-        self.records[i] = self._slimmed(record)
+        self.records[i] = self._slimmed(i, record)
 
-    def _finished(self, calls: Iterable[tuple[int, Call]]) -> Iterator[tuple[int, Record]]:
-        waiting, running = deque(calls), 0
-        while waiting or running:
-            while waiting and self._workers.has_room():
-                self._workers.submit(*waiting.popleft())
-                running += 1
+    def _resume(self, i: int, record: Record) -> None:
+        self.records[i] = record
+        self._sharing.finish(i, from_text(record.get("memory", "")))
+
+    def _finished(
+        self, cases: list[int], call: Callable[[int], Call]
+    ) -> Iterator[tuple[int, Record]]:
+        waiting = deque(cases)
+        for _ in cases:
+            while waiting and self._workers.has_room() and self._sharing.is_ready(waiting[0]):
+                case = waiting.popleft()
+                self._workers.submit(case, call(case))
             yield self._workers.next_finished()
-            running -= 1
+
+    def _counted(
+        self, finished: Iterator[tuple[int, Record]], pending: int
+    ) -> Iterator[tuple[int, Record]]:
+        """With a bar on a terminal, and a line in the log off one."""
+        total = len(self.cases)
+        if is_interactive():
+            yield from tqdm(finished, "Sweep", total, unit="case", initial=total - pending)
+            return
+        for done, outcome in enumerate(finished, total - pending + 1):
+            yield outcome
+            logger.info("Sweep: %d of %d cases are done.", done, total)
 
     def _saved(self) -> list[dict[str, Record]]:
         """For each case, its usable records by their additions, which are "" if there are none."""
         if self._store is None:
             return [{} for _ in self.cases]
         saved, planless, unversioned = [], 0, 0
-        for case in self.cases:
+        for i, case in enumerate(self.cases):
             records = self._store.load(case)
-            usable = [self._slimmed(record) for record in records if self._is_enough(record)]
+            usable = [self._slimmed(i, record) for record in records if self._is_enough(record)]
             planless += bool(records and not usable)
             unversioned += any("versions" not in record for record in usable)
             saved.append({record.get("additions", ""): record for record in usable})
@@ -111,5 +138,7 @@ class Schedule:
         needed = "output" if self.job.with_output else "capacity"
         return not self._keep_plans or needed in record.get("plan", {})
 
-    def _slimmed(self, record: Record) -> Record:
-        return {key: part for key, part in record.items() if key != "plan" or self._keep_plans}
+    def _slimmed(self, i: int, record: Record) -> Record:
+        """Without the large parts that this sweep has no use for."""
+        wanted = {"plan": self._keep_plans, "memory": self._sharing.is_donor(i)}
+        return {key: part for key, part in record.items() if wanted.get(key, True)}
