@@ -61,7 +61,9 @@ class Program:
 
     def reduced_costs(self, x: Array, duals: Array) -> Array:
         slope = self.cost if self.hessian is None else self.cost + self.hessian @ x
-        return slope - duals @ self.matrix
+        # As `duals @ matrix`, whose transposition takes longer than the product on a small LP.
+        products = np.repeat(duals, np.diff(self.matrix.indptr)) * self.matrix.data
+        return slope - np.bincount(self.matrix.indices, products, self.columns)
 
     def with_values(self, columns: Positions, **values: Any) -> Program:
         """A copy with new `lower`, `upper`, `cost` or `kind` for some columns."""

@@ -37,9 +37,11 @@ class Task:
     def sos2(self) -> bool:
         return self.options.method == "sos2" and self.native_sos
 
+    def widest(self, search: Search) -> Array:
+        return WIDEST_RANGE * np.maximum(self.scale, search.problem.model.curves.reference[:, 0])
+
     def pieces(self, search: Search, box: Box, around: Array | None) -> Pieces:
-        model = search.problem.model
-        widest = WIDEST_RANGE * np.maximum(self.scale, model.curves.reference[:, 0])
+        model, widest = search.problem.model, self.widest(search)
         error = max(self.options.gap, 1e-4) / 4 * search.size if search.best else None
         return Pieces.on(model, box, widest, self.segmentation, around, error)
 
@@ -131,7 +133,7 @@ def _milp(search: Search, task: Task, mip_gap: float) -> bool:
         first_plan(search, chord_guess(box, task.scale))
     if search.best:
         repair_plan(search)
-        box = bounds_from_plan(search, box, tighten=warm)
+        box = bounds_from_plan(search, box, task.widest(search), tighten=warm)
     search.pieces = task.pieces(search, box, search.plan.state if warm else None)
     before = search.best
     outcome = solve_milp(search, search.pieces, task.sos2, mip_gap, start=warm)

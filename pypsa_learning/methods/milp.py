@@ -20,7 +20,7 @@ from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
 
 
-def bounds_from_plan(search: Search, box: Box, tighten: bool) -> Box:
+def bounds_from_plan(search: Search, box: Box, widest: Array, tighten: bool) -> Box:
     """The part of a box that holds every plan as good as the best so far."""
     relaxation = Relaxation(search)
     cutoff = search.plan.cost + 1e-6 * search.size
@@ -30,7 +30,9 @@ def bounds_from_plan(search: Search, box: Box, tighten: bool) -> Box:
         search.prove(relaxation.master_bound(search.master, box).bound)
     if tighten:
         box = by_optimisation(relaxation, box, cutoff) or box
-    return within_budget(relaxation.model, made_finite(relaxation, box, cutoff), cutoff - least)
+    return within_budget(
+        relaxation.model, made_finite(relaxation, box, cutoff, widest), cutoff - least
+    )
 
 
 def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bool) -> Outcome:

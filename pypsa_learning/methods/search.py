@@ -106,6 +106,7 @@ class Search:
 
     @property
     def gap(self) -> float:
+        """The proven gap: equation (22)."""
         return float((self.plan.cost - self.bound) / self.size)
 
     @property

@@ -13,13 +13,17 @@ from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.mixture import best_mixture
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.steps import STEP_MIP_GAP, step, with_integers_fixed  # noqa: F401
+from pypsa_learning.methods.steps import step, with_integers_fixed
 from pypsa_learning.solvers.interface import ROUGH
-
+from pypsa_learning.solvers.option_names import named
 
 # Relative gains below which a descent has settled, where LPs are small and where they are large.
 SMALL_LP_TOLERANCE, LARGE_LP_TOLERANCE = 1e-9, 2e-4
+# The first LP only has to point the way.
+FIRST_SLACK = 3e-3
 MOST_STEPS = 50
+# The first LP looks this many times a curve's capacity scale ahead.
+REACH = 3
 MOST_RESTARTS = 8
 # By how many percent a purchase is expected to rise when its price falls by one.
 ELASTICITY = 4
@@ -35,12 +39,12 @@ def first_plan(search: Search, guess: Array, known: Array | None = None) -> Plan
     if known is not None:
         prices = np.where(_is_built(model, known)[:, None], model.gradient(known), prices)
     try:
-        return step(search, prices, ROUGH)
+        return step(search, prices, FIRST_SLACK)
     except Stop as stop:
         if "unbounded" not in stop.condition:
             raise
     # Too hopeful a price can make endless building pay; today's price is the fair test.
-    return step(search, model.prices_at(model.factors(np.zeros(model.size))), ROUGH)
+    return step(search, model.prices_at(model.factors(np.zeros(model.size))), FIRST_SLACK)
 
 
 def descend(search: Search, plan: Plan) -> bool:
@@ -74,56 +78,54 @@ def restart_unbuilt(search: Search, guess: Array) -> None:
             descend(search, plan)
 
 
-def chord_guess(box: Box, reach: Array) -> Array:
-    """An optimistic path of the drivers for `first_plan`."""
-    periods = box.upper.shape[-1]
-    return np.minimum(box.upper[DRIVER], reach[:, None] * np.arange(1, periods + 1) / periods)
+def chord_guess(box: Box, scale: Array) -> Array:
+    """Drivers so far out that prices on their chords bound most plans from below."""
+    return np.minimum(box.upper[DRIVER], REACH * scale[:, None])
 
 
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
+    """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
-    surprise = 1.0
+    expected = _expected_gain(model, plan)
     for _ in range(MOST_STEPS):
-        prices, expected = model.gradient(plan.state), _expected_gain(model, plan)
-        # While the gains are large, an error of a part of one changes nothing.
-        gain = surprise * expected
-        slack = min(gain / search.size / 4, ROUGH) if gain > 10 * tolerance else 0
-        found = step(search, prices, slack, plan.state, program)
+        prices = model.gradient(plan.state)
+        found = step(search, prices, _slack(search, expected), plan.state, program)
+        corners.append(found)
         priced = search.problem.priced(prices, program)
         promise = priced.objective(plan.primal) - priced.objective(found.primal)
         # A loose plan lies up to its slack above the exact one, which is no gain to make.
         noise = tolerance + (plan.slack / 2 + found.slack) * search.size
-        if plan.cost - found.cost < promise / 2 > noise / 2 and not priced.is_discrete:
-            found = _mixed(search, corners, found)
-        else:
-            corners.append(found)
-        gain, exact = plan.cost - found.cost, not found.slack
+        falls_short = plan.cost - found.cost < promise - tolerance and promise > noise
+        if falls_short and not (model.is_concave or priced.is_discrete):
+            found = _mixed(search, corners)
+        gain = plan.cost - found.cost
         if gain < -(plan.slack + found.slack) * search.size:
-            found = replace(plan, prices=found.prices, priced_at=prices)
+            found = replace(plan, prices=found.prices, priced_at=prices, slack=found.slack)
             search.offer(found)
-        surprise = float(
-            np.clip((gain - plan.slack / 2 * search.size) / max(expected, 1e-300), 1, 10)
-        )
-        if exact and (gain <= noise or _cannot_move(search, found, surprise)):
-            return found, True
-        plan = found
+        surprise = np.clip((gain - noise) / max(_expected_gain(model, plan), tolerance), 1, 10)
+        plan, expected = found, surprise * _expected_gain(model, found)
+        # A large LP that would only confirm the plan is spared.
+        if not plan.slack and (gain <= noise or (search.solver.is_large and expected <= tolerance)):
+            return plan, True
     return plan, False
 
 
-def _mixed(search: Search, corners: list[Plan], found: Plan) -> Plan:
+def _slack(search: Search, expected_gain: float) -> float:
+    """Any step may prove the last, and an exact LP costs little more unless it needs a vertex."""
+    crossover = named(search.choice.options, ["run_crossover", "crossover"]).values()
+    needs_vertex = any(value not in ("off", 0) for value in crossover)
+    far = 10 * _tolerance(search) if needs_vertex else 0.03 * search.size
+    return ROUGH if expected_gain > far else 0
+
+
+def _mixed(search: Search, corners: list[Plan]) -> Plan:
     """Where the cost is not concave, the optimum can lie between the corners of the LP."""
-    corners.append(found)
+    found = corners[-1]
     mixture = best_mixture(search.problem, corners, search.size)
     corners.append(mixture)
     mixture = replace(mixture, prices=found.prices, priced_at=found.priced_at, slack=found.slack)
     search.offer(mixture)
     return mixture
-
-
-def _cannot_move(search: Search, plan: Plan, surprise: float) -> bool:
-    """Whether a large LP that would only confirm a plan can be spared."""
-    expected = surprise * _expected_gain(search.problem.model, plan)
-    return search.solver.is_large and expected <= _tolerance(search)
 
 
 def _expected_gain(model: CostModel, plan: Plan) -> float:

@@ -8,6 +8,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.presolve.blocks import Blocks, Likeness
 from pypsa_learning.presolve.feasibility import Violation, worst_violation
+from pypsa_learning.presolve.free_capacity import without_free_capacities
 from pypsa_learning.presolve.levelling import level_costs
 from pypsa_learning.presolve.pooling import Pooling, pool_vintages
 from pypsa_learning.presolve.reduction import Layout, Point, rows_to_bounds
@@ -37,6 +38,8 @@ class Presolved:
         self.original, self.is_careful = original, careful
         program, self._restore_rows = rows_to_bounds(original)
         self.upper = program.upper
+        program, self._size_free = without_free_capacities(program, layout)
+        program, self._restore_free_rows = rows_to_bounds(program)
         self._levelling, self._pooling = None, Pooling.none(program, layout)
         self.likeness: Likeness | None = None
         if pool:
@@ -62,13 +65,14 @@ class Presolved:
         return self._levelling is not None
 
     def restore_primal(self, primal: Array) -> Array:
-        return self._pooling.share_out(primal * self.scaling.columns)
+        return self._size_free(self._pooling.share_out(primal * self.scaling.columns))
 
     def restore(self, point: Point) -> Point:
         unpooled = self._pooling.restore(self.scaling.restore(point))
         if self._levelling:
             unpooled = self._levelling.restore(unpooled)
-        return self._restore_rows(unpooled)
+        sized = unpooled._replace(primal=self._size_free(unpooled.primal))
+        return self._restore_rows(self._restore_free_rows(sized))
 
     def violation(self, primal: Array) -> Violation:
         return worst_violation(self.original, self.restore_primal(primal))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import highspy
@@ -20,6 +20,7 @@ from pypsa_learning.solvers.highs_model import (
     own_scheduler,
 )
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
+from pypsa_learning.solvers.interruptible import run_interruptibly
 
 Settings = dict[str, Any]
 
@@ -125,7 +126,7 @@ class HighsSolver:
             "optimality_tolerance": max(float(users.get("ipm_optimality_tolerance", 0)), 1e-7),
         }
         if self.is_large:
-            settings["hipo_system"] = "augmented"
+            settings |= {"hipo_system": "augmented", "ipm_optimality_tolerance": 1e-7}
         if self._long:
             settings |= _FOR_LONG_LPS
         settings |= users
@@ -141,7 +142,7 @@ _STRICT: Settings = dict.fromkeys((*_FEASIBILITY, "mip_feasibility_tolerance"), 
     "ipm_optimality_tolerance": 1e-10
 }
 # With few nodes and many hours the factor is thin. HiPO is slow to find that out, and may not.
-_FOR_LONG_LPS = {"hipo_system": "augmented", "hipo_ordering": "amd", "hipo_factor": "uplooking"}
+_FOR_LONG_LPS = {"hipo_ordering": "amd", "hipo_factor": "uplooking"}
 _PLAIN_SIMPLEX: Settings = {"solver": "simplex", "presolve": "off"}
 # What one attempt may change, and the next must find as it was.
 _RESET = {*_STRICT, *_PLAIN_SIMPLEX, *_CONVERGENCE, *_DUAL} | {
@@ -180,16 +181,17 @@ def side_by_side(
         with own_scheduler():
             return solver.run(program, request, threads)
 
+    def work_on_all() -> list[Outcome]:
+        with ThreadPoolExecutor(len(programs)) as pool:
+            return list(pool.map(work, solvers, programs))
+
+    def stop_all() -> None:
+        for solver in solvers:
+            solver.stop.set()
+
     for solver in solvers:
         solver.stop.clear()
-    with ThreadPoolExecutor(len(programs)) as pool:
-        futures = [pool.submit(work, *pair) for pair in zip(solvers, programs, strict=True)]
-        try:
-            # Short waits, as a long one is deaf to signals on Windows.
-            while wait(futures, timeout=0.2).not_done:
-                pass
-        except KeyboardInterrupt:
-            for solver in solvers:
-                solver.stop.set()
-            raise Interrupted(futures[0].result()) from None
-    return [future.result() for future in futures]
+    outcomes, interrupted = run_interruptibly(work_on_all, stop_all)
+    if interrupted:
+        raise Interrupted(outcomes[0])
+    return outcomes

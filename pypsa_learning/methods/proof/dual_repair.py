@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.solvers.duality import ROUNDING, dual_terms
+from pypsa_learning.solvers.duality import ROUNDING, DualTerms, dual_terms
 from pypsa_learning.solvers.highs_small import SmallLpSolver
 from pypsa_learning.solvers.interface import Outcome
 
@@ -80,19 +80,20 @@ class DualRepair:
 
 def proven_bound(outcome: Outcome, program: Program) -> float:
     """What a solve proves, once its duals are repaired if they need it."""
-    bound = outcome.lower_bound(program)
-    if bound > -math.inf or outcome.primal is None or outcome.duals is None:
-        return bound
-    return repaired(outcome, program).lower_bound(program)
+    if outcome.primal is None or outcome.duals is None or program.is_discrete:
+        return outcome.lower_bound(program)
+    bound = program.offset + proven_terms(program, outcome.primal, outcome.duals).total
+    return bound if math.isfinite(bound) else -math.inf
 
 
-def repaired(outcome: Outcome, program: Program) -> Outcome:
-    """The outcome of an LP or QP, with duals that leave no column an endless gain."""
-    assert outcome.primal is not None
-    assert outcome.duals is not None
-    slope = program.reduced_costs(outcome.primal, np.zeros(program.rows))
+def proven_terms(program: Program, primal: Array, duals: Array) -> DualTerms:
+    """Of the duals of an LP or QP, or else of near ones that leave no column an endless gain."""
+    terms = dual_terms(program, primal, duals)
+    if terms.total > -math.inf:
+        return terms
+    slope = program.reduced_costs(primal, np.zeros(program.rows))
     endless = np.isinf(program.lower), np.isinf(program.upper)
-    return replace(outcome, duals=_refined(program, slope, outcome.duals, *endless))
+    return dual_terms(program, primal, _refined(program, slope, duals, *endless))
 
 
 def _refined(program: Program, cost: Array, duals: Array, falls: Flags, rises: Flags) -> Array:

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
+from pypsa_learning.methods.proof.products import PLANES, product_planes
 
-PLANES = 5
 # Over a wider ratio of experience than this, a chord less a tangent falls far below the cost.
 WIDEST_RATIO = 1e3
-# A plane that rises faster with the driver than this many units of spend is left out.
-STEEPEST = 1e7
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def envelope(model: CostModel, box: Box) -> Envelope:
     separable, to_blame = _without_wide_tangents(model, box)
     chord_slopes, chord_levels = _chords(separable, box)
     slopes, levels = np.empty((0, PLANES, 2, model.size[1])), np.empty((0, PLANES))
-    terms = (_tangents, separable, _convex(model)), (_products, model, model.spend_weight > 0)
+    terms = (_tangents, separable, _convex(model)), (product_planes, model, model.spend_weight > 0)
     for planes, of, present in terms:
         if present.any():
             more_slopes, more_levels = planes(of, box)
@@ -139,52 +137,3 @@ def _tangents(model: CostModel, box: Box) -> tuple[Array, Array]:
     slopes = np.zeros((PLANES, *model.size, 2, model.size[1]))
     slopes[..., DRIVER, :] = by_z[..., None] * np.eye(model.size[1])
     return slopes, -model.convex_weight * model.next_integral(z) - by_z * z
-
-
-def _products(model: CostModel, box: Box) -> tuple[Array, Array]:
-    """McCormick's two bounds on x M, with tangent planes of the convex M: equation (19)."""
-    curves, periods = model.curves, model.size[1]
-    lower, upper = (model.reached(end[DRIVER]) for end in (box.lower, box.upper))
-    finite = np.where(np.isinf(upper), lower, upper)
-    highest = curves.mean(*model.priced_span(lower))
-    lowest = curves.mean_or_limit(*model.priced_span(upper))
-    touching = [_factor_plane(model, box, z) for z in (lower, (lower + finite) / 2, finite)]
-    flat = np.zeros((*model.size, periods)), lowest
-    least, most = box.lower[SPEND], box.upper[SPEND]
-    pairs = [(lowest, least, plane) for plane in (flat, *touching[1:])]
-    pairs += [(highest, most, plane) for plane in touching[:2]]
-    slopes = np.zeros((PLANES, *model.size, 2, periods))
-    levels = np.empty((PLANES, *model.size))
-    for j, (factor, spend, (by_driver, level)) in enumerate(pairs):
-        absent = spend >= STEEPEST / (np.abs(by_driver).max(axis=-1) + 1e-11)
-        known = np.where(absent, 0, spend) * model.spend_weight
-        slopes[j, :, :, SPEND] = (factor * model.spend_weight)[..., None] * np.eye(periods)
-        slopes[j, :, :, DRIVER] = known[..., None] * by_driver
-        levels[j] = np.where(absent, -np.inf, known * (level - factor))
-    return slopes, levels
-
-
-def _factor_plane(model: CostModel, box: Box, z: Array) -> tuple[Array, Array]:
-    """A plane in the drivers that lies below M_p on the box: slopes and level."""
-    span = model.priced_span(z)
-    slopes = model.gather(*model.curves.mean_gradient(*span))
-    levels = model.curves.mean(*span) - np.einsum("kpq,kq->kp", slopes, z)
-    for k in model.curves.packages:
-        # A staircase is not convex; only its lowest step in the box is safe.
-        top = model.priced_span(box.upper[DRIVER, k : k + 1].repeat(len(z), axis=0))
-        slopes[k], levels[k] = 0, model.curves.mean(*top)[k]
-    for k in np.flatnonzero(model.from_output).tolist():
-        by_output, level = _above_record(
-            box.lower[DRIVER, k], box.upper[DRIVER, k], model.output_record[k]
-        )
-        slopes[k], levels[k] = slopes[k] @ by_output, levels[k] + slopes[k] @ level
-    return slopes, levels
-
-
-def _above_record(lower: Array, upper: Array, record: float) -> tuple[Array, Array]:
-    """A plane above each period's z = max(record, outputs so far) - record."""
-    certain = np.maximum(np.maximum.accumulate(lower), record)[:, None]
-    endless = np.isinf(upper)
-    width = np.where(endless | (upper <= lower), 1, upper - lower)
-    slopes = np.tril(np.where(endless, 1, np.maximum(upper - certain, 0) / width))
-    return slopes, certain[:, 0] - record - slopes @ lower

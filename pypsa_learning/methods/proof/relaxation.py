@@ -12,13 +12,15 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.affordable import within_budget
-from pypsa_learning.methods.proof.dual_repair import proven_bound
-from pypsa_learning.methods.proof.envelope import Envelope, envelope
+from pypsa_learning.methods.proof.dual_repair import proven_bound, proven_terms
+from pypsa_learning.methods.proof.envelope import Envelope, envelope, shortfalls
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.search import LEAST_GAP, Search, Stop
-from pypsa_learning.solvers.duality import usable_duals
 from pypsa_learning.solvers.highs_small import Basis, SmallLpSolver
 from pypsa_learning.solvers.interface import ROUGH, Outcome, Request
+
+# A probe needs no new envelope, and counts as this much of a master LP.
+PROBE_WORK = 0.25
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,13 @@ class Relaxed:
     state: Array | None = None
     reduced: Array | None = None
     """The state's reduced costs under the duals that prove the bound."""
+    errors: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
+    """By how much the envelope misses the cost at the state, as `shortfalls` has it."""
     basis: Basis | None = None
+
+    @property
+    def error(self) -> float:
+        return float(sum(part.sum() for part in self.errors))
 
 
 class Relaxation:
@@ -39,8 +47,8 @@ class Relaxation:
 
     def __init__(self, search: Search) -> None:
         self.search, self.model = search, search.problem.model
-        self.master_solves = 0
-        self._solver = SmallLpSolver()
+        self.master_solves = 0.0
+        self._solver, self._probe = SmallLpSolver(), SmallLpSolver()
 
     def master_bound(self, master: Master, box: Box, start: Basis | None = None) -> Relaxed:
         below = envelope(self.model, box)
@@ -86,11 +94,15 @@ class Relaxation:
         least = self.least_other_cost(box, may_solve)
         return within_budget(self.model, box, cutoff - least + 1e-6 * self.search.size)
 
+    def probe(self, program: Program) -> Outcome:
+        """On a solver of its own, as these LPs have a row more."""
+        return self.solve_master(self._probe, program, work=PROBE_WORK)
+
     def solve_master(
-        self, solver: SmallLpSolver, program: Program, start: Basis | None = None
+        self, solver: SmallLpSolver, program: Program, start: Basis | None = None, work: float = 1
     ) -> Outcome:
         self.search.check_time()
-        self.master_solves += 1
+        self.master_solves += work
         return solver.solve(program, start)
 
     def least_other_cost(self, box: Box, may_solve: bool = True) -> float:
@@ -122,15 +134,25 @@ def continuous_relaxation(program: Program) -> Program:
 
 
 def _relaxed(problem: Problem, program: Program, outcome: Outcome, below: Envelope) -> Relaxed:
-    bound = outcome.lower_bound(program)
     if outcome.primal is None:
-        return Relaxed(bound, below)
+        return Relaxed(outcome.lower_bound(program), below)
     state, reduced = problem.state_of(outcome.primal), None
-    if bound == -math.inf:
-        bound = proven_bound(outcome, program)
-    elif outcome.duals is not None:
-        duals = usable_duals(program, outcome.duals)
-        reduced = (
-            program.reduced_costs(outcome.primal, duals)[problem.state_columns] / problem.units
-        )
-    return Relaxed(bound, below, outcome.primal, state, reduced)
+    if outcome.duals is None or program.is_discrete:
+        bound = outcome.lower_bound(program)
+    else:
+        terms = proven_terms(program, outcome.primal, outcome.duals)
+        bound = program.offset + terms.total
+        reduced = _on_box(problem, program, terms.reduced[problem.state_columns])
+    errors = shortfalls(problem.model, below, state)
+    return Relaxed(
+        bound if bound < math.inf else -math.inf, below, outcome.primal, state, reduced, errors
+    )
+
+
+def _on_box(problem: Problem, program: Program, reduced: Array) -> Array:
+    """Per unit of the state. One that points at a bound of the model, and not of the box, is 0."""
+    at, own = problem.state_columns, problem.program
+    of_model = np.where(
+        reduced > 0, program.lower[at] == own.lower[at], program.upper[at] == own.upper[at]
+    )
+    return np.where(of_model, 0, reduced) / problem.units

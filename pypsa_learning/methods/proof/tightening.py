@@ -5,21 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.affordable import ENDLESS
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope
-from pypsa_learning.methods.proof.relaxation import Relaxation, continuous_relaxation
-from pypsa_learning.solvers.highs_small import SmallLpSolver
+from pypsa_learning.methods.proof.relaxation import (
+    PROBE_WORK,
+    Relaxation,
+    Relaxed,
+    continuous_relaxation,
+)
 from pypsa_learning.solvers.interface import Outcome
 
 MOST_ROUNDS = 4
@@ -30,17 +34,19 @@ def by_optimisation(
 ) -> Box | None:
     """Optimisation-based bound tightening on the master. None if no such plan is in the box."""
     master, model = relaxation.search.master, relaxation.model
-    last, probe = (
-        relaxation.master_solves + most_solves,
-        partial(relaxation.solve_master, SmallLpSolver()),
+    last = relaxation.master_solves + most_solves
+    free = np.stack(
+        [
+            np.broadcast_to(model.most_weight.any(axis=1, keepdims=True), model.size),
+            model.spend_weight > 0,
+        ]
     )
-    free = np.stack([np.ones(model.size, bool), model.spend_weight > 0])
     for _ in range(MOST_ROUNDS):
         wanted = np.stack([free & (box.upper > box.lower)] * 2)
-        if master is None or relaxation.master_solves + wanted.sum() > last:
+        if master is None or relaxation.master_solves + PROBE_WORK * wanted.sum() > last:
             break
         program = master.problem.relaxed(box, envelope(model, box), master.with_cuts)
-        smaller = _extremes(master.problem, program, box, cutoff, wanted, probe)
+        smaller = _extremes(master.problem, program, box, cutoff, wanted, relaxation.probe)
         if smaller is None:
             return None
         box, before = smaller, _spread(model, box)
@@ -49,10 +55,21 @@ def by_optimisation(
     return box
 
 
-def made_finite(relaxation: Relaxation, box: Box, cutoff: float) -> Box:
-    """Bound what is still endless by LPs of the whole model, as far as it has bounds."""
+def at_node(
+    relaxation: Relaxation, box: Box, relaxed: Relaxed, cutoff: float, wanted: NDArray[np.bool_]
+) -> Box | None:
+    """The same for some coordinates, on the LP that has just given a box its bound."""
+    master = relaxation.search.master
+    assert master is not None
+    program = master.problem.relaxed(box, relaxed.below, master.with_cuts)
+    ends = np.stack([wanted & (relaxed.state > box.lower), wanted & (relaxed.state < box.upper)])
+    return _extremes(master.problem, program, box, cutoff, ends, relaxation.probe)
+
+
+def made_finite(relaxation: Relaxation, box: Box, cutoff: float, widest: Array) -> Box:
+    """Bound what reaches beyond each curve's `widest` by LPs of the whole model, if they can."""
     search = relaxation.search
-    wanted = np.stack([np.zeros(box.upper.shape, bool), np.isinf(box.upper)])
+    wanted = np.stack([np.zeros(box.upper.shape, bool), box.upper > widest[:, None]])
     if not wanted.any():
         return box
     program = continuous_relaxation(search.problem.relaxed(box, envelope(relaxation.model, box)))

@@ -2,7 +2,7 @@
 
 The box with the lowest bound is examined next. Where the envelope is what keeps its bound low,
 the box is split. Where it is the master that knows too little, the whole model is solved at the
-marginal prices of the state in question: that yields cuts, and may yield a better plan.
+prices of the box in question: that yields cuts, and may yield a better plan.
 """
 
 from __future__ import annotations
@@ -12,12 +12,15 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.methods.proof.branching import split
-from pypsa_learning.methods.proof.envelope import shortfalls
+from pypsa_learning.methods.problem import Plan
+from pypsa_learning.methods.proof.branching import Branch, Brancher, blame_for
 from pypsa_learning.methods.proof.master import Master
+from pypsa_learning.methods.proof.reduction import reduce_ranges
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.methods.proof.tightening import by_optimisation
+from pypsa_learning.methods.proof.tightening import at_node, by_optimisation
 from pypsa_learning.methods.search import LEAST_GAP, Search
 from pypsa_learning.methods.sequential import descend
 from pypsa_learning.methods.steps import plan_from
@@ -26,6 +29,8 @@ from pypsa_learning.solvers.interface import ROUGH, Request
 
 # While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
 MOST_BOXES_TO_RESTART = 30
+# On a master this small, an LP costs far less than an envelope, so every box is tightened by LPs.
+MOST_COLUMNS_TO_PROBE = 150
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,8 @@ class BranchAndBound:
             limit.master_solves,
         )
         self._order = itertools.count()
-        self._open: list[tuple[float, int, Box, Basis | None]] = []
+        self._open: list[tuple[float, int, Box, Basis | None, Branch | None]] = []
+        self._brancher = Brancher(self._model)
         # The least bound of all that has been set aside.
         self._closed = math.inf
 
@@ -84,7 +90,7 @@ class BranchAndBound:
     @property
     def _wanted(self) -> float:
         """Cuts that only just reach the target would leave a very deep tree."""
-        margin = 0.25 if self._search.solver.is_large else 0.5
+        margin = 0.3 if self._search.solver.is_large else 0.5
         return self._target + margin * (self._search.plan.cost - self._target)
 
     @property
@@ -113,13 +119,17 @@ class BranchAndBound:
             self._root = root
             self._push(root, search.bound, None)
 
-    def _examine(self, bound: float, _: int, box: Box, basis: Basis | None) -> None:
+    def _examine(
+        self, bound: float, _: int, box: Box, basis: Basis | None, branch: Branch | None
+    ) -> None:
         master, best = self._search.master, self._search.plan
         relaxed = self._relaxation.master_bound(master, box, basis) if master else None
+        if relaxed and branch:
+            self._brancher.learn(branch, min(relaxed.bound, self._target) - bound)
         if master and relaxed and self._lacks_cuts(relaxed):
             if self._cut_off(master, relaxed):
                 self._push(box, max(bound, relaxed.bound), relaxed.basis)
-                self._follow(best.cost)
+                self._follow(best)
                 if len(self._open) < MOST_BOXES_TO_RESTART:
                     self._restart()
                 return
@@ -129,32 +139,35 @@ class BranchAndBound:
         if self._is_stuck(relaxed, bound) and self._may_solve:
             relaxed = self._relaxation.whole_bound(box, Request(mip_gap=self._gap / 4, strict=True))
         self._branch(box, relaxed, max(bound, relaxed.bound))
-        self._follow(best.cost)
+        self._follow(best)
 
     def _branch(self, box: Box, relaxed: Relaxed, bound: float) -> None:
         if bound >= self._target or relaxed.state is None or self._is_stuck(relaxed, bound):
             self._closed = min(self._closed, bound)
             return
-        errors = shortfalls(self._model, relaxed.below, relaxed.state)
-        for part in split(self._model, box, relaxed.state, *errors):
-            self._push(part, bound, relaxed.basis)
+        self._closed = min(self._closed, self._target)
+        reduced = reduce_ranges(self._model, box, relaxed, self._target)
+        blame, master = blame_for(self._model, box, *relaxed.errors), self._search.master
+        if master and master.problem.program.columns <= MOST_COLUMNS_TO_PROBE:
+            wanted = blame > blame.max() / 10
+            smaller = at_node(self._relaxation, reduced.box, relaxed, self._target, wanted)
+            if smaller is None:
+                return
+            reduced = replace(reduced, box=smaller)
+        for branch in self._brancher.split(reduced, relaxed.state, blame):
+            self._push(branch.box, bound, relaxed.basis, branch)
 
-    def _follow(self, cost_before: float) -> None:
-        """A better plan is the start of a new descent."""
-        search = self._search
-        noise = max(LEAST_GAP, search.plan.slack / 100) * search.size
-        if search.plan.cost < cost_before - noise or search.plan.slack:
-            descend(search, search.plan)
+    def _follow(self, before: Plan) -> None:
+        """A better plan is the start of a new descent, and a loose one needs an exact LP."""
+        search, plan = self._search, self._search.plan
+        if plan is not before and (plan.slack or plan.cost < before.cost - LEAST_GAP * search.size):
+            descend(search, plan)
 
     def _is_stuck(self, relaxed: Relaxed, bound: float) -> bool:
         """Whether a box is still open, and splitting it would not help."""
         if max(bound, relaxed.bound) >= self._target:
             return False
-        return relaxed.state is None or self._error(relaxed) < 1e-3 * LEAST_GAP * self._search.size
-
-    def _error(self, relaxed: Relaxed) -> float:
-        assert relaxed.state is not None
-        return sum(part.sum() for part in shortfalls(self._model, relaxed.below, relaxed.state))
+        return relaxed.state is None or relaxed.error < 1e-3 * LEAST_GAP * self._search.size
 
     def _lacks_cuts(self, relaxed: Relaxed) -> bool:
         """Whether the master thinks a state good that no splitting would rule out."""
@@ -162,7 +175,7 @@ class BranchAndBound:
             return False
         if relaxed.state is None:
             return True
-        error = self._error(relaxed)
+        error = relaxed.error
         estimate = relaxed.bound + error
         # Waiting until the envelope is fairly tight aims the solve at the master's worst spot.
         return estimate < self._wanted and error < 2 * (self._search.plan.cost - estimate)
@@ -172,23 +185,29 @@ class BranchAndBound:
         return self._search.allowed_slack(min(self._gap / 30, ROUGH))
 
     def _cut_off(self, master: Master, relaxed: Relaxed) -> bool:
-        """Solve at a state's marginal prices. Returns whether the new cuts rule its point out."""
+        """Solve at a box's prices. Returns whether the new cuts rule the master's point out."""
         if relaxed.state is None or relaxed.primal is None:
             return False
         search, problem, rows = self._search, self._search.problem, master.with_cuts.rows
-        prices, incumbent = (self._model.gradient(s) for s in (relaxed.state, search.plan.state))
-        # A second core tries the prices half way, whose cuts serve the states in between.
-        tried = (prices, (prices + incumbent) / 2)[: search.width]
+        marginal, model = self._model.gradient(relaxed.state), self._model
+        # Cuts at the chords' slopes serve the whole box. A second core tries the state's own.
+        on_chords = ~(model.spend_weight + model.convex_weight).any(axis=1)[:, None]
+        tried = [np.where(on_chords, relaxed.below.prices, marginal)]
+        if search.width > 1:
+            same = np.allclose(tried[0], marginal)
+            tried.append((marginal + model.gradient(search.plan.state)) / 2 if same else marginal)
         programs = [problem.priced(p) for p in tried]
         outcomes = search.solve_all(programs, Request(slack=self._slack))
         for at, program, outcome in zip(tried, programs, outcomes, strict=True):
             if outcome.primal is not None:
                 plan = plan_from(search, program, outcome)
                 search.offer(replace(plan, priced_at=at, slack=self._slack))
-        lacking = self._wanted - relaxed.bound - self._error(relaxed)
+        lacking = self._wanted - relaxed.bound - relaxed.error
         return master.rise_at(relaxed.primal, rows) > max(lacking / 2, self._gap * search.size / 50)
 
-    def _push(self, box: Box, bound: float, basis: Basis | None) -> None:
+    def _push(
+        self, box: Box, bound: float, basis: Basis | None, branch: Branch | None = None
+    ) -> None:
         box = box.propagated(self._model)
         if not box.is_empty:
-            heapq.heappush(self._open, (bound, -next(self._order), box, basis))
+            heapq.heappush(self._open, (bound, -next(self._order), box, basis, branch))
