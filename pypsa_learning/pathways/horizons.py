@@ -151,8 +151,14 @@ def text_dtype(n: Network) -> Any:
 def fingerprints(table: pd.DataFrame) -> pd.Series:
     """A number for each row, the same for rows that agree to about seven digits."""
     with np.errstate(over="ignore"):
-        rounded = table.astype(dict.fromkeys(table.select_dtypes("number"), np.float32))
-    return pd.util.hash_pandas_object(rounded, index=False)
+        columns = [
+            values.to_numpy(dtype=np.float32) if values.dtype.kind == "f" else values.to_numpy()
+            for _, values in table.items()
+        ]
+    number = np.zeros(len(table), dtype=np.int64)
+    for values in columns:
+        number = pd.factorize(number * (len(table) + 1) + pd.factorize(values)[0] + 1)[0]
+    return pd.Series(number, table.index)
 
 
 def differs(table: pd.DataFrame, group: pd.Series) -> pd.Series:

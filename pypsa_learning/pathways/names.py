@@ -10,6 +10,8 @@ import pandas as pd
 from pypsa_learning.pathways.horizons import Listings
 
 _YEAR = re.compile(r"[(\[](\d{4})[)\]]|(?<!\d)(\d{4})(?!\d)")
+# As in "solar_30", or the financial year "solar 2030-31".
+_OTHER_YEAR = r"(?<!\d)(?:{year}[-_/]{next}|{previous}[-_/]{short}|{short})(?!\d)"
 _SEPARATORS = " -_."
 
 
@@ -19,10 +21,42 @@ def without_year(name: str, *choices: set[int]) -> str:
     for years in choices:
         for match in reversed(found):
             if int(match[1] or match[2]) in years:
-                before, after = name[: match.start()], name[match.end() :]
-                stem = before.rstrip(_SEPARATORS) + after if before else after.lstrip(_SEPARATORS)
-                return stem or name
+                return _without(match)
     return name
+
+
+def _without(match: re.Match[str]) -> str:
+    before, after = match.string[: match.start()], match.string[match.end() :]
+    stem = before.rstrip(_SEPARATORS) + after if before else after.lstrip(_SEPARATORS)
+    return stem or match.string
+
+
+def _stems_by_other_years(listings: Listings) -> pd.Series:
+    """Less sure signs of a year count only where the stem recurs in another horizon."""
+    patterns = [
+        re.compile(
+            _OTHER_YEAR.format(
+                year=year,
+                previous=year - 1,
+                short=f"{year % 100:02}",
+                next=f"{(year + 1) % 100:02}",
+            )
+        )
+        for year in listings.horizons.years.tolist()
+    ]
+    once = ~listings.names.duplicated(keep=False)
+    stems = pd.Series(
+        {
+            row: _without(found[-1])
+            for row, name, period in zip(
+                once.index[once], listings.names[once], listings.period[once], strict=True
+            )
+            if (found := list(patterns[period].finditer(name)))
+        },
+        dtype=object,
+    )
+    recurs = listings.period[stems.index].groupby(stems).transform("nunique") > 1
+    return stems[recurs].reindex(listings.names.index)
 
 
 def carries_horizon(listings: Listings) -> pd.Series:
@@ -41,8 +75,10 @@ def names_by_period(listings: Listings, stems: pd.Series) -> pd.Series:
 
 def find_sites(listings: Listings, extendable: pd.Series) -> pd.DataFrame:
     """For each row: the number of its `site`, that site's `label`, and its name's `stem`."""
-    names, stems = listings.names, _stems(listings)
-    may_be_dated = extendable.groupby(names).transform("any") | carries_horizon(listings)
+    names, other_stems = listings.names, _stems_by_other_years(listings)
+    stems = _stems(listings).where(other_stems.isna(), other_stems)
+    dated = carries_horizon(listings)
+    may_be_dated = extendable.groupby(names).transform("any") | dated | other_stems.notna()
     key = stems.where(may_be_dated & listings.horizons.names_carry_years, names)
     # Two rows of one horizon are never one site. Tell them apart by as little as it takes.
     for chosen, instead in (
@@ -53,9 +89,7 @@ def find_sites(listings: Listings, extendable: pd.Series) -> pd.DataFrame:
         clashing = pd.concat([key, listings.period], axis=1).duplicated()
         key = key.mask(key.isin(key[clashing]) & chosen, instead)
     site = pd.Series(pd.factorize(key)[0])
-    renamed = (names.groupby(site).transform("nunique") > 1) | (
-        extendable & carries_horizon(listings)
-    )
+    renamed = (names.groupby(site).transform("nunique") > 1) | (extendable & dated)
     label = stems.where(renamed, names).groupby(site).transform("first")
     return pd.DataFrame({"site": site, "label": label, "stem": stems})
 

@@ -25,8 +25,12 @@ def limit_sites(pathway: Network, components: dict[str, Sites]) -> list[pd.DataF
     ]
     columns = ["component", "site", "carrier", "bus"]
     places = pd.concat([assets[columns] for assets in extendable]) if extendable else None
-    limits = [_limit_capacity(pathway, sites, places) for sites in components.values()]
-    if "Generator" in components:
+    limits = [
+        _limit_capacity(pathway, sites, places)
+        for sites in components.values()
+        if sites.assets["vintage"].any()
+    ]
+    if "Generator" in components and components["Generator"].rows["energy_limited"].any():
         limits.append(_limit_energy(pathway, components["Generator"]))
     return limits
 

@@ -154,6 +154,10 @@ def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
         "have existing capacity that retires before its first period, though the network uses "
         "it. Lengthen their lifetime if it should count.",
     )
+    findings.notes += listings.named(
+        rows["name"][expired & stands & ~never],
+        "have existing capacity that retires by its lifetime",
+    )
     findings.warnings += listings.named(
         rows["name"][expired & ~never & _has(listings, _SET_POINTS)],
         "retire within the pathway, and their set points end with them.",

@@ -26,6 +26,8 @@ _INCIDENTAL = (
 
 def make_stock(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
     """Assets with the columns of `rows`, and the `row` from which each takes its attributes."""
+    if rows["buildable"].all() and not rows["existing"].any():
+        return rows.iloc[:0]
     listed = _listed(listings, rows)
     standing = pd.concat([listed[listed["alive"]], _carried_on(listings, listed)])
     standing = standing.sort_values(["site", "period"], ignore_index=True)
@@ -100,7 +102,7 @@ def _carried_on(listings: Listings, listed: pd.DataFrame) -> pd.DataFrame:
         lasts = (once["build_year"] <= year) & (year < once["build_year"] + once["lifetime"])
         connected = ports.fillna("").isin(["", *n.c.buses.static.index]).all(axis=1)
         chosen = once[lasts & connected & (once["period"] < period)]
-        identity = chosen["identity"] + np.uint64(period) * chosen["energy_limited"].astype("u8")
+        identity = chosen["identity"].mask(chosen["energy_limited"], -period)
         later.append(chosen.assign(period=period, identity=identity, carried=True))
     carried = pd.concat(later)
     horizons.findings.notes += listings.named(
@@ -112,8 +114,7 @@ def _carried_on(listings: Listings, listed: pd.DataFrame) -> pd.DataFrame:
 def _parts(listings: Listings, standing: pd.DataFrame) -> pd.DataFrame:
     """One row for each asset, with its `first` and `last` period."""
     same = standing["site"].diff().eq(0) & standing["period"].diff().eq(1)
-    identity = pd.Series(pd.factorize(standing["identity"])[0])
-    run = (~(same & identity.diff().eq(0))).cumsum()
+    run = (~(same & standing["identity"].diff().eq(0))).cumsum()
     by_run = standing.groupby(run)
     runs = standing.assign(
         run=run,

@@ -3,6 +3,7 @@ import logging
 import numpy as np
 import pypsa
 import pytest
+from horizons import blank, standing
 from networks import one_year
 
 from pypsa_learning import LearningError, expand_to_periods
@@ -99,3 +100,28 @@ def test_all_faults_come_in_one_error():
 def test_the_new_components_api():
     with pypsa.option_context("api.new_components_api", True):
         assert "battery-2040" in expand_to_periods(study(), YEARS).c.storage_units.static.index
+
+
+def test_demand_grows_by_the_carrier_of_a_load_or_its_bus():
+    n = blank(hours=1)
+    n.add("Bus", "heat", carrier="heat")
+    n.add("Load", ["heat", "cars"], bus=["heat", "el"], carrier=["", "transport"], p_set=1)
+    demand = {"heat": {2030: 1, 2050: 0.6}, "transport": {2040: 3}}
+    loads = expand_to_periods(n, YEARS, demand=demand).get_switchable_as_dense("Load", "p_set")
+    np.testing.assert_allclose(loads, [[10, 1, 3], [10, 0.8, 3], [10, 0.7, 3]])
+    with pytest.raises(LearningError, match="Did you mean 'transport'"):
+        expand_to_periods(n, YEARS, demand={"transprot": {2030: 2}})
+
+
+def test_demand_that_is_no_load_does_not_retire(caplog):
+    n = blank()
+    n.remove("Load", "el")
+    stock = {"bus": "el", "build_year": 2023, "lifetime": 1, "p_nom": 100}
+    n.add("Generator", "final use", sign=-1, p_set=[10.0, 12.0], **stock)
+    n.add("Generator", "coal", **stock)
+    with caplog.at_level(logging.WARNING):
+        pathway = expand_to_periods(n, YEARS, demand={2030: 2})
+    assert standing(pathway, "Generator", "final use") == [100] * 3
+    assert standing(pathway, "Generator", "coal") == [0] * 3
+    for words in ("stand for demand", "'coal' (Generator) have existing", "has no loads"):
+        assert words in caplog.text
