@@ -11,6 +11,7 @@ import numpy as np
 from pypsa import Network
 
 from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.network.reading import read_network
 from pypsa_learning.pathways.arguments import mismatches, parse_arguments
 from pypsa_learning.pathways.build import build_pathway
 from pypsa_learning.pathways.horizons import Horizons
@@ -81,19 +82,6 @@ def _horizon(source: object) -> Network:
         raise LearningError("The network has investment periods already. Pass one without.")
     if n.has_scenarios:
         raise LearningError("A stochastic network cannot be joined. Pass one of its scenarios.")
-    return n
-
-
-def read_network(path: Path) -> Network:
-    if not path.exists():
-        raise LearningError(f"There is no network at {path}. Check the path.")
-    try:
-        n = Network(path)
-    except Exception as error:  # PyPSA passes on whatever its file readers raise
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
-    if n.c.buses.static.empty:
-        raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
     return n
 
 

@@ -19,6 +19,11 @@ _NEEDS_US = (
 
 def limit_sites(pathway: Network, components: dict[str, Sites]) -> list[pd.DataFrame]:
     """Sets bounds and columns, and returns the global constraints, by year."""
+    for name, sites in components.items():
+        # A store may have got a carrier of its own since.
+        sites.assets["carrier"] = sites.assets["name"].map(
+            pathway.c[name].static.get("carrier", {})
+        )
     extendable = [
         sites.assets.loc[sites.assets["extendable"] & sites.assets["active"]].assign(component=name)
         for name, sites in components.items()
@@ -47,8 +52,8 @@ def _limit_capacity(pathway: Network, sites: Sites, places: pd.DataFrame) -> pd.
         )
     plain = _alone_at_its_bus(limits, places, listings.component)
     for sense, chosen in limits[~plain].groupby("sense"):
-        values = (chosen["bound"] + chosen["beside"]).reindex(sites.assets.index)
-        static[CAPACITY_COLUMNS[str(sense)]] = values.to_numpy()
+        values = chosen["bound"] + chosen["beside"]
+        static[CAPACITY_COLUMNS[str(sense)]] = values.set_axis(chosen["name"])
     listings.horizons.findings.warnings += listings.named(limits["label"][~plain], _NEEDS_US)
     words = {"<=": "potential", ">=": "minimum"}
     return _constraints(sites, limits[plain], words).assign(type=CAPACITY_LIMIT)
@@ -64,7 +69,7 @@ def _alone_at_its_bus(limits: pd.DataFrame, places: pd.DataFrame, component: str
 
 def _limit_energy(pathway: Network, sites: Sites) -> pd.DataFrame:
     static, limits = pathway.c.generators.static, share_energy_limits(sites)
-    shared = sites.assets["site"].isin(limits["site"]).to_numpy()
+    shared = sites.assets["name"][sites.assets["site"].isin(limits["site"])]
     static.loc[shared, ["e_sum_min", "e_sum_max"]] = -np.inf, np.inf
     counted = counted_by_energy(pathway)
     own = sites.assets["site"][sites.assets["active"]].value_counts()
@@ -78,20 +83,20 @@ def _limit_energy(pathway: Network, sites: Sites) -> pd.DataFrame:
     return _constraints(sites, stated, words).assign(type=OPERATIONAL_LIMIT)
 
 
-def _on_newest_assets(sites: Sites, limits: pd.DataFrame) -> np.ndarray:
+def _on_newest_assets(sites: Sites, limits: pd.DataFrame) -> pd.Series:
     """By asset, its site's limit in the periods in which no newer asset stands there."""
     asset, period = np.nonzero(sites.active)
-    standing = sites.assets.loc[asset, ["site", "build_year"]].assign(asset=asset, period=period)
+    standing = sites.assets.loc[asset, ["name", "site", "build_year"]].assign(period=period)
     standing = standing.merge(limits[["site", "period", "label", "bound"]])
     newest = standing.groupby(["site", "period"])["build_year"].transform("max")
     standing = standing[standing["build_year"] == newest]
-    by_asset = standing.groupby("asset")["bound"]
+    by_asset = standing.groupby("name")["bound"]
     sites.listings.horizons.findings.problems += sites.listings.named(
         standing["label"][by_asset.transform("nunique") > 1],
         "have an e_sum_min or e_sum_max that changes in a period in which they get no vintage. "
         "Give each of them a carrier of its own.",
     )
-    return by_asset.first().reindex(sites.assets.index).to_numpy()
+    return by_asset.first()
 
 
 def _constraints(sites: Sites, limits: pd.DataFrame, words: dict[str, str]) -> pd.DataFrame:

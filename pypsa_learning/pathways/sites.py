@@ -67,6 +67,8 @@ def _stated(listings: Listings) -> pd.DataFrame:
 def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
     indivisible = any_of_site(rows, _indivisible(listings) | (rows["piecewise"] != 0))
     has_costs = (rows["cost"] != 0) | (listings.column("fom_cost").fillna(0) != 0)
+    # PyPSA-Eur states a two-way link's cost on one direction, and ties the other to it.
+    has_costs |= listings.column("reversed", False).eq(True)
     full = retirable(rows["capacity"], rows["most"], rows["build_year"], listings.horizons.years[0])
     can_grow = any_of_site(rows, rows["extendable"] & ~(full & (rows["capacity"] > rows["least"])))
     extendable = rows["extendable"] & rows["active"]

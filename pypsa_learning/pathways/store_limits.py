@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.errors import some
 from pypsa_learning.network.site_limits import SITE
-from pypsa_learning.network.unbuilt_limits import ATMOSPHERE
+from pypsa_learning.network.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT
 from pypsa_learning.pathways.horizons import Findings
 from pypsa_learning.pathways.limits import (
     OPERATIONAL_LIMIT,
@@ -26,10 +27,26 @@ _REVERSED = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
 def restate_for_storage(pathway: Network, limits: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    before = _extendable_carriers(pathway)
     limits = _with_known_attributes(pathway, limits, findings)
     limits = _restate_atmosphere(pathway, limits, findings)
     limits = _restate_primary_energy(pathway, limits, findings)
-    return combined([limits, *_add_meters(pathway, limits, findings)])
+    limits = combined([limits, *_add_meters(pathway, limits, findings)])
+    changed = before[before != _extendable_carriers(pathway)]
+    lost = (limits["type"] == CAPACITY_LIMIT) & limits["carrier_attribute"].isin(changed)
+    if lost.any():
+        findings.problems.append(
+            f"{some(limits.index[lost])} limit the capacity of storage whose level another global "
+            "constraint counts, and PyPSA cannot do both by period. Use e_nom_max or p_nom_max."
+        )
+    return limits
+
+
+def _extendable_carriers(pathway: Network) -> np.ndarray:
+    tables = {component: pathway.c[component].static for component in CYCLIC}
+    return np.concatenate(
+        [t["carrier"][t[f"{nominal_attrs[c]}_extendable"]].to_numpy() for c, t in tables.items()]
+    )
 
 
 def restart_storage(pathway: Network, limits: pd.DataFrame, findings: Findings) -> None:

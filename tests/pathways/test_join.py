@@ -57,7 +57,7 @@ def test_one_period_is_the_network_itself():
     n.add("Generator", "solar-2035", bus="el", **new(1, p_nom_max=1, build_year=2035))
     joined = join_periods({2030: n})
     assert cost(joined) == pytest.approx(1 + 6 * 3 + 6 * 2)
-    assert joined.objective_constant == 4 * 3
+    assert joined.c.generators.static["p_nom"].to_dict()["gas-2030"] == 4
 
 
 @pytest.mark.core

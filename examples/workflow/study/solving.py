@@ -1,0 +1,60 @@
+"""Solve one horizon of the myopic chain, or the whole pathway."""
+
+import numpy as np
+import pypsa
+
+import pypsa_learning  # noqa: F401
+
+
+def solve_horizon(path, year, previous_path, technologies):
+    n = pypsa.Network(path)
+    if previous_path is None:
+        n.learning.year = year
+        add_technologies(n, technologies)
+    else:
+        previous = pypsa.Network(previous_path)
+        add_brownfield(n, previous, year)
+        n.learning.continue_from(previous, year=year)
+    return solved(n, extra_functionality=cap_atmosphere)
+
+
+def solve_pathway(path, technologies):
+    """Joining has restated the CO2 caps, so no extra_functionality is needed."""
+    n = pypsa.Network(path)
+    add_technologies(n, technologies)
+    return solved(n, multi_investment_periods=True)
+
+
+def add_technologies(n, technologies):
+    for name, parameters in technologies.items():
+        n.learning.add(name, **parameters)
+
+
+def add_brownfield(n, previous, year):
+    """The plants that still stand come along as fixed assets, and use up the solar potential."""
+    for component in ("Generator", "Link"):
+        c = previous.c[component]
+        end = c.static["build_year"] + c.static["lifetime"]
+        plants = c.static[np.isfinite(end) & (end > year)]
+        plants = plants.assign(p_nom=plants["p_nom_opt"].clip(lower=0), p_nom_extendable=False)
+        n.add(component, plants.index, **plants)
+        weather = c.dynamic["p_max_pu"].filter(plants.index)
+        n.c[component].dynamic["p_max_pu"][weather.columns] = weather
+    generators = n.c.generators.static
+    standing = generators.query("carrier == 'solar' and not p_nom_extendable")["p_nom"].sum()
+    room = generators.at[f"solar-{year}", "p_nom_max"] - standing
+    generators.loc[f"solar-{year}", "p_nom_max"] = max(room, 0)
+
+
+def cap_atmosphere(n, snapshots):
+    """PyPSA does not build constraints of type co2_atmosphere, so a workflow has to."""
+    cap = n.c.global_constraints.static.at["CO2Limit", "constant"]
+    level = n.model["Store-e"].loc[snapshots[-1], "co2 atmosphere"]
+    n.model.add_constraints(level <= cap, name="GlobalConstraint-CO2Limit")
+
+
+def solved(n, **arguments):
+    status, condition = n.optimize(**arguments)
+    if status != "ok":
+        raise RuntimeError(f"The solve found no plan: {condition}.")
+    return n

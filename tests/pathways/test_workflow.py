@@ -1,0 +1,33 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pypsa
+import pytest
+import yaml
+
+WORKFLOW = Path(__file__).resolve().parents[2] / "examples" / "workflow"
+
+
+def test_snakemake_runs_the_study(tmp_path):
+    pytest.importorskip("snakemake")
+    left_by_a_run = shutil.ignore_patterns("resources", "results", ".snakemake")
+    study = shutil.copytree(WORKFLOW, tmp_path / "my study", ignore=left_by_a_run)
+    command = [sys.executable, "-m", "snakemake", "--cores", "1", "--force-use-threads"]
+    done = subprocess.run(command, cwd=study, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert (study / "results" / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    table = pd.read_csv(study / "results" / "comparison.csv", index_col=[2, 3, 0, 1])["value"]
+    table, config = table.sort_index(), yaml.safe_load((study / "config.yaml").read_text())
+    for run in ("myopic", "perfect foresight"):
+        assert table["emissions", "co2", run].to_dict() == pytest.approx(config["co2_limit"], abs=9)
+        assert table["capacity", "solar", run].between(15e3, 110e3 + 1).all()
+        assert table["cost", "electrolysis", run].is_monotonic_decreasing
+    # The chain's experience is what its networks built, each counted once.
+    last = pypsa.Network(study / "results" / "myopic_2050.nc")
+    built = last.c.links.static["p_nom_opt"].filter(like="electrolysis").sum()
+    assert built > 1000
+    experience = last.learning.results.loc["electrolysis", "experience"].item()
+    assert experience == pytest.approx(300 + built)
