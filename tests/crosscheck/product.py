@@ -3,10 +3,13 @@
 import importlib
 import pickle
 from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 import pypsa_learning  # noqa: F401
 from crosscheck.studies import OTHER_SOLVERS
+from crosscheck.systems import Dice
 
 # The set "highs-default" of PyPSA-Eur's configuration.
 PYPSA_EUR = {
@@ -33,6 +36,25 @@ SOLVER_OPTIONS = {
 
 def solve(study, plain, time_limit=None, rebuild=False):
     """The solved network, and the condition that the call returned."""
+    options = study.options | ({"time_limit": time_limit} if time_limit else {})
+    if study.head_start == "start":
+        options["start"] = _with_random_plan(pickle.loads(plain.pickled), study)
+    with TemporaryDirectory() as folder:
+        if study.head_start == "checkpoint":
+            options["checkpoint"] = Path(folder, "checkpoint")
+            _optimize(study, plain, options, rebuild)
+        return _optimize(study, plain, options, rebuild)
+
+
+def _with_random_plan(n, study):
+    dice = Dice(6, study.seed)
+    for asset in study.system.assets:
+        capacity = dice.pick(0.1, 0.5, 2) * study.system.power
+        n.c[asset.component].static.loc[asset.name, f"{asset.nominal}_opt"] = capacity
+    return n
+
+
+def _optimize(study, plain, options, rebuild):
     n = study.system.network() if rebuild else pickle.loads(plain.pickled)
     with ExitStack() as patches:
         if not rebuild:
@@ -45,7 +67,7 @@ def solve(study, plain, time_limit=None, rebuild=False):
             n.learning.add(name, **parameters, overwrite=True)
         _, condition = n.optimize(
             multi_investment_periods=True,
-            learning=study.options | ({"time_limit": time_limit} if time_limit else {}),
+            learning=options,
             solver_name=study.path if study.path in OTHER_SOLVERS else "highs",
             solver_options=SOLVER_OPTIONS[study.path],
         )

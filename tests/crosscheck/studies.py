@@ -28,6 +28,8 @@ class Study:
     technologies: dict
     options: dict
     path: str
+    head_start: str | None = None
+    """Either "start" for a random first plan, or "checkpoint" to resume a finished call."""
 
     @property
     def stated(self):
@@ -41,7 +43,7 @@ class Study:
         names = {key for parameters in self.stated.values() for key in parameters}
         if any(isinstance(t["learning_rate"], dict) for t in self.technologies.values()):
             names.add("probabilities")
-        return sorted(names | self.system.features)
+        return sorted((names | self.system.features | {self.head_start}) - {None})
 
 
 def random_study(seed, without=()):
@@ -52,7 +54,8 @@ def random_study(seed, without=()):
         if shape not in without:
             _add_shape(Dice(3, seed, FURTHER_SHAPES.index(shape)), system, technologies, shape)
     method, path = METHODS[seed % len(METHODS)], PATHS[seed % len(PATHS)]
-    return Study(seed, system, technologies, _options(dice, method), path)
+    head_start = Dice(5, seed).pick(*[None] * 17, "start", "start", "checkpoint")
+    return Study(seed, system, technologies, _options(dice, method), path, head_start)
 
 
 def _respelt(t):

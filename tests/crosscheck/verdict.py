@@ -126,7 +126,7 @@ class Trial:
             findings["status"] = f"'optimal' at a gap of {report.gap}, with {target} asked for"
         if condition != "optimal" and method != "auto":
             findings["unfinished"] = (
-                f"{condition!r} at a gap of {report.gap}, of {target} asked for"
+                f"{condition!r} at a gap of {report.gap}, of {target} asked for: {report.cause}"
             )
 
     def _check_bound(self, plans, nodes):
