@@ -13,7 +13,6 @@ from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.solving import BASELINES, Solved
 from pypsa_learning.results import storage
 from pypsa_learning.results.costs import cost_table
-from pypsa_learning.results.freshness import holds_fixed_plan  # noqa: F401
 from pypsa_learning.results.paid_costs import book_plan
 from pypsa_learning.results.plan_warnings import plan_warnings
 from pypsa_learning.results.report import Report
