@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import pypsa_learning
-from pypsa_learning.studies.forecasting import LEAST_ROWS
+from pypsa_learning.studies.forecasting import LEAST_ROWS, CostHistory
 
 HORIZON = 10
 
@@ -20,9 +20,10 @@ def hindcasts(path):
     table = pd.read_csv(path, index_col=1)
     fit = pypsa_learning.fit(cost=table.iloc[:, 0], experience=table.iloc[:, 2])
     years = fit.data.index.sort_values().to_numpy()
-    ahead = years - years[LEAST_ROWS - 1 :, None]
+    step = CostHistory.of(fit.data, floor=0).step
+    ahead = (years - years[LEAST_ROWS - 1 :, None]) / step
     shares = {f"{level:.0%}": fit.hindcast(level, horizon=HORIZON) for level in (0.5, 0.8, 0.95)}
-    return {"outcomes": ((ahead > 0) & (ahead <= HORIZON)).sum(), **shares}
+    return {"outcomes": ((ahead > 0) & (ahead < HORIZON + 0.5)).sum(), **shares}
 
 
 if __name__ == "__main__":
