@@ -1,14 +1,17 @@
-"""What the benchmark runs: each study, its two baselines, and the runs that have a target."""
+"""What the benchmark runs: each study, and the runs that are held against plain PyPSA."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pypsa
 
-import pypsa_learning  # noqa: F401
+import pypsa_learning
 
 NETWORKS = Path(__file__).resolve().parents[2] / "shared" / "data" / "networks"
 PLAIN = "plain PyPSA"
+SEQUENTIAL = {"method": "sequential"}
 TEXTBOOK = {
     "method": "binary",
     "segments": 5,
@@ -16,8 +19,28 @@ TEXTBOOK = {
     "pool_vintages": False,
     "warm_start": False,
 }
-# The fastest settings found for plain PyPSA on Europe, where its default simplex does not finish.
-BEST_FOR_EUROPE = {"solver": "hipo", "run_crossover": "off"}
+# The fastest settings found for plain PyPSA, whose simplex does not finish on real networks.
+HIPO = {"solver": "hipo", "run_crossover": "off"}
+# PyPSA-Eur's option set "highs-default".
+PYPSA_EUR = {
+    "threads": 1,
+    "solver": "ipm",
+    "run_crossover": "off",
+    "small_matrix_value": 1e-6,
+    "large_matrix_value": 1e9,
+    "primal_feasibility_tolerance": 1e-5,
+    "dual_feasibility_tolerance": 1e-5,
+    "ipm_optimality_tolerance": 1e-4,
+    "parallel": "on",
+    "random_seed": 123,
+}
+
+
+@dataclass
+class Run:
+    learning: dict | bool
+    change: Callable = lambda n: None
+    """Applied to the technologies of the study's parameter file."""
 
 
 @dataclass
@@ -25,66 +48,153 @@ class Study:
     network: str
     parameters: str
     runs: dict
-    """The learning options of each run, by name."""
-    plain_options: dict = field(default_factory=dict)
-    textbook_seconds: int | None = None
+    options: dict = field(default_factory=dict)
+    """For the solver, in every run."""
+    plain_options: dict | None = field(default_factory=dict)
+    """Further ones for plain PyPSA, or None where it would take too long."""
+    noisy: bool = False
 
     def all_runs(self):
-        limit = self.textbook_seconds
-        textbook = {"textbook MILP": TEXTBOOK | {"time_limit": limit}} if limit else {}
-        return {PLAIN: False} | textbook | self.runs
+        return ({} if self.plain_options is None else {PLAIN: Run(False)}) | self.runs
+
+    def solver_options(self, run):
+        return self.options | (self.plain_options if run == PLAIN else {})
 
     def load(self, run):
         n = pypsa.Network(NETWORKS / self.network)
+        if self.noisy:
+            add_noise(n)
         if run != PLAIN:
             n.learning.read(NETWORKS / self.parameters)
-        if run in SOLAR_ONLY:
-            keep_solar_only(n, by_country=run == SOLAR_ONLY[1])
+            self.runs[run].change(n)
         return n
 
 
-def keep_solar_only(n, by_country):
-    """Modules learn globally; the balance of system does not learn, or learns by country."""
-    world = n.learning.technologies.loc["solar", "rest_of_world"]
-    for name in n.learning.technologies.index:
-        n.learning.remove(name)
-    modules = {"learning_rate": 0.22, "initial_experience": 160e3, "rest_of_world": world}
-    n.learning.add("modules", members="solar", share=0.5, **modules)
-    if by_country:
+def add_noise(n):
+    """As PyPSA-Eur's `noisy_costs` does."""
+    random = np.random.default_rng(0)
+    for component in ("Generator", "Link", "StorageUnit", "Store"):
+        static = n.c[component].static
+        static["marginal_cost"] += random.uniform(0.009, 0.011, len(static))
+
+
+def restated(**changes):
+    """A change of the named technologies' parameters."""
+
+    def change(n):
+        stated = n.meta["pypsa_learning"]["technologies"]
+        for name, parameters in changes.items():
+            n.learning.add(name, **stated[name] | parameters, overwrite=True)
+
+    return change
+
+
+def solar_by_country(**spillover):
+    """Modules learn globally, and the rest of a solar plant in each of the 33 countries."""
+
+    def change(n):
+        restated(solar={"capital_cost": None, "share": 0.5})(n)
         local = {"learning_rate": 0.13, "initial_experience": 5e3, "by": "country"}
-        n.learning.add("balance of system", members="solar", share=0.5, **local)
+        n.learning.add("balance of system", members="solar", share=0.5, **local, **spillover)
+
+    return change
 
 
-SEQUENTIAL = {"method": "sequential"}
-SOLAR_ONLY = ("sequential, 1 solar curve", "sequential, 1 + 33 solar curves")
+OTHER_SHAPES = restated(
+    solar={"stages": [{"doublings": 2, "learning_rate": 0.28}], "trend": 0.005},
+    onwind={"forgetting": 0.02, "from_year": 2030},
+    offwind={"learns_from": {"onwind": 0.2}, "learning_rate": {0.08: 0.5, 0.18: 0.5}},
+    battery={"research": {2020: 1, 2050: 4}, "research_rate": 0.05},
+)
+EUROPE = "europe37_pathway.nc", "europe37.global.yaml"
 STUDIES = {
+    "pypsa_eur": Study(
+        *EUROPE, {"sequential": Run(SEQUENTIAL), "default": Run({})}, PYPSA_EUR, noisy=True
+    ),
+    "europe": Study(
+        *EUROPE,
+        {
+            "sequential": Run(SEQUENTIAL),
+            "default": Run({}),
+            "global": Run({"method": "global", "time_limit": 1200}),
+            "textbook": Run(TEXTBOOK | {"time_limit": 120}),
+        },
+        plain_options=HIPO,
+    ),
+    "shapes": Study(
+        *EUROPE,
+        {
+            "sequential": Run(SEQUENTIAL),
+            "other shapes": Run(SEQUENTIAL, OTHER_SHAPES),
+            "by country": Run(SEQUENTIAL, solar_by_country()),
+            "regional spillover": Run(SEQUENTIAL, solar_by_country(regional_spillover=0.3)),
+        },
+        {"threads": 1},
+        plain_options=None,
+    ),
+    "europe_large": Study(
+        "europe37_pathway_large.nc", EUROPE[1], {"sequential": Run(SEQUENTIAL)}, plain_options=None
+    ),
+    "italy": Study(
+        "italy_pathway.nc", "italy.yaml", {"sequential": Run(SEQUENTIAL)}, HIPO | {"threads": 1}
+    ),
+    "italy_year": Study(
+        "italy_pathway_year.nc",
+        "italy.yaml",
+        {"sequential": Run(SEQUENTIAL)},
+        {"threads": 1},
+        plain_options=None,
+    ),
     "synthetic3": Study(
         "synthetic3.nc",
         "synthetic.local.yaml",
-        {"global": {"method": "global"}, "binary": {"method": "binary", "time_limit": 30}},
-        textbook_seconds=30,
-    ),
-    "synthetic6": Study(
-        "synthetic6.nc", "synthetic.global.yaml", {"default": {}}, textbook_seconds=60
-    ),
-    "europe37": Study(
-        "europe37_pathway.nc",
-        "europe37.global.yaml",
         {
-            "sequential": SEQUENTIAL,
-            "default": {},
-            "global, gap 3%": {"method": "global", "gap": 0.03},
-            "global, gap 1%": {"method": "global", "time_limit": 1200},
-            **dict.fromkeys(SOLAR_ONLY, SEQUENTIAL),
+            "global": Run({"method": "global"}),
+            "binary": Run({"method": "binary", "time_limit": 30}),
+            "textbook": Run(TEXTBOOK | {"time_limit": 30}),
         },
-        BEST_FOR_EUROPE,
-        textbook_seconds=120,
     ),
-    "europe37_large": Study(
-        "europe37_pathway_large.nc",
-        "europe37.global.yaml",
-        {"sequential": SEQUENTIAL},
-        # Its memory peaks with the first factorisation, long before it would finish.
-        BEST_FOR_EUROPE | {"time_limit": 240},
-    ),
+    "synthetic6": Study("synthetic6.nc", "synthetic.global.yaml", {"default": Run({})}),
 }
+
+# What makes the cost of a tiny study non-concave, and so its proof slow.
+TINY = {
+    "lag": {"by": "country", "lag": 1},
+    "output": {"driver": "output", "lag": 1, "initial_experience": 1e6},
+    "regional": {"by": "country"},
+    "regional spillover": {"by": "country", "regional_spillover": 0.3},
+}
+
+
+def tiny_study(wind):
+    """Two countries, three snapshots and three periods."""
+    n = pypsa.Network(snapshots=range(3))
+    n.snapshot_weightings[["objective", "generators"]] = 8760 / 3
+    n.add("Carrier", ["AC", "gas", "solar", "wind"], co2_emissions=[0, 0.4, 0, 0])
+    for country, load, price in (("north", 800, 75), ("south", 600, 65)):
+        n.add("Bus", country, country=country)
+        n.add("Load", country, bus=country, p_set=load)
+        n.add(
+            "Generator",
+            f"{country} gas",
+            bus=country,
+            carrier="gas",
+            p_nom=3e3,
+            marginal_cost=price,
+        )
+        for carrier, cost, hours in (
+            ("solar", 8e4, [0, 0.55, 0.15]),
+            ("wind", 2e5, [0.4, 0.2, 0.3]),
+        ):
+            plant = {"carrier": carrier, "capital_cost": cost, "p_max_pu": hours}
+            n.add("Generator", f"{country} {carrier}", bus=country, p_nom_extendable=True, **plant)
+    n = pypsa_learning.expand_to_periods(
+        n,
+        [2030, 2040, 2050],
+        lifetimes={"solar": 20, "wind": 30},
+        demand={2030: 1, 2050: 1.4},
+        co2_limits={2030: 4e6, 2050: 5e5},
+    )
+    n.learning.add("solar", learning_rate=0.2, initial_experience=2e3, floor=0.2)
+    n.learning.add("wind", **{"learning_rate": 0.1, "initial_experience": 300} | wind)
+    return n

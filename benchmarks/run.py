@@ -1,7 +1,8 @@
-"""Time, peak memory, cost and proven gap, beside plain PyPSA and the textbook MILP.
+"""Time, peak memory, cost and proven gap, beside plain PyPSA's.
 
-    python benchmarks/run.py                   everything; about 45 minutes on two cores
-    python benchmarks/run.py synthetic3 build  some parts
+    python benchmarks/run.py                           everything; about an hour on two cores
+    python benchmarks/run.py pypsa_eur tiny            some parts
+    python benchmarks/run.py europe --run sequential   one run, beside plain PyPSA
 
 Each run is a fresh process, and the times are those of whole calls. Needs ../shared/data.
 """
@@ -17,11 +18,15 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pypsa
-from cases import NETWORKS, PLAIN, STUDIES
+from cases import NETWORKS, PLAIN, STUDIES, TINY, tiny_study
 
 import pypsa_learning
+from pypsa_learning.methods.search import Search
 from pypsa_learning.network import optimize
-from pypsa_learning.solvers.highs import HighsSolver
+from pypsa_learning.presolve.pipeline import Presolved
+
+QUIET = {"multi_investment_periods": True, "log_to_console": False, "progress": False}
+COLUMNS = ["run", "time", "ratio", "memory", "cost", "gap", "solves", "first LPs", "check", "ended"]
 
 
 def timed(owner, name):
@@ -40,48 +45,58 @@ def timed(owner, name):
 
 
 def solve(name, run):
+    """The seconds, and the other cells of the run's row."""
     study = STUDIES[name]
-    n, in_solver = study.load(run), timed(HighsSolver, "solve")
-    in_pypsa = timed(optimize, "_pypsa_model")
-    options = study.plain_options if run == PLAIN else {}
-    start = time.perf_counter()
-    _, condition = n.optimize(
-        multi_investment_periods=True,
-        learning=study.all_runs()[run],
-        solver_options=options,
-        log_to_console=False,
-        progress=False,
+    n, in_solver, in_check = (
+        study.load(run),
+        timed(Search, "solve_all"),
+        timed(Presolved, "violation"),
     )
+    learning, start = study.all_runs()[run].learning, time.perf_counter()
+    _, condition = n.optimize(learning=learning, solver_options=study.solver_options(run), **QUIET)
     seconds, report = time.perf_counter() - start, n.learning.report
-    cost = n.objective if report or condition == "optimal" else None
-    if report and run == "textbook MILP" and report.model_objective is None:
-        # The plan that bounded its curves is not the MILP's.
-        cost, report, condition = None, None, f"{condition}, no plan"
-    if run == "sequential":
-        condition += (
-            f"; {seconds - sum(in_solver) - sum(in_pypsa):.1f} s outside HiGHS and the build"
-        )
     per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
-    return seconds, memory, cost, report, condition
+    cells = {
+        "run": run,
+        "time": f"{seconds:.0f} s",
+        "memory": f"{memory:.2f} GB",
+        "ended": condition,
+    }
+    # The plan that bounded the textbook MILP's curves is not the MILP's own.
+    if report and not (run == "textbook" and report.model_objective is None):
+        cells["cost"], cells["solves"] = f"{n.objective:.6e}", str(report.solves)
+        cells["gap"] = "" if report.gap is None else f"{report.gap:.2%}"
+        cells["first LPs"] = ", ".join(f"{lp:.0f}" for lp in in_solver[:5]) + " s"
+        cells["check"] = f"{sum(in_check) / seconds:.2%}"
+    return seconds, cells
 
 
 def build(name):
-    """The share of PyPSA's own model building that create_model() adds for learning."""
+    """PyPSA's own time to build the model, and what learning adds to it."""
     n, in_pypsa = STUDIES[name].load("sequential"), timed(optimize, "_pypsa_model")
     start = time.perf_counter()
     n.optimize.create_model(multi_investment_periods=True)
     return sum(in_pypsa), time.perf_counter() - start - sum(in_pypsa)
 
 
-def sweep(workers):
-    n = STUDIES["synthetic3"].load("global")
-    rates = np.linspace(0.1, 0.25, 4)
-    cases = {"solar.learning_rate": rates, "electrolysis.learning_rate": rates}
+def tiny(name):
+    n = tiny_study(TINY[name])
+    n.optimize(learning={"method": "global", "gap": 1e-3, "time_limit": 60}, **QUIET)
+    return n.learning.report
+
+
+def sweep(together):
+    """Seconds, solves and the widest gap of 16 cases, as one sweep or as a sweep for each."""
+    n, rates = STUDIES["synthetic3"].load("global"), np.linspace(0.1, 0.25, 4)
+    cases = [
+        {"solar.learning_rate": a, "electrolysis.learning_rate": b} for a in rates for b in rates
+    ]
     start = time.perf_counter()
-    dataset = pypsa_learning.sweep(n, cases, workers=workers)
-    assert dataset["objective"].notnull().all()
-    return time.perf_counter() - start
+    batches = [cases] if together else [[case] for case in cases]
+    done = [pypsa_learning.sweep(n, batch, workers=1) for batch in batches]
+    solves = sum(int(dataset["solves"].sum()) for dataset in done)
+    return time.perf_counter() - start, solves, max(float(dataset["gap"].max()) for dataset in done)
 
 
 def quietly(function, *args):
@@ -97,31 +112,40 @@ def in_fresh_process(function, *args):
 
 
 def report_study(name, wanted):
-    print(
-        f"\n{name}\n\n| run | time | of plain | memory | of plain | cost | gap | solves | ended |"
-    )
-    print("|---" * 9 + "|")
+    """Ratios are to the first row."""
+    print(f"\n{name}\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
+    first = None
     for run in STUDIES[name].all_runs():
-        if run != PLAIN and wanted and run not in wanted:
-            continue
-        seconds, memory, cost, report, condition = in_fresh_process(solve, name, run)
-        if run == PLAIN:
-            plain_seconds, plain_memory = seconds, memory
-        cells = [run, f"{seconds:.0f} s", f"{seconds / plain_seconds:.2f}x"]
-        cells += [
-            f"{memory:.2f} GB",
-            f"{memory / plain_memory:.2f}x",
-            f"{cost:.6e}" if cost else "",
-        ]
-        cells += [f"{report.gap:.2%}" if report and report.gap is not None else ""]
-        print(
-            f"| {' | '.join([*cells, str(report.solves) if report else '', condition])} |",
-            flush=True,
-        )
+        if run == PLAIN or not wanted or run in wanted:
+            seconds, cells = in_fresh_process(solve, name, run)
+            first = first or seconds
+            cells["ratio"] = f"{seconds / first:.2f}x"
+            print(f"| {' | '.join(cells.get(column, '') for column in COLUMNS)} |", flush=True)
+
+
+def report_build():
+    for name in ("europe", "europe_large"):
+        theirs, ours = in_fresh_process(build, name)
+        print(f"{name}: PyPSA builds in {theirs:.1f} s; learning adds {ours / theirs:.1%}")
+
+
+def report_tiny():
+    for name in TINY:
+        report = in_fresh_process(tiny, name)
+        print(f"tiny, {name}: a gap of {report.gap:.2%} in {report.seconds:.1f} s", flush=True)
+
+
+def report_sweep():
+    for label, together in (("one by one", False), ("as a sweep", True)):
+        seconds, solves, gap = in_fresh_process(sweep, together)
+        print(f"16 cases {label}: {seconds:.0f} s, {solves} solves, gaps up to {gap:.2%}")
+
+
+OTHER_PARTS = {"build": report_build, "tiny": report_tiny, "sweep": report_sweep}
 
 
 def main():
-    parts = [*STUDIES, "build", "sweep"]
+    parts = [*STUDIES, *OTHER_PARTS]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--run", action="append", help="only this run, beside plain PyPSA")
@@ -133,12 +157,8 @@ def main():
     for part in given.parts or parts:
         if part in STUDIES:
             report_study(part, given.run)
-        for name in ("europe37", "europe37_large") if part == "build" else ():
-            theirs, ours = in_fresh_process(build, name)
-            print(f"\n{name}: PyPSA builds in {theirs:.1f} s; learning adds {ours / theirs:.1%}")
-        if part == "sweep":
-            one, two = (in_fresh_process(sweep, workers) for workers in (1, 2))
-            print(f"\n16 cases: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f}x")
+        else:
+            OTHER_PARTS[part]()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pypsa_learning.network.build import stored_membership
 from pypsa_learning.network.optimize import optimize_baseline
 from pypsa_learning.network.solving import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
-from pypsa_learning.parameters.options import option_problems
+from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
 from pypsa_learning.pathways.chain import checked_year, continue_from
 from pypsa_learning.plots.accessor import LearningPlots
@@ -255,6 +255,12 @@ class LearningAccessor:
             problems += found
         parsed, found = option_problems(stored.options | options)
         problems += found
+        problems += [
+            f"options: `{key}` names a file of one run, and is not stored with a network. Pass it "
+            f"to the solve, as learning={{{key!r}: ...}} or --{key}."
+            for key in FOR_ONE_CALL
+            if options.get(key) is not None
+        ]
         if technologies:
             resolve_membership(
                 self._n,

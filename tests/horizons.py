@@ -26,7 +26,7 @@ def sector_network(year, lifetime=10):
     hours = 3 + step
     n = pypsa.Network()
     n.set_snapshots(pd.date_range("2013-01-01", periods=hours, freq="h"))
-    n.snapshot_weightings.loc[:, :] = np.linspace(1, 3, hours)[:, None]
+    n.snapshot_weightings = pd.Series(np.linspace(1, 3, hours), n.snapshots)
     n.add("Carrier", "co2", co2_emissions=-1.0)
     buses = {"el": "AC", "heat": "heat", "gas": "gas", "air": "co2", "ground": "co2 sequestered"}
     n.add("Bus", list(buses), carrier=list(buses.values()))

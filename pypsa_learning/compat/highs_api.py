@@ -19,6 +19,6 @@ def conflicting_rows(highs: highspy.Highs, options: Mapping[str, Any]) -> list[i
         highs.setOptionValue(key, value)
     if flags:
         return list(highs.getIis()[1].row_index_)
-    found = highspy.HighsIis()
+    found = highspy.HighsIis()  # type: ignore[attr-defined]
     highs.getIis(found)  # type: ignore[call-arg]
     return list(found.row_index)  # type: ignore[attr-defined]

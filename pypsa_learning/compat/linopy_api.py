@@ -24,7 +24,9 @@ HAS_SOS = hasattr(linopy.Model, "add_sos_constraints")
 HAS_SEMI_CONTINUOUS = "semi_continuous" in _parameters(linopy.Model.add_variables)
 SOLVE_ARGUMENTS = _parameters(linopy.Model.solve) - {"self", "solver_options"}
 """What `Model.solve` takes for itself. It hands every other keyword to the solver."""
-_UNFROZEN = {"freeze": False} if "freeze" in _parameters(linopy.Model.add_constraints) else {}
+_UNFROZEN: dict[str, Any] = (
+    {"freeze": False} if "freeze" in _parameters(linopy.Model.add_constraints) else {}
+)
 
 
 def solver_takes_sos(name: str) -> bool:
@@ -83,4 +85,5 @@ def infeasibilities(model: linopy.Model) -> str:
     if hasattr(model, "format_infeasibilities"):
         return str(model.format_infeasibilities())
     labels = model.compute_infeasibilities()
-    return "\n".join(linopy.common.print_single_constraint(model, label) for label in labels)
+    printed = linopy.common.print_single_constraint  # type: ignore[attr-defined]
+    return "\n".join(printed(model, label) for label in labels)

@@ -6,6 +6,7 @@ Before 0.8, linopy's own matrices go through cached data frames, which are slow 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import linopy
 import numpy as np
@@ -113,7 +114,7 @@ def assign_optimum(model: linopy.Model, primal: Values, duals: Values, objective
         constraint.dual = _by_label(constraint.labels, duals)
     model.objective.set_value(objective)
     model.status, model.termination_condition = "ok", "optimal"
-    model.matrices.clean_cached_properties()
+    model.matrices.clean_cached_properties()  # type: ignore[attr-defined]
 
 
 def _by_label(labels: xr.DataArray, values: Values) -> xr.DataArray:
@@ -126,7 +127,7 @@ def _assembled(model: linopy.Model) -> Matrices:
     variables = [(v, _flat(v, "labels") >= 0) for _, v in model.variables.items()]
     constraints = [(c, _active(c)) for _, c in model.constraints.items()]
     blocks = [_block(c, active, positions, len(labels)) for c, active in constraints]
-    objective = model.objective.expression
+    objective: Any = model.objective.expression
     quadratic = isinstance(objective, linopy.QuadraticExpression)
     return Matrices(
         _without_blanks(sparse.vstack([sparse.csr_array((0, len(labels))), *blocks], "csr")),
@@ -141,7 +142,7 @@ def _assembled(model: linopy.Model) -> Matrices:
 
 
 def _block(
-    constraint: linopy.Constraint, active: NDArray[np.bool_], positions: Labels, width: int
+    constraint: Any, active: NDArray[np.bool_], positions: Labels, width: int
 ) -> sparse.csr_array:
     columns = positions[_terms(constraint, "vars")[active]]
     coefficients, used = _terms(constraint, "coeffs")[active], columns >= 0
@@ -163,11 +164,11 @@ def _kind(variable: linopy.Variable) -> str:
     return next((letter for flag, letter in kinds.items() if variable.attrs.get(flag)), "C")
 
 
-def _active(constraint: linopy.Constraint) -> NDArray[np.bool_]:
+def _active(constraint: Any) -> NDArray[np.bool_]:
     return (_flat(constraint, "labels") >= 0) & (_terms(constraint, "vars") >= 0).any(axis=1)
 
 
-def _flat(item: linopy.Variable | linopy.Constraint, field: str) -> NDArray:
+def _flat(item: Any, field: str) -> NDArray:
     sizes = item.data.variables["labels"].sizes
     return item.data.variables[field].set_dims(sizes).to_numpy().ravel()
 

@@ -13,6 +13,7 @@ from scipy.special import exprel
 from pypsa_learning.errors import raise_problems, suggestion
 
 Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 FloorMode = Literal["asymptote", "same_doubling", "same_slope", "clip"]
 
 # Below this relative width a difference quotient loses more digits than the midpoint rule.

@@ -57,7 +57,7 @@ def _ordered_sets(model: linopy.Model) -> Iterator[tuple[int, Positions]]:
         labels = variable.labels.transpose(..., variable.attrs[SOS_DIM]).to_numpy()
         for members in columns_of(model, labels.reshape(-1, labels.shape[-1])):
             if (members >= 0).any():
-                yield int(variable.attrs[SOS_TYPE]), members[members >= 0]
+                yield int(str(variable.attrs[SOS_TYPE])), members[members >= 0]
 
 
 def columns_of(model: linopy.Model, labels: np.ndarray) -> Positions:

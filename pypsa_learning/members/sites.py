@@ -38,7 +38,7 @@ class _Vintage(NamedTuple):
 
     @property
     def label(self) -> str:
-        return _SEPARATOR.join(self[: len(_IDENTITY)])
+        return _SEPARATOR.join(map(str, self[: len(_IDENTITY)]))
 
 
 _Site = list[_Vintage]
@@ -61,7 +61,7 @@ def site_labels(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.
         )
     ]
     new = [vintage for vintage, older in zip(vintages, assets["older"], strict=True) if not older]
-    labels = {}
+    labels: dict[_Vintage, str] = {}
     for site in _sites(list(dict.fromkeys(_past_sites(history) + new))):
         labels |= dict.fromkeys(site, min(site, key=lambda vintage: vintage.period).label)
     found = [labels.get(vintage) or f"{vintage.label}{_SEPARATOR}older" for vintage in vintages]

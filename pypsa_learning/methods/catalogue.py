@@ -16,6 +16,7 @@ from pypsa_learning.methods.proof.tree import BranchAndBound, WorkLimit
 from pypsa_learning.methods.search import Search
 from pypsa_learning.methods.sequential import chord_guess, descend, first_plan, restart_unbuilt
 from pypsa_learning.methods.start import Start, try_start
+from pypsa_learning.methods.steps import step
 from pypsa_learning.parameters.options import Options
 
 
@@ -91,7 +92,9 @@ def repair_plan(search: Search) -> bool:
     if search.strict or search.is_feasible:
         return False
     search.reject_plan()
-    descend(search, search.plan)
+    # The broken plan may be cheaper than any feasible one, so the descent must not start from it.
+    state = search.plan.state
+    descend(search, step(search, search.problem.model.gradient(state), around=state))
     return True
 
 

@@ -27,7 +27,7 @@ def best_mixture(problem: Problem, corners: list[Plan], size: float) -> Plan:
         state = np.tensordot(weights, states, 1)
         cost = (linear + square @ weights / 2) @ weights + model.cost(state)
         slope = linear + square @ weights + np.tensordot(states, model.gradient(state), 3)
-        return cost / unit, slope / unit
+        return float(cost / unit), slope / unit
 
     weights = minimize(
         cost_and_slope,

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.mixture import best_mixture
@@ -140,7 +140,7 @@ def _expected_gain(model: CostModel, plan: Plan) -> float:
     return float(ELASTICITY / 2 * (moved[paid > 0] ** 2 / paid[paid > 0]).sum())
 
 
-def _is_built(model: CostModel, state: Array) -> Array:
+def _is_built(model: CostModel, state: Array) -> Flags:
     """Interior-point solutions build a little of everything."""
     return model.reached(state[DRIVER])[:, -1] > 1e-3 * model.curves.reference[:, 0]
 

@@ -18,6 +18,8 @@ from pypsa_learning.solvers.interface import Outcome, Request
 
 # A step is only a step: the next one can make up for a loose MILP.
 STEP_MIP_GAP = 1e-4
+# The share of the total cost that assets may gain by leaving the plan at its prices.
+MOST_FORGONE = 2e-4
 
 
 def step(
@@ -54,20 +56,22 @@ def plan_from(search: Search, program: Program, outcome: Outcome) -> Plan:
 def price_plan(search: Search) -> None:
     """Give the best plan duals: those of the LP at its marginal prices, with its integers fixed.
 
-    That LP's own solution may be another one. It is therefore kept close to the plan, so that the
-    prices are an equilibrium for the dispatch that the user gets.
+    They are an equilibrium for the plan only if it is optimal in that LP. Otherwise, as at a kink of
+    the cost, the LP is held close to the plan.
     """
     plan, problem = search.plan, search.problem
     prices = problem.model.gradient(plan.state)
     if plan.prices is not None and (search.solver.is_large or _has_own_prices(plan, prices)):
         return
     program = with_integers_fixed(problem.priced(prices), plan.primal)
-    reach = 1e-6 * (np.abs(plan.state) + problem.units)
-    close = problem.within(program, Box(plan.state - reach, plan.state + reach))
-    outcome = Outcome("unknown") if search.solver.is_large else search.solve(close)
-    if outcome.duals is None:
-        close, outcome = _solve_near(search, program, Request(), plan.state)
-    found = plan_from(search, close, outcome)
+    found = plan_from(search, *_solve_near(search, program, Request(), plan.state))
+    forgone = program.objective(plan.primal) - program.objective(found.primal)
+    if forgone > MOST_FORGONE * search.size and found.cost >= plan.cost - 1e-6 * search.size:
+        reach = 1e-6 * (np.abs(plan.state) + problem.units)
+        close = problem.within(program, Box(plan.state - reach, plan.state + reach))
+        # The duals of a vertex put no more on the narrow box than they must.
+        outcome = search.solve(close, Request(strict=not search.solver.is_large))
+        found = found if outcome.duals is None else plan_from(search, close, outcome)
     # The plan itself stays, unless the LP's is clearly better.
     if found.cost < plan.cost - 1e-6 * search.size:
         search.offer(found)

@@ -38,6 +38,7 @@ from pypsa_learning.network.solver_session import solver_session
 from pypsa_learning.network.solving import Solved, solve_attached
 from pypsa_learning.network.trial import require_supported_versions
 from pypsa_learning.network.unbuilt_limits import check_limits_are_built
+from pypsa_learning.parameters.options import FOR_ONE_CALL
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import holds_fixed_plan
 from pypsa_learning.results.report import Report, closing_line
@@ -157,7 +158,8 @@ def _as_create_model(call: Call) -> Call:
 
 def _build(call: Call) -> Attachment:
     n, build = call.n, build_of(call.n.optimize)
-    options = options_for(storage.load(n).options, call.learning)
+    stored = {k: v for k, v in storage.load(n).options.items() if k not in FOR_ONE_CALL}
+    options = options_for(stored, call.learning)
     snapshots = chosen_snapshots(n, call.named["snapshots"])
     membership = membership_to_solve(n, snapshots, call.named["multi_investment_periods"])
     build.attachment = build.pieces = None

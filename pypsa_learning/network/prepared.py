@@ -60,10 +60,8 @@ class Prepared:
         return prepared
 
     def _presolve(self, options: Options, careful: bool) -> None:
-        attachment, typical_cost = (
-            self._attachment,
-            self._cost_price or _typical_cost(self.original),
-        )
+        attachment = self._attachment
+        typical_cost = self._cost_price or _typical_cost(self.original)
         # What levelling hides from the solver would be too large a part of a very small gap.
         level = options.gap >= LEAST_GAP_TO_LEVEL and not self.in_constraints
         self.presolved = presolved = Presolved(
@@ -93,11 +91,10 @@ class Prepared:
 
     def name_of(self, violation: Violation) -> str:
         """The constraint or variable, as linopy prints it."""
-        items, labels, at = self._model.constraints, self._row_labels, violation.row
-        if at < 0:
-            items, labels, at = self._model.variables, self._column_labels, violation.column
-        for name, item in items.items():
-            if len(found := np.argwhere(item.labels.to_numpy() == labels[at])):
+        in_row = violation.row >= 0
+        label = self._row_labels[violation.row] if in_row else self._column_labels[violation.column]
+        for name, item in (self._model.constraints if in_row else self._model.variables).items():
+            if len(found := np.argwhere(item.labels.to_numpy() == label)):
                 place = zip(item.labels.dims, found[0], strict=True)
                 where = ", ".join(str(item.labels.get_index(dim)[i]) for dim, i in place)
                 return f"{name}[{where}]" if where else name

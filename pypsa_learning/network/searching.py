@@ -36,6 +36,7 @@ BASELINES: dict[str, Callable[[Network, Attachment, Prepared], Method]] = {
 }
 # These change how long a run takes, and not where it ends.
 _OF_NO_CONSEQUENCE = {"time_limit", "start", "checkpoint"}
+_UNCLEAR = ("too_coarse", "unknown", "imprecise")
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,9 @@ class Attempt:
         if search.presolved.is_careful or search.interrupted or self.condition == "time_limit":
             return False
         if search.best is None:
-            return (
-                "unbounded" in self.condition and search.presolved.is_levelled
-            ) or self.condition in _UNCLEAR
+            made_endless = "unbounded" in self.condition and search.presolved.is_levelled
+            return made_endless or self.condition in _UNCLEAR
         return not search.is_feasible
-
-
-_UNCLEAR = ("too_coarse", "unknown", "imprecise")
 
 
 class Searcher:
@@ -77,10 +74,8 @@ class Searcher:
     ) -> None:
         self._n, self._attachment, self._baseline = n, attachment, baseline
         self._options, self._choice, self._clock = options, choice, clock
-        self._native_sos, self._segmentation = (
-            has_native_sos(choice),
-            attachment.segmentation(options),
-        )
+        self._native_sos = has_native_sos(choice)
+        self._segmentation = attachment.segmentation(options)
         given = None if baseline else options.start
         self._start = None if given is None else start_capacities(given, attachment.membership)
         self._checkpoint = Checkpoint(options.checkpoint) if options.checkpoint else None

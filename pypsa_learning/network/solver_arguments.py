@@ -66,7 +66,7 @@ def _solver_problems(name: str, arguments: dict[str, Any]) -> list[str]:
     if "remote" in arguments:
         known, fault = [solver.value for solver in linopy.solvers.SolverName], "known to linopy"
     else:
-        known, fault = linopy.available_solvers, "installed"
+        known, fault = list(linopy.available_solvers), "installed"
     return (
         [] if name in known else [f"The solver {name!r} is not {fault}. {suggestion(name, known)}"]
     )

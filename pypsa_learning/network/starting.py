@@ -14,6 +14,7 @@ from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.start import Start
 from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.prepared import Prepared
+from pypsa_learning.network.reading import read_network
 from pypsa_learning.parameters.options import Capacities
 
 logger = logging.getLogger(__name__)
@@ -42,14 +43,7 @@ def start_for(capacities: Array, attachment: Attachment, prepared: Prepared) -> 
 
 
 def _opened(given: str) -> Network:
-    if not Path(given).expanduser().exists():
-        raise LearningError(
-            f"start: there is no file {given!r}. Give the path of a solved network."
-        )
     try:
-        return Network(Path(given).expanduser())
-    # PyPSA's readers raise whatever their libraries do.
-    except Exception as error:
-        raise LearningError(
-            f"start: PyPSA cannot open {given!r} ({error}). Give the path of a solved network."
-        ) from None
+        return read_network(Path(given).expanduser())
+    except LearningError as error:
+        raise LearningError(f"start: {error}") from None

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pandas as pd
 from pypsa import Network
@@ -60,13 +61,18 @@ def _solved_study() -> dict[str, float]:
     n.add("Carrier", ["AC", "solar"])
     n.add("Bus", "bus")
     n.add("Load", "load", bus="bus", p_set=pd.Series(_LOAD, n.snapshots))
-    costs = {"capital_cost": _CAPITAL_COST, "marginal_cost": _MARGINAL_COST}
-    plant = {"bus": "bus", "carrier": "solar", "p_nom_extendable": True, "lifetime": 20}
+    costs: dict[str, Any] = {"capital_cost": _CAPITAL_COST, "marginal_cost": _MARGINAL_COST}
+    plant: dict[str, Any] = {
+        "bus": "bus",
+        "carrier": "solar",
+        "p_nom_extendable": True,
+        "lifetime": 20,
+    }
     n.add("Generator", [f"solar-{p}" for p in _PERIODS], build_year=_PERIODS, **plant, **costs)
-    n.learning.add("solar", learning_rate=_RATE, initial_experience=_START)
+    n.learning.add("solar", learning_rate=_RATE, initial_experience=_START)  # type: ignore[attr-defined]
     n.optimize(multi_investment_periods=True, solver_name="highs", solver_options={})
     return {
-        "the objective": float(n.objective),
+        "the objective": n.objective or math.nan,
         "the last capacity": n.c.generators.static["p_nom_opt"].iloc[-1],
         "the last price": n.c.buses.dynamic["marginal_price"].iloc[-1, 0],
         "the first capex": n.statistics.capex(round=10).iloc[:, 0].sum(),

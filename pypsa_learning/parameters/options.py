@@ -20,6 +20,8 @@ from pypsa_learning.parameters.fields import (
 )
 
 MOST_SEGMENTS = 200
+# A network that is passed on must not make its next solve read or write other files.
+FOR_ONE_CALL = ("start", "checkpoint")
 Segments = Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)]
 
 

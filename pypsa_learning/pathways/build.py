@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pypsa import Network
@@ -73,7 +75,8 @@ def _join_technologies(pathway: Network, horizons: Horizons) -> None:
     stored = [storage.load(n) for n in horizons.networks if storage.KEY in n.meta]
     if not stored:
         return
-    technologies, options = {}, {}
+    technologies: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     for own in stored:
         changed = [k for k, t in own.technologies.items() if technologies.setdefault(k, t) != t]
         options = own.options | options
@@ -96,7 +99,7 @@ def _check_periods(pathway: Network, horizons: Horizons) -> None:
     annuitised = any(
         cost_input(pathway.c[c], "overnight_cost").notna().any() for c in nominal_attrs
     )
-    if annuitised and not np.allclose(pathway.nyears, pathway.nyears.iloc[0], rtol=1e-9):
+    if annuitised and not np.allclose(pathway.nyears, np.max(pathway.nyears), rtol=1e-9):
         findings.problems.append(
             "PyPSA cannot annuitise an overnight_cost over periods whose snapshot weightings add "
             "up differently. Give all networks the same total, or state capital_cost."

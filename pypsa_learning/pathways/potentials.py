@@ -44,7 +44,7 @@ class Sites:
         table[rows["site"], rows["period"]] = rows[column]
         return table
 
-    def total(self, amounts: Array, site: NDArray[np.intp] | None = None) -> Array:
+    def total(self, amounts: NDArray, site: NDArray[np.intp] | None = None) -> Array:
         """By site and period, the sum over the assets."""
         table = self.table(0)
         np.add.at(table, self.assets["site"].to_numpy() if site is None else site, amounts)
@@ -120,7 +120,7 @@ def share_energy_limits(sites: Sites) -> pd.DataFrame:
     count = sites.total(sites.active)
     lasting = sites.total(sites.active & (sites.active.sum(axis=1) > 1)[:, None])
     shared = np.zeros(len(count), dtype=bool)
-    shared[rows["site"]] = ((count > 1) | (lasting > 0)).any(axis=1)[rows["site"]]
+    shared[rows["site"]] = ((count > 1) | (lasting > 0))[rows["site"]].any(axis=1)
     site, period = np.nonzero(shared[:, None] & (count > 0))
     described = assets.drop_duplicates("site").set_index("site").loc[site, ["label", "carrier"]]
     limits = []

@@ -10,11 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.pathways.horizons import Listings
 
 Rows = NDArray[np.intp]
-Flags = NDArray[np.bool_]
 
 _TECHNICAL = re.compile(r"efficiency.*|rate\d+|standing_loss|ramp_limit_.*")
 

@@ -6,6 +6,8 @@ period that counts storage. Its `operational_limit` works, and counts the fall i
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pypsa import Network
@@ -97,8 +99,8 @@ def _restate_atmosphere(pathway: Network, limits: pd.DataFrame, findings: Findin
         return limits
     assets = counted_by_energy(pathway)
     stores = assets[assets["component"] == "Store"]
-    site = stores["name"].map(pathway.c.stores.static.get(SITE, {})).replace("", np.nan)
-    stores = stores.assign(site=site.fillna(stores["name"]))
+    site_of = pathway.c.stores.static.get(SITE, {})
+    stores = stores.assign(site=[site_of.get(name) or name for name in stores["name"]])
     bus_carrier = stores["bus"].map(pathway.c.buses.static["carrier"])
     caps = [limits[~is_cap]]
     for position, (name, cap) in enumerate(limits[is_cap].iterrows()):
@@ -154,7 +156,7 @@ def _set_own_carrier(pathway: Network, component: str, names: list[str], carrier
     return carrier
 
 
-def _add_like(pathway: Network, component: str, names: list[str], **attributes: object) -> None:
+def _add_like(pathway: Network, component: str, names: list[str], **attributes: Any) -> None:
     """`n.add`, with the user's own columns left blank and not NaN, which limits would count."""
     c = pathway.c[component]
     custom = c.static.columns.difference(c.defaults.index)

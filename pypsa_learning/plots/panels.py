@@ -43,9 +43,9 @@ def curve(
     ax.plot(points["x"], points["y"], "o", color=colour, markersize=6 if alone else 2)
     if alone:
         for label, shape in _other_curves(technology, progress):
-            style = {"color": colour, "lw": 0.8, "linestyle": "--" if "rate" in label else "-"}
-            known = label in ax.get_legend_handles_labels()[1]
-            ax.plot(unit * span, shape.cost(span), label=None if known else label, **style)
+            dashes = "--" if "rate" in label else "-"
+            name = None if label in ax.get_legend_handles_labels()[1] else label
+            ax.plot(unit * span, shape.cost(span), dashes, color=colour, lw=0.8, label=name)
         _label_periods(ax, points, np.log(span[-1] / span[0]))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -77,8 +78,8 @@ def _label(ax: Axes, dataset: xr.Dataset) -> None:
     columns = [*range(0, len(labels) - every + 1, every), len(labels)]
     names = [[*labels, "worst"][column] for column in columns]
     slanted = sum(map(len, names)) > 45
-    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    ax.set_xticks(columns, names, **style)
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(columns, names, **(slant if slanted else {}))
     ax.set_yticks(range(0, len(plans), every), plans[::every])
     ax.tick_params(length=0)
     ax.set(xlabel=f"What comes true\n{what}", ylabel=f"What the plan assumes\n{what}")

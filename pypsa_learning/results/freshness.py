@@ -29,7 +29,9 @@ def current_solution(n: Network) -> storage.Solution | None:
         return solution
     if not holds_fixed_plan(n):
         raise LearningError(STALE)
-    return solution.model_copy(update={"report": asdict(Report("dispatch", float(n.objective)))})
+    return solution.model_copy(
+        update={"report": asdict(Report("dispatch", float(n.objective or 0)))}
+    )
 
 
 def is_stale(n: Network) -> bool:

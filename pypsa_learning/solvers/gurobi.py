@@ -142,7 +142,7 @@ class LiveGurobi(LiveModel):
         model.remove(model.getSOSs())
         model.setAttr("VType", self._columns, [GRB.CONTINUOUS] * len(self._columns))
         if model.NumQNZs:
-            model.setMObjective(None, np.array(model.getAttr("Obj")), 0.0)
+            model.setMObjective(None, np.array(model.getAttr("Obj")), 0.0)  # type: ignore[call-overload]
 
     def add_structure(self, program: Program) -> None:
         self._model.setAttr("VType", self._columns, _TYPES[program.kind].tolist())

@@ -29,7 +29,13 @@ MOST_SIMPLEX_ENTRIES = 100_000
 # An LP is long if a capacity stands in more rows than this, and in over one in this many.
 _LONG = 500
 # The user chose these for a model in other units, and we scale it ourselves.
-_OURS_ALONE = ("user_bound_scale", "user_objective_scale", "threads", "solver")
+_IN_OTHER_UNITS = (
+    "user_bound_scale",
+    "user_objective_scale",
+    "small_matrix_value",
+    "large_matrix_value",
+)
+_OURS_ALONE = (*_IN_OTHER_UNITS, "threads", "solver")
 _FEASIBILITY = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _CONVERGENCE = ("ipm_optimality_tolerance", "optimality_tolerance")
 _DUAL = ("dual_feasibility_tolerance", "dual_residual_tolerance")

@@ -50,5 +50,5 @@ class SmallLpSolver:
         outcome = self._live.outcome()
         if outcome.condition != "infeasible":
             return outcome
-        _, found, ray = self._live.highs.getDualRay()
+        _, found, ray = self._live.highs.getDualRay()  # type: ignore[attr-defined]
         return Outcome("infeasible", ray=np.array(ray) if found else None)

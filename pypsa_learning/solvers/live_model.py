@@ -56,10 +56,16 @@ class LiveModel(ABC):
     def accept(self, options: Settings) -> None:
         """Set the user's options, with all that the solver refuses in one error."""
         problems = []
+        refusals: tuple[type[Exception], ...] = (
+            *self.errors,
+            AttributeError,
+            TypeError,
+            ValueError,
+        )
         for key, value in options.items():
             try:
                 self.set_parameter(key, value)
-            except (*self.errors, AttributeError, TypeError, ValueError):
+            except refusals:
                 problems.append(
                     f"solver_options: {self.name} does not accept {key}={value!r}. "
                     "Correct or remove it."
@@ -105,7 +111,7 @@ class LiveModel(ABC):
         """The duals by the rows of the program."""
         assert self._held is not None
         duals = self.duals()
-        return None if duals is None else np.bincount(self._held[1].origin, duals)
+        return None if duals is None else np.bincount(self._held[1].origin, duals).astype(float)
 
     def _update_columns(self, program: Program, last: Program) -> None:
         shared = min(program.columns, last.columns)

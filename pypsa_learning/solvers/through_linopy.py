@@ -57,14 +57,14 @@ class LinopySolver:
         one_sided, origin = without_ranges(program)
         outcome = self._solve(one_sided, request)
         if outcome.duals is not None:
-            outcome = replace(outcome, duals=np.bincount(origin, outcome.duals))
+            outcome = replace(outcome, duals=np.bincount(origin, outcome.duals).astype(float))
         self._has_found_a_plan |= outcome.primal is not None
         if outcome.condition == "user_interrupt":
             raise Interrupted(outcome)
         return outcome
 
     def _solve(self, program: Program, request: Request) -> Outcome:
-        model = linopy.Model(solver_dir=self._directory)
+        model = linopy.Model(solver_dir=str(self._directory) if self._directory else None)
         columns, rows = write_program(model, program, np.empty(0, dtype=np.intp), "x")
         model.add_objective(_objective(model, program, columns))
         options = self._options(program, request)

@@ -62,7 +62,7 @@ def test_extra_functionality_reaches_the_workers_of_a_sweep():
         ("--extra-functionality scripts/own.py:of_a_workflow", "must take (n, snapshots)"),
         ("--extra-functionality scripts/own.py:faulty", "own.py, line 9: KeyError"),
         ("--extra-functionality scripts/typo.py:f", "typo.py is not Python"),
-        ("--start none.nc", "there is no file 'none.nc'"),
+        ("--start none.nc", "start: There is no network at none.nc"),
         ("--solver-options threads", "Write it as in --solver-options threads=4"),
         ("--solver-options threads=1 threads=2", "'threads' is given twice"),
         ("--solver-options l.yaml", "must consist of `option: value` lines"),

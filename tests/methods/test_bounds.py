@@ -99,8 +99,8 @@ def test_rising_period_weights():
 
 def test_global_escapes_where_sequential_is_trapped():
     built = np.linspace(0, 120, 1201)
-    costs = solar_cost(built, 11.3) + 10 * residual_load(built).sum(axis=1)
-    n = one_year(capital_cost=11.3)
+    costs = solar_cost(built, 2.4) + 10 * residual_load(built).sum(axis=1)
+    n = one_year(capital_cost=2.4)
     n.optimize(learning={"method": "sequential"})
     assert n.learning.report.lower_bound <= costs.min() < n.objective / 1.01
     assert n.optimize.solve_model(learning=EXACT) == ("ok", "optimal")

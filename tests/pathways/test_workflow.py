@@ -15,7 +15,7 @@ def test_snakemake_runs_the_study(tmp_path):
     pytest.importorskip("snakemake")
     left_by_a_run = shutil.ignore_patterns("resources", "results", ".snakemake")
     study = shutil.copytree(WORKFLOW, tmp_path / "my study", ignore=left_by_a_run)
-    command = [sys.executable, "-m", "snakemake", "--cores", "1", "--force-use-threads"]
+    command = [sys.executable, "-m", "snakemake", "--cores", "1"]
     done = subprocess.run(command, cwd=study, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert (study / "results" / "comparison.png").read_bytes().startswith(b"\x89PNG")

@@ -11,7 +11,9 @@ SEQUENTIAL = {"method": "sequential"}
 def pooled_together(n, variable, one, other):
     """Whether two assets share their operating columns in the last period."""
     labels = n.model.variables[variable].labels.isel(snapshot=-1).sel(name=[one, other])
-    prepared = Prepared(n.model, n.optimize._learning.attachment, native_sos=False).presolved_for(Options())
+    prepared = Prepared(n.model, n.optimize._learning.attachment, native_sos=False).presolved_for(
+        Options()
+    )
     return len(set(prepared.columns(labels.to_numpy()))) == 1
 
 

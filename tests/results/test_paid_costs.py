@@ -145,7 +145,7 @@ def solve(n, *years):
 
 
 @pytest.fixture(scope="module")
-def two_periods():
+def two_periods(tmp_path_factory):
     """Solved for two periods, of which only the first is then kept."""
     n = pypsa.Network()
     n.investment_periods = YEARS
@@ -155,17 +155,15 @@ def two_periods():
     n.add("Generator", names, build_year=list(YEARS), **NEW | costs)
     n.learning.add("solar", **CURVE)
     solve(n, 2020, 2030)
-    return n
+    path = tmp_path_factory.mktemp("loop") / "n.nc"
+    n.export_to_netcdf(path)
+    return path
 
 
 @pytest.fixture
 def looked_ahead(two_periods):
-    n = copy_without_model(two_periods)
-    # A copy's time series lose the index name that PyPSA needs to assign some periods only.
-    for c in n.components:
-        for key, table in c.dynamic.items():
-            c.dynamic[key] = table.reindex(n.snapshots).set_axis(n.snapshots)
-    return n
+    """From a file, as PyPSA itself cannot solve some periods of a solved network's copy."""
+    return pypsa.Network(two_periods)
 
 
 @pytest.mark.core

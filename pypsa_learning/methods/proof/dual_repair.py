@@ -12,16 +12,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.solvers.duality import ROUNDING, DualTerms, dual_terms
 from pypsa_learning.solvers.highs_small import SmallLpSolver
 from pypsa_learning.solvers.interface import Outcome
 
-Flags = NDArray[np.bool_]
 MOST_ROUNDS = 20
 # A bound beyond this, in the scaled program, would magnify an error nearly as none does.
 _FAR = 1e7
@@ -48,7 +46,7 @@ class DualRepair:
             found = self._bound_more(entries)
             if not len(found.rows):
                 break
-            self._handovers.append(_Handover(*(part[repaired[found.columns]] for part in found)))
+            self._handovers.append(_Handover._make(part[repaired[found.columns]] for part in found))
 
     def __call__(self, duals: Array) -> Array:
         program = self._program

@@ -60,7 +60,8 @@ def _factor_planes(model: CostModel, box: Box) -> tuple[Array, Array, Array]:
         for end in ((ones, 0 * ones), (0 * ones, ones))
     )
     factors = curves.mean(first, last)
-    slopes = model.gather(*curves.mean_gradient(first, last))
+    # M never rises, but rounding on a flat floor can say so.
+    slopes = np.minimum(model.gather(*curves.mean_gradient(first, last)), 0)
     levels = factors - np.einsum("jkpq,jkq->jkp", slopes, y)
     endless = np.isinf(model.priced_span(upper)).any(axis=0)
     lowest = np.where(endless, curves.limit, factors[-1])

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.proof.relaxation import Relaxed
 
@@ -29,12 +29,9 @@ class Reduced:
 
 
 def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -> Reduced:
-    room, reduced, nothing = (
-        cutoff - relaxed.bound,
-        relaxed.reduced,
-        np.full(box.lower.shape, np.inf),
-    )
+    room, reduced = cutoff - relaxed.bound, relaxed.reduced
     if reduced is None or not 0 < room < np.inf:
+        nothing = np.full(box.lower.shape, np.inf)
         return Reduced(box, Box(nothing, -nothing))
     finite = np.isfinite(box.upper)
     start, top = model.curves.start, np.where(finite, box.upper, box.lower)
@@ -43,10 +40,8 @@ def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -
     rise = np.where(reduced > 0, reduced * (points - box.lower), -reduced * (top - points))
     rise[:, DRIVER] += _above_chords(model, relaxed, points[:, DRIVER])
     over = rise > room * (1 + 1e-6)
-    first, last = (
-        _crossing(points, rise, over, room),
-        _crossing(points[::-1], rise[::-1], over[::-1], room),
-    )
+    first = _crossing(points, rise, over, room)
+    last = _crossing(points[::-1], rise[::-1], over[::-1], room)
     lower, upper = np.where(over[0], last, box.lower), np.where(over[-1], first, box.upper)
     beyond = ~finite & (reduced > 0)
     upper[beyond] = box.lower[beyond] + room * (1 + 1e-6) / reduced[beyond]
@@ -63,7 +58,7 @@ def _above_chords(model: CostModel, relaxed: Relaxed, y: Array) -> Array:
     return height
 
 
-def _crossing(points: Array, rise: Array, over: Array, room: float) -> Array:
+def _crossing(points: Array, rise: Array, over: Flags, room: float) -> Array:
     """Where the line between samples first passes `room`. The concave sum is above that line."""
     after = over.argmax(axis=0)[None]
     ends = np.concatenate([np.maximum(after - 1, 0), after])

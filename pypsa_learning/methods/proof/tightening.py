@@ -61,6 +61,7 @@ def at_node(
     """The same for some coordinates, on the LP that has just given a box its bound."""
     master = relaxation.search.master
     assert master is not None
+    assert relaxed.state is not None
     program = master.problem.relaxed(box, relaxed.below, master.with_cuts)
     ends = np.stack([wanted & (relaxed.state > box.lower), wanted & (relaxed.state < box.upper)])
     return _extremes(master.problem, program, box, cutoff, ends, relaxation.probe)

@@ -47,10 +47,8 @@ class BranchAndBound:
     def __init__(self, search: Search, limit: WorkLimit) -> None:
         self._search, self._root, self._gap = search, search.box, max(search.options.gap, LEAST_GAP)
         self._relaxation, self._model = Relaxation(search), search.problem.model
-        self._last_solve, self._most_master_solves = (
-            search.solves + limit.solves,
-            limit.master_solves,
-        )
+        self._last_solve = search.solves + limit.solves
+        self._most_master_solves = limit.master_solves
         self._order = itertools.count()
         self._open: list[tuple[float, int, Box, Basis | None, Branch | None]] = []
         self._brancher = Brancher(self._model)
@@ -191,7 +189,7 @@ class BranchAndBound:
         search, problem, rows = self._search, self._search.problem, master.with_cuts.rows
         marginal, model = self._model.gradient(relaxed.state), self._model
         # Cuts at the chords' slopes serve the whole box. A second core tries the state's own.
-        on_chords = ~(model.spend_weight + model.convex_weight).any(axis=1)[:, None]
+        on_chords = ~(model.spend_weight + model.convex_weight).any(axis=1, keepdims=True)
         tried = [np.where(on_chords, relaxed.below.prices, marginal)]
         if search.width > 1:
             same = np.allclose(tried[0], marginal)

@@ -44,8 +44,8 @@ class Schedule:
                 pending.append(i)
 
         def call(i: int) -> Call:
-            shared = {"memory": sharing.memory_for(i), "donor": sharing.is_donor(i)}
-            return partial(self.job, self.cases[i], list(saved[i]), **shared)
+            memory, donor = sharing.memory_for(i), sharing.is_donor(i)
+            return partial(self.job, self.cases[i], list(saved[i]), memory=memory, donor=donor)
 
         outdated = 0
         for i, record in self._counted(self._finished(pending, call), len(pending)):

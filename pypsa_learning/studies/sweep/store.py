@@ -26,8 +26,8 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 1
 # A name spells out these defaults and leaves out all others, so new parameters change no name.
-_NAMED_DEFAULTS = {"technologies": {}, "options": {}, "year": None}
-_NAMED_HISTORY = {"years": [], "experience": {}, "first_costs": {}}
+_NAMED_DEFAULTS: dict[str, Any] = {"technologies": {}, "options": {}, "year": None}
+_NAMED_HISTORY: dict[str, Any] = {"years": [], "experience": {}, "first_costs": {}}
 _NAMED_TECHNOLOGY = {
     **dict.fromkeys(("members", "assets", "initial_experience", "max_experience", "packages")),
     **dict.fromkeys(("share", "capital_cost", "overnight_cost", "rest_of_world", "by")),
