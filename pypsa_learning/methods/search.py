@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.program import Program
@@ -26,6 +28,8 @@ MOST_ENTRIES_TO_SOLVE_TWICE = 600_000
 LEAST_GAP = 1e-6
 # The share of a plan's cost that levelling may hide from the solver.
 MOST_SURCHARGE = 2e-4
+# In the scaled program, where a typical load is 8.
+SMALL_RANGE = 1e-4
 
 
 class Stop(Exception):
@@ -125,6 +129,17 @@ class Search:
         return self.violation.size <= MOST_VIOLATION
 
     @property
+    def overlooks_small_assets(self) -> bool:
+        """Whether the prices show a gain in columns whose range is within a solver's tolerance."""
+        program, plan = self.problem.program, self.plan
+        if plan.prices is None:
+            return False
+        small = np.flatnonzero(program.upper - program.lower < SMALL_RANGE)
+        reduced = plan.prices.reduced[small]
+        best = np.where(reduced > 0, program.lower[small], program.upper[small])
+        return bool(reduced @ (plan.primal[small] - best) > 1e-5 * self.size)
+
+    @property
     def width(self) -> int:
         """How many programs are best solved at once; fixed, so that runs repeat on any machine."""
         solver, entries = self.solver, self.problem.program.matrix.nnz
@@ -164,7 +179,9 @@ class Search:
 
     def offer(self, plan: Plan) -> bool:
         """Keep a plan if it is better, or as good and more exact. Returns whether it is better."""
-        better = self.best is None or plan.cost < self.best.cost - 1e-9 * self.size
+        # A loose LP's plan can be a little cheaper by being a little infeasible.
+        margin = 1e-9 + (plan.slack / 3 if self.best and not self.best.slack else 0)
+        better = self.best is None or plan.cost < self.best.cost - margin * self.size
         if better or self._rejected or self._is_as_good(plan):
             self.best, self._rejected = plan, False
             if plan.surcharge > min(MOST_SURCHARGE, self.options.gap / 4) * self.size:

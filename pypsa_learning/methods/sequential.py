@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.mixture import best_mixture
+from pypsa_learning.methods.outlook import expected_gain, extrapolated_prices
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.methods.steps import step, with_integers_fixed
@@ -25,8 +26,8 @@ MOST_STEPS = 50
 # The first LP looks this many times a curve's capacity scale ahead.
 REACH = 3
 MOST_RESTARTS = 8
-# By how many percent a purchase is expected to rise when its price falls by one.
-ELASTICITY = 4
+# A step that is expected to gain this share of the cost will not be the last.
+FAR = 0.03
 
 
 def first_plan(search: Search, guess: Array, known: Array | None = None) -> Plan:
@@ -86,9 +87,12 @@ def chord_guess(box: Box, scale: Array) -> Array:
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
     """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
-    expected = _expected_gain(model, plan)
+    expected, before = expected_gain(model, plan), None
     for _ in range(MOST_STEPS):
         prices = model.gradient(plan.state)
+        leaps = before is not None and search.solver.is_large and expected > tolerance
+        if before is not None and leaps:
+            prices = extrapolated_prices(model, before, plan)
         found = step(search, prices, _slack(search, expected), plan.state, program)
         corners.append(found)
         priced = search.problem.priced(prices, program)
@@ -102,20 +106,22 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
         if gain < -(plan.slack + found.slack) * search.size:
             found = replace(plan, prices=found.prices, priced_at=prices, slack=found.slack)
             search.offer(found)
-        surprise = np.clip((gain - noise) / max(_expected_gain(model, plan), tolerance), 1, 10)
-        plan, expected = found, surprise * _expected_gain(model, found)
+        surprise = np.clip((gain - noise) / max(expected_gain(model, plan), tolerance), 1, 10)
+        before = plan if gain > noise else None
+        plan, expected = found, surprise * expected_gain(model, found)
         # A large LP that would only confirm the plan is spared.
-        if not plan.slack and (gain <= noise or (search.solver.is_large and expected <= tolerance)):
+        at_rest = gain <= noise and not leaps
+        if not plan.slack and (at_rest or (search.solver.is_large and expected <= tolerance)):
             return plan, True
     return plan, False
 
 
-def _slack(search: Search, expected_gain: float) -> float:
+def _slack(search: Search, expected: float) -> float:
     """Any step may prove the last, and an exact LP costs little more unless it needs a vertex."""
     crossover = named(search.choice.options, ["run_crossover", "crossover"]).values()
     needs_vertex = any(value not in ("off", 0) for value in crossover)
-    far = 10 * _tolerance(search) if needs_vertex else 0.03 * search.size
-    return ROUGH if expected_gain > far else 0
+    far = 10 * _tolerance(search) if needs_vertex else FAR * search.size
+    return ROUGH if expected > far else 0
 
 
 def _mixed(search: Search, corners: list[Plan]) -> Plan:
@@ -126,18 +132,6 @@ def _mixed(search: Search, corners: list[Plan]) -> Plan:
     mixture = replace(mixture, prices=found.prices, priced_at=found.priced_at, slack=found.slack)
     search.offer(mixture)
     return mixture
-
-
-def _expected_gain(model: CostModel, plan: Plan) -> float:
-    """What the next step should gain, from how far the plan's prices are from those of its LP."""
-    if plan.priced_at is None:
-        return 0.0
-    driver, spend = plan.state
-    built, change = np.diff(driver, prepend=0), model.gradient(plan.state) - plan.priced_at
-    # A unit built in one period raises the driver in all later ones.
-    moved = built * change[DRIVER, :, ::-1].cumsum(axis=1)[:, ::-1] + spend * change[SPEND]
-    paid = (model.weight * built + model.spend_weight * spend) * model.factors(driver)
-    return float(ELASTICITY / 2 * (moved[paid > 0] ** 2 / paid[paid > 0]).sum())
 
 
 def _is_built(model: CostModel, state: Array) -> Flags:

@@ -11,8 +11,10 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import CONTINUOUS, SEMI_CONTINUOUS, Program
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.affordable import ENDLESS
+from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation
 from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.presolve.feasibility import MOST_VIOLATION
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.solvers.interface import Outcome, Request
 
@@ -56,24 +58,24 @@ def plan_from(search: Search, program: Program, outcome: Outcome) -> Plan:
 def price_plan(search: Search) -> None:
     """Give the best plan duals: those of the LP at its marginal prices, with its integers fixed.
 
-    They are an equilibrium for the plan only if it is optimal in that LP. Otherwise, as at a kink of
-    the cost, the LP is held close to the plan.
+    They are an equilibrium for the plan only if they prove it optimal in that LP. Otherwise, as at
+    a kink of the cost, the LP is held close to the plan.
     """
     plan, problem = search.plan, search.problem
     prices = problem.model.gradient(plan.state)
     if plan.prices is not None and (search.solver.is_large or _has_own_prices(plan, prices)):
         return
     program = with_integers_fixed(problem.priced(prices), plan.primal)
-    found = plan_from(search, *_solve_near(search, program, Request(), plan.state))
-    forgone = program.objective(plan.primal) - program.objective(found.primal)
-    if forgone > MOST_FORGONE * search.size and found.cost >= plan.cost - 1e-6 * search.size:
-        reach = 1e-6 * (np.abs(plan.state) + problem.units)
+    program, outcome = _solve_near(search, program, Request(), plan.state)
+    found = plan_from(search, program, outcome)
+    forgone = program.objective(plan.primal) - proven_bound(outcome, program)
+    if forgone > MOST_FORGONE * search.size and not _is_clearly_better(search, found):
+        reach = 1e-3 * (np.abs(plan.state) + problem.units)
         close = problem.within(program, Box(plan.state - reach, plan.state + reach))
         # The duals of a vertex put no more on the narrow box than they must.
         outcome = search.solve(close, Request(strict=not search.solver.is_large))
         found = found if outcome.duals is None else plan_from(search, close, outcome)
-    # The plan itself stays, unless the LP's is clearly better.
-    if found.cost < plan.cost - 1e-6 * search.size:
+    if _is_clearly_better(search, found):
         search.offer(found)
     elif found.prices is not None:
         search.offer(replace(plan, prices=found.prices))
@@ -91,6 +93,12 @@ def with_integers_fixed(program: Program, primal: Array) -> Program:
     lower[off] = upper[off] = 0
     kind = np.zeros_like(program.kind)
     return replace(program, lower=lower, upper=upper, kind=kind, ordered_sets=())
+
+
+def _is_clearly_better(search: Search, plan: Plan) -> bool:
+    """No repair follows the pricing, so such a plan must pass the check as it is."""
+    cheaper = plan.cost < search.plan.cost - 1e-6 * search.size
+    return cheaper and search.presolved.violation(plan.primal).size <= MOST_VIOLATION
 
 
 def _has_own_prices(plan: Plan, marginal: Array) -> bool:

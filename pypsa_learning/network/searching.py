@@ -57,7 +57,7 @@ class Attempt:
         if search.best is None:
             made_endless = "unbounded" in self.condition and search.presolved.is_levelled
             return made_endless or self.condition in _UNCLEAR
-        return not search.is_feasible
+        return not search.is_feasible or search.overlooks_small_assets
 
 
 class Searcher:

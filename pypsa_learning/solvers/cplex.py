@@ -86,6 +86,7 @@ class LiveCplex(LiveModel):
     parameters = Parameters(
         seconds="timelimit",
         mip_gap="mip.tolerances.mipgap",
+        dual_tolerance="simplex.tolerances.optimality",
         barrier_gap="barrier.convergetol",
         loosest_barrier_gap=1e-5,
         defaults={"mip.tolerances.absmipgap": 0},

@@ -71,6 +71,7 @@ class LiveGurobi(LiveModel):
     parameters = Parameters(
         seconds="TimeLimit",
         mip_gap="MIPGap",
+        dual_tolerance="OptimalityTol",
         barrier_gap="BarConvTol",
         loosest_barrier_gap=1e-3,
         # Duals prove a bound only if the quadratic costs are convex.

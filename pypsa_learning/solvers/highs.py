@@ -19,8 +19,9 @@ from pypsa_learning.solvers.highs_model import (
     has_hipo,
     own_scheduler,
 )
-from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
+from pypsa_learning.solvers.interface import MILP_DUAL_TOLERANCE, Interrupted, Outcome, Request
 from pypsa_learning.solvers.interruptible import run_interruptibly
+from pypsa_learning.solvers.statuses import USABLE
 
 Settings = dict[str, Any]
 
@@ -88,6 +89,10 @@ class HighsSolver:
                 # The next attempt can take ten times as long.
                 gap = 2 * settings.get("ipm_optimality_tolerance", 0)
                 outcome = self._live.checked_outcome(max(gap, 1e-5))
+            if outcome.primal is not None and not program.admits(outcome.primal, USABLE):
+                outcome = Outcome(
+                    "imprecise" if outcome.condition == "optimal" else outcome.condition
+                )
             if outcome.primal is not None or outcome.condition in ("time_limit", "user_interrupt"):
                 break
             self._interior |= outcome.condition == "iteration_limit" and self._chosen == "choose"
@@ -99,7 +104,11 @@ class HighsSolver:
         if not program.is_linear:
             root = "hipo" if self.is_large and self._has_hipo else "choose"
             usual = {"mip_rel_gap": request.mip_gap, "mip_abs_gap": 0.0, "mip_lp_solver": root}
-            usual = usual | users
+            # At HiGHS's own 1e-6, its presolve has cut off the optimum on a short segment.
+            usual = usual | {"mip_feasibility_tolerance": 1e-6 if self.is_large else 1e-8} | users
+            if program.is_discrete:
+                tolerance = float(users.get(_DUAL[0], MILP_DUAL_TOLERANCE))
+                usual[_DUAL[0]] = min(tolerance, MILP_DUAL_TOLERANCE)
             first = usual | _STRICT | {"mip_rel_gap": request.mip_gap} if request.strict else usual
             # Presolve has called badly scaled MILPs infeasible.
             return [first, usual | {"presolve": "off"}]

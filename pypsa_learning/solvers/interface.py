@@ -14,6 +14,8 @@ from pypsa_learning.solvers.duality import dual_terms, proves_infeasible
 
 # A solver's own bound is trusted up to this relative error.
 SOLVER_MARGIN = 1e-7
+# A MILP's bound is only as good as the duals behind it, so their tolerance is never wider.
+MILP_DUAL_TOLERANCE = 1e-7
 # The most slack that an LP gets: by then its plan is feasible and its prices are of use.
 ROUGH = 1e-3
 

@@ -28,6 +28,7 @@ class Parameters:
 
     seconds: str
     mip_gap: str
+    dual_tolerance: str
     barrier_gap: str
     loosest_barrier_gap: float
     """Beyond this, the barrier may stop at a point that is not feasible."""
@@ -56,12 +57,8 @@ class LiveModel(ABC):
     def accept(self, options: Settings) -> None:
         """Set the user's options, with all that the solver refuses in one error."""
         problems = []
-        refusals: tuple[type[Exception], ...] = (
-            *self.errors,
-            AttributeError,
-            TypeError,
-            ValueError,
-        )
+        refusals: tuple[type[Exception], ...] = (AttributeError, TypeError, ValueError)
+        refusals += self.errors
         for key, value in options.items():
             try:
                 self.set_parameter(key, value)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
-from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
+from pypsa_learning.solvers.interface import MILP_DUAL_TOLERANCE, Interrupted, Outcome, Request
 from pypsa_learning.solvers.interruptible import run_interruptibly
 from pypsa_learning.solvers.live_model import LiveModel, Settings
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
@@ -87,6 +87,9 @@ class NativeSolver:
             defaults |= names.barrier
         usual = {name: value for name, value in defaults.items() if not model.is_stated(name)}
         careful = usual | dict(names.careful)
+        if program.is_discrete:
+            tolerance = min(model.users_value(names.dual_tolerance), MILP_DUAL_TOLERANCE)
+            usual[names.dual_tolerance] = careful[names.dual_tolerance] = tolerance
         if request.strict:
             return [careful | dict(names.strict), careful]
         if not (request.slack and self.is_large and program.is_linear):

@@ -51,7 +51,7 @@ class Learner:
             if period < self.first:
                 yield asset, period, 0.0, 0.0
                 continue
-            first = self._first_vintage(asset.site)
+            first = self._first_vintage(asset)
             share = self.t.get("share", 1)
             if "capital_cost" in self.t:
                 share = self.coupling(asset) * self.t["capital_cost"] / first.cost
@@ -63,8 +63,12 @@ class Learner:
             shed, paid = share * asset.cost + upkeep, share * basis.cost + upkeep
             yield asset, period, weight * shed, weight * paid
 
-    def _first_vintage(self, site):
-        vintages = [a for a in self.members if a.site == site and a.extendable]
+    def _first_vintage(self, asset):
+        """An asset with capacity from before the first period is a site of its own."""
+        new = [a for a in self.members if not (a.existing and a.build_year < self.system.years[0])]
+        if asset not in new:
+            return asset
+        vintages = [a for a in new if a.site == asset.site and a.extendable]
         counted = [a for a in vintages if (p := self.period_of(a)) is not None and p >= self.first]
         return min(counted, key=self.period_of)
 

@@ -167,7 +167,9 @@ class Trial:
         if self.study.options.get("warm_start", True):
             # What a plan short of its optimum leaves to gain under any prices is not their fault.
             excess = gain(prices, STEP) - in_operation - gain({}, STEP)
-            self._limit("members' prices", excess / STEP / self.size, MEMBERS_EQUILIBRIUM)
+            # Near a smooth optimum, prices are off by the root of the error in the cost.
+            limit = max(MEMBERS_EQUILIBRIUM, 2 * math.sqrt(self.least_tolerance))
+            self._limit("members' prices", excess / STEP / self.size, limit)
 
     def _check_local_optimum(self):
         moved = self.problem.exact_plan_near(self.plan, STEP)

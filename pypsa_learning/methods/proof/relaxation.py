@@ -79,9 +79,12 @@ class Relaxation:
             return Relaxed(
                 outcome.lower_bound(program) if outcome.primal is None else -math.inf, below
             )
-        if search.master and outcome.primal is not None:
-            return self.master_bound(search.master, box)
-        return _relaxed(search.problem, program, outcome, below)
+        if search.master is None or outcome.primal is None:
+            return _relaxed(search.problem, program, outcome, below)
+        # The master's optimum can be a face, whose other corners show no error to branch on.
+        state = search.problem.state_of(outcome.primal)
+        errors = shortfalls(self.model, below, state)
+        return replace(self.master_bound(search.master, box), state=state, errors=errors)
 
     def prove_at_root(self) -> None:
         """What the cuts prove without any branching."""

@@ -197,8 +197,9 @@ class BranchAndBound:
         programs = [problem.priced(p) for p in tried]
         outcomes = search.solve_all(programs, Request(slack=self._slack))
         for at, program, outcome in zip(tried, programs, outcomes, strict=True):
-            if outcome.primal is not None:
-                plan = plan_from(search, program, outcome)
+            plan = None if outcome.primal is None else plan_from(search, program, outcome)
+            # An equal plan would bring duals that belong to other prices than its own.
+            if plan and plan.cost < search.plan.cost - LEAST_GAP * search.size:
                 search.offer(replace(plan, priced_at=at, slack=self._slack))
         lacking = self._wanted - relaxed.bound - relaxed.error
         return master.rise_at(relaxed.primal, rows) > max(lacking / 2, self._gap * search.size / 50)
