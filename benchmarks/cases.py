@@ -133,7 +133,11 @@ STUDIES = {
         plain_options=None,
     ),
     "europe_large": Study(
-        "europe37_pathway_large.nc", EUROPE[1], {"sequential": Run(SEQUENTIAL)}, plain_options=None
+        "europe37_pathway_large.nc",
+        EUROPE[1],
+        {"sequential": Run(SEQUENTIAL)},
+        {"threads": 1},
+        plain_options=None,
     ),
     "italy": Study(
         "italy_pathway.nc", "italy.yaml", {"sequential": Run(SEQUENTIAL)}, HIPO | {"threads": 1}

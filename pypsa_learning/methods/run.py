@@ -5,9 +5,9 @@ from __future__ import annotations
 from contextlib import suppress
 
 from pypsa_learning.methods.catalogue import METHODS, Method, Task, repair_plan
+from pypsa_learning.methods.pricing import price_plan
 from pypsa_learning.methods.proof.tree import BranchAndBound, WorkLimit
 from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.steps import price_plan
 
 # Master LPs for the bound of a method that proves nothing itself.
 FIRST_BOUND_SOLVES = {False: 30, True: 300}

@@ -19,7 +19,7 @@ from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import MOST_VIOLATION, Violation
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.solvers.highs import HighsSolver, side_by_side
-from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.interface import SOLVER_MARGIN, Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.selection import solver_for
 
 # Beyond this, a second solve at the same time costs more in memory than it saves in time.
@@ -137,7 +137,9 @@ class Search:
         small = np.flatnonzero(program.upper - program.lower < SMALL_RANGE)
         reduced = plan.prices.reduced[small]
         best = np.where(reduced > 0, program.lower[small], program.upper[small])
-        return bool(reduced @ (plan.primal[small] - best) > 1e-5 * self.size)
+        # An LP's duals allow for such columns in the bound, and a MILP solver's own bound does not.
+        most = SOLVER_MARGIN if program.is_discrete or self.pieces else 1e-5
+        return bool(reduced @ (plan.primal[small] - best) > most * self.size)
 
     @property
     def width(self) -> int:

@@ -11,17 +11,13 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import CONTINUOUS, SEMI_CONTINUOUS, Program
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.affordable import ENDLESS
-from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation
 from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.presolve.feasibility import MOST_VIOLATION
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.solvers.interface import Outcome, Request
 
 # A step is only a step: the next one can make up for a loose MILP.
 STEP_MIP_GAP = 1e-4
-# The share of the total cost that assets may gain by leaving the plan at its prices.
-MOST_FORGONE = 2e-4
 
 
 def step(
@@ -33,7 +29,7 @@ def step(
 ) -> Plan:
     """The cheapest plan at fixed prices, which is offered to the search."""
     request = Request(slack=search.allowed_slack(slack), mip_gap=STEP_MIP_GAP)
-    program, outcome = _solve_near(search, search.problem.priced(prices, program), request, around)
+    program, outcome = solve_near(search, search.problem.priced(prices, program), request, around)
     plan = replace(plan_from(search, program, outcome), priced_at=prices, slack=request.slack)
     search.offer(plan)
     if outcome.condition == "time_limit":
@@ -55,32 +51,6 @@ def plan_from(search: Search, program: Program, outcome: Outcome) -> Plan:
     return replace(plan, prices=Point(plan.primal, reduced, outcome.duals))
 
 
-def price_plan(search: Search) -> None:
-    """Give the best plan duals: those of the LP at its marginal prices, with its integers fixed.
-
-    They are an equilibrium for the plan only if they prove it optimal in that LP. Otherwise, as at
-    a kink of the cost, the LP is held close to the plan.
-    """
-    plan, problem = search.plan, search.problem
-    prices = problem.model.gradient(plan.state)
-    if plan.prices is not None and (search.solver.is_large or _has_own_prices(plan, prices)):
-        return
-    program = with_integers_fixed(problem.priced(prices), plan.primal)
-    program, outcome = _solve_near(search, program, Request(), plan.state)
-    found = plan_from(search, program, outcome)
-    forgone = program.objective(plan.primal) - proven_bound(outcome, program)
-    if forgone > MOST_FORGONE * search.size and not _is_clearly_better(search, found):
-        reach = 1e-3 * (np.abs(plan.state) + problem.units)
-        close = problem.within(program, Box(plan.state - reach, plan.state + reach))
-        # The duals of a vertex put no more on the narrow box than they must.
-        outcome = search.solve(close, Request(strict=not search.solver.is_large))
-        found = found if outcome.duals is None else plan_from(search, close, outcome)
-    if _is_clearly_better(search, found):
-        search.offer(found)
-    elif found.prices is not None:
-        search.offer(replace(plan, prices=found.prices))
-
-
 def with_integers_fixed(program: Program, primal: Array) -> Program:
     """The continuous program that is left when the discrete choices of a solution stand."""
     lower, upper = program.lower.copy(), program.upper.copy()
@@ -95,20 +65,7 @@ def with_integers_fixed(program: Program, primal: Array) -> Program:
     return replace(program, lower=lower, upper=upper, kind=kind, ordered_sets=())
 
 
-def _is_clearly_better(search: Search, plan: Plan) -> bool:
-    """No repair follows the pricing, so such a plan must pass the check as it is."""
-    cheaper = plan.cost < search.plan.cost - 1e-6 * search.size
-    return cheaper and search.presolved.violation(plan.primal).size <= MOST_VIOLATION
-
-
-def _has_own_prices(plan: Plan, marginal: Array) -> bool:
-    """A baseline's plan is not priced on the curves, and keeps the duals that it has."""
-    if plan.prices is None or plan.priced_at is None:
-        return True
-    return plan.prices.primal is plan.primal and np.allclose(plan.priced_at, marginal, 1e-7, 0)
-
-
-def _solve_near(
+def solve_near(
     search: Search, program: Program, request: Request, around: Array | None
 ) -> tuple[Program, Outcome]:
     """Solve, and if that has no end, stay near the state that the prices come from.

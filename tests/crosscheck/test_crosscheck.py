@@ -20,7 +20,7 @@ from crosscheck.verdict import SCIP_NODES, Trial, Verdict, judge, plain_model
 # Three networks that have most features between them.
 SEEDS = [*range(200, 210), *range(290, 300), *range(650, 660)]
 # Studies that are hard on MILP tolerances, prices, degenerate masters and tiny buses.
-SEEDS += [152, 244, 451, 491, 592, 772]
+SEEDS += [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

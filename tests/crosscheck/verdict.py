@@ -167,8 +167,9 @@ class Trial:
         if self.study.options.get("warm_start", True):
             # What a plan short of its optimum leaves to gain under any prices is not their fault.
             excess = gain(prices, STEP) - in_operation - gain({}, STEP)
-            # Near a smooth optimum, prices are off by the root of the error in the cost.
-            limit = max(MEMBERS_EQUILIBRIUM, 2 * math.sqrt(self.least_tolerance))
+            # These paths stop at about LOOSE of the cost, and prices are off by the root of that.
+            is_loose = self.study.path in ("interior", "pypsa-eur")
+            limit = 2 * math.sqrt(LOOSE) if is_loose else MEMBERS_EQUILIBRIUM
             self._limit("members' prices", excess / STEP / self.size, limit)
 
     def _check_local_optimum(self):
