@@ -10,12 +10,13 @@ nav:
       - A first study: notebooks/first-study.md
       - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
   - Guides:
-      - Methods and benchmark: methods.md
+      - Methods: methods.md
       - Solvers: solvers.md
       - Coming from other models: coming-from.md
-      - From one year to a pathway: pathways.md
+      - Pathways: pathways.md
       - Myopic runs and PyPSA-Eur: pypsa-eur.md
-      - Compare, fit and sweep: studies.md
+      - Compare, forecast and sweep: studies.md
+      - A study under uncertainty: uncertain-rate.md
       - Command line: command-line.md
       - Troubleshooting: troubleshooting.md
   - Reference:
@@ -26,6 +27,8 @@ nav:
       - Stored networks: stored-networks.md
       - API: api.md
       - Limits: limits.md
+      - Versions: versions.md
+      - Benchmark: benchmark.md
       - Cross-check against SCIP: crosscheck.md
       - Architecture: architecture.md
 extra_css:

@@ -46,7 +46,7 @@ def summary(rates, plans):
     table = built.cumsum(axis=1)
     table["expected regret"] = regret.iloc[:, :-1] @ list(rates.values())
     table["worst regret"] = plans["worst_regret"] / 1e9
-    return table.set_axis([*(f"rate {rate:.1%}" for rate in rates), "expected cost"])
+    return table.set_axis([*(f"rate {rate:.1%}" for rate in rates), "all three"])
 
 
 def draw(history, coming, rates, plans):
@@ -54,7 +54,7 @@ def draw(history, coming, rates, plans):
         1, 3, figsize=(14, 4.4), layout="constrained", width_ratios=[1, 1, 1.1]
     )
     history.plot_forecast(coming, fan)
-    built = summary(rates, plans)[plans["period"].to_numpy()].T
+    built = summary(rates, plans)[plans["period"].to_numpy()].T.rename(index=int)
     styles = {"color": ["#9ecae1", "#4292c6", "#08306b", "#e6550d"], "style": ["o-"] * 3 + ["s--"]}
     built.plot(ax=paths, xticks=built.index, xlabel="Period", **styles)
     paths.set_ylabel("Offshore wind added since the start (GW)")
@@ -62,6 +62,9 @@ def draw(history, coming, rates, plans):
     paths.spines[["top", "right"]].set_visible(False)
     paths.grid(alpha=0.25)
     pypsa_learning.plot_regret(plans, currency="EUR", ax=regret)
+    regret.set_xticks(range(len(built.columns) + 1), [*built.columns, "worst"])
+    regret.set_yticks(range(len(built.columns)), built.columns)
+    regret.set(xlabel="What comes true", ylabel="Planned for")
     titles = "What the history leaves open", "What each belief builds", "What a wrong belief costs"
     for ax, title in zip((fan, paths, regret), titles, strict=True):
         ax.set_title(title, loc="left", fontsize=12)
@@ -77,4 +80,4 @@ if __name__ == "__main__":
     table = summary(rates, plans)
     print(table.round(1).to_string())
     print("The least worst regret:", table.index[plans["least_regret_plan"].item()])
-    draw(history, coming, rates, plans).savefig("uncertain-rate.png", dpi=110)
+    draw(history, coming, rates, plans).savefig("uncertain-rate.png", dpi=100)

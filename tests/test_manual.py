@@ -62,3 +62,12 @@ def test_every_parameter_and_column_is_documented():
         for key in (*TECHNOLOGY_KEYS, *Options.model_fields, *COLUMNS)
         if f"`{key}`" not in manual
     ] == []
+
+
+def test_the_study_under_uncertainty_weighs_its_rates_by_their_probabilities():
+    example = runpy.run_path(str(ROOT / "examples" / "uncertain_rate.py"))
+    history, coming, rates, plans = example["study"](countries=["GB"], gap=0.02)
+    costs = (plans["regret"] + plans["objective"]).transpose("plan", "case").to_numpy()
+    assert costs[:, :-1] @ list(rates.values()) == pytest.approx(costs[:, -1], 1e-9)
+    assert example["summary"](rates, plans)["expected regret"].idxmin() == "all three"
+    assert len(example["draw"](history, coming, rates, plans).axes) == 4

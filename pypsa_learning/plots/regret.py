@@ -77,7 +77,7 @@ def _label(ax: Axes, dataset: xr.Dataset) -> None:
     every = -(-max(len(plans), len(labels)) // _MOST_LABELLED)
     columns = [*range(0, len(labels) - every + 1, every), len(labels)]
     names = [[*labels, "worst"][column] for column in columns]
-    slanted = sum(map(len, names)) > 45
+    slanted = max(map(len, names)) * len(names) > 45
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(columns, names, **(slant if slanted else {}))
     ax.set_yticks(range(0, len(plans), every), plans[::every])

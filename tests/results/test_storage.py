@@ -11,6 +11,7 @@ import pandas as pd
 import pypsa
 import pytest
 from networks import one_year, solar_cost
+from toy import Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.network import patches
@@ -135,6 +136,25 @@ def test_format_1_has_costs_and_becomes_format_2_unchanged():
     storage.update(n)
     assert n.meta[storage.KEY]["format"] == 2
     assert storage.load(n) == before
+
+
+def study_in_format_2():
+    years = [2020, 2030]
+    plants = vintages(years, 1.2, "north", most=6) + vintages(years, 1.4, "south", country="B")
+    curve = {"learning_rate": {0.1: 0.5, 0.2: 0.5}, "initial_experience": 1, "by": "country"}
+    curve |= {"regional_spillover": 0.4, "forgetting": 0.02, "trend": 0.01}
+    curve |= {"stages": [{"doublings": 1, "learning_rate": 0.3}]}
+    return Toy(years, [5, 16], [1.3, 1.3], plants, {"solar": curve})
+
+
+@pytest.mark.core
+def test_format_2_opens_whole():
+    n, toy = pypsa.Network(STORED / "format2.nc"), study_in_format_2()
+    pd.testing.assert_frame_equal(n.learning.technologies, toy.network().learning.technologies)
+    assert n.learning.report.objective == pytest.approx(toy.cost(toy.built(n)))
+    assert n.learning.report.max_violation < 1e-9
+    pd.testing.assert_frame_equal(n.learning.results, n.learning.evaluate())
+    assert n.learning.costs()["new_capacity"].sum() == pytest.approx(16)
 
 
 def test_a_chain_begun_in_format_1_goes_on():
