@@ -96,7 +96,10 @@ class Prepared:
         for name, item in (self._model.constraints if in_row else self._model.variables).items():
             if len(found := np.argwhere(item.labels.to_numpy() == label)):
                 place = zip(item.labels.dims, found[0], strict=True)
-                where = ", ".join(str(item.labels.get_index(dim)[i]) for dim, i in place)
+                parts = [item.labels.get_index(dim)[i] for dim, i in place]
+                # A snapshot of a pathway is a pair.
+                flat = [p for part in parts for p in (part if isinstance(part, tuple) else [part])]
+                where = ", ".join(map(str, flat))
                 return f"{name}[{where}]" if where else name
         return "a row that stands for a special ordered set"
 
