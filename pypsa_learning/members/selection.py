@@ -81,8 +81,9 @@ def regions_of(n: Network, by: str | None, members: pd.DataFrame, problems: list
         return regions
     column = pd.Series(names if by == "name" else buses[by].to_numpy(), names)[~names.duplicated()]
     column = column[column.notna() & (column != "")].astype(str)
-    found = members["bus"].map(column).astype(object).fillna(members["other_bus"].map(column))
-    if found.isna().any():
-        unplaced = some(members["bus"][found.isna()].unique())
+    own, other = (members[end].map(column).to_numpy(dtype=object) for end in ("bus", "other_bus"))
+    found = np.where(pd.isna(own), other, own)
+    if pd.isna(found).any():
+        unplaced = some(members["bus"][pd.isna(found)].unique())
         problems.append(f"the buses {unplaced} have members but no {by!r}. Fill in that column.")
-    return found.fillna(GLOBAL).to_numpy(dtype=object)
+    return np.where(pd.isna(found), GLOBAL, found)

@@ -144,8 +144,8 @@ def solve(n, *years):
     return n.optimize(snapshots, multi_investment_periods=True, **QUICK)
 
 
-@pytest.fixture(scope="module")
-def two_periods(tmp_path_factory):
+@pytest.fixture
+def looked_ahead():
     """Solved for two periods, of which only the first is then kept."""
     n = pypsa.Network()
     n.investment_periods = YEARS
@@ -155,15 +155,7 @@ def two_periods(tmp_path_factory):
     n.add("Generator", names, build_year=list(YEARS), **NEW | costs)
     n.learning.add("solar", **CURVE)
     solve(n, 2020, 2030)
-    path = tmp_path_factory.mktemp("loop") / "n.nc"
-    n.export_to_netcdf(path)
-    return path
-
-
-@pytest.fixture
-def looked_ahead(two_periods):
-    """From a file, as PyPSA itself cannot solve some periods of a solved network's copy."""
-    return pypsa.Network(two_periods)
+    return n
 
 
 @pytest.mark.core
