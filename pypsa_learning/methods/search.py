@@ -18,6 +18,7 @@ from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import MOST_VIOLATION, Violation
 from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.solvers.heap import trim_heap
 from pypsa_learning.solvers.highs import HighsSolver, side_by_side
 from pypsa_learning.solvers.interface import SOLVER_MARGIN, Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.selection import solver_for
@@ -160,6 +161,8 @@ class Search:
             slack=self.allowed_slack(request.slack),
             strict=request.strict or self.strict,
         )
+        if self.solver.is_large:
+            trim_heap()
         if len(programs) > 1 and isinstance(self.solver, HighsSolver):
             self._second = self._second or HighsSolver(self.problem.program, self.choice.options)
             outcomes = side_by_side([self.solver, self._second], programs, request)
