@@ -8,13 +8,16 @@ STACKS := pypsa-eur pypsa-de oldest
 STUDIES ?= 200
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint docs dist benchmark crosscheck $(STACKS:%=test-%)
+.PHONY: demo test test-slow lint docs dist benchmark crosscheck $(STACKS:%=test-%)
 
 demo: $(VENV)/installed
 	$(BIN)/pypsa-learning demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/pytest -q -m slow
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed
 	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pytest -q -m core -p no:cacheprovider

@@ -6,6 +6,8 @@ from pathlib import Path
 # PyPSA would look for a newer release on every import of a network, in worker processes too.
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 os.environ["MPLBACKEND"] = "Agg"
+# The workers have a core each.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pypsa
 import pytest

@@ -64,6 +64,7 @@ def test_every_parameter_and_column_is_documented():
     ] == []
 
 
+@pytest.mark.slow
 def test_the_study_under_uncertainty_weighs_its_rates_by_their_probabilities():
     example = runpy.run_path(str(ROOT / "examples" / "uncertain_rate.py"))
     history, coming, rates, plans = example["study"](countries=["GB"], gap=0.02)

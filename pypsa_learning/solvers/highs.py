@@ -29,6 +29,8 @@ Settings = dict[str, Any]
 MOST_SIMPLEX_ENTRIES = 100_000
 # An LP is long if a capacity stands in more rows than this, and in over one in this many.
 _LONG = 500
+# On a long LP with more entries, HiPO's steps get so short near the end that it may give up.
+_HUGE = 2_000_000
 # The user chose these for a model in other units, and we scale it ourselves.
 _IN_OTHER_UNITS = (
     "user_bound_scale",
@@ -52,7 +54,8 @@ class HighsSolver:
         self._user_options = {k: v for k, v in user_options.items() if k not in _OURS_ALONE}
         self.threads = int(user_options.get("threads", 0))
         """The most that the user allows, or 0 for no limit."""
-        self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
+        self._entries = program.matrix.nnz
+        self.is_large = self._entries > MOST_SIMPLEX_ENTRIES
         self._chosen = user_options.get("solver", "choose")
         self._interior = self.is_large if self._chosen == "choose" else self._chosen != "simplex"
         self._has_hipo = has_hipo()
@@ -141,7 +144,9 @@ class HighsSolver:
             "optimality_tolerance": max(float(users.get("ipm_optimality_tolerance", 0)), 1e-7),
         }
         if self.is_large:
-            settings |= {"hipo_system": "augmented", "ipm_optimality_tolerance": 1e-7}
+            gap = 1e-4 if self._long and self._entries > _HUGE else 1e-7
+            settings |= {"hipo_system": "augmented", "ipm_optimality_tolerance": gap}
+            settings["optimality_tolerance"] = max(settings["optimality_tolerance"], gap)
         if self._long:
             settings |= _FOR_LONG_LPS
         settings |= users

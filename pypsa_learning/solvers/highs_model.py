@@ -79,7 +79,7 @@ class LiveHighs:
         if solution.value_valid and solution.dual_valid:
             primal, duals = np.array(solution.col_value), np.array(solution.row_dual)
             # Only a test of convergence. Bounds that we report do not rest on this range.
-            reach = 10 * np.abs(primal).max(initial=1)
+            reach = 10 * (np.abs(primal) + 1)
             lower, upper = np.clip([program.lower, program.upper], -reach, reach)
             found, cost = Outcome("optimal", primal, duals), program.objective(primal)
             bound = found.lower_bound(replace(program, lower=lower, upper=upper))

@@ -5,6 +5,7 @@ from networks import assert_feasible
 import pypsa_learning
 from pypsa_learning.solvers import highs
 
+pytestmark = pytest.mark.slow
 MULTI = {"multi_investment_periods": True}
 
 

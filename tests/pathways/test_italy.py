@@ -6,6 +6,8 @@ from horizons import YEARS, standing, yearly
 
 from pypsa_learning import join_periods
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def horizons(shared_data):

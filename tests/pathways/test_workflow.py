@@ -11,6 +11,7 @@ import yaml
 WORKFLOW = Path(__file__).resolve().parents[2] / "examples" / "workflow"
 
 
+@pytest.mark.slow
 def test_snakemake_runs_the_study(tmp_path):
     pytest.importorskip("snakemake")
     left_by_a_run = shutil.ignore_patterns("resources", "results", ".snakemake")

@@ -94,7 +94,7 @@ def test_everything_survives_copies_and_files(tmp_path):
     n.learning.add(
         "cable", learning_rate=0.1, initial_experience=3, rest_of_world={2020: 9, 2040: 90}
     )
-    n.optimize(**MULTI)
+    n.optimize(**MULTI, learning={"method": "sequential"})
     n.meta = {"from": "a workflow that replaces meta"}
     n.export_to_netcdf(tmp_path / "n.nc")
     n.export_to_csv_folder(tmp_path / "csv")
@@ -102,7 +102,7 @@ def test_everything_survives_copies_and_files(tmp_path):
         pd.testing.assert_frame_equal(other.learning.technologies, n.learning.technologies)
         pd.testing.assert_frame_equal(other.learning.results, n.learning.results)
         assert other.learning.report == n.learning.report
-        other.optimize(**MULTI)
+        other.optimize(**MULTI, learning={"method": "sequential"})
         pd.testing.assert_frame_equal(other.learning.results, n.learning.results)
     program = "import pypsa, sys; print(pypsa.Network(sys.argv[1]).statistics.capex().sum().sum())"
     plain = subprocess.run(
