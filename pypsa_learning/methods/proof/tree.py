@@ -57,13 +57,13 @@ class BranchAndBound:
 
     def run(self) -> None:
         search, relaxation = self._search, self._relaxation
+        search.has_branched = True
         if search.bound < self._target and self._can_go_on:
             self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
             self._restart()
             while self._goes_on():
                 self._examine(*heapq.heappop(self._open))
                 search.log_progress()
-        search.has_branched = True
         search.cause = None if search.is_proven else self._cause()
 
     def _goes_on(self) -> bool:
