@@ -119,7 +119,6 @@ STUDIES = {
             "global": Run({"method": "global", "time_limit": 1200}),
             "textbook": Run(TEXTBOOK | {"time_limit": 120}),
         },
-        {"threads": 1},
         plain_options=HIPO,
     ),
     "shapes": Study(

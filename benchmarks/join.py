@@ -16,7 +16,7 @@ from cases import NETWORKS
 
 from pypsa_learning import join_periods
 
-SIZES = [(1, 1), (10, 1), (100, 1), (1, 10), (10, 10), (10, 100)]
+SIZES = [(1, 1), (10, 1), (1, 10), (10, 10)]
 COPIED = ["Bus", "Load", "Generator", "StorageUnit", "Store", "Link", "Line"]
 SHARED = "co2 atmosphere"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 
 from pypsa_learning.methods.catalogue import METHODS, Method, Task, repair_plan
@@ -42,7 +43,7 @@ def finish(search: Search, condition: str, wants_bound: bool) -> str:
         with suppress(Stop):
             price_plan(search)
         with suppress(Stop):
-            if wants_bound and not search.has_branched:
+            if wants_bound and not (search.has_branched and math.isfinite(search.bound)):
                 _first_bound(search)
     except KeyboardInterrupt:
         search.interrupted = True
