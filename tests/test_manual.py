@@ -70,5 +70,7 @@ def test_the_study_under_uncertainty_weighs_its_rates_by_their_probabilities():
     history, coming, rates, plans = example["study"](countries=["GB"], gap=0.02)
     costs = (plans["regret"] + plans["objective"]).transpose("plan", "case").to_numpy()
     assert costs[:, :-1] @ list(rates.values()) == pytest.approx(costs[:, -1], 1e-9)
-    assert example["summary"](rates, plans)["expected regret"].idxmin() == "all three"
+    expected = example["summary"](rates, plans)["expected regret"]
+    # A single rate may lead to the very same plan.
+    assert expected["all three"] == pytest.approx(expected.min(), abs=1e-5)
     assert len(example["draw"](history, coming, rates, plans).axes) == 4
