@@ -20,7 +20,6 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.methods.search import Search
-from pypsa_learning.presolve.feasibility import MOST_VIOLATION
 
 # The newest duals are kept, up to this many numbers.
 MOST_NUMBERS = 8_000_000
@@ -65,7 +64,7 @@ class Memory:
             master.add_cuts([duals / units for duals in self.duals])
         plans = [search.problem.plan_of(primal / scaling.columns) for primal in self.plans]
         for plan in sorted(plans, key=lambda plan: plan.cost):
-            if search.presolved.violation(plan.primal).size <= MOST_VIOLATION:
+            if search.presolved.violation(plan.primal).is_tolerable:
                 search.offer(plan)
                 break
 

@@ -12,7 +12,6 @@ from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.search import Search
 from pypsa_learning.methods.steps import plan_from, solve_near, with_integers_fixed
-from pypsa_learning.presolve.feasibility import MOST_VIOLATION
 from pypsa_learning.solvers.interface import Request
 
 # The share of the total cost that assets may gain by leaving the plan at its prices.
@@ -75,4 +74,4 @@ def _held_close(search: Search, program: Program) -> Plan:
 def _is_clearly_better(search: Search, plan: Plan) -> bool:
     """No repair follows the pricing, so such a plan must pass the check as it is."""
     cheaper = plan.cost < search.plan.cost - 1e-6 * search.size
-    return cheaper and search.presolved.violation(plan.primal).size <= MOST_VIOLATION
+    return cheaper and search.presolved.violation(plan.primal).is_tolerable

@@ -16,7 +16,7 @@ from pypsa_learning.methods.problem import Plan, Problem
 from pypsa_learning.methods.progress import Progress
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.parameters.options import Options
-from pypsa_learning.presolve.feasibility import MOST_VIOLATION, Violation
+from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.solvers.heap import trim_heap
 from pypsa_learning.solvers.highs import HighsSolver, side_by_side
@@ -127,7 +127,7 @@ class Search:
 
     @property
     def is_feasible(self) -> bool:
-        return self.violation.size <= MOST_VIOLATION
+        return self.violation.is_tolerable
 
     @property
     def overlooks_small_assets(self) -> bool:

@@ -87,12 +87,13 @@ def chord_guess(box: Box, scale: Array) -> Array:
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
     """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
-    expected, before = expected_gain(model, plan), None
+    foreseen, surprise, before = expected_gain(model, plan), 1.0, None
     for _ in range(MOST_STEPS):
-        prices = model.gradient(plan.state)
-        leaps = before is not None and search.solver.is_large and expected > tolerance
-        if before is not None and leaps:
-            prices = extrapolated_prices(model, before, plan)
+        expected = surprise * foreseen
+        if before is not None and search.solver.is_large and expected > tolerance:
+            prices, leaps = extrapolated_prices(model, before, plan), True
+        else:
+            prices, leaps = model.gradient(plan.state), False
         found = step(search, prices, _slack(search, expected), plan.state, program)
         corners.append(found)
         priced = search.problem.priced(prices, program)
@@ -106,12 +107,13 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
         if gain < -(plan.slack + found.slack) * search.size:
             found = replace(plan, prices=found.prices, priced_at=prices, slack=found.slack)
             search.offer(found)
-        surprise = np.clip((gain - noise) / max(expected_gain(model, plan), tolerance), 1, 10)
+        surprise = np.clip((gain - noise) / max(foreseen, tolerance), 1, 10)
         before = plan if gain > noise else None
-        plan, expected = found, surprise * expected_gain(model, found)
-        # A large LP that would only confirm the plan is spared.
+        plan, foreseen = found, expected_gain(model, found)
         at_rest = gain <= noise and not leaps
-        if not plan.slack and (at_rest or (search.solver.is_large and expected <= tolerance)):
+        # A large LP that would only confirm the plan is spared.
+        spared = search.solver.is_large and surprise * foreseen <= tolerance
+        if not plan.slack and (at_rest or spared):
             return plan, True
     return plan, False
 

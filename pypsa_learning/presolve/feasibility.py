@@ -23,6 +23,10 @@ class Violation(NamedTuple):
     row: int = -1
     column: int = -1
 
+    @property
+    def is_tolerable(self) -> bool:
+        return self.size <= MOST_VIOLATION
+
 
 def worst_violation(program: Program, x: Array) -> Violation:
     if not np.isfinite(x).all():

@@ -56,6 +56,8 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
     keep = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
     keep &= (lengths > 0) | (program.row_lower > 0) | (program.row_upper < 0)
     keep[single] = False
+    if keep.all():
+        return program, lambda point: point
     kept, rows = np.flatnonzero(keep), program.rows
     sides = (
         (np.maximum, np.isfinite(least) & (least == lower[columns])),
