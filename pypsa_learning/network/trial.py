@@ -13,6 +13,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat import support
+from pypsa_learning.network.patches import objective_of
 
 logger = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ def _solved_study() -> dict[str, float]:
     n.learning.add("solar", learning_rate=_RATE, initial_experience=_START)  # type: ignore[attr-defined]
     n.optimize(multi_investment_periods=True, solver_name="highs", solver_options={})
     return {
-        "the objective": n.objective or math.nan,
+        "the objective": objective_of(n),
         "the last capacity": n.c.generators.static["p_nom_opt"].iloc[-1],
         "the last price": n.c.buses.dynamic["marginal_price"].iloc[-1, 0],
         "the first capex": n.statistics.capex(round=10).iloc[:, 0].sum(),
