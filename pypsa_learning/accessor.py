@@ -12,7 +12,6 @@ from pypsa import Network
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import resolve_membership
-from pypsa_learning.network.build import stored_membership
 from pypsa_learning.network.optimize import optimize_baseline
 from pypsa_learning.network.solving import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
@@ -24,6 +23,7 @@ from pypsa_learning.results import storage
 from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.freshness import STALE, current_solution, is_stale
 from pypsa_learning.results.overview import member_table, technology_table
+from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
 from pypsa_learning.studies.comparison import compare

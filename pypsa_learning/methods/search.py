@@ -13,11 +13,11 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Plan, Problem
-from pypsa_learning.methods.progress import Progress
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.runtime.progress import Progress
 from pypsa_learning.solvers.heap import trim_heap
 from pypsa_learning.solvers.highs import HighsSolver, side_by_side
 from pypsa_learning.solvers.interface import SOLVER_MARGIN, Clock, Outcome, Request, SolverChoice

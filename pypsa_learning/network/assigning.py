@@ -7,16 +7,11 @@ import logging
 from pypsa import Network
 
 from pypsa_learning.compat.linopy_arrays import objective_terms
+from pypsa_learning.compat.networks import Optimizer, network_of, objective_of, set_objective
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.network.attach import PREFIX, Attachment
 from pypsa_learning.network.current_model import build_of
-from pypsa_learning.network.patches import (
-    Optimizer,
-    network_of,
-    objective_of,
-    original,
-    set_objective,
-)
+from pypsa_learning.network.patches import original
 from pypsa_learning.network.recording import record, replace_report
 from pypsa_learning.network.solving import Solved, warn_of_made_up_bounds
 from pypsa_learning.results import storage

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,27 +16,12 @@ from pypsa_learning.formulation.state import define_cost
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.network.attach import Attachment, capacity_scale
-from pypsa_learning.parameters.options import Options, parse_options
-from pypsa_learning.results import storage
-from pypsa_learning.results.replay import continued_membership, continuity_warnings
+from pypsa_learning.results.replay import continuity_warnings, stored_membership
 
 logger = logging.getLogger(__name__)
 
 # Without a plan to bound it, the model's curves end at this many times the capacity scale.
 ASSUMED_RANGE = 100
-
-
-def options_for(defaults: Mapping[str, Any], learning: Any) -> Options:
-    """The options of a call, over those stored with the network or its model."""
-    if learning is None or learning is True:
-        learning = {}
-    return parse_options({**defaults, **learning} if isinstance(learning, Mapping) else learning)
-
-
-def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
-    if not storage.load(n).technologies:
-        raise_problems(["The network has no technologies. Add one with n.learning.add(...)."])
-    return continued_membership(n, periods)
 
 
 def membership_to_solve(

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pypsa_learning.compat.networks import BUILD, Optimizer
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.network.attach import Attachment
-from pypsa_learning.network.patches import BUILD, Optimizer
 
 
 @dataclass

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_learning.compat.networks import network_of
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.network.current_model import build_of
-from pypsa_learning.network.patches import network_of
 
 
 def capex(original: Callable[..., Any], expressions: Any, *args: Any, **kwargs: Any) -> Any:

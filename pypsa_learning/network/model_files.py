@@ -12,8 +12,8 @@ from linopy import Model
 from linopy.io import get_printers
 
 from pypsa_learning.formulation.linopy_io import quiet_linopy
-from pypsa_learning.methods.signals import sigterm_as_ctrl_c
 from pypsa_learning.network.plain_solve import solved_plainly
+from pypsa_learning.runtime.signals import sigterm_as_ctrl_c
 from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)

@@ -10,6 +10,7 @@ from typing import Any
 
 from pypsa import Network
 
+from pypsa_learning.compat.networks import Optimizer, network_of
 from pypsa_learning.compat.pypsa_api import (
     check_consistency,
     chosen_snapshots,
@@ -22,26 +23,26 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.members.membership import members_of
-from pypsa_learning.methods.signals import signals_deferred
+from pypsa_learning.model.site_limits import add_site_limits
+from pypsa_learning.model.unbuilt_limits import check_limits_are_built
 from pypsa_learning.network.assigning import assign_capacities
 from pypsa_learning.network.attach import Attachment, attach, detach
 from pypsa_learning.network.baselines import storage_cycling_by_period
-from pypsa_learning.network.build import add_curves, membership_to_solve, options_for
+from pypsa_learning.network.build import add_curves, membership_to_solve
 from pypsa_learning.network.current_model import build_of, switched_off
 from pypsa_learning.network.infeasibility import log_infeasibilities
-from pypsa_learning.network.patches import Optimizer, arguments_of, network_of, original
+from pypsa_learning.network.patches import arguments_of, original
 from pypsa_learning.network.recording import record
 from pypsa_learning.network.searching import MYOPIC
-from pypsa_learning.network.site_limits import add_site_limits
 from pypsa_learning.network.solver_arguments import solver_choice
 from pypsa_learning.network.solver_session import solver_session
 from pypsa_learning.network.solving import Solved, solve_attached
 from pypsa_learning.network.trial import require_supported_versions
-from pypsa_learning.network.unbuilt_limits import check_limits_are_built
-from pypsa_learning.parameters.options import FOR_ONE_CALL
+from pypsa_learning.parameters.options import FOR_ONE_CALL, options_for
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import holds_fixed_plan
 from pypsa_learning.results.report import Report, closing_line
+from pypsa_learning.runtime.signals import signals_deferred
 from pypsa_learning.solvers.interface import Clock
 
 logger = logging.getLogger(__name__)

@@ -9,15 +9,11 @@ from typing import Any, NoReturn
 
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import find, repair_copy
+from pypsa_learning.compat.pypsa_api import find
 from pypsa_learning.compat.statistics import count_paid_costs
 from pypsa_learning.compat.support import mismatch
 from pypsa_learning.results import storage
 
-Optimizer = Any
-"""PyPSA's `n.optimize`."""
-BUILD = "_learning"
-"""Our attribute of `n.optimize`, which is copied and pickled with the model but never exported."""
 MGA_BUDGET = "_add_near_opt_constraint"
 _MGA_WORKER = "_solve_single_direction"
 
@@ -65,46 +61,6 @@ def arguments_of(name: str, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], 
     named = dict(list(bound.arguments.items())[1:])
     last = list(signature.parameters.values())[-1]
     return named, named.pop(last.name) if last.kind is last.VAR_KEYWORD else {}
-
-
-def network_of(optimizer: Optimizer) -> Network:
-    """Found by its type, as every solve passes here, whatever PyPSA calls the attribute."""
-    return next(value for value in vars(optimizer).values() if isinstance(value, Network))
-
-
-def objective_of(n: Network) -> float:
-    """`n.objective`, as a number and without the warning of an unsolved network."""
-    return float("nan" if n._objective is None else n._objective)
-
-
-def set_objective(n: Network, value: float) -> None:
-    n._objective = value
-
-
-def copy_without_model(n: Network) -> Network:
-    """`n.copy()`, which would copy the model too, or refuse if a solver holds it."""
-    model, build = n._model, vars(n.optimize).pop(BUILD, None)
-    n._model = None
-    try:
-        copied = n.copy()
-    finally:
-        n._model = model
-        if build is not None:
-            setattr(n.optimize, BUILD, build)
-    repair_copy(copied)
-    return copied
-
-
-def forget_solution(n: Network) -> None:
-    """Reset all outputs to their defaults."""
-    n._objective = n._objective_constant = None
-    n.remove("SubNetwork", n.c.sub_networks.static.index)
-    for c in n.components:
-        outputs = c.defaults[c.defaults["status"] == "Output"]
-        for key in outputs.index.intersection(list(c.dynamic)):
-            c.dynamic[key] = c.dynamic[key].iloc[:, :0]
-        for key in c.static.columns[c.static.columns.str.contains(r"_opt$|^mu$")]:
-            c.static[key] = 0.0
 
 
 def _replace(owner: type, name: str, new: Any) -> None:

@@ -16,12 +16,12 @@ from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
 from pypsa_learning.methods.milp import block_values
 from pypsa_learning.methods.search import Step
-from pypsa_learning.methods.signals import signals_deferred, sigterm_as_ctrl_c
 from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.build import add_curves
 from pypsa_learning.network.searching import BASELINES, MYOPIC, NO_LEARNING, Attempt, Searcher
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.report import Report
+from pypsa_learning.runtime.signals import signals_deferred, sigterm_as_ctrl_c
 from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import Clock, SolverChoice
 from pypsa_learning.solvers.option_names import named

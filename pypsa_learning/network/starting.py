@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from pypsa import Network
 
+from pypsa_learning.compat.network_files import read_network
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.start import Start
 from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.prepared import Prepared
-from pypsa_learning.network.reading import read_network
 from pypsa_learning.parameters.options import Capacities
 
 logger = logging.getLogger(__name__)

@@ -9,19 +9,13 @@ from typing import Any
 import numpy as np
 from pypsa import Network
 
+from pypsa_learning.compat.networks import Optimizer, network_of, objective_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.network.attach import Attachment
 from pypsa_learning.network.current_model import build_of, switched_off
-from pypsa_learning.network.patches import (
-    MGA_BUDGET,
-    Optimizer,
-    arguments_of,
-    network_of,
-    objective_of,
-    original,
-)
+from pypsa_learning.network.patches import MGA_BUDGET, arguments_of, original
 from pypsa_learning.network.recording import replace_report
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import current_solution

@@ -64,6 +64,13 @@ class Options(Schema):
     checkpoint: Annotated[str, Field(min_length=1), BeforeValidator(_path_as_text)] | None = None
 
 
+def options_for(defaults: Mapping[str, Any], learning: Any) -> Options:
+    """The options of a call, over those stored with the network or its model."""
+    if learning is None or learning is True:
+        learning = {}
+    return parse_options({**defaults, **learning} if isinstance(learning, Mapping) else learning)
+
+
 def parse_options(given: Any) -> Options:
     """Validate the options of a solve, with all problems in one error."""
     if not isinstance(given, Mapping):

@@ -7,7 +7,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.network.site_limits import SITE
+from pypsa_learning.model.site_limits import SITE
 from pypsa_learning.pathways.horizons import Listings, set_static
 from pypsa_learning.pathways.piecewise import join_piecewise
 from pypsa_learning.pathways.potentials import Sites

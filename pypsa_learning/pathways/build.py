@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.networks import copy_without_model, forget_solution
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
 from pypsa_learning.errors import raise_problems, some
-from pypsa_learning.network.patches import copy_without_model, forget_solution
 from pypsa_learning.pathways.arguments import Arguments
 from pypsa_learning.pathways.assets import join_assets
 from pypsa_learning.pathways.horizons import Horizons, stack

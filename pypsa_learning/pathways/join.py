@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pypsa import Network
 
+from pypsa_learning.compat.network_files import read_network
 from pypsa_learning.errors import LearningError, raise_problems
-from pypsa_learning.network.reading import read_network
 from pypsa_learning.pathways.arguments import mismatches, parse_arguments
 from pypsa_learning.pathways.build import build_pathway
 from pypsa_learning.pathways.horizons import Horizons

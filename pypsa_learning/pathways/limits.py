@@ -11,7 +11,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import capital_cost, nominal_attrs
 from pypsa_learning.errors import some
-from pypsa_learning.network.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT, PYPSA_TYPES
+from pypsa_learning.model.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT, PYPSA_TYPES
 from pypsa_learning.pathways.horizons import Horizons, set_static, stack, text_dtype
 from pypsa_learning.pathways.names import names_by_period
 from pypsa_learning.pathways.potentials import Sites

@@ -7,7 +7,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.network.site_limits import CAPACITY_COLUMNS, ENERGY_COLUMNS
+from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, ENERGY_COLUMNS
 from pypsa_learning.pathways.limits import CAPACITY_LIMIT, OPERATIONAL_LIMIT, counted_by_energy
 from pypsa_learning.pathways.potentials import Sites, share_capacity_limits, share_energy_limits
 

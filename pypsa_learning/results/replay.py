@@ -5,12 +5,18 @@ from __future__ import annotations
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.errors import some
+from pypsa_learning.errors import raise_problems, some
 from pypsa_learning.members.history import History
 from pypsa_learning.members.membership import Membership, resolve_membership
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
 from pypsa_learning.results.table import history_after, planned_state, results_table
+
+
+def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
+    if not storage.load(n).technologies:
+        raise_problems(["The network has no technologies. Add one with n.learning.add(...)."])
+    return continued_membership(n, periods)
 
 
 def continued_membership(n: Network, periods: pd.Index | None = None) -> Membership:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.errors import LearningError
 from pypsa_learning.network.optimize import optimize_baseline
-from pypsa_learning.network.patches import copy_without_model
 from pypsa_learning.network.solving import MYOPIC, NO_LEARNING
 from pypsa_learning.results import storage
 from pypsa_learning.studies.arguments import with_options

@@ -10,15 +10,15 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
+from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.members.curves import CurveEntry
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.network.build import stored_membership
-from pypsa_learning.network.patches import copy_without_model
 from pypsa_learning.parameters.fields import ByYear
 from pypsa_learning.results import storage
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
+from pypsa_learning.results.replay import stored_membership
 
 
 def exogenous(n: Network, deployment: Any) -> Network:

@@ -12,7 +12,7 @@ from toy import Toy, random_toy, vintages
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Writer
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls
-from pypsa_learning.network.build import stored_membership
+from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.solvers import highs
 from pypsa_learning.solvers.interface import Outcome
 

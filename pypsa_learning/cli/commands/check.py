@@ -13,8 +13,8 @@ from pypsa_learning.cli.inputs import add_study_arguments, read_study
 from pypsa_learning.cli.outputs import as_text
 from pypsa_learning.errors import some
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.network.build import stored_membership
-from pypsa_learning.network.unbuilt_limits import PYPSA_TYPES
+from pypsa_learning.model.unbuilt_limits import PYPSA_TYPES
+from pypsa_learning.results.replay import stored_membership
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -14,7 +14,7 @@ from pypsa_learning.cli.exit_codes import INTERRUPTED, NO_PLAN, SHORT_OF_TARGET,
 from pypsa_learning.cli.inputs import add_study_arguments, read_study
 from pypsa_learning.cli.outputs import NETCDF, add_output_argument, as_text, check_output, write
 from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
-from pypsa_learning.network.unbuilt_limits import check_limits_are_built
+from pypsa_learning.model.unbuilt_limits import check_limits_are_built
 
 
 def add_arguments(parser: ArgumentParser) -> None:

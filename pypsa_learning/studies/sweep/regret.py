@@ -12,7 +12,7 @@ import numpy as np
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.network.build import stored_membership
+from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.table import new_capacity, planned_state, results_table
 from pypsa_learning.studies.sweep import plans
 from pypsa_learning.studies.sweep.job import Record

@@ -11,12 +11,12 @@ import pypsa
 import xarray as xr
 from pypsa import Network
 
+from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.compat.pypsa_api import with_objective_constant
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.network.build import options_for, stored_membership
-from pypsa_learning.network.patches import copy_without_model
-from pypsa_learning.parameters.options import Options
+from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.results import storage
+from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.studies.arguments import with_options
 from pypsa_learning.studies.sweep.cases import Case, list_cases
 from pypsa_learning.studies.sweep.dataset import dataset_of, with_regret

@@ -9,7 +9,7 @@ from functools import partial
 
 from tqdm import tqdm
 
-from pypsa_learning.methods.progress import is_interactive
+from pypsa_learning.runtime.progress import is_interactive
 from pypsa_learning.studies.sweep.cases import Case
 from pypsa_learning.studies.sweep.job import Job, Record
 from pypsa_learning.studies.sweep.plans import Plan

@@ -1,10 +1,11 @@
-"""Keep the meaning of a file from before PyPSA 1.0, which later versions read differently.
+"""Open a network from a path, and keep the meaning of a file from before PyPSA 1.0.
 
 A file leaves out the columns that hold only defaults, and 1.0 changed some of those defaults.
 """
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,30 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from pypsa_learning.errors import some
+from pypsa_learning.errors import LearningError, some
+
+logger = logging.getLogger(__name__)
 
 # For each kind of storage: the flag that makes it cyclic, and the level that it starts from.
 _STORAGE = {
     "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial"),
     "Store": ("e_cyclic", "e_initial"),
 }
+
+
+def read_network(path: Path) -> Network:
+    if not path.exists():
+        raise LearningError(f"There is no network at {path}. Check the path.")
+    try:
+        n = Network(path)
+    except Exception as error:  # PyPSA passes on whatever its file readers raise
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
+    if n.c.buses.static.empty:
+        raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
+    for note in keep_old_meaning(n, path):
+        logger.warning(note)
+    return n
 
 
 def keep_old_meaning(n: Network, path: Path) -> list[str]:

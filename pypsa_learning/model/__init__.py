@@ -1,0 +1,1 @@
+"""Into PyPSA's linopy model, and back out of it."""

@@ -1,0 +1,1 @@
+"""Around a running solve: signals, progress and checkpoints."""
