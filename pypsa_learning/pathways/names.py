@@ -1,4 +1,4 @@
-"""Which names in different horizons stand for one site."""
+"""The names of sites and vintages. `members.sites` decides which assets are one site."""
 
 from __future__ import annotations
 
@@ -31,32 +31,11 @@ def _without(match: re.Match[str]) -> str:
     return stem or match.string
 
 
-def _stems_by_other_years(listings: Listings) -> pd.Series:
-    """Less sure signs of a year count only where the stem recurs in another horizon."""
-    patterns = [
-        re.compile(
-            _OTHER_YEAR.format(
-                year=year,
-                previous=year - 1,
-                short=f"{year % 100:02}",
-                next=f"{(year + 1) % 100:02}",
-            )
-        )
-        for year in listings.horizons.years.tolist()
-    ]
-    once = ~listings.names.duplicated(keep=False)
-    stems = pd.Series(
-        {
-            row: _without(found[-1])
-            for row, name, period in zip(
-                once.index[once], listings.names[once], listings.period[once], strict=True
-            )
-            if (found := list(patterns[period].finditer(name)))
-        },
-        dtype=object,
-    )
-    recurs = listings.period[stems.index].groupby(stems).transform("nunique") > 1
-    return stems[recurs].reindex(listings.names.index)
+def _without_other_year(name: str, year: int) -> str:
+    short, following = f"{year % 100:02}", f"{(year + 1) % 100:02}"
+    pattern = _OTHER_YEAR.format(year=year, previous=year - 1, short=short, next=following)
+    found = list(re.finditer(pattern, name))
+    return _without(found[-1]) if found else name
 
 
 def carries_horizon(listings: Listings) -> pd.Series:
@@ -73,25 +52,16 @@ def names_by_period(listings: Listings, stems: pd.Series) -> pd.Series:
     return listings.names.where(carries_horizon(listings), stems + "-" + years)
 
 
-def find_sites(listings: Listings, extendable: pd.Series) -> pd.DataFrame:
-    """For each row: the number of its `site`, that site's `label`, and its name's `stem`."""
-    names, other_stems = listings.names, _stems_by_other_years(listings)
-    stems = _stems(listings).where(other_stems.isna(), other_stems)
-    dated = carries_horizon(listings)
-    may_be_dated = extendable.groupby(names).transform("any") | dated | other_stems.notna()
-    key = stems.where(may_be_dated & listings.horizons.names_carry_years, names)
-    # Two rows of one horizon are never one site. Tell them apart by as little as it takes.
-    for chosen, instead in (
-        (~extendable, "fixed\x1f" + stems),
-        (names.duplicated(keep=False), "name\x1f" + names),
-        (True, "name\x1f" + names),
-    ):
-        clashing = pd.concat([key, listings.period], axis=1).duplicated()
-        key = key.mask(key.isin(key[clashing]) & chosen, instead)
-    site = pd.Series(pd.factorize(key)[0])
-    renamed = (names.groupby(site).transform("nunique") > 1) | (extendable & dated)
-    label = stems.where(renamed, names).groupby(site).transform("first")
-    return pd.DataFrame({"site": site, "label": label, "stem": stems})
+def name_sites(listings: Listings, site: pd.Series, extendable: pd.Series) -> pd.DataFrame:
+    """For each row: its site's `label`, and its name's `stem`."""
+    names, stems = listings.names, _stems(listings)
+    renamed = names.groupby(site).transform("nunique") > 1
+    # Less sure signs of a year count only where they are all that the names differ in.
+    years = listings.horizons.years[listings.period[renamed]].tolist()
+    other = pd.Series(map(_without_other_year, names[renamed], years), names.index[renamed], object)
+    stems.update(other[other.groupby(site).transform("nunique") == 1])
+    label = stems.where(renamed | (extendable & carries_horizon(listings)), names)
+    return pd.DataFrame({"label": label.groupby(site).transform("first"), "stem": stems})
 
 
 def _stems(listings: Listings) -> pd.Series:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.members.sites import spelling
 from pypsa_learning.pathways.horizons import Listings
 
 
@@ -32,8 +33,9 @@ class Sites:
     @cached_property
     def namesake(self) -> NDArray[np.intp]:
         """By asset: the buildable site whose name differs from its own by a year only, or -1."""
-        sites = self.rows[self.rows["buildable"]].drop_duplicates("stem").set_index("stem")["site"]
-        found = self.assets["stem"].map(sites).fillna(-1).astype(int)
+        buildable = self.rows[self.rows["buildable"]].iloc[::-1]
+        sites = dict(zip(buildable["stem"].map(spelling), buildable["site"], strict=True))
+        found = self.assets["stem"].map(lambda stem: sites.get(spelling(stem), -1)).astype(int)
         return found.where(found != self.assets["site"], -1).to_numpy()
 
     def table(self, fill: float) -> Array:

@@ -9,9 +9,10 @@ import pandas as pd
 
 from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, nominal_attrs
 from pypsa_learning.errors import some
+from pypsa_learning.members.sites import APART, READINGS, find_sites, spelling
 from pypsa_learning.members.vintages import retirable
-from pypsa_learning.pathways.horizons import Listings, differs
-from pypsa_learning.pathways.names import find_sites, without_year
+from pypsa_learning.pathways.horizons import Listings, differs, fingerprints
+from pypsa_learning.pathways.names import name_sites, without_year
 from pypsa_learning.pathways.piecewise import piecewise_data
 
 Lifetimes = float | Mapping[str, float] | None
@@ -24,7 +25,8 @@ _PASSIVE_BRANCHES = ("Line", "Transformer")
 def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     """A row for each of `listings`. `buildable` rows are those that can have vintages."""
     rows = _stated(listings)
-    rows = rows.join(find_sites(listings, rows["extendable"]))
+    rows["site"] = _site_numbers(listings, rows)
+    rows = rows.join(name_sites(listings, rows["site"], rows["extendable"]))
     rows = rows.assign(**_kinds(listings, rows))
     existing = np.minimum(rows["capacity"], rows["least"]).clip(lower=0)
     # With one period nothing is divided, so that the model is the network's own.
@@ -42,6 +44,10 @@ def any_of_site(rows: pd.DataFrame, flag: pd.Series) -> pd.Series:
 def _stated(listings: Listings) -> pd.DataFrame:
     static, nominal = listings.static, nominal_attrs[listings.component]
     overnight = listings.column("overnight_cost" if HAS_OVERNIGHT_COST else "")
+    extendable = static[f"{nominal}_extendable"].astype(bool)
+    # Without periods PyPSA never reads the dates, so they are often blank or 0.
+    build_year, lifetime = static["build_year"].fillna(0), static["lifetime"].astype(float)
+    blank = lifetime.isna() | ((lifetime <= 0) & (extendable | (build_year == 0)))
     columns = {
         "name": listings.names,
         "period": listings.period,
@@ -49,19 +55,52 @@ def _stated(listings: Listings) -> pd.DataFrame:
         "carrier": listings.column("carrier", ""),
         "bus": static["bus" if "bus" in static else "bus0"],
         "active": static["active"].astype(bool),
-        "extendable": static[f"{nominal}_extendable"].astype(bool),
-        "capacity": static[nominal].astype(float),
-        "least": static[f"{nominal}_min"].astype(float),
+        "extendable": extendable,
+        "capacity": static[nominal].astype(float).fillna(0),
+        "least": static[f"{nominal}_min"].astype(float).fillna(0),
         "most": static[f"{nominal}_max"].astype(float).fillna(np.inf),
-        "least_energy": listings.column("e_sum_min", -np.inf),
-        "most_energy": listings.column("e_sum_max", np.inf),
-        "build_year": static["build_year"],
-        "lifetime": static["lifetime"].astype(float),
-        "cost": overnight.fillna(static["capital_cost"]),
+        "least_energy": listings.column("e_sum_min").fillna(-np.inf),
+        "most_energy": listings.column("e_sum_max").fillna(np.inf),
+        "build_year": build_year,
+        "lifetime": lifetime.mask(blank, np.inf),
+        "cost": overnight.fillna(static["capital_cost"]).fillna(0),
         "annuitised": overnight.fillna(0) != 0,
         "piecewise": piecewise_data(listings),
     }
     return pd.DataFrame(columns)
+
+
+def _site_numbers(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    if not listings.horizons.names_carry_years:
+        return pd.Series(pd.factorize(rows["name"])[0])
+    listed = rows.assign(
+        component=listings.component,
+        other_bus=listings.column("bus1", ""),
+        fixed=~rows["extendable"],
+        terms=_terms(listings, rows),
+    )
+    found, findings = find_sites(listed), listings.horizons.findings
+    # Assets without a carrier have nothing in common, and without a potential little is at stake.
+    no_doubt = (found["reading"] == APART) & (rows["carrier"] == "")
+    harmless = (found["reading"] == APART) & np.isinf(rows["most"])
+    for reading, statement in READINGS.items():
+        chosen = (found["reading"] == reading) & ~no_doubt
+        said = findings.notes if harmless[chosen].all() else findings.warnings
+        said += listings.named(rows["name"][chosen], statement)
+    return found["site"]
+
+
+def _terms(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """A number that two rows share if they could be one site under two names."""
+    keys = listings.static.columns.intersection(["marginal_cost", "p_max_pu", "max_hours"])
+    weather = pd.Series(np.nan, rows.index)
+    tables = listings.series("p_max_pu")
+    column = listings.in_columns_of(tables)
+    for period, table in enumerate(tables):
+        if table is not None and (chosen := (rows["period"] == period) & (column >= 0)).any():
+            weather[chosen] = table.to_numpy().mean(axis=0)[column[chosen]]
+    unknown = rows["name"].where(rows["carrier"] == "", "")
+    return fingerprints(pd.concat([listings.static[keys], rows["most"], weather, unknown], axis=1))
 
 
 def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -118,22 +157,45 @@ def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) 
     # What is sized once is paid for while it lasts, so it must last.
     lifetime = lifetime.mask(open_ended & rows["active"] & ~rows["buildable"], np.inf)
     ageless = (rows["build_year"] == 0) & np.isfinite(lifetime)
-    first_listed = rows["year"].groupby(rows["site"]).transform("min")
+    renewed = _renewed(listings, rows)
     notes = listings.horizons.findings.notes
     endless = rows["carrier"][rows["buildable"] & ~rows["free"] & np.isinf(lifetime)]
     if len(endless) and len(listings.horizons) > 1:
         carriers = some(sorted(set(endless)), 8)
         notes.append(f"new {carriers} never retire; pass `lifetimes` if they should")
     notes += listings.named(
-        rows["name"][ageless & (rows["capacity"] > 0)],
-        "have existing capacity without a build_year, which is new in its first period",
+        rows["name"][ageless & ~renewed & (rows["capacity"] > 0)],
+        "have existing capacity without a build_year, which is new when it is first stated",
     )
+    notes += listings.named(
+        rows["name"][renewed], "last no longer than a period, so each network states its own"
+    )
+    build_year = rows["build_year"].mask(ageless, _first_stated(rows))
     return rows.assign(
         dated=(rows["build_year"] > 0) & np.isfinite(stated),
         endless=np.isinf(stated),
         lifetime=lifetime,
-        build_year=rows["build_year"].mask(ageless, first_listed),
+        build_year=build_year.mask(renewed, rows["year"]),
     )
+
+
+def _first_stated(rows: pd.DataFrame) -> pd.Series:
+    """The year since which the networks have given a site the capacity that it has now."""
+    capacity = rows["existing"].where(rows["buildable"], rows["capacity"])
+    same = np.isclose(capacity, capacity.groupby(rows["site"]).shift(), 1e-7, 0)
+    return rows["year"].mask(same).groupby(rows["site"]).ffill().astype(int)
+
+
+def _renewed(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """Fixed assets that stand for their network's year only, as PyPSA-Eur's car chargers do."""
+    horizons, built = listings.horizons, rows["build_year"]
+    yearly = (rows["lifetime"] <= 1) & (
+        (built == 0) | built.between(horizons.years[0], rows["year"])
+    )
+    # A network that is only repeated does not say that such an asset was replaced.
+    length = (horizons.ends - horizons.years)[rows["period"]] * horizons.names_carry_years
+    short = any_of_site(rows, (built == 0) & (rows["lifetime"] <= length)) & (built == 0)
+    return ~rows["extendable"] & (yearly | short) & np.isfinite(rows["lifetime"])
 
 
 def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
@@ -179,19 +241,21 @@ def _is_demand(listings: Listings) -> pd.Series:
 
 
 def _moved(listings: Listings, rows: pd.DataFrame) -> list[str]:
+    """One name at two places is more likely a slip than two sites."""
     years = set(listings.horizons.years.tolist())
-    place = {"carrier": rows["carrier"]}
-    for port in listings.static.columns.intersection(["bus", "bus0", "bus1"]):
-        buses = listings.static[port]
-        place[port] = buses.map({bus: without_year(bus, years) for bus in buses.unique()})
-    return [
-        problem
-        for key, values in place.items()
-        for problem in listings.named(
-            rows["label"][differs(values.to_frame(), rows["site"])],
+    side_by_side = rows.duplicated(["label", "period"]).groupby(rows["label"]).transform("any")
+    group = rows["label"].mask(side_by_side, rows["site"])
+    problems = []
+    for key in listings.static.columns.intersection(["carrier", "bus", "bus0", "bus1"]):
+        names = listings.static[key]
+        plain = {
+            name: " ".join(spelling(without_year(str(name), years))) for name in names.unique()
+        }
+        problems += listings.named(
+            rows["label"][differs(names.map(plain).to_frame(), pd.factorize(group)[0])],
             f"have another {key} in some horizons. Make it the same, or name them differently.",
         )
-    ]
+    return problems
 
 
 def _solved_before(listings: Listings, rows: pd.DataFrame) -> list[str]:

@@ -114,7 +114,10 @@ def _carried_on(listings: Listings, listed: pd.DataFrame) -> pd.DataFrame:
 def _parts(listings: Listings, standing: pd.DataFrame) -> pd.DataFrame:
     """One row for each asset, with its `first` and `last` period."""
     same = standing["site"].diff().eq(0) & standing["period"].diff().eq(1)
-    run = (~(same & standing["identity"].diff().eq(0))).cumsum()
+    # What the previous network stated has reached the end of its life, so all of this is new.
+    replaced = same & ((standing["build_year"] + standing["lifetime"]).shift() <= standing["year"])
+    replaced &= (standing["build_year"].diff() > 0) & ~standing["extendable"]
+    run = (~(same & standing["identity"].diff().eq(0)) | replaced).cumsum()
     by_run = standing.groupby(run)
     runs = standing.assign(
         run=run,
@@ -126,7 +129,7 @@ def _parts(listings: Listings, standing: pd.DataFrame) -> pd.DataFrame:
         tranche=False,
     )[~run.duplicated()]
     runs["keeps_technology"] |= runs["carried"]
-    runs["repeats"] = runs["site"].duplicated()
+    runs["repeats"] = runs["site"].duplicated() & ~replaced[runs.index]
     changes = differs(standing[["capacity"]], run) & standing["divisible"]
     _check_sized_once(listings, standing[~changes], runs[~runs["run"].isin(run[changes])], run)
     if not changes.any():
