@@ -11,13 +11,12 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import (
     Components,
-    annuity,
-    capital_cost,
     cost_input,
     nominal_attrs,
     piecewise_names,
 )
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.members.input_costs import annuity_factor, input_capital_cost, input_cost
 
 COPY = "pathway_repeats"
 """The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
@@ -111,8 +110,8 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "reversible": _reversible(n, component),
         "build_year": numbers("build_year"),
         "lifetime": numbers("lifetime"),
-        "cost": _capital_cost(n, c),
-        "fom_cost": np.nan_to_num(cost_input(c, "fom_cost").to_numpy(dtype=float)),
+        "cost": input_capital_cost(n, c),
+        "fom_cost": np.nan_to_num(input_cost(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
         "copy": (words(COPY) == 1) & ~extendable,
@@ -133,19 +132,6 @@ def _carriers(n: Network, component: str, stated: NDArray, buses: NDArray) -> ND
     return np.where(blank, np.array([by_bus.get(bus, "") for bus in buses], dtype=object), stated)
 
 
-def _capital_cost(n: Network, c: Components) -> Array:
-    """PyPSA has no annuity for periods of unequal length, but needs none for fixed assets."""
-    overnight = cost_input(c, "overnight_cost")
-    if overnight.notna().any() and np.ptp(np.asarray(n.nyears)) > 0:
-        annuitised = overnight * _annuity_factor(n, c)
-        return np.where(overnight.notna(), annuitised, c.static["capital_cost"])
-    return capital_cost(c).to_numpy(dtype=float)
-
-
-def _annuity_factor(n: Network, c: Components) -> pd.Series:
-    return annuity(cost_input(c, "discount_rate"), c.static["lifetime"]) * np.mean(n.nyears)
-
-
 def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
     """Whether the dispatch that counts as an asset's output can be negative."""
     c = n.c[component]
@@ -158,10 +144,10 @@ def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
 
 def _overnight_cost(n: Network, c: Components) -> Array:
     """As stated, or else worked back from `capital_cost`; NaN where that cannot be done."""
-    stated = cost_input(c, "overnight_cost").to_numpy(dtype=float)
+    stated = input_cost(c, "overnight_cost").to_numpy(dtype=float)
     if cost_input(c, "discount_rate").isna().all():
         return stated
-    worked_back = (c.static["capital_cost"] / _annuity_factor(n, c)).replace(np.inf, np.nan)
+    worked_back = (input_cost(c, "capital_cost") / annuity_factor(n, c)).replace(np.inf, np.nan)
     return np.where(np.isnan(stated), worked_back, stated)
 
 

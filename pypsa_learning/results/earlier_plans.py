@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.statistics import ADJUSTMENT
 from pypsa_learning.members.assets import asset_table, planned_capacity
+from pypsa_learning.members.input_costs import cost_changes
 from pypsa_learning.members.selection import is_member
 from pypsa_learning.members.vintages import retirable_assets
 from pypsa_learning.parameters.schema import Technology
@@ -47,7 +47,7 @@ def bequest(n: Network, technologies: Mapping[str, Technology]) -> Columns:
     caught = is_member(technologies, assets)
     assets = assets.assign(planned=planned_capacity(n, assets), change=0.0)
     for component in assets["component"].unique():
-        change = np.nan_to_num(np.asarray(n.c[component].static.get(ADJUSTMENT, 0), dtype=float))
+        change = cost_changes(n, n.c[component])[0]
         assets.loc[assets["component"] == component, "change"] = change
     members = assets[caught & assets["active"] & (assets["planned"] > 0)]
     columns = ["name", "build_year", "extendable", "existing", "planned", "cost", "change"]

@@ -7,13 +7,14 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs, piecewise_names
-from pypsa_learning.compat.statistics import ADJUSTMENT
+from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, output_column
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
 from pypsa_learning.results.table import new_capacity
+from pypsa_learning.results.written_costs import restore_input_costs
 
 
 def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
@@ -35,20 +36,23 @@ def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
 
 def book_plan(n: Network, membership: Membership, factors: Array) -> None:
     """After a solve with learning: note what it bought, and show what that cost."""
+    restore_input_costs(n)
     units, years = unit_costs(membership, factors), membership.horizon.years
     bought = units[ASSET].assign(
         period=years[units["period"]],
         built=new_capacity(n, units),
         change=units["change"] + units["fom_change"],
+        fom_change=units["fom_change"],
     )
     _book(n, bought, years[0] if n.has_periods else None)
 
 
 def book_plain_plan(n: Network) -> None:
     """After a solve without learning: only what stood before it keeps the cost it paid."""
+    restore_input_costs(n)
     stored = storage.load(n)
     if stored.purchases or stored.inherited:
-        _book(n, pd.DataFrame(columns=[*ASSET, "period", "built", "change"]), None)
+        _book(n, pd.DataFrame(columns=[*ASSET, "period", "built", "change", "fom_change"]), None)
     else:
         _drop_stale_costs(n)
 
@@ -79,7 +83,8 @@ def _book(n: Network, bought: pd.DataFrame, first_period: int | None) -> None:
     # Capacity that no solve bought keeps its input cost, so the change is spread over the asset.
     whole = np.maximum(planned_capacity(n, assets), built + assets["inherited"])
     total = spent + assets["inherited"] * assets["inherited_change"]
-    assets = assets.assign(adjustment=(total / whole).where(whole > 0, change))
+    upkeep = (new["built"] * new["fom_change"] / whole).where(whole > 0, new["fom_change"])
+    assets = assets.assign(adjustment=(total / whole).where(whole > 0, change), upkeep=upkeep)
     _drop_stale_costs(n)
     _write(n, assets[known | (assets["inherited"] > 0)])
 
@@ -90,6 +95,10 @@ def _write(n: Network, assets: pd.DataFrame) -> None:
         column = np.nan_to_num(np.zeros(len(static)) + np.asarray(static.get(ADJUSTMENT, 0), float))
         column[rows["row"]] = rows["adjustment"]
         static[ADJUSTMENT] = column
+        if rows["upkeep"].fillna(0).any():
+            column = output_column(static, FOM_ADJUSTMENT).to_numpy(copy=True)
+            column[rows["row"]] = rows["upkeep"].fillna(pd.Series(column[rows["row"]], rows.index))
+            static[FOM_ADJUSTMENT] = column
 
 
 def _drop_stale_costs(n: Network) -> None:
@@ -104,6 +113,5 @@ def _drop_stale_costs(n: Network) -> None:
         paid = c.static["capital_cost"] + cost_input(c, "fom_cost").fillna(0) + c.static[ADJUSTMENT]
         written_off = (paid < 0) & cost_input(c, "overnight_cost").isna()
         piecewise = c.static.index.get_level_values("name").isin(piecewise_names(c, "capital_cost"))
-        c.static.loc[(c.static[f"{nominal}_extendable"] | written_off) & ~piecewise, ADJUSTMENT] = (
-            0.0
-        )
+        stale = (c.static[f"{nominal}_extendable"] | written_off) & ~piecewise
+        c.static.loc[stale, c.static.columns.intersection([ADJUSTMENT, FOM_ADJUSTMENT])] = 0.0
