@@ -25,8 +25,10 @@ STALE = (
 def current_solution(n: Network) -> storage.Solution | None:
     """The last solve with learning, or an error if another has replaced its plan."""
     solution = storage.load(n).solution
-    if solution is None or not _solved_since(n, solution):
-        return solution
+    if solution is None:
+        return None
+    if not _solved_since(n, solution):
+        return _with_moved_constant(n, solution)
     if not holds_fixed_plan(n):
         raise LearningError(STALE)
     return solution.model_copy(
@@ -59,4 +61,25 @@ def _solved_since(n: Network, solution: storage.Solution) -> bool:
     objective, reported = n.objective if n.is_solved else None, solution.report["objective"]
     if objective is None or reported is None or math.isnan(objective):
         return False
-    return not math.isclose(objective, reported, rel_tol=1e-9)
+    return not (math.isclose(objective, reported, rel_tol=1e-9) or _moved_constant(n, solution))
+
+
+def _moved_constant(n: Network, solution: storage.Solution) -> float:
+    """What iterative transmission expansion moved from the objective's constant into it.
+
+    It does so after its last solve, and in PyPSA-Eur it starts before we are imported.
+    """
+    reported = solution.report["objective"]
+    if not n.is_solved or n.objective is None or None in (reported, solution.least_cost):
+        return 0.0
+    total = n.objective + (n.objective_constant or 0)
+    same_plan = math.isclose(total, solution.least_cost or 0, rel_tol=1e-12)
+    return float(n.objective - reported) if same_plan else 0.0
+
+
+def _with_moved_constant(n: Network, solution: storage.Solution) -> storage.Solution:
+    if not (moved := _moved_constant(n, solution)):
+        return solution
+    costs = {key: solution.report[key] for key in ("objective", "lower_bound", "model_objective")}
+    shifted = {key: value + moved for key, value in costs.items() if value is not None}
+    return solution.model_copy(update={"report": solution.report | shifted})
