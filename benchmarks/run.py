@@ -21,9 +21,9 @@ import pypsa
 from cases import NETWORKS, PLAIN, STUDIES, TINY, tiny_study
 
 import pypsa_learning
-from pypsa_learning.methods.search import Search
-from pypsa_learning.network import optimize
+from pypsa_learning.model import build as building
 from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.solvers.highs import HighsSolver
 
 QUIET = {"multi_investment_periods": True, "log_to_console": False, "progress": False}
 COLUMNS = ["run", "time", "ratio", "memory", "cost", "gap", "solves", "first LPs", "check", "ended"]
@@ -49,7 +49,7 @@ def solve(name, run):
     study = STUDIES[name]
     n, in_solver, in_check = (
         study.load(run),
-        timed(Search, "solve_all"),
+        timed(HighsSolver, "solve_all"),
         timed(Presolved, "violation"),
     )
     learning, start = study.all_runs()[run].learning, time.perf_counter()
@@ -74,7 +74,7 @@ def solve(name, run):
 
 def build(name):
     """PyPSA's own time to build the model, and what learning adds to it."""
-    n, in_pypsa = STUDIES[name].load("sequential"), timed(optimize, "_pypsa_model")
+    n, in_pypsa = STUDIES[name].load("sequential"), timed(building, "plain_model")
     start = time.perf_counter()
     n.optimize.create_model(multi_investment_periods=True)
     return sum(in_pypsa), time.perf_counter() - start - sum(in_pypsa)

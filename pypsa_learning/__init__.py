@@ -7,8 +7,8 @@ and that accessor are the public interface; all modules but `examples` are inter
 from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
+from pypsa_learning.integration import old_pickles, patches
 from pypsa_learning.linopy_curve import add_learning_curve
-from pypsa_learning.network import hooks, patches, release_pickles
 from pypsa_learning.parameters.presets import preset_table
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.pathways.join import join_periods
@@ -32,6 +32,5 @@ __all__ = [
     "sweep",
 ]
 
-patches.install(accessor.LearningAccessor, hooks.METHODS)
-patches.wrap(hooks.WRAPPERS)
-release_pickles.register_stand_ins()
+patches.install(accessor.LearningAccessor)
+old_pickles.register_stand_ins()

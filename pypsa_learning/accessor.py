@@ -10,10 +10,10 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import resolve_membership
-from pypsa_learning.network.optimize import optimize_baseline
-from pypsa_learning.network.solving import MYOPIC
+from pypsa_learning.model.special_runs import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
@@ -26,6 +26,7 @@ from pypsa_learning.results.overview import member_table, technology_table
 from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
+from pypsa_learning.solve import solve
 from pypsa_learning.studies.comparison import compare
 from pypsa_learning.studies.exogenous import exogenous
 
@@ -180,7 +181,7 @@ class LearningAccessor:
         **optimize_arguments
             As for `n.optimize`; `multi_investment_periods` is implied.
         """
-        return optimize_baseline(self._n, MYOPIC, optimize_arguments)
+        return solve(call_for(self._n, optimize_arguments, MYOPIC))[:2]
 
     def continue_from(self, previous: Network, *, year: int | None = None) -> None:
         """Take over the curves, experience and costs paid of the solved network before this one.

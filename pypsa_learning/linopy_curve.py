@@ -23,8 +23,8 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import columns_of, read_program, sum_of
 from pypsa_learning.formulation.piecewise import piecewise_block
+from pypsa_learning.formulation.program import continuous_relaxation
 from pypsa_learning.formulation.state import StateMap, add_state, define_cost
-from pypsa_learning.methods.proof.relaxation import continuous_relaxation
 from pypsa_learning.parameters.options import option_problems
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Request

@@ -13,7 +13,7 @@ from pypsa import Network
 from pypsa_learning.cli.extra_functionality import loaded_function
 from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
 from pypsa_learning.errors import LearningError
-from pypsa_learning.network.solver_arguments import require_installed
+from pypsa_learning.model.solver_arguments import require_installed
 from pypsa_learning.parameters.files.text import read_text
 from pypsa_learning.parameters.files.yaml_text import YAML, load_yaml
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import linopy
 import numpy as np
@@ -23,6 +24,34 @@ from pypsa_learning.formulation.program import (
     Positions,
     Program,
 )
+
+
+@dataclass
+class Part:
+    """Variables and constraints that we have added to a model. A user's may have any name."""
+
+    name: str
+    variables: list[str] = field(default_factory=list)
+    constraints: list[str] = field(default_factory=list)
+
+    def write(
+        self, model: linopy.Model, program: Program, shared_labels: Positions
+    ) -> tuple[Positions, Positions]:
+        """As `write_program`, in place of what this part was before."""
+        self.remove_from(model)
+        name, variables, constraints = self.name, set(model.variables), set(model.constraints)
+        while any(taken.startswith(f"{name}_") for taken in variables | constraints):
+            name += "0"
+        labels = write_program(model, program, shared_labels, name)
+        self.variables = [added for added in model.variables if added not in variables]
+        self.constraints = [added for added in model.constraints if added not in constraints]
+        return labels
+
+    def remove_from(self, model: linopy.Model) -> None:
+        """The record stays, as the model may be a copy."""
+        model.remove_constraints([name for name in self.constraints if name in model.constraints])
+        for name in set(self.variables).intersection(model.variables):
+            model.variables.remove(name)
 
 
 def read_program(model: linopy.Model) -> Program:
@@ -146,13 +175,6 @@ def sum_of(model: linopy.Model, coefficients: Array, labels: Positions) -> linop
     """The sum of variables, given by their labels, times coefficients."""
     data = xr.Dataset({"coeffs": (TERM_DIM, coefficients), "vars": (TERM_DIM, labels)})
     return linopy.LinearExpression(data, model)
-
-
-def remove_program(model: linopy.Model, name: str) -> None:
-    """Undo `write_program`."""
-    model.remove_constraints([row for row in model.constraints if row.startswith(f"{name}_")])
-    for variable in [column for column in model.variables if column.startswith(f"{name}_")]:
-        model.variables.remove(variable)
 
 
 def write_solution(

@@ -12,9 +12,6 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.program import Positions
 
-# A range of this many times the capacity scale is as wide as a solver's tolerances can serve.
-WIDEST_RANGE = 1e4
-
 
 @dataclass(frozen=True)
 class Pieces:

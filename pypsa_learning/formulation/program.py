@@ -125,6 +125,27 @@ class Program:
         return np.repeat(np.arange(self.rows), np.diff(self.matrix.indptr))
 
 
+def with_integers_fixed(program: Program, primal: Array) -> Program:
+    """The continuous program that is left when the discrete choices of a solution stand."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    whole = (program.kind != CONTINUOUS) & (program.kind != SEMI_CONTINUOUS)
+    lower[whole] = upper[whole] = primal[whole].round()
+    switched = program.kind == SEMI_CONTINUOUS
+    for _, members in program.ordered_sets:
+        switched[members] = True
+    off = switched & (np.abs(primal) < 1e-9)
+    lower[off] = upper[off] = 0
+    kind = np.zeros_like(program.kind)
+    return replace(program, lower=lower, upper=upper, kind=kind, ordered_sets=())
+
+
+def continuous_relaxation(program: Program) -> Program:
+    """A linear program with no higher objective, given that the quadratic part is convex."""
+    lower = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)
+    kind = np.zeros_like(program.kind)
+    return replace(program, lower=lower, kind=kind, hessian=None, ordered_sets=())
+
+
 def _resized(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:
     indptr = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
     return sparse.csr_array((matrix.data, matrix.indices, indptr), shape=(rows, columns))

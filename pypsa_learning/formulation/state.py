@@ -14,7 +14,7 @@ from scipy import sparse
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.linopy_io import remove_program, write_program
+from pypsa_learning.formulation.linopy_io import Part
 from pypsa_learning.formulation.piecewise import in_units
 from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
 
@@ -62,18 +62,19 @@ class StateMap:
 class StateVariables:
     """The labels of the state, and of the learning cost in multiples of `cost_unit`."""
 
-    name: str
+    variable: str
+    """The name of the variable that holds both."""
     state: Positions
     cost: int
     cost_unit: float
+    limits: Part
+    """The rows that define the state and limit it."""
+    curve: Part
+    """The block that defines the cost at the moment."""
 
     @property
     def labels(self) -> Positions:
         return np.append(self.state, self.cost)
-
-    @property
-    def block_name(self) -> str:
-        return f"{self.name}_curve"
 
 
 def add_state(
@@ -99,10 +100,14 @@ def add_state(
     if source.own:
         _limit_own_build(writer, source.own, count, cost_model.size[1])
     definition = definition.with_block(writer.program(), np.arange(definition.columns))
-    write_program(model, definition, np.append(labels[:-1], source.labels), f"{name}_limits")
+    limits = Part(f"{name}_limits")
+    limits.write(model, definition, np.append(labels[:-1], source.labels))
     weights = cost_model.most_weight[cost_model.most_weight > 0]
     unit = 2.0 ** round(np.log2(np.median(weights))) if len(weights) else 1.0
-    return StateVariables(name, labels[:-1].reshape(2, *cost_model.size), int(labels[-1]), unit)
+    state = labels[:-1].reshape(2, *cost_model.size)
+    return StateVariables(
+        variable.name, state, int(labels[-1]), unit, limits, Part(f"{name}_curve")
+    )
 
 
 def define_cost(
@@ -112,9 +117,8 @@ def define_cost(
 
     Returns the block as it was written, with its column and row labels.
     """
-    remove_program(model, variables.block_name)
     block = in_units(block, np.append(np.ones(variables.state.size), variables.cost_unit))
-    return block, *write_program(model, block, variables.labels, variables.block_name)
+    return block, *variables.curve.write(model, block, variables.labels)
 
 
 def driver_limits(model: CostModel, room: Array) -> Array:

@@ -10,13 +10,11 @@ from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.methods.catalogue import Task
-from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.steps import STEP_MIP_GAP, with_integers_fixed
+from pypsa_learning.formulation.program import Positions, Program, with_integers_fixed
+from pypsa_learning.methods.search import Ending, Search, Stop
 from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.settings import STEP_MIP_GAP
 from pypsa_learning.solvers.interface import Request
-from pypsa_learning.solvers.selection import solver_for
 
 logger = logging.getLogger(__name__)
 
@@ -28,12 +26,12 @@ class WithoutLearning:
     input_costs: Array
     """By column: the part of its cost that learning took out."""
 
-    def __call__(self, search: Search, task: Task) -> bool:
+    def __call__(self, search: Search) -> Ending:
         program = search.problem.program
         priced = replace(program, cost=program.cost + self.input_costs)
         point, ended = _solve_with_duals(search, priced)
         search.offer(replace(search.problem.plan_of(point.primal), prices=point, ended=ended))
-        return True
+        return Ending()
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Myopic:
     learning_weights: sparse.csr_array
     """Columns by (curve, period): the cost that each factor M_p multiplies."""
 
-    def __call__(self, search: Search, task: Task) -> bool:
+    def __call__(self, search: Search) -> Ending:
         problem, program = search.problem, search.problem.program
         period = _complete_periods(program, self.period)
         primal, reduced = np.zeros((2, program.columns))
@@ -64,7 +62,7 @@ class Myopic:
             ended = ended if condition == "optimal" else condition
         prices = Point(primal, reduced, duals)
         search.offer(replace(problem.plan_of(primal), prices=prices, ended=ended))
-        return True
+        return Ending()
 
     def _solve_period(self, search: Search, stage: Program, p: int) -> tuple[Point, str]:
         try:
@@ -81,12 +79,9 @@ class Myopic:
 
 def _solve_with_duals(search: Search, program: Program) -> tuple[Point, str]:
     """A solution, with NaN for duals that the solver does not give, and the solver's word on it."""
-    solver = solver_for(program, search.choice)
 
     def solve(program: Program) -> tuple[Array, Array | None, str]:
-        search.check_time()
-        search.solves += 1
-        outcome = solver.solve(program, Request(search.clock.left, mip_gap=STEP_MIP_GAP))
+        outcome = search.solve_apart(program, Request(mip_gap=STEP_MIP_GAP))
         if outcome.primal is None or outcome.condition == "time_limit":
             raise Stop(outcome.condition)
         return outcome.primal, outcome.duals, outcome.condition

@@ -15,15 +15,42 @@ from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation
 from pypsa_learning.methods.proof.tightening import by_optimisation, made_finite
-from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.methods.search import Ending, Milp, Search, Stop
+from pypsa_learning.methods.sequential import descend, first_plan, repair_plan, sequential
+from pypsa_learning.settings import LEAST_GAP
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
 
 
-def bounds_from_plan(search: Search, box: Box, widest: Array, tighten: bool) -> Box:
-    """The part of a box that holds every plan as good as the best so far."""
-    relaxation = Relaxation(search)
-    cutoff = search.plan.cost + 1e-6 * search.size
+def milp(search: Search, mip_gap: float | None = None) -> Ending:
+    """With `warm_start`, begin from a local optimum, and descend from the MILP's plan."""
+    task, model = search.task, search.problem.model
+    warm, box, error = task.options.warm_start, task.box, None
+    if warm or task.start:
+        sequential(search)
+    elif np.isinf(box.upper).any() and search.best is None:
+        # Only a plan's cost can bound what nothing else does.
+        first_plan(search)
+    if search.best:
+        repair_plan(search)
+        box = _bounds_from_plan(search, tighten=warm)
+        error = max(task.options.gap, 1e-4) / 4 * search.size
+    around, before = search.plan.state if warm else None, search.best
+    pieces = Pieces.on(model, box, task.widest, task.segmentation, around, error)
+    outcome = _solve(search, pieces, task.options.gap if mip_gap is None else mip_gap, start=warm)
+    if outcome.primal is not None and warm and before:
+        found = search.problem.plan_of(outcome.primal)
+        if not np.allclose(found.state, before.state, rtol=1e-6):
+            descend(search, found)
+    if outcome.condition != "optimal":
+        return Ending("suboptimal", f"the solver ended the MILP with {outcome.condition!r}")
+    return Ending()
+
+
+def _bounds_from_plan(search: Search, tighten: bool) -> Box:
+    """The box that holds every plan as good as the best so far."""
+    relaxation, box, widest = Relaxation(search), search.task.box, search.task.widest
+    cutoff = search.plan.cost + LEAST_GAP * search.size
     least = relaxation.least_other_cost(box)
     box = within_budget(relaxation.model, box, cutoff - least)
     if search.master:
@@ -35,9 +62,10 @@ def bounds_from_plan(search: Search, box: Box, widest: Array, tighten: bool) -> 
     )
 
 
-def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bool) -> Outcome:
+def _solve(search: Search, pieces: Pieces, gap: float, start: bool) -> Outcome:
     """Solve, and give the search the plan, the bound and the MILP's own objective."""
-    problem = search.problem
+    problem, sos2 = search.problem, search.task.sos2
+    search.keep_milp(Milp(pieces))
     block = piecewise_block(problem.model, pieces.box, pieces.grids, sos2)
     block = in_units(block, np.append(problem.units, 1))
     free = np.array([np.inf])
@@ -50,7 +78,7 @@ def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bo
 
     def keep(outcome: Outcome) -> None:
         if outcome.primal is not None:
-            search.model_objective = program.objective(outcome.primal)
+            search.keep_milp(Milp(pieces, program.objective(outcome.primal)))
             search.offer(problem.plan_of(outcome.primal))
         if pieces.cover_all_plans and outcome.condition != "infeasible":
             search.prove(proven_bound(outcome, program))
@@ -65,7 +93,7 @@ def solve_milp(search: Search, pieces: Pieces, sos2: bool, gap: float, start: bo
         keep(interrupt.outcome)
         raise
     keep(outcome)
-    search.log_progress()
+    search.announce()
     if search.best is None or outcome.condition == "time_limit":
         raise Stop(outcome.condition)
     return outcome

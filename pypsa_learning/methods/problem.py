@@ -1,20 +1,77 @@
-"""A linear or mixed-integer program plus the exact learning cost of some of its columns."""
+"""A program plus the exact learning cost of some of its columns, as stated and as presolved."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
 from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
-from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.presolve.reduction import Layout, Point
+from pypsa_learning.settings import FIRST_REACH, LEAST_GAP_TO_LEVEL, WIDEST_RANGE
+
+
+class Start(NamedTuple):
+    """The plan of another solve: the members' columns, their capacities, and the state."""
+
+    columns: Positions
+    capacities: Array
+    state: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a method is asked to solve, in the columns and units of the user's model."""
+
+    program: Program
+    """Without the learning cost."""
+    layout: Layout
+    state_columns: Positions
+    model: CostModel
+    """The learning cost that the objective holds."""
+    box: Box
+    """The states that the model's own limits allow."""
+    scale: Array
+    """For each curve, an amount that would be a lot to build."""
+    typical_cost: float
+    """The objective coefficient of a unit of capacity."""
+    constant: float
+    """What PyPSA has taken off the objective."""
+    options: Options
+    segmentation: Segmentation
+    sos2: bool = False
+    """Whether a MILP is to have special ordered sets."""
+    start: Start | None = None
+    limits_cost: bool = False
+    """Whether the learning cost stands in a constraint, as in a near-optimal run."""
+
+    def presolve(self, careful: bool = False) -> Presolved:
+        level = self.options.gap >= LEAST_GAP_TO_LEVEL and not self.limits_cost
+        pool = self.options.pool_vintages
+        return Presolved(
+            self.program, self.layout, self.typical_cost, pool=pool, level=level, careful=careful
+        )
+
+    @property
+    def far_drivers(self) -> Array:
+        """Drivers so far out that prices on their chords bound most plans from below."""
+        return np.minimum(self.box.upper[DRIVER], FIRST_REACH * self.scale[:, None])
+
+    @property
+    def widest(self) -> Array:
+        """For each curve, the longest range that a MILP can have."""
+        return WIDEST_RANGE * np.maximum(self.scale, self.model.curves.reference[:, 0])
 
 
 @dataclass(frozen=True)
@@ -34,6 +91,8 @@ class Plan:
     """How loosely its LP was solved."""
     surcharge: float = 0.0
     """The part of the cost that the presolve left out of the program."""
+    is_resumed: bool = False
+    """Whether it is from a checkpoint of this very task."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +105,12 @@ class Problem:
     """The size of one unit of each state column."""
     model: CostModel
     surcharge: Callable[[Array], float] = lambda primal: 0.0
+
+    @classmethod
+    def of(cls, task: Task, presolved: Presolved) -> Problem:
+        columns, scaling = presolved.columns[task.state_columns], presolved.scaling
+        model = task.model.times(1 / scaling.objective)
+        return cls(presolved.program, columns, scaling.columns[columns], model, presolved.surcharge)
 
     def state_of(self, primal: Array) -> Array:
         return primal[self.state_columns] * self.units

@@ -1,36 +1,24 @@
-"""What all methods share: the solver, the best plan, the best bound and the cuts."""
+"""What all methods share: the solver, the best plan, the best bound and the cuts.
+
+A method tells a search what it has found, by `offer` and `prove`, and returns its `Ending`.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.methods.problem import Plan, Problem
+from pypsa_learning.methods.problem import Plan, Problem, Task
 from pypsa_learning.methods.proof.master import Master
-from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.pipeline import Presolved
-from pypsa_learning.runtime.progress import Progress
-from pypsa_learning.solvers.heap import trim_heap
-from pypsa_learning.solvers.highs import HighsSolver, side_by_side
-from pypsa_learning.solvers.interface import SOLVER_MARGIN, Clock, Outcome, Request, SolverChoice
+from pypsa_learning.settings import LEAST_GAP, MOST_SURCHARGE, profile_for
+from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.selection import solver_for
-
-# Beyond this, a second solve at the same time costs more in memory than it saves in time.
-MOST_ENTRIES_TO_SOLVE_TWICE = 600_000
-# Solver tolerances leave about this much of any gap unproven.
-LEAST_GAP = 1e-6
-# The share of a plan's cost that levelling may hide from the solver.
-MOST_SURCHARGE = 2e-4
-# In the scaled program, where a typical load is 8.
-SMALL_RANGE = 1e-4
 
 
 class Stop(Exception):
@@ -45,6 +33,22 @@ class TooCoarse(Exception):
     """The presolve has changed the problem by too much for this search."""
 
 
+@dataclass(frozen=True)
+class Ending:
+    """How a method ended."""
+
+    condition: str = "optimal"
+    cause: str | None = None
+    """Why it is short of its target."""
+    has_plan: bool = True
+    interrupted: bool = False
+    has_branched: bool = False
+    """Whether it worked on a proof until that ended."""
+
+
+Method = Callable[["Search"], Ending]
+
+
 class Step(NamedTuple):
     """The state of a search after one solve, in the objective's own unit."""
 
@@ -54,60 +58,66 @@ class Step(NamedTuple):
     lower_bound: float
 
 
+class Milp(NamedTuple):
+    """The piecewise curves of a MILP, and its own objective on them."""
+
+    pieces: Pieces | None = None
+    objective: float | None = None
+
+
 class Search:
-    """Costs are in the problem's unit, and the state lies in `box`."""
+    """Costs are in multiples of `unit`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        presolved: Presolved,
-        box: Box,
-        options: Options,
-        choice: SolverChoice,
-        clock: Clock,
-        constant: float,
+        self, task: Task, presolved: Presolved, choice: SolverChoice, clock: Clock, solves: int = 0
     ) -> None:
-        """`constant` is what PyPSA has taken off the objective."""
-        self.problem, self.presolved, self.box = problem, presolved, box
-        self.options, self.choice, self.clock = options, choice, clock
+        """`solves` are those of an earlier search in the same call."""
+        self.task, self.presolved, self.choice, self.clock = task, presolved, choice, clock
+        self.problem = problem = Problem.of(task, presolved)
+        self.profile = profile_for(problem.program.matrix.nnz)
         self.solver = solver_for(problem.program, choice)
         self.master = Master(problem, presolved.layout) if problem.program.is_linear else None
-        self.best: Plan | None = None
-        self.solves = 0
-        self.interrupted = False
-        self.has_branched = False
-        self.strict = False
-        """Whether a plan has failed its check, so that all further solves are tight."""
-        self.cause: str | None = None
-        """Why the method ends short of its target."""
-        self.contradicted = False
-        """Whether a bound came out above a plan's cost. Then no bound is believed."""
-        self.pieces: Pieces | None = None
-        self.model_objective: float | None = None
-        self.steps: list[Step] = []
-        self.progress = Progress()
-        self.on_change: Callable[[], None] = lambda: None
         self.unit = presolved.scaling.objective
-        self._constant, self._bound, self._rejected = constant / self.unit, -math.inf, False
+        self.steps: list[Step] = []
+        self._best: Plan | None = None
+        self._bound, self._solves, self._milp = -math.inf, solves, Milp()
+        self._strict = self._rejected = self._contradicted = False
         self._checked: tuple[object, Violation] = None, Violation()
-        self._second: HighsSolver | None = None
+        self._watchers: list[Callable[[Search], None]] = []
+
+    @property
+    def best(self) -> Plan | None:
+        return self._best
 
     @property
     def plan(self) -> Plan:
-        assert self.best is not None
-        return self.best
+        assert self._best is not None
+        return self._best
+
+    @property
+    def solves(self) -> int:
+        return self._solves
+
+    @property
+    def milp(self) -> Milp:
+        return self._milp
 
     @property
     def size(self) -> float:
         """The divisor of the gap: the best cost, with PyPSA's objective constant left out."""
-        return max(abs(self.plan.cost + self._constant), 1e-9)
+        return max(abs(self.plan.cost + self.task.constant / self.unit), 1e-9)
 
     @property
     def bound(self) -> float:
         """No plan costs less. A plan that is feasible only within tolerances may, by a hair."""
-        if self.contradicted:
+        if self._contradicted:
             return -math.inf
-        return self._bound if self.best is None else min(self._bound, self.best.cost)
+        return self._bound if self._best is None else min(self._bound, self._best.cost)
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether a bound came out above a plan's cost. Then no bound is believed."""
+        return self._contradicted
 
     @property
     def gap(self) -> float:
@@ -116,7 +126,7 @@ class Search:
 
     @property
     def is_proven(self) -> bool:
-        return self.gap <= max(self.options.gap, LEAST_GAP)
+        return self.gap <= max(self.task.options.gap, LEAST_GAP)
 
     @property
     def violation(self) -> Violation:
@@ -129,54 +139,25 @@ class Search:
     def is_feasible(self) -> bool:
         return self.violation.is_tolerable
 
-    @property
-    def overlooks_small_assets(self) -> bool:
-        """Whether the prices show a gain in columns whose range is within a solver's tolerance."""
-        program, plan = self.problem.program, self.plan
-        if plan.prices is None:
-            return False
-        small = np.flatnonzero(program.upper - program.lower < SMALL_RANGE)
-        reduced = plan.prices.reduced[small]
-        best = np.where(reduced > 0, program.lower[small], program.upper[small])
-        # An LP's duals allow for such columns in the bound, and a MILP solver's own bound does not.
-        most = SOLVER_MARGIN if program.is_discrete or self.pieces else 1e-5
-        return bool(reduced @ (plan.primal[small] - best) > most * self.size)
-
-    @property
-    def width(self) -> int:
-        """How many programs are best solved at once; fixed, so that runs repeat on any machine."""
-        solver, entries = self.solver, self.problem.program.matrix.nnz
-        allowed = isinstance(solver, HighsSolver) and solver.threads != 1
-        return 2 if allowed and solver.is_large and entries < MOST_ENTRIES_TO_SOLVE_TWICE else 1
-
     def solve(self, program: Program, request: Request | None = None) -> Outcome:
-        return self.solve_all([program], request or Request())[0]
+        """Solve a program that begins with the problem's rows and columns, and keep its cuts."""
+        return self._counted(self.solver.solve(program, self._allowed(request or Request())))
 
     def solve_all(self, programs: Sequence[Program], request: Request) -> list[Outcome]:
-        """Solve programs that begin with the problem's rows and columns, and keep their cuts."""
-        self.check_time()
-        request = replace(
-            request,
-            seconds=min(request.seconds, self.clock.left),
-            slack=self.allowed_slack(request.slack),
-            strict=request.strict or self.strict,
-        )
-        if self.solver.is_large:
-            trim_heap()
-        if len(programs) > 1 and isinstance(self.solver, HighsSolver):
-            self._second = self._second or HighsSolver(self.problem.program, self.choice.options)
-            outcomes = side_by_side([self.solver, self._second], programs, request)
-        else:
-            outcomes = [self.solver.solve(program, request) for program in programs]
-        self.solves += len(programs)
-        for outcome in outcomes:
-            if self.master and outcome.primal is not None and outcome.duals is not None:
-                self.master.learn(outcome.primal, outcome.duals)
-        return outcomes
+        """The same for as many programs as the solver's `width`."""
+        if len(programs) == 1:
+            return [self.solve(programs[0], request)]
+        return list(map(self._counted, self.solver.solve_all(programs, self._allowed(request))))
+
+    def solve_apart(self, program: Program, request: Request) -> Outcome:
+        """Solve any other program, on a solver of its own."""
+        outcome = solver_for(program, self.choice).solve(program, self._allowed(request))
+        self._solves += 1
+        return outcome
 
     def allowed_slack(self, wanted: float) -> float:
-        loose = self.solver.is_large and not (self.options.exact_steps or self.strict)
-        return wanted if loose else 0.0
+        exact = self.task.options.exact_steps or self._strict
+        return wanted if self.profile.spares_lps and not exact else 0.0
 
     def check_time(self) -> None:
         if self.clock.left <= 0:
@@ -185,29 +166,55 @@ class Search:
     def offer(self, plan: Plan) -> bool:
         """Keep a plan if it is better, or as good and more exact. Returns whether it is better."""
         # A loose LP's plan can be a little cheaper by being a little infeasible.
-        margin = 1e-9 + (plan.slack / 3 if self.best and not self.best.slack else 0)
-        better = self.best is None or plan.cost < self.best.cost - margin * self.size
+        margin = 1e-9 + (plan.slack / 3 if self._best and not self._best.slack else 0)
+        better = self._best is None or plan.cost < self._best.cost - margin * self.size
         if better or self._rejected or self._is_as_good(plan):
-            self.best, self._rejected = plan, False
-            if plan.surcharge > min(MOST_SURCHARGE, self.options.gap / 4) * self.size:
+            self._best, self._rejected = plan, False
+            if plan.surcharge > min(MOST_SURCHARGE, self.task.options.gap / 4) * self.size:
                 raise TooCoarse
         self._record()
         return better
 
-    def reject_plan(self) -> None:
-        """Solve tightly from now on, and let the next plan replace the best whatever its cost."""
-        self.strict = self._rejected = True
+    def reject_broken_plan(self) -> bool:
+        """If the best plan is the first to fail its check, let the next replace it at any cost.
+
+        All further solves are then tight.
+        """
+        if self._strict or self.is_feasible:
+            return False
+        self._strict = self._rejected = True
+        return True
 
     def prove(self, bound: float) -> None:
         if bound > self._bound and math.isfinite(bound):
             self._bound = float(bound)
             self._record()
 
-    def log_progress(self) -> None:
-        """After a solve has been made use of."""
-        if self.best is not None:
-            self.progress.log(self.clock.elapsed, self.solver.is_large)
-            self.on_change()
+    def keep_milp(self, milp: Milp) -> None:
+        self._milp = milp
+
+    def watch(self, watcher: Callable[[Search], None]) -> None:
+        self._watchers.append(watcher)
+
+    def announce(self) -> None:
+        """Tell the watchers, once a solve has been made use of."""
+        for watcher in self._watchers if self._best else ():
+            watcher(self)
+
+    def _allowed(self, request: Request) -> Request:
+        self.check_time()
+        return replace(
+            request,
+            seconds=min(request.seconds, self.clock.left),
+            slack=self.allowed_slack(request.slack),
+            strict=request.strict or self._strict,
+        )
+
+    def _counted(self, outcome: Outcome) -> Outcome:
+        self._solves += 1
+        if self.master and outcome.primal is not None and outcome.duals is not None:
+            self.master.learn(outcome.primal, outcome.duals)
+        return outcome
 
     def _is_as_good(self, plan: Plan) -> bool:
         # A loose LP's plan is no answer, even if it happens to cost a little less.
@@ -216,12 +223,11 @@ class Search:
         return plan.prices is not None and plan.cost <= self.plan.cost + margin
 
     def _record(self) -> None:
-        if self.best is None:
+        if self._best is None:
             return
-        if self._bound > self.best.cost + LEAST_GAP / 2 * self.size and self.is_feasible:
-            self.contradicted = True
-        cost, bound = self.best.cost * self.unit, self.bound * self.unit
-        if self.steps and self.steps[-1].solves == self.solves:
+        if self._bound > self._best.cost + LEAST_GAP / 2 * self.size and self.is_feasible:
+            self._contradicted = True
+        if self.steps and self.steps[-1].solves == self._solves:
             self.steps.pop()
-        self.steps.append(Step(self.solves, self.clock.elapsed, cost, bound))
-        self.progress.show(self.solves, cost, self.gap if math.isfinite(bound) else None)
+        cost, bound = self._best.cost * self.unit, self.bound * self.unit
+        self.steps.append(Step(self._solves, self.clock.elapsed, cost, bound))

@@ -5,37 +5,43 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize
 
-from pypsa_learning.curves.cost_model import DRIVER, CostModel
+from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program
-from pypsa_learning.methods.mixture import best_mixture
-from pypsa_learning.methods.outlook import expected_gain, extrapolated_prices
-from pypsa_learning.methods.problem import Plan
-from pypsa_learning.methods.search import Search, Stop
-from pypsa_learning.methods.steps import step, with_integers_fixed
-from pypsa_learning.solvers.interface import ROUGH
+from pypsa_learning.formulation.program import Program, with_integers_fixed
+from pypsa_learning.methods.problem import Plan, Problem, Start
+from pypsa_learning.methods.search import Ending, Search, Stop
+from pypsa_learning.methods.steps import step
+from pypsa_learning.settings import ELASTICITY, FAR, FIRST_SLACK, MOST_STEPS, ROUGH, STEP_MIP_GAP
+from pypsa_learning.solvers.interface import Request
 from pypsa_learning.solvers.option_names import named
 
-# Relative gains below which a descent has settled, where LPs are small and where they are large.
-SMALL_LP_TOLERANCE, LARGE_LP_TOLERANCE = 1e-9, 2e-4
-# The first LP only has to point the way.
-FIRST_SLACK = 3e-3
-MOST_STEPS = 50
-# The first LP looks this many times a curve's capacity scale ahead.
-REACH = 3
-MOST_RESTARTS = 8
-# A step that is expected to gain this share of the cost will not be the last.
-FAR = 0.03
+
+def sequential(search: Search, proof_follows: bool = False) -> Ending:
+    """Descend from the best guess, and where LPs are cheap from further starts."""
+    start, remembered = search.task.start, search.best
+    if remembered and remembered.is_resumed:
+        return _ending(descend(search, remembered))
+    known = remembered.state if remembered else start.state if start else None
+    settled = descend(search, first_plan(search, known))
+    if start:
+        _try_start(search, start)
+    if search.plan.priced_at is None and search.plan.prices is None and known is not None:
+        settled = descend(search, search.plan)
+    repair_plan(search)
+    cheap = search.profile.restarts and not search.problem.program.is_discrete
+    if cheap and not (proof_follows and known is not None):
+        _restart_unbuilt(search)
+    return _ending(settled)
 
 
-def first_plan(search: Search, guess: Array, known: Array | None = None) -> Plan:
-    """Solve at the mean prices of building up to `guess`, so that no young technology is barred.
+def first_plan(search: Search, known: Array | None = None) -> Plan:
+    """Solve at the mean prices of building a great deal, so that no young technology is barred.
 
     The curves on which a `known` state builds take their marginal prices there.
     """
-    model = search.problem.model
+    model, guess = search.problem.model, search.task.far_drivers
     prices = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(guess)))
     if known is not None:
         prices = np.where(_is_built(model, known)[:, None], model.gradient(known), prices)
@@ -64,14 +70,51 @@ def descend(search: Search, plan: Plan) -> bool:
     return False
 
 
-def restart_unbuilt(search: Search, guess: Array) -> None:
+def repair_plan(search: Search) -> bool:
+    """Solve tightly if the best plan fails its check. Returns whether that was done."""
+    if not search.reject_broken_plan():
+        return False
+    # The broken plan may be cheaper than any feasible one, so the descent must not start from it.
+    state = search.plan.state
+    descend(search, step(search, search.problem.model.gradient(state), around=state))
+    return True
+
+
+def _ending(settled: bool) -> Ending:
+    moving = Ending("suboptimal", "the plan was still moving when the steps ran out")
+    return Ending() if settled else moving
+
+
+def _try_start(search: Search, start: Start) -> None:
+    """Offer the best plan with the start's capacities, unless it cannot beat the one we have."""
+    plan, model, program = search.plan, search.problem.model, search.problem.program
+    if plan.priced_at is not None and not model.from_output.any():
+        # The plan is the cheapest at its LP's prices, so only the curves could favour another.
+        linear = float((plan.priced_at * (start.state - plan.state)).sum())
+        gain = linear + model.cost(plan.state) - model.cost(start.state)
+        if gain <= search.profile.start_tolerance * search.size:
+            return
+    at = search.presolved.columns[start.columns]
+    capacities = start.capacities / search.presolved.scaling.columns[at]
+    # An interior-point plan is feasible only within a tolerance.
+    lower, upper = (
+        np.clip(capacities * factor, program.lower[at], program.upper[at])
+        for factor in (1 - 1e-8, 1 + 1e-8)
+    )
+    fixed = program.with_values(at, lower=lower, upper=upper)
+    outcome = search.solve(fixed, Request(mip_gap=STEP_MIP_GAP))
+    if outcome.primal is not None:
+        search.offer(search.problem.plan_of(outcome.primal))
+
+
+def _restart_unbuilt(search: Search) -> None:
     """Start again from today's prices, and from a boom in each technology left unbuilt."""
     model = search.problem.model
     starts = [np.zeros_like(search.plan.state)]
     unbuilt = ~_is_built(model, search.plan.state) & model.most_weight.any(axis=1)
-    for k in np.flatnonzero(unbuilt)[:MOST_RESTARTS]:
+    for k in np.flatnonzero(unbuilt)[: search.profile.restarts]:
         starts.append(search.plan.state.copy())
-        starts[-1][DRIVER, k] = guess[k, -1]
+        starts[-1][DRIVER, k] = search.task.far_drivers[k, -1]
     for state in starts:
         before = search.plan
         plan = step(search, model.gradient(state), around=state)
@@ -79,19 +122,14 @@ def restart_unbuilt(search: Search, guess: Array) -> None:
             descend(search, plan)
 
 
-def chord_guess(box: Box, scale: Array) -> Array:
-    """Drivers so far out that prices on their chords bound most plans from below."""
-    return np.minimum(box.upper[DRIVER], REACH * scale[:, None])
-
-
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
     """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
-    foreseen, surprise, before = expected_gain(model, plan), 1.0, None
+    foreseen, surprise, before = _expected_gain(model, plan), 1.0, None
     for _ in range(MOST_STEPS):
         expected = surprise * foreseen
-        if before is not None and search.solver.is_large and expected > tolerance:
-            prices, leaps = extrapolated_prices(model, before, plan), True
+        if before is not None and search.profile.spares_lps and expected > tolerance:
+            prices, leaps = _extrapolated_prices(model, before, plan), True
         else:
             prices, leaps = model.gradient(plan.state), False
         found = step(search, prices, _slack(search, expected), plan.state, program)
@@ -109,10 +147,10 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
             search.offer(found)
         surprise = np.clip((gain - noise) / max(foreseen, tolerance), 1, 10)
         before = plan if gain > noise else None
-        plan, foreseen = found, expected_gain(model, found)
+        plan, foreseen = found, _expected_gain(model, found)
         at_rest = gain <= noise and not leaps
         # A large LP that would only confirm the plan is spared.
-        spared = search.solver.is_large and surprise * foreseen <= tolerance
+        spared = search.profile.spares_lps and surprise * foreseen <= tolerance
         if not plan.slack and (at_rest or spared):
             return plan, True
     return plan, False
@@ -129,7 +167,7 @@ def _slack(search: Search, expected: float) -> float:
 def _mixed(search: Search, corners: list[Plan]) -> Plan:
     """Where the cost is not concave, the optimum can lie between the corners of the LP."""
     found = corners[-1]
-    mixture = best_mixture(search.problem, corners, search.size)
+    mixture = _best_mixture(search.problem, corners, search.size)
     corners.append(mixture)
     mixture = replace(mixture, prices=found.prices, priced_at=found.priced_at, slack=found.slack)
     search.offer(mixture)
@@ -142,4 +180,71 @@ def _is_built(model: CostModel, state: Array) -> Flags:
 
 
 def _tolerance(search: Search) -> float:
-    return (LARGE_LP_TOLERANCE if search.solver.is_large else SMALL_LP_TOLERANCE) * search.size
+    return search.profile.tolerance * search.size
+
+
+def _best_mixture(problem: Problem, corners: list[Plan], size: float) -> Plan:
+    """The master step of simplicial decomposition. `size` is a typical total cost."""
+    program, model, count = problem.program, problem.model, len(corners)
+    states = np.array([corner.state for corner in corners])
+    linear = np.array([corner.primal @ program.cost + corner.surcharge for corner in corners])
+    square = np.zeros((count, count))
+    if program.hessian is not None:
+        primals = np.array([corner.primal for corner in corners])
+        square = primals @ (program.hessian @ primals.T)
+    best = int(np.argmin([corner.cost for corner in corners]))
+    linear -= linear[best]
+    # Costs that all corners share, such as that of shed load, must not drown their differences.
+    unit = max(min(model.cost(states[best]), size), 1e-6 * size)
+
+    def cost_and_slope(weights: Array) -> tuple[float, Array]:
+        state = np.tensordot(weights, states, 1)
+        cost = (linear + square @ weights / 2) @ weights + model.cost(state)
+        slope = linear + square @ weights + np.tensordot(states, model.gradient(state), 3)
+        return float(cost / unit), slope / unit
+
+    weights = minimize(
+        cost_and_slope,
+        np.eye(count)[best],
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * count,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+        options={"ftol": 1e-14},
+    ).x.clip(0)
+    if not weights.sum() > 0:
+        return corners[best]
+    primal = sum(w * c.primal for w, c in zip(weights / weights.sum(), corners, strict=True))
+    return min(corners[best], problem.plan_of(primal), key=lambda plan: plan.cost)
+
+
+def _expected_gain(model: CostModel, plan: Plan) -> float:
+    """What the next step should gain, from how far the plan's prices are from those of its LP."""
+    if plan.priced_at is None:
+        return 0.0
+    moves = _weighed(model, plan, model.gradient(plan.state) - plan.priced_at)
+    return float(ELASTICITY / 2 * (moves**2).sum())
+
+
+def _extrapolated_prices(model: CostModel, before: Plan, plan: Plan) -> Array:
+    """Anderson's acceleration: the prices where steps end that go on shrinking as the last did."""
+    earlier, marginal = model.gradient(before.state), model.gradient(plan.state)
+    if before.priced_at is None or plan.priced_at is None:
+        return marginal
+    last = _weighed(model, plan, marginal - plan.priced_at)
+    change = _weighed(model, plan, earlier - before.priced_at) - last
+    along, size = (last * change).sum(axis=1), (change**2).sum(axis=1) + 1e-300
+    # A technology that is dropping out moves faster than the rest.
+    leap = np.maximum(along / size, along.sum() / size.sum())[:, None]
+    state = plan.state + np.clip(leap, 0, 1) * (plan.state - before.state)
+    return model.gradient(np.maximum(state, 0))
+
+
+def _weighed(model: CostModel, plan: Plan, change: Array) -> Array:
+    """By curve and period: the relative change in the price, times the root of what is paid."""
+    driver, spend = plan.state
+    built = np.diff(driver, prepend=0)
+    # A unit built in one period raises the driver in all later ones.
+    moved = built * change[DRIVER, :, ::-1].cumsum(axis=1)[:, ::-1] + spend * change[SPEND]
+    paid = (model.weight * built + model.spend_weight * spend) * model.factors(driver)
+    return moved / np.sqrt(np.where(paid > 0, paid, np.inf))

@@ -9,9 +9,8 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import INTEGER, SEMI_CONTINUOUS, Program
+from pypsa_learning.settings import MOST_VIOLATION
 
-# A plan that breaks a row by more than this share of the row's scale is not called optimal.
-MOST_VIOLATION = 1e-6
 # How far a scale is handed on: from a load to a link, its far bus, a store there, and its level.
 _HANDOVERS = 4
 

@@ -13,9 +13,7 @@ from pypsa_learning.presolve.levelling import level_costs
 from pypsa_learning.presolve.pooling import Pooling, pool_vintages
 from pypsa_learning.presolve.reduction import Layout, Point, rows_to_bounds
 from pypsa_learning.presolve.scaling import Scaling
-
-# Running costs are nearly alike if they differ by less than this share of a unit's investment.
-NEARLY_ALIKE = 2e-3
+from pypsa_learning.settings import NEARLY_ALIKE
 
 
 class Presolved:
@@ -37,7 +35,6 @@ class Presolved:
         """
         self.original, self.is_careful = original, careful
         program, self._restore_rows = rows_to_bounds(original)
-        self.upper = program.upper
         program, self._size_free = without_free_capacities(program, layout)
         program, self._restore_free_rows = rows_to_bounds(program)
         self._levelling, self._pooling = None, Pooling.none(program, layout)

@@ -45,11 +45,7 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
     PyPSA writes all bounds as rows, and a warm-started simplex runs without presolve.
     """
     matrix, lengths = program.matrix, np.diff(program.matrix.indptr)
-    single = np.flatnonzero(lengths == 1)
-    single = single[program.kind[matrix.indices[matrix.indptr[single]]] != SEMI_CONTINUOUS]
-    columns, factors = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-    ends = program.row_lower[single] / factors, program.row_upper[single] / factors
-    least, most = np.where(factors > 0, ends, ends[::-1])
+    single, columns, factors, least, most = _singletons(program)
     lower, upper = program.lower.copy(), program.upper.copy()
     np.maximum.at(lower, columns, least)
     np.minimum.at(upper, columns, most)
@@ -82,3 +78,22 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
         upper=upper,
     )
     return smaller, restore
+
+
+def upper_bounds(program: Program) -> Array:
+    """Of each column, with those that are written as rows."""
+    _, columns, _, _, most = _singletons(program)
+    upper = program.upper.copy()
+    np.minimum.at(upper, columns, most)
+    return upper
+
+
+def _singletons(program: Program) -> tuple[Positions, Positions, Array, Array, Array]:
+    """The rows with one entry, its column and factor, and the least and most that it allows."""
+    matrix = program.matrix
+    single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    single = single[program.kind[matrix.indices[matrix.indptr[single]]] != SEMI_CONTINUOUS]
+    columns, factors = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+    ends = program.row_lower[single] / factors, program.row_upper[single] / factors
+    least, most = np.where(factors > 0, ends, ends[::-1])
+    return single, columns, factors, least, most

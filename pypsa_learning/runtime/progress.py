@@ -10,6 +10,8 @@ from types import TracebackType
 
 from tqdm import tqdm
 
+from pypsa_learning.methods.search import Search
+
 logger = logging.getLogger(__name__)
 
 SECONDS_BEFORE_SHOWING = 2.0
@@ -25,24 +27,26 @@ class Progress:
     """Redraws from its own thread, as one LP can keep the solver busy for minutes."""
 
     def __init__(self) -> None:
-        self._text, self._solves = "first solve", 0
-        self._logged_solves, self._logged_at = 0, 0.0
+        self._text, self._logged_solves, self._logged_at = "first solve", 0, 0.0
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
-    def show(self, solves: int, cost: float, gap: float | None) -> None:
-        proof = (
-            "no bound yet" if gap is None else f"gap {math.ceil(round(gap * 1e4, 6)) / 100:.2f}%"
-        )
-        self._text = f"iteration {solves}, cost {cost:.6g}, {proof}"
-        self._solves = solves
+    def follow(self, search: Search) -> None:
+        proof = "no bound yet"
+        if math.isfinite(search.bound):
+            proof = f"gap {math.ceil(round(search.gap * 1e4, 6)) / 100:.2f}%"
+        text = f"iteration {search.solves}, cost {search.plan.cost * search.unit:.6g}, {proof}"
+        new_lp = search.profile.marks_each_lp and search.solves > self._logged_solves
+        self._logged_solves = search.solves
+        self.show(text, search.clock.elapsed, new_lp)
 
-    def log(self, seconds: float, large: bool) -> None:
-        """Where nobody watches: a line for each large LP, and one now and then."""
-        new_lp = large and self._solves > self._logged_solves
-        if (new_lp or seconds > self._logged_at + SECONDS_BETWEEN_LINES) and not is_interactive():
-            self._logged_solves, self._logged_at = self._solves, seconds
-            logger.info("Learning after %.0f s: %s.", seconds, self._text)
+    def show(self, text: str, seconds: float, is_milestone: bool) -> None:
+        """Where nobody watches, the log gets each milestone, and a line now and then."""
+        self._text = text
+        is_due = is_milestone or seconds > self._logged_at + SECONDS_BETWEEN_LINES
+        if is_due and not is_interactive():
+            self._logged_at = seconds
+            logger.info("Learning after %.0f s: %s.", seconds, text)
 
     def __enter__(self) -> Progress:
         if is_interactive():

@@ -3,44 +3,63 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 logger = logging.getLogger(__name__)
 
 
-@contextmanager
-def sigterm_as_ctrl_c() -> Iterator[None]:
-    """A cluster's scheduler ends a job with SIGTERM. A handler of the user's own is left alone."""
-    unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    with handled_by([signal.SIGTERM] * unhandled, signal.default_int_handler):
-        yield
+class Signals:
+    """Within the block, SIGTERM raises KeyboardInterrupt as Ctrl-C does.
 
+    That is how a cluster's scheduler ends a job. A handler of the user's own is called in its
+    place, and in a worker process SIGTERM still kills: whoever sends it is waiting for that.
+    """
 
-@contextmanager
-def signals_deferred() -> Iterator[None]:
-    """For the moments in which a finished plan is handed to the network."""
+    def __init__(self) -> None:
+        self.heard = False
+        """Whether one came, even if it was held back or its exception was caught."""
+        self._holding = False
+        self._before: dict[int, Any] = {}
 
-    def note(*_: Any) -> None:
-        logger.warning("The search has ended already, and its plan is being kept.")
+    def __enter__(self) -> Signals:
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        in_worker = multiprocessing.parent_process() is not None
+        for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread else ():
+            # A handler that was not set from Python could not be put back.
+            before = signal.getsignal(number)
+            if callable(before) or (before == signal.SIG_DFL and not in_worker):
+                self._before[number] = before
+                signal.signal(number, self._handle)
+        return self
 
-    with handled_by([signal.SIGINT, signal.SIGTERM], note):
-        yield
+    def __exit__(self, *_: object) -> None:
+        for number, before in self._before.items():
+            signal.signal(number, before)
 
+    def hold(self) -> None:
+        """From now on, only note them: a finished plan is being handed to the network."""
+        self._holding = True
 
-@contextmanager
-def handled_by(signals: Iterable[signal.Signals], handler: Callable[..., Any]) -> Iterator[None]:
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    # A handler that was not set from Python could not be put back, and an ignored signal stays so.
-    now = {s: signal.getsignal(s) for s in signals if in_main_thread}
-    before = {s: old for s, old in now.items() if old not in (None, signal.SIG_IGN)}
-    try:
-        for number in before:
-            signal.signal(number, handler)
-        yield
-    finally:
-        for number, old in before.items():
-            signal.signal(number, old)
+    @contextmanager
+    def released(self) -> Iterator[None]:
+        """For work that may be cut short, though they are held."""
+        before, self._holding = self._holding, False
+        try:
+            yield
+        finally:
+            self._holding = before
+
+    def _handle(self, number: int, frame: Any) -> None:
+        before = self._before[number]
+        try:
+            (before if callable(before) else signal.default_int_handler)(number, frame)
+        except KeyboardInterrupt:
+            self.heard = True
+            if not self._holding:
+                raise
+            logger.warning("The search has ended already, and its plan is being kept.")

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import highspy
@@ -12,6 +15,7 @@ import numpy as np
 
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.highs_model import (
     DUAL_SIMPLEX,
     PRIMAL_SIMPLEX,
@@ -19,14 +23,19 @@ from pypsa_learning.solvers.highs_model import (
     has_hipo,
     own_scheduler,
 )
-from pypsa_learning.solvers.interface import MILP_DUAL_TOLERANCE, Interrupted, Outcome, Request
+from pypsa_learning.solvers.interface import (
+    MILP_DUAL_TOLERANCE,
+    Features,
+    Interrupted,
+    Outcome,
+    Request,
+    Solver,
+)
 from pypsa_learning.solvers.interruptible import run_interruptibly
 from pypsa_learning.solvers.statuses import USABLE
 
 Settings = dict[str, Any]
 
-# Past this many entries an interior-point solve beats the simplex, even a warm one.
-MOST_SIMPLEX_ENTRIES = 100_000
 # An LP is long if a capacity stands in more rows than this, and in over one in this many.
 _LONG = 500
 # On a long LP with more entries, HiPO's steps get so short near the end that it may give up.
@@ -43,37 +52,63 @@ _FEASIBILITY = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _CONVERGENCE = ("ipm_optimality_tolerance", "optimality_tolerance")
 _DUAL = ("dual_feasibility_tolerance", "dual_residual_tolerance")
 GET_HIPO = 'pip install "highspy[extras]"'
+_SLOW_IPX = f"Large LPs go to IPX here. HiPO is several times faster: {GET_HIPO}"
 
 
-class HighsSolver:
+class HighsSolver(Solver):
     """The user's choice of algorithm holds for every LP, and their tolerances for the answer."""
 
     def __init__(self, program: Program, user_options: Settings) -> None:
         _check_options(user_options)
-        self._live, self.stop = LiveHighs(), threading.Event()
+        self._live, self._stop = LiveHighs(), threading.Event()
+        self._twin = cache(lambda: HighsSolver(program, user_options))
         self._user_options = {k: v for k, v in user_options.items() if k not in _OURS_ALONE}
-        self.threads = int(user_options.get("threads", 0))
-        """The most that the user allows, or 0 for no limit."""
+        self._threads = int(user_options.get("threads", 0))
         self._entries = program.matrix.nnz
-        self.is_large = self._entries > MOST_SIMPLEX_ENTRIES
+        self._large = is_large(self._entries)
         self._chosen = user_options.get("solver", "choose")
-        self._interior = self.is_large if self._chosen == "choose" else self._chosen != "simplex"
+        self._interior = self._large if self._chosen == "choose" else self._chosen != "simplex"
         self._has_hipo = has_hipo()
         densest = np.bincount(program.matrix.indices, minlength=1).max()
         self._long = densest > max(_LONG, program.rows / _LONG)
         self._defaults = {key: self._live.highs.getOptionValue(key)[1] for key in _RESET}
-        highs, stop = self._live.highs, self.stop
+        highs, stop = self._live.highs, self._stop
         for event in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
             event.subscribe(lambda call: call.interrupt(stop.is_set()))
-
-    @property
-    def misses_hipo(self) -> bool:
-        return self.is_large and not self._has_hipo and self._chosen in ("choose", "ipm")
+        twice = self._large and self._threads != 1 and self._entries < MOST_ENTRIES_TO_SOLVE_TWICE
+        slow = self._large and not self._has_hipo and self._chosen in ("choose", "ipm")
+        self.features = Features(width=2 if twice else 1, advice=_SLOW_IPX if slow else None)
 
     def solve(self, program: Program, request: Request) -> Outcome:
-        return side_by_side([self], [program], request)[0]
+        return self.solve_all([program], request)[0]
 
-    def run(self, program: Program, request: Request, threads: int) -> Outcome:
+    def solve_all(self, programs: Sequence[Program], request: Request) -> list[Outcome]:
+        """One program or two, in worker threads, so that this one can hear Ctrl-C."""
+        solvers = [self] if len(programs) == 1 else [self, self._twin()]
+        threads = self._threads if len(programs) == 1 else max(self._threads // 2, 1)
+
+        def work(solver: HighsSolver, program: Program) -> Outcome:
+            with own_scheduler():
+                return solver._run(program, request, threads)
+
+        def work_on_all() -> list[Outcome]:
+            with ThreadPoolExecutor(len(programs)) as pool:
+                return list(pool.map(work, solvers, programs))
+
+        def stop_all() -> None:
+            for solver in solvers:
+                solver._stop.set()
+
+        for solver in solvers:
+            solver._stop.clear()
+        if self._large:
+            _trim_heap()
+        outcomes, interrupted = run_interruptibly(work_on_all, stop_all)
+        if interrupted:
+            raise Interrupted(outcomes[0])
+        return outcomes
+
+    def _run(self, program: Program, request: Request, threads: int) -> Outcome:
         """Solve in the calling thread, with ever safer settings until one gives a verdict."""
         if program.is_discrete and program.hessian is not None:
             raise_problems([_NO_MIQP])
@@ -105,10 +140,10 @@ class HighsSolver:
     def _attempts(self, program: Program, request: Request, only_costs: bool) -> list[Settings]:
         users = self._user_options
         if not program.is_linear:
-            root = "hipo" if self.is_large and self._has_hipo else "choose"
+            root = "hipo" if self._large and self._has_hipo else "choose"
             usual = {"mip_rel_gap": request.mip_gap, "mip_abs_gap": 0.0, "mip_lp_solver": root}
             # At HiGHS's own 1e-6, its presolve has cut off the optimum on a short segment.
-            usual = usual | {"mip_feasibility_tolerance": 1e-6 if self.is_large else 1e-8} | users
+            usual = usual | {"mip_feasibility_tolerance": 1e-6 if self._large else 1e-8} | users
             if program.is_discrete:
                 tolerance = float(users.get(_DUAL[0], MILP_DUAL_TOLERANCE))
                 usual[_DUAL[0]] = min(tolerance, MILP_DUAL_TOLERANCE)
@@ -117,14 +152,14 @@ class HighsSolver:
             return [first, usual | {"presolve": "off"}]
         algorithm = "ipx" if self._chosen in ("choose", "hipo", "ipm") else self._chosen
         careful = users | {"solver": algorithm, "run_crossover": "on"}
-        last_resorts = [careful] if self.is_large else [careful, _PLAIN_SIMPLEX]
+        last_resorts = [careful] if self._large else [careful, _PLAIN_SIMPLEX]
         if request.strict:
-            vertex = self._interior_point(0) if self.is_large else {"solver": "simplex"}
+            vertex = self._interior_point(0) if self._large else {"solver": "simplex"}
             return [vertex | {"run_crossover": "on"} | _STRICT, *last_resorts]
         if not self._interior:
             return [self._simplex(program, only_costs) | users, *last_resorts]
         interior = self._interior_point(request.slack)
-        if not self.is_large and self._chosen != "choose":
+        if not self._large and self._chosen != "choose":
             return [interior, *last_resorts]
         # HiPO stalls where a solution dwarfs its duals, as a seasonal store's level does.
         return [interior | {"user_bound_scale": -7, "user_objective_scale": 7}, interior, careful]
@@ -140,17 +175,17 @@ class HighsSolver:
         users = self._user_options
         settings: Settings = {
             "solver": fastest if self._chosen in ("choose", "simplex") else self._chosen,
-            "run_crossover": "off" if self.is_large else "on",
+            "run_crossover": "off" if self._large else "on",
             "optimality_tolerance": max(float(users.get("ipm_optimality_tolerance", 0)), 1e-7),
         }
-        if self.is_large:
+        if self._large:
             gap = 1e-4 if self._long and self._entries > _HUGE else 1e-7
             settings |= {"hipo_system": "augmented", "ipm_optimality_tolerance": gap}
             settings["optimality_tolerance"] = max(settings["optimality_tolerance"], gap)
         if self._long:
             settings |= _FOR_LONG_LPS
         settings |= users
-        if not (slack and self.is_large):
+        if not (slack and self._large):
             return settings
         # Plans must be feasible, but a bound is true for any duals, so only theirs are loosened.
         loose = dict.fromkeys(_CONVERGENCE, slack) | dict.fromkeys(_DUAL, max(slack / 100, 1e-7))
@@ -191,27 +226,7 @@ def _check_options(options: Settings) -> None:
     )
 
 
-def side_by_side(
-    solvers: Sequence[HighsSolver], programs: Sequence[Program], request: Request
-) -> list[Outcome]:
-    """Solve in worker threads, so that this one can hear Ctrl-C."""
-    threads = solvers[0].threads if len(programs) == 1 else max(solvers[0].threads // 2, 1)
-
-    def work(solver: HighsSolver, program: Program) -> Outcome:
-        with own_scheduler():
-            return solver.run(program, request, threads)
-
-    def work_on_all() -> list[Outcome]:
-        with ThreadPoolExecutor(len(programs)) as pool:
-            return list(pool.map(work, solvers, programs))
-
-    def stop_all() -> None:
-        for solver in solvers:
-            solver.stop.set()
-
-    for solver in solvers:
-        solver.stop.clear()
-    outcomes, interrupted = run_interruptibly(work_on_all, stop_all)
-    if interrupted:
-        raise Interrupted(outcomes[0])
-    return outcomes
+def _trim_heap() -> None:
+    """glibc keeps what NumPy has freed, and a solver in another thread cannot reuse it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
@@ -16,8 +17,6 @@ from pypsa_learning.solvers.duality import dual_terms, proves_infeasible
 SOLVER_MARGIN = 1e-7
 # A MILP's bound is only as good as the duals behind it, so their tolerance is never wider.
 MILP_DUAL_TOLERANCE = 1e-7
-# The most slack that an LP gets: by then its plan is feasible and its prices are of use.
-ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,15 +73,27 @@ class Outcome:
         return bound if math.isfinite(bound) else -math.inf
 
 
-class Solver(Protocol):
+@dataclass(frozen=True)
+class Features:
+    """What a solver, with the user's options, declares of itself to the methods."""
+
+    width: int = 1
+    """How many programs it best solves at once; the same on any machine, so that runs repeat."""
+    advice: str | None = None
+    """What the user should do to make it faster."""
+
+
+class Solver(ABC):
     """Solves one program after another, and gains what it can from their likeness."""
 
-    @property
-    def is_large(self) -> bool:
-        """Whether every solve costs as much as the first, which is long."""
+    features = Features()
 
+    @abstractmethod
     def solve(self, program: Program, request: Request) -> Outcome:
         """Raises `Interrupted` on Ctrl-C."""
+
+    def solve_all(self, programs: Sequence[Program], request: Request) -> list[Outcome]:
+        return [self.solve(program, request) for program in programs]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -97,8 +108,7 @@ class Clock:
     """The time since a call began, and what is left of its limit."""
 
     def __init__(self) -> None:
-        self.limit = math.inf
-        self._start = time.perf_counter()
+        self._start, self._limit = time.perf_counter(), math.inf
 
     @property
     def elapsed(self) -> float:
@@ -106,4 +116,11 @@ class Clock:
 
     @property
     def left(self) -> float:
-        return self.limit - self.elapsed
+        return self._limit - self.elapsed
+
+    def limit_to(self, seconds: float) -> None:
+        self._limit = min(self._limit, seconds)
+
+    def grant(self, seconds: float, and_no_more: bool = False) -> None:
+        """Let the call last this long, whatever its limit was."""
+        self._limit = seconds if and_no_more else max(self._limit, seconds)

@@ -10,8 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
-from pypsa_learning.solvers.interface import MILP_DUAL_TOLERANCE, Interrupted, Outcome, Request
+from pypsa_learning.settings import is_large
+from pypsa_learning.solvers.interface import (
+    MILP_DUAL_TOLERANCE,
+    Interrupted,
+    Outcome,
+    Request,
+    Solver,
+)
 from pypsa_learning.solvers.interruptible import run_interruptibly
 from pypsa_learning.solvers.live_model import LiveModel, Settings
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
@@ -19,12 +25,12 @@ from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
 logger = logging.getLogger(__name__)
 
 
-class NativeSolver:
+class NativeSolver(Solver):
     """Gurobi or CPLEX. All the solvers of a call share one model, and take turns on it."""
 
     def __init__(self, model: LiveModel, program: Program) -> None:
         self._model, self._stopped = model, False
-        self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
+        self._large = is_large(program.matrix.nnz)
 
     def solve(self, program: Program, request: Request) -> Outcome:
         self._stopped = False
@@ -83,7 +89,7 @@ class NativeSolver:
         defaults = dict(names.defaults)
         if program.is_discrete:
             defaults[names.mip_gap] = request.mip_gap
-        elif self.is_large:
+        elif self._large:
             defaults |= names.barrier
         usual = {name: value for name, value in defaults.items() if not model.is_stated(name)}
         careful = usual | dict(names.careful)
@@ -92,7 +98,7 @@ class NativeSolver:
             usual[names.dual_tolerance] = careful[names.dual_tolerance] = tolerance
         if request.strict:
             return [careful | dict(names.strict), careful]
-        if not (request.slack and self.is_large and program.is_linear):
+        if not (request.slack and self._large and program.is_linear):
             return [usual, careful]
         gap = max(
             min(request.slack, names.loosest_barrier_gap), model.users_value(names.barrier_gap)

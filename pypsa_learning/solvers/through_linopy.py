@@ -20,8 +20,8 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.solvers.highs import MOST_SIMPLEX_ENTRIES
-from pypsa_learning.solvers.interface import Interrupted, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.highs_model import own_scheduler
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request, Solver, SolverChoice
 from pypsa_learning.solvers.option_names import named, names_for, overridden
 from pypsa_learning.solvers.rows import without_ranges
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
@@ -43,7 +43,20 @@ def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
     return {key: value for key, value in choice.arguments.items() if key in _HANDOVER}
 
 
-class LinopySolver:
+@contextmanager
+def solved_plainly(copy: linopy.Model, choice: SolverChoice, **arguments: Any) -> Iterator[None]:
+    """Solve a copy of the user's model as plain PyPSA would, and release it after the block."""
+    arguments = handover_arguments(choice) | {"progress": False} | arguments
+    with own_scheduler():
+        try:
+            with quiet_linopy():
+                copy.solve(choice.name, **arguments, **choice.options)
+            yield
+        finally:
+            copy.solver_model = None
+
+
+class LinopySolver(Solver):
     """Writes the program anew for every solve."""
 
     def __init__(
@@ -51,7 +64,6 @@ class LinopySolver:
     ) -> None:
         self._choice, self._directory, self._has_found_a_plan = choice, directory, False
         self._names = names_for(choice.name)
-        self.is_large = program.matrix.nnz > MOST_SIMPLEX_ENTRIES
 
     def solve(self, program: Program, request: Request) -> Outcome:
         one_sided, origin = without_ranges(program)

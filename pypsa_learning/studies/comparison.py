@@ -11,9 +11,10 @@ from pypsa import Network
 
 from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.errors import LearningError
-from pypsa_learning.network.optimize import optimize_baseline
-from pypsa_learning.network.solving import MYOPIC, NO_LEARNING
+from pypsa_learning.integration.optimize import call_for
+from pypsa_learning.model.special_runs import MYOPIC, NO_LEARNING
 from pypsa_learning.results import storage
+from pypsa_learning.solve import solve
 from pypsa_learning.studies.arguments import with_options
 
 logger = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
         if plan == FORESIGHT:
             status = copy.optimize(**{"multi_investment_periods": n.has_periods} | arguments)
         else:
-            status = optimize_baseline(copy, plan, from_scratch)
+            status = solve(call_for(copy, from_scratch, plan))[:2]
         rows[plan], conditions[plan] = _row(copy), status[1]
     if not rows[FORESIGHT]:
         raise LearningError(

@@ -15,20 +15,20 @@ from pypsa.optimization import optimize as pypsas_optimize
 
 from pypsa_learning import Curve, LearningError, add_learning_curve
 from pypsa_learning.compat.support import TESTED
-from pypsa_learning.network import patches, trial
+from pypsa_learning.integration import patches, version_check
 
 
 @pytest.fixture
 def newer_pypsa(monkeypatch):
     monkeypatch.setattr(pypsa, "__version__", "7.0.0rc1")
-    monkeypatch.setattr(trial, "_accepted", set())
+    monkeypatch.setattr(version_check, "_accepted", set())
 
 
 @pytest.mark.core
 def test_a_newer_version_that_works_is_tried_once(newer_pypsa, caplog):
     caplog.set_level("INFO")
-    trial.require_supported_versions()
-    trial.require_supported_versions()
+    version_check.require_supported_versions()
+    version_check.require_supported_versions()
     assert caplog.messages == ["Untested pypsa 7.0.0rc1 gave the right answer to a trial study."]
 
 
@@ -44,7 +44,7 @@ def test_a_newer_version_with_other_costs_is_refused(newer_pypsa, monkeypatch):
     with pytest.raises(LearningError, match=r"pypsa 7\.0\.0rc1.* gave the objective .*pip install"):
         n.optimize()
     assert not n.is_solved
-    assert not trial._accepted
+    assert not version_check._accepted
 
 
 def test_all_that_is_missing_is_one_error(monkeypatch):

@@ -60,9 +60,7 @@ def _optimize(study, plain, options, rebuild):
         if not rebuild:
             _reuse_model(n, patches)
         if study.path == "interior":
-            patches.enter_context(
-                mock.patch("pypsa_learning.solvers.highs.MOST_SIMPLEX_ENTRIES", 0)
-            )
+            patches.enter_context(mock.patch("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0))
         for name, parameters in _sources_first(study.stated):
             n.learning.add(name, **parameters, overwrite=True)
         _, condition = n.optimize(

@@ -13,7 +13,6 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Writer
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls
 from pypsa_learning.results.replay import stored_membership
-from pypsa_learning.solvers import highs
 from pypsa_learning.solvers.interface import Outcome
 
 EXACT = {"method": "global", "gap": 1e-5}
@@ -81,7 +80,7 @@ def test_any_duals_prove_a_true_bound(duals):
 
 @pytest.mark.parametrize("seed", [3, 8, 15])
 def test_bounds_from_inexact_interior_point_solutions(seed, monkeypatch):
-    monkeypatch.setattr(highs, "MOST_SIMPLEX_ENTRIES", 0)
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     toy = random_toy(seed)
     report, optimum = toy.solved(method="global", gap=2e-3).learning.report, toy.optimum()
     assert report.lower_bound <= optimum <= report.objective * (1 + 1e-7)

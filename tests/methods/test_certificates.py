@@ -14,8 +14,8 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls
-from pypsa_learning.methods.proof.reduction import reduce_ranges
 from pypsa_learning.methods.proof.relaxation import Relaxed
+from pypsa_learning.methods.proof.tightening import reduce_ranges
 from pypsa_learning.solvers.duality import proves_infeasible
 from pypsa_learning.solvers.interface import Outcome
 

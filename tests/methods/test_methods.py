@@ -9,7 +9,7 @@ import pytest
 from toy import Toy, random_toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.methods import catalogue, sequential
+from pypsa_learning.methods import sequential
 from pypsa_learning.methods.proof import tree
 from pypsa_learning.runtime import progress
 from pypsa_learning.solvers import through_linopy
@@ -142,11 +142,11 @@ def test_a_time_limit_without_a_plan_is_not_ok():
 
 def test_a_time_limit_keeps_the_best_plan_and_a_bound(monkeypatch):
     def out_of_time(search, plan):
-        search.clock.limit = 0
+        search.clock.limit_to(0)
         search.check_time()
 
     toy, optimum = two_curves(), two_curves().solved().objective
-    monkeypatch.setattr(catalogue, "descend", out_of_time)
+    monkeypatch.setattr(sequential, "descend", out_of_time)
     n = toy.network()
     assert n.optimize(**MULTI, learning={"time_limit": 100}) == ("ok", "time_limit")
     assert n.objective == pytest.approx(toy.cost(toy.built(n)))
@@ -158,7 +158,7 @@ def test_ctrl_c_keeps_the_best_plan(monkeypatch):
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(5)
 
-    monkeypatch.setattr(sequential, "best_mixture", press_ctrl_c)
+    monkeypatch.setattr(sequential, "_best_mixture", press_ctrl_c)
     monkeypatch.setattr(tree.BranchAndBound, "run", press_ctrl_c)
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
@@ -176,7 +176,7 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0.01)
     with progress.Progress() as line:
-        line.show(3, 1234.5, 0.0123)
+        line.show("iteration 3, cost 1234.5, gap 1.23%", 0, False)
         for _ in range(100 if terminal else 5):
             time.sleep(0.1 * ("gap" not in screen.getvalue()))
     assert ("iteration 3, cost 1234.5, gap 1.23%" in screen.getvalue()) == terminal

@@ -46,7 +46,7 @@ def test_a_district_in_kilowatts_learns_on_its_pv(shared_data, caplog):
 
 
 def test_seasonal_storage_does_not_stall_the_interior_point_solver(shared_data, monkeypatch):
-    monkeypatch.setattr(highs, "MOST_SIMPLEX_ENTRIES", 0)
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     verdicts, outcome = [], highs.LiveHighs.outcome
 
     def recorded(live):

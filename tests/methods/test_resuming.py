@@ -13,8 +13,8 @@ import pytest
 from networks import one_year, residual_load, solar_cost
 
 from pypsa_learning import LearningError
-from pypsa_learning.methods import checkpoint
 from pypsa_learning.methods.proof import tree
+from pypsa_learning.runtime import checkpoint
 
 GLOBAL = {"method": "global", "gap": 1e-5}
 SEQUENTIAL = {"method": "sequential"}

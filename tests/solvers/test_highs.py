@@ -25,7 +25,7 @@ def runs(monkeypatch):
             seen.append(options | {"instance": live})
         return outcome(live)
 
-    monkeypatch.setattr(highs, "MOST_SIMPLEX_ENTRIES", 0)
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     monkeypatch.setattr(highs.LiveHighs, "outcome", recorded)
     return seen
 

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers import live_model, native
+from pypsa_learning.solvers import live_model
 from pypsa_learning.solvers.interface import Interrupted, Request, SolverChoice
 from pypsa_learning.solvers.selection import open_session, solver_for
 
@@ -205,7 +205,7 @@ def test_a_barrier_that_cannot_converge_still_gives_a_plan_and_a_true_bound():
 
 
 def test_slack_and_strictness_last_for_one_solve(name, monkeypatch):
-    monkeypatch.setattr(native, "MOST_SIMPLEX_ENTRIES", 0)
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     program = random_program(np.random.default_rng(1), 30, 40)
     least, errors = least_cost(program), []
     with solver_of(name, program, **BARRIER[name]) as solver:

@@ -12,8 +12,6 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 
-# This many times the reference experience is more than any real plan builds.
-ENDLESS = 1e7
 # Solvers take a bound of 1e20 for none.
 LARGEST_CAP = 1e18
 _ROUNDS, _POINTS = 3, 48

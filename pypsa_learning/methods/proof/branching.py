@@ -10,12 +10,9 @@ import numpy as np
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.methods.proof.reduction import Reduced
+from pypsa_learning.methods.proof.tightening import Reduced
+from pypsa_learning.settings import SPEND_FIRST, TOWARDS_STATE
 
-# Splitting at the state removes its error whole; leaning to the middle keeps both parts shrinking.
-TOWARDS_STATE = 0.4
-# The envelope of x M gains more from a narrower x than from a narrower M.
-SPEND_FIRST = 2
 Coordinate = tuple[int, int, int]
 
 

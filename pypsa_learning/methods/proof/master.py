@@ -1,20 +1,28 @@
 """A small LP that bounds the whole model, as in Benders' decomposition.
 
 It keeps the capacities and the rows among them. The operation of each period is replaced by a
-column for its cost, and every solved LP adds one cut for each period. Cuts from different LPs
-combine freely across periods, so a few LPs cover many paths.
+column for its cost, and every solved LP adds one Lagrangian cut for each period. Cuts from
+different LPs combine freely across periods, so a few LPs cover many paths.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Problem
-from pypsa_learning.methods.proof.cuts import Operation
+from pypsa_learning.methods.proof.dual_repair import DualRepair
+from pypsa_learning.presolve.blocks import private_rows
 from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.settings import UNBUILT
+from pypsa_learning.solvers.duality import ROUNDING, dual_terms
+from pypsa_learning.solvers.highs_small import SmallLpSolver
 
 
 class Master:
@@ -28,6 +36,8 @@ class Master:
         self.problem = Problem(small, columns, whole.units, whole.model)
         self.duals: list[Array] = []
         """Of the operating rows, for every LP that gave a new cut."""
+        self.inherited = 0
+        """How many of those came from other solves."""
         self._program = self.problem.with_planes
         self._unread: list[tuple[Array, Array]] = []
         self._known: set[bytes] = set()
@@ -47,6 +57,10 @@ class Master:
     def read_solutions(self) -> None:
         unread, self._unread = self._unread, []
         self.add_cuts([self.operation.strengthened(*solution) for solution in unread])
+
+    def inherit(self, all_duals: list[Array]) -> None:
+        self.add_cuts(all_duals)
+        self.inherited = len(self.duals)
 
     def add_cuts(self, all_duals: list[Array]) -> None:
         """From duals of the operating rows. A cut that is there already is left out."""
@@ -72,3 +86,93 @@ class Master:
         missing = program.row_lower[first_row:] - cuts @ primal
         own = cuts[:, len(self.operation.kept) :][:, :stages].toarray()
         return float((own * missing[:, None]).max(axis=0, initial=0).sum())
+
+
+class Operation:
+    """The operating columns and their rows, split into stages that share only capacities."""
+
+    def __init__(self, whole: Problem, layout: Layout) -> None:
+        program = self._program = whole.program
+        self.column_stage, self.row_stage = _stages(program, layout)
+        self.count = int(self.column_stage.max(initial=-1)) + 1
+        self.rows = np.flatnonzero(self.row_stage >= 0)
+        self.kept = np.flatnonzero(self.column_stage < 0)
+        self._capacity, self._state_columns = layout.capacity, whole.state_columns
+        self._repair: DualRepair | None = None
+
+    def strengthened(self, primal: Array, duals: Array) -> Array:
+        """The operating rows' duals, repaired, and with the least rents for what is not built."""
+        own = np.where(self.row_stage >= 0, duals[: self._program.rows], 0)
+        return self._repaired(self._with_least_rents(primal, own))[self.rows]
+
+    def cuts(self, duals: Array) -> tuple[Array, Array]:
+        """For each stage: its cost + slopes . capacities >= level. True for any duals."""
+        program, whole = self._program, np.zeros(self._program.rows)
+        whole[self.rows] = duals
+        terms = dual_terms(program, np.zeros(program.columns), whole)
+        levels = self._by_stage(self.row_stage, terms.by_row)
+        levels += self._by_stage(self.column_stage, terms.by_column)
+        at = self.row_stage[self.rows], self.rows
+        weights = sparse.csr_array((terms.duals[self.rows], at), (self.count, program.rows))
+        slopes = (weights @ program.matrix)[:, self.kept].toarray()
+        # Raising a slope is safe on a capacity.
+        faint = (slopes < ROUNDING) & (slopes > -1e-9) & (program.lower[self.kept] >= 0)
+        return np.where(faint, 0, slopes), levels
+
+    def least_costs(self) -> Array:
+        """What each stage costs at least, by the bounds of its columns alone."""
+        program = self._program
+        end = np.where(program.cost > 0, program.lower, program.upper)
+        return self._by_stage(self.column_stage, program.cost * np.where(program.cost, end, 0))
+
+    def _repaired(self, duals: Array) -> Array:
+        if self._repair is None:
+            program, operating = self._program, self.column_stage >= 0
+            held = ~operating & (program.cost > 0)
+            held[self._state_columns] = True
+            self._repair = DualRepair(
+                replace(program, cost=program.cost * operating), held, operating
+            )
+        return self._repair(duals)
+
+    def _with_least_rents(self, primal: Array, duals: Array) -> Array:
+        """Magnanti and Wong's choice among the duals of an asset that is not built.
+
+        A solver may give it any rent up to its cost, which would make it look all but profitable.
+        """
+        program, capacity = self._program, self._capacity
+        unbuilt = np.where((capacity >= 0) & (primal[capacity] < UNBUILT), capacity, -1)
+        columns = np.flatnonzero(unbuilt >= 0)
+        rows = np.flatnonzero(private_rows(program, unbuilt, np.arange(program.columns)) >= 0)
+        if not len(rows):
+            return duals
+        shared = duals.copy()
+        shared[rows] = 0
+        priced = replace(program, cost=program.cost - shared @ program.matrix)
+        alone = priced.subset(rows, columns)
+        room = program.matrix[rows] @ (self.column_stage < 0).astype(float)
+        alone = replace(alone, row_lower=alone.row_lower - room, row_upper=alone.row_upper - room)
+        found = SmallLpSolver(presolve=True).solve(alone).duals
+        if found is None:
+            return duals
+        shared[rows] = found
+        return shared
+
+    def _by_stage(self, stage: Positions, values: Array) -> Array:
+        return np.bincount(stage[stage >= 0], values[stage >= 0], self.count).astype(float)
+
+
+def _stages(program: Program, layout: Layout) -> tuple[Positions, Positions]:
+    """The stage of each column and row, or -1. Periods that a row joins are one stage."""
+    operating = layout.operating
+    entries = np.flatnonzero(operating[program.matrix.indices])
+    rows = program.row_of_entries()[entries]
+    periods = layout.period[program.matrix.indices[entries]]
+    row_period = np.full(program.rows, -1)
+    row_period[rows] = periods
+    count = int(layout.period.max(initial=0)) + 1
+    joined: NDArray[np.bool_] = np.zeros((count, count), dtype=bool)
+    joined[row_period[rows], periods] = True
+    stage = connected_components(joined, directed=False)[1]
+    by_row = np.where(row_period >= 0, stage[row_period], -1)
+    return np.where(operating, stage[layout.period], -1), by_row

@@ -9,18 +9,16 @@ import numpy as np
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Program
+from pypsa_learning.formulation.program import Program, continuous_relaxation
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.methods.proof.dual_repair import proven_bound, proven_terms
 from pypsa_learning.methods.proof.envelope import Envelope, envelope, shortfalls
 from pypsa_learning.methods.proof.master import Master
-from pypsa_learning.methods.search import LEAST_GAP, Search, Stop
+from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.settings import LEAST_GAP, PROBE_WORK, ROUGH
 from pypsa_learning.solvers.highs_small import Basis, SmallLpSolver
-from pypsa_learning.solvers.interface import ROUGH, Outcome, Request
-
-# A probe needs no new envelope, and counts as this much of a master LP.
-PROBE_WORK = 0.25
+from pypsa_learning.solvers.interface import Outcome, Request
 
 
 @dataclass(frozen=True)
@@ -89,13 +87,13 @@ class Relaxation:
     def prove_at_root(self) -> None:
         """What the cuts prove without any branching."""
         if master := self.search.master:
-            box = self.affordable(self.search.box, self.search.plan.cost, may_solve=False)
+            box = self.affordable(self.search.task.box, self.search.plan.cost, may_solve=False)
             self.search.prove(min(self.master_bound(master, box).bound, self.search.plan.cost))
 
     def affordable(self, box: Box, cutoff: float, may_solve: bool = True) -> Box:
         """Cap each curve where its cost alone would lift any plan above the cutoff."""
         least = self.least_other_cost(box, may_solve)
-        return within_budget(self.model, box, cutoff - least + 1e-6 * self.search.size)
+        return within_budget(self.model, box, cutoff - least + LEAST_GAP * self.search.size)
 
     def probe(self, program: Program) -> Outcome:
         """On a solver of its own, as these LPs have a row more."""
@@ -127,13 +125,6 @@ class Relaxation:
         terms = np.arange(master.problem.program.columns, master.with_cuts.columns)
         program = master.problem.within(master.with_cuts, box).with_values(terms, cost=0)
         return proven_bound(self.solve_master(SmallLpSolver(), program), program)
-
-
-def continuous_relaxation(program: Program) -> Program:
-    """A linear program with no higher objective, given that the quadratic part is convex."""
-    lower = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)
-    kind = np.zeros_like(program.kind)
-    return replace(program, lower=lower, kind=kind, hessian=None, ordered_sets=())
 
 
 def _relaxed(problem: Problem, program: Program, outcome: Outcome, below: Envelope) -> Relaxed:

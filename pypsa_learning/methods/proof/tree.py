@@ -10,7 +10,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,34 +18,28 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.branching import Branch, Brancher, blame_for
 from pypsa_learning.methods.proof.master import Master
-from pypsa_learning.methods.proof.reduction import reduce_ranges
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.methods.proof.tightening import at_node, by_optimisation
-from pypsa_learning.methods.search import LEAST_GAP, Search
+from pypsa_learning.methods.proof.tightening import at_node, by_optimisation, reduce_ranges
+from pypsa_learning.methods.search import Ending, Search
 from pypsa_learning.methods.sequential import descend
 from pypsa_learning.methods.steps import plan_from
+from pypsa_learning.settings import (
+    LEAST_GAP,
+    MOST_BOXES_TO_RESTART,
+    MOST_COLUMNS_TO_PROBE,
+    ROUGH,
+    WorkLimit,
+)
 from pypsa_learning.solvers.highs_small import Basis
-from pypsa_learning.solvers.interface import ROUGH, Request
-
-# While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
-MOST_BOXES_TO_RESTART = 30
-# On a master this small, an LP costs far less than an envelope, so every box is tightened by LPs.
-MOST_COLUMNS_TO_PROBE = 150
-
-
-@dataclass(frozen=True)
-class WorkLimit:
-    """Limits on work that do not depend on the clock."""
-
-    solves: float = math.inf
-    master_solves: float = math.inf
+from pypsa_learning.solvers.interface import Request
 
 
 class BranchAndBound:
     """One proof, on a search that has a plan already."""
 
     def __init__(self, search: Search, limit: WorkLimit) -> None:
-        self._search, self._root, self._gap = search, search.box, max(search.options.gap, LEAST_GAP)
+        self._search, self._root = search, search.task.box
+        self._gap = max(search.task.options.gap, LEAST_GAP)
         self._relaxation, self._model = Relaxation(search), search.problem.model
         self._last_solve = search.solves + limit.solves
         self._most_master_solves = limit.master_solves
@@ -55,24 +49,25 @@ class BranchAndBound:
         # The least bound of all that has been set aside.
         self._closed = math.inf
 
-    def run(self) -> None:
+    def run(self) -> Ending:
         search, relaxation = self._search, self._relaxation
-        search.has_branched = True
         if search.bound < self._target and self._can_go_on:
             self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
             self._restart()
             while self._goes_on():
                 self._examine(*heapq.heappop(self._open))
-                search.log_progress()
-        search.cause = None if search.is_proven else self._cause()
+                search.announce()
+        if search.is_proven:
+            return Ending(has_branched=True)
+        return Ending("suboptimal", self._cause(), has_branched=True)
 
     def _goes_on(self) -> bool:
         lowest = self._open[0][0] if self._open else math.inf
         self._search.prove(min(lowest, self._closed))
-        return lowest < self._target and self._can_go_on and not self._search.contradicted
+        return lowest < self._target and self._can_go_on and not self._search.is_contradicted
 
     def _cause(self) -> str:
-        if self._search.contradicted:
+        if self._search.is_contradicted:
             return "the bound was withdrawn"
         if not self._can_go_on:
             return "the work that this method allows itself is used up"
@@ -88,7 +83,7 @@ class BranchAndBound:
     @property
     def _wanted(self) -> float:
         """Cuts that only just reach the target would leave a very deep tree."""
-        margin = 0.3 if self._search.solver.is_large else 0.5
+        margin = self._search.profile.cut_margin
         return self._target + margin * (self._search.plan.cost - self._target)
 
     @property
@@ -191,7 +186,7 @@ class BranchAndBound:
         # Cuts at the chords' slopes serve the whole box. A second core tries the state's own.
         on_chords = ~(model.spend_weight + model.convex_weight).any(axis=1, keepdims=True)
         tried = [np.where(on_chords, relaxed.below.prices, marginal)]
-        if search.width > 1:
+        if search.solver.features.width > 1:
             same = np.allclose(tried[0], marginal)
             tried.append((marginal + model.gradient(search.plan.state)) / 2 if same else marginal)
         programs = [problem.priced(p) for p in tried]

@@ -14,9 +14,7 @@ import pandas as pd
 from linopy import Model
 from pypsa import Network
 
-from pypsa_learning.network.attach import PREFIX
-
-_OURS = tuple(f"{PREFIX}_{part}" for part in ("state", "limits", "existing", "curve"))
+from pypsa_learning.model.build import build_of
 
 
 class Additions(NamedTuple):
@@ -36,9 +34,11 @@ def observe(function: Callable[..., Any], n: Network, snapshots: pd.Index) -> Ad
     digest = hashlib.sha256(model.objective.sense.encode())
     # Rounded, as the difference carries the rounding errors of the curves' own terms.
     _add(digest, used[0], np.char.mod("%.10g", change.to_numpy()))
+    attachment = build_of(n).attachment
+    own_names = attachment.own_names if attachment else set()
     ours = [np.empty(0, dtype=int)]
     for name, variable in model.variables.items():
-        if name.startswith(_OURS):
+        if name in own_names:
             ours.append(variable.labels.to_numpy().ravel())
         else:
             kind = {key: value for key, value in variable.attrs.items() if key != "label_range"}
@@ -46,7 +46,7 @@ def observe(function: Callable[..., Any], n: Network, snapshots: pd.Index) -> Ad
                 digest, repr(sorted(kind.items())), variable.labels, variable.lower, variable.upper
             )
     for name, constraint in model.constraints.items():
-        if not name.startswith(_OURS):
+        if name not in own_names:
             data = constraint.data
             _add(digest, data["labels"] >= 0, *data.drop_vars("labels").values())
             used.append(data["vars"].to_numpy())

@@ -7,14 +7,16 @@ import pickle
 import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.methods.memory import Memory, carrying
+from pypsa_learning.integration.optimize import call_for, learns
+from pypsa_learning.methods.warm_start import WarmStart
 from pypsa_learning.results import storage
+from pypsa_learning.solve import solve
 from pypsa_learning.studies.arguments import with_options
 from pypsa_learning.studies.sweep import plans
 from pypsa_learning.studies.sweep.additions import observe
@@ -46,7 +48,7 @@ class Job:
         saved: Collection[str] = (),
         *,
         start: plans.Plan | None = None,
-        memory: Memory | None = None,
+        memory: WarmStart | None = None,
         donor: bool = False,
     ) -> Record:
         """Solve a case, unless its `additions` are among the `saved`: then only they come back.
@@ -59,10 +61,12 @@ class Job:
                 n, arguments = self.network_of(case), self._watched(record, saved)
                 if start is not None:
                     arguments = with_options(arguments, start=self._holding(start))
-                with carrying(memory or Memory()) as carried:
-                    condition = n.optimize(**arguments)[1]
+                if not learns(n, arguments.get("learning")):
+                    return {"error": "no plan with learning: no member can be built"}
+                call = replace(call_for(n, arguments), warm_start=memory or WarmStart())
+                _, condition, found = solve(call)
                 record["warnings"] = "\n".join(warnings_found)
-                record |= {"memory": carried.found} if donor else {}
+                record |= {"memory": found} if donor else {}
                 return self._outcome(n, condition, record)
         except _AlreadySaved:
             return record

@@ -8,7 +8,7 @@ from __future__ import annotations
 import base64
 import logging
 
-from pypsa_learning.methods.memory import Memory
+from pypsa_learning.methods.warm_start import WarmStart
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +25,8 @@ class Sharing:
         self._unaided = max(workers, 2) if wanted else cases
         self._place = {case: place for place, case in enumerate(self.order)}
         self._donors = self.order[: self._donor_count(self.order[-1])]
-        self._found: dict[int, Memory] = {}
-        self._merged = 0, Memory()
+        self._found: dict[int, WarmStart] = {}
+        self._merged = 0, WarmStart()
 
     def is_donor(self, case: int) -> bool:
         return self._place[case] < len(self._donors)
@@ -34,36 +34,36 @@ class Sharing:
     def is_ready(self, case: int) -> bool:
         return all(donor in self._found for donor in self._donors[: self._donor_count(case)])
 
-    def memory_for(self, case: int) -> Memory:
+    def memory_for(self, case: int) -> WarmStart:
         count = self._donor_count(case)
         if count != self._merged[0]:
             self._merged = (
                 count,
-                Memory.merged(self._found[donor] for donor in self._donors[:count]),
+                WarmStart.merged(self._found[donor] for donor in self._donors[:count]),
             )
         return self._merged[1]
 
-    def finish(self, case: int, found: Memory | None) -> None:
+    def finish(self, case: int, found: WarmStart | None) -> None:
         if self.is_donor(case):
-            self._found[case] = found or Memory()
+            self._found[case] = found or WarmStart()
 
     def _donor_count(self, case: int) -> int:
         place = self._place[case]
         return 0 if place < self._unaided else min(place // 2 + 1, MOST_DONORS)
 
 
-def as_text(memory: Memory) -> str:
+def as_text(memory: WarmStart) -> str:
     """For a saved case. Too large a memory is left out, which only costs a resumed sweep time."""
     data = memory.to_bytes()
     return base64.b64encode(data).decode() if len(data) <= MOST_BYTES_SAVED else ""
 
 
-def from_text(text: str) -> Memory:
+def from_text(text: str) -> WarmStart:
     try:
-        return Memory.from_bytes(base64.b64decode(text)) if text else Memory()
+        return WarmStart.from_bytes(base64.b64decode(text)) if text else WarmStart()
     except ValueError as error:
         logger.warning("A saved case passes nothing on to the others: %s.", error)
-        return Memory()
+        return WarmStart()
 
 
 def _spread(cases: int) -> list[int]:

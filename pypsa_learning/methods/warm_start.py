@@ -6,19 +6,16 @@ computed anew from duals, which give a true one whatever they are.
 
 from __future__ import annotations
 
-import hashlib
 import io
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.methods.search import Search
 
 # The newest duals are kept, up to this many numbers.
@@ -26,7 +23,7 @@ MOST_NUMBERS = 8_000_000
 
 
 @dataclass(frozen=True)
-class Memory:
+class WarmStart:
     """In the units of the user's model, and in the columns and rows of the presolved one."""
 
     shape: str = ""
@@ -35,37 +32,37 @@ class Memory:
     duals: list[Array] = field(default_factory=list)
 
     @classmethod
-    def of(cls, search: Search, known_cuts: int = 0) -> Memory:
-        """What a search has found, without the cuts that it was given."""
+    def of(cls, search: Search, own_only: bool = False) -> WarmStart:
+        """A search's plan and cuts, or only those cuts that it was not given."""
         scaling, master = search.presolved.scaling, search.master
         plans = [search.plan.primal * scaling.columns] if search.best else []
         duals = []
         if master:
             master.read_solutions()
             units = scaling.objective / scaling.rows[master.operation.rows]
-            duals = [units * own for own in _newest(master.duals[known_cuts:])]
+            duals = [units * own for own in _newest(master.duals[master.inherited * own_only :])]
         return cls(shape_of(search), plans, duals)
 
     @classmethod
-    def merged(cls, memories: Iterable[Memory]) -> Memory:
+    def merged(cls, starts: Iterable[WarmStart]) -> WarmStart:
         """All that fit the last one which holds anything."""
-        held = [memory for memory in memories if memory.shape]
-        like = [memory for memory in held if memory.shape == held[-1].shape]
+        held = [start for start in starts if start.shape]
+        like = [start for start in held if start.shape == held[-1].shape]
         plans, duals = ([a for m in like for a in getattr(m, part)] for part in ("plans", "duals"))
         return cls(held[-1].shape, _newest(plans), _newest(duals)) if held else cls()
 
-    def give_to(self, search: Search) -> None:
+    def give_to(self, search: Search, resumed: bool = False) -> None:
         """Add the cuts, and offer the cheapest plan that is feasible."""
         if self.shape != shape_of(search):
             return
         scaling, master = search.presolved.scaling, search.master
         if master:
             units = scaling.objective / scaling.rows[master.operation.rows]
-            master.add_cuts([duals / units for duals in self.duals])
+            master.inherit([duals / units for duals in self.duals])
         plans = [search.problem.plan_of(primal / scaling.columns) for primal in self.plans]
         for plan in sorted(plans, key=lambda plan: plan.cost):
             if search.presolved.violation(plan.primal).is_tolerable:
-                search.offer(plan)
+                search.offer(replace(plan, is_resumed=resumed))
                 break
 
     def to_bytes(self, **notes: Any) -> bytes:
@@ -76,74 +73,26 @@ class Memory:
         return file.getvalue()
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> Memory:
+    def from_bytes(cls, data: bytes) -> WarmStart:
         """Runs no code. Raises ValueError if the data is damaged."""
         return read_archive(data)[0]
 
 
-def read_archive(data: bytes) -> tuple[Memory, dict[str, Any]]:
-    """A memory and the notes that were saved with it."""
+def read_archive(data: bytes) -> tuple[WarmStart, dict[str, Any]]:
+    """A warm start and the notes that were saved with it."""
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             notes = json.loads(archive["header"].tobytes())
             plans, duals = (list(archive[part].astype(float)) for part in ("plans", "duals"))
-        return Memory(str(notes.pop("shape")), plans, duals), notes
+        return WarmStart(str(notes.pop("shape")), plans, duals), notes
     # Damage shows in zipfile, NumPy or json, each with errors of its own.
     except Exception as error:
         raise ValueError(f"it is no whole archive of plans and cuts ({error})") from None
 
 
-@dataclass
-class Carried:
-    given: Memory
-    found: Memory = field(default_factory=Memory)
-
-
-_carried: ContextVar[Carried | None] = ContextVar("carried", default=None)
-
-
-@contextmanager
-def carrying(given: Memory) -> Iterator[Carried]:
-    """A solve within the block starts from `given`, and leaves what it adds in `found`."""
-    carried = Carried(given)
-    token = _carried.set(carried)
-    try:
-        yield carried
-    finally:
-        _carried.reset(token)
-
-
-def now_carried() -> Carried | None:
-    return _carried.get()
-
-
 def shape_of(search: Search) -> str:
     rows = len(search.master.operation.rows) if search.master else 0
     return fingerprint(search.presolved.layout, rows)
-
-
-def fingerprint(*parts: Any) -> str:
-    """Of numbers and arrays, in any nesting of sequences, mappings and dataclasses."""
-    digest = hashlib.sha256()
-    for array in _arrays(parts):
-        digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
-
-
-def _arrays(part: Any) -> Iterator[np.ndarray]:
-    if is_dataclass(part):
-        part = [getattr(part, item.name) for item in fields(part)]
-    elif sparse.issparse(part):
-        part = [part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64)]
-    elif isinstance(part, dict):
-        part = list(part.items())
-    if isinstance(part, list | tuple):
-        yield np.array([len(part)])
-        for item in part:
-            yield from _arrays(item)
-    else:
-        yield np.atleast_1d(np.asarray([] if part is None else part, dtype=float))
 
 
 def _newest(arrays: list[Array]) -> list[Array]:

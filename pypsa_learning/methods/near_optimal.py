@@ -13,29 +13,21 @@ import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.pieces import WIDEST_RANGE, Pieces
+from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
-from pypsa_learning.formulation.program import Program
-from pypsa_learning.methods.catalogue import Task
+from pypsa_learning.formulation.program import Program, continuous_relaxation, with_integers_fixed
 from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.methods.proof.dual_repair import proven_bound
-from pypsa_learning.methods.proof.relaxation import continuous_relaxation
-from pypsa_learning.methods.search import LEAST_GAP, Search, Stop
-from pypsa_learning.methods.sequential import (
-    LARGE_LP_TOLERANCE,
-    MOST_STEPS,
-    SMALL_LP_TOLERANCE,
-    chord_guess,
-)
-from pypsa_learning.methods.steps import plan_from, with_integers_fixed
+from pypsa_learning.methods.search import Ending, Search, Stop
+from pypsa_learning.methods.steps import plan_from
+from pypsa_learning.settings import LEAST_GAP, MOST_ENTRIES_FOR_A_MILP, MOST_STEPS
 from pypsa_learning.solvers.interface import Request
 
-MOST_ENTRIES_FOR_A_MILP = 10_000
 MILP_ROUNDS = {"sequential": 0, "binary": 1, "sos2": 1, "auto": 4, "global": 40}
 
 
 @dataclass(frozen=True)
-class CostConstrained:
+class NearOptimal:
     """A method for a search whose own cost model is 0, since a column carries the cost."""
 
     model: CostModel
@@ -44,7 +36,8 @@ class CostConstrained:
     """The money in one unit of that column."""
     start: Array | None
 
-    def __call__(self, search: Search, task: Task) -> bool:
+    def __call__(self, search: Search) -> Ending:
+        task = search.task
         method, gap = task.options.method, max(task.options.gap, LEAST_GAP)
         rounds = MILP_ROUNDS[method]
         if method == "auto" and search.problem.program.matrix.nnz > MOST_ENTRIES_FOR_A_MILP:
@@ -52,17 +45,17 @@ class CostConstrained:
         start = self.start
         if start is None:
             start = np.zeros_like(task.box.lower)
-            start[DRIVER] = chord_guess(task.box, task.scale)
+            start[DRIVER] = task.far_drivers
         condition = self._descend(search, start)
         if rounds:
-            self._bound(search, task, rounds, gap)
+            self._bound(search, rounds, gap)
         if search.best is None:
             # Tangents overstate the cost, so their being infeasible proves nothing.
             raise Stop("unknown" if "infeasible" in condition else condition)
-        return method not in ("auto", "global") or search.gap <= gap
+        reached = method not in ("auto", "global") or search.is_proven
+        return Ending("optimal" if reached else "suboptimal")
 
     def _descend(self, search: Search, state: Array) -> str:
-        tolerance = LARGE_LP_TOLERANCE if search.solver.is_large else SMALL_LP_TOLERANCE
         last = math.inf
         for _ in range(MOST_STEPS):
             program = self._with(search, tangent_block(self.model, state))
@@ -79,18 +72,17 @@ class CostConstrained:
             if self._holds(search.problem.program, primal):
                 prices = plan.prices and plan.prices._replace(primal=primal)
                 search.offer(replace(plan, primal=primal, cost=cost, prices=prices))
-                if abs(last - cost) <= tolerance * search.size:
+                if abs(last - cost) <= search.profile.tolerance * search.size:
                     break
             last = cost
         return "unknown"
 
-    def _bound(self, search: Search, task: Task, rounds: int, gap: float) -> None:
+    def _bound(self, search: Search, rounds: int, gap: float) -> None:
         """Solve MILPs, each with breakpoints where the last one's plan was."""
-        model, problem = self.model, search.problem
+        model, problem, task = self.model, search.problem, search.task
         box = within_budget(model, task.box, self._most_cost(search))
-        widest = WIDEST_RANGE * np.maximum(task.scale, model.curves.reference[:, 0])
         around = search.best.state if search.best else None
-        pieces = Pieces.on(model, box, widest, task.segmentation, around)
+        pieces = Pieces.on(model, box, task.widest, task.segmentation, around)
         for _ in range(rounds):
             block = piecewise_block(model, pieces.box, pieces.grids, task.sos2)
             program = problem.within(self._with(search, block), pieces.box)

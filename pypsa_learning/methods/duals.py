@@ -7,17 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.search import Search
-from pypsa_learning.methods.steps import plan_from, solve_near, with_integers_fixed
-from pypsa_learning.solvers.interface import Request
+from pypsa_learning.methods.steps import held_near, plan_from
+from pypsa_learning.settings import MOST_FORGONE
+from pypsa_learning.solvers.interface import Outcome, Request
 
-# The share of the total cost that assets may gain by leaving the plan at its prices.
-MOST_FORGONE = 4e-4
 # How far, relative to itself, the state may move in an LP that is held close to the plan.
-REACH = 1e-3
+_CLOSE = 1e-3
 
 
 def price_plan(search: Search) -> None:
@@ -31,7 +30,7 @@ def price_plan(search: Search) -> None:
         return
     program = with_integers_fixed(problem.priced(problem.model.gradient(plan.state)), plan.primal)
     # A large LP at these prices has been solved already, and its duals did not fit.
-    found = None if plan.prices and search.solver.is_large else _at_own_prices(search, program)
+    found = None if plan.prices and search.profile.spares_lps else _at_own_prices(search, program)
     found = found or _held_close(search, program)
     if _is_clearly_better(search, found):
         search.offer(found)
@@ -44,7 +43,7 @@ def _has_own_prices(search: Search) -> bool:
     plan, problem = search.plan, search.problem
     if plan.prices is None or plan.priced_at is None:
         return plan.prices is not None
-    if search.solver.is_large:
+    if search.profile.spares_lps:
         program = problem.priced(plan.priced_at)
         forgone = program.objective(plan.primal) - program.objective(plan.prices.primal)
         return forgone <= MOST_FORGONE * search.size
@@ -53,21 +52,28 @@ def _has_own_prices(search: Search) -> bool:
 
 
 def _at_own_prices(search: Search, program: Program) -> Plan | None:
-    program, outcome = solve_near(search, program, Request(), search.plan.state)
+    program, outcome = _solved(search, program)
     found = plan_from(search, program, outcome)
     forgone = program.objective(search.plan.primal) - proven_bound(outcome, program)
     fits = forgone <= MOST_FORGONE * search.size or _is_clearly_better(search, found)
     return found if fits else None
 
 
+def _solved(search: Search, program: Program) -> tuple[Program, Outcome]:
+    outcome, state = search.solve(program), search.plan.state
+    if "unbounded" in outcome.condition and (near := held_near(search.problem, program, state)):
+        return near, search.solve(near)
+    return program, outcome
+
+
 def _held_close(search: Search, program: Program) -> Plan:
     state, problem = search.plan.state, search.problem
-    reach = REACH * (np.abs(state) + problem.units)
+    reach = _CLOSE * (np.abs(state) + problem.units)
     close = problem.within(program, Box(state - reach, state + reach))
     # The duals of a vertex put no more on the narrow box than they must.
-    outcome = search.solve(close, Request(strict=not search.solver.is_large))
+    outcome = search.solve(close, Request(strict=not search.profile.spares_lps))
     if outcome.duals is None:
-        close, outcome = solve_near(search, program, Request(), state)
+        close, outcome = _solved(search, program)
     return plan_from(search, close, outcome)
 
 

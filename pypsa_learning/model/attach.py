@@ -10,19 +10,29 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.compat.linopy_api import HAS_SOS
+from pypsa_learning.compat.linopy_arrays import objective_terms
+from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.formulation.breakpoints import Segmentation
-from pypsa_learning.formulation.linopy_io import remove_program, sum_of
+from pypsa_learning.formulation.linopy_io import sum_of
+from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.piecewise import piecewise_block
 from pypsa_learning.formulation.program import Positions
-from pypsa_learning.formulation.state import OwnBuild, StateMap, StateVariables, add_state
+from pypsa_learning.formulation.state import (
+    OwnBuild,
+    StateMap,
+    StateVariables,
+    add_state,
+    define_cost,
+)
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.network.layout import snapshot_periods
 from pypsa_learning.parameters.options import Options
+from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
 
 PREFIX = "learning"
 HOURS_A_YEAR = 8760
@@ -43,6 +53,18 @@ class Attachment:
     @property
     def room(self) -> Array:
         return np.array([curve.room for curve in self.membership.curves])
+
+    @property
+    def own_names(self) -> set[str]:
+        """Of all the variables and constraints that learning has added."""
+        parts = self.variables.limits, self.variables.curve
+        names = {name for part in parts for name in (*part.variables, *part.constraints)}
+        return {self.variables.variable, f"{PREFIX}_existing", *names}
+
+    def share_in(self, model: linopy.Model) -> float:
+        """The weight of the learning cost in the objective; 1 unless the user has changed it."""
+        labels, coefficients = objective_terms(model)
+        return float(coefficients[labels == self.variables.cost].sum() / self.variables.cost_unit)
 
     def segmentation(self, options: Options) -> Segmentation:
         names, counts = [curve.name for curve in self.membership.curves], options.segments
@@ -77,10 +99,27 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
     return Attachment(membership, options, variables, source, capacities, snapshots)
 
 
+def add_curves(n: Network, attachment: Attachment) -> Pieces:
+    """Define the learning cost by piecewise curves, so that the model is whole without us."""
+    model, purchases = attachment.membership.cost_model, attachment.membership.purchases
+    most = np.full(len(attachment.source.labels), np.inf)
+    most[: len(purchases)] = purchases["most"]
+    scale = np.maximum(capacity_scale(n, attachment.membership), model.curves.reference[:, 0])
+    stated = np.where(np.isinf(attachment.room), 0, attachment.room)
+    widest = np.clip(stated, ASSUMED_RANGE * scale, WIDEST_RANGE * scale)
+    box = attachment.source.box(model, most, attachment.room)
+    pieces = Pieces.on(model, box, widest, attachment.segmentation(attachment.options))
+    sos2 = attachment.options.method == "sos2" and HAS_SOS
+    block = piecewise_block(model, pieces.box, pieces.grids, sos2)
+    with linopy_as_in_pypsa():
+        define_cost(n.model, attachment.variables, block)
+    return pieces
+
+
 def detach(model: linopy.Model, attachment: Attachment) -> None:
     """Give the members their input costs back, wherever the learning cost has come to stand."""
-    for part in (attachment.variables.block_name, f"{PREFIX}_limits"):
-        remove_program(model, part)
+    attachment.variables.curve.remove_from(model)
+    attachment.variables.limits.remove_from(model)
     purchases, unit = attachment.membership.purchases, attachment.variables.cost_unit
     coefficients = np.append(purchases["replaced"] / unit, -1)
     difference = sum_of(
@@ -102,6 +141,13 @@ def capacity_scale(n: Network, membership: Membership) -> Array:
     scale /= regions.groupby(members["curve"]).first().to_numpy()
     scale = membership.cost_model.exchange @ scale
     return np.where(scale > 0, scale, membership.cost_model.curves.reference[:, 0])
+
+
+def snapshot_periods(snapshots: pd.Index) -> Positions:
+    """The position of each snapshot's period among the modelled ones."""
+    if not isinstance(snapshots, pd.MultiIndex):
+        return np.zeros(len(snapshots), dtype=np.intp)
+    return np.unique(snapshots.get_level_values("period"), return_inverse=True)[1]
 
 
 def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:

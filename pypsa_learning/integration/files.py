@@ -12,44 +12,48 @@ from pypsa import Network
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.selection import is_member
+from pypsa_learning.model.call import original
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import STALE, is_stale
 from pypsa_learning.results.paid_costs import book_plain_plan
 
 logger = logging.getLogger(__name__)
 
-
-def imported(original: Callable[..., Any], n: Network, *args: Any, **kwargs: Any) -> Any:
-    """A file that was solved again without us must not show the discounts of its former plan."""
-    result = original(n, *args, **kwargs)
-    # A network opens whatever is wrong with our data. That is reported when it is used.
-    with suppress(LearningError):
-        if storage.KEY in n.meta:
-            storage.rejoin(n)
-            if is_stale(n):
-                book_plain_plan(n)
-                logger.warning(STALE)
-    return result
+IMPORTERS = [f"import_from_{kind}" for kind in ("csv_folder", "excel", "hdf5", "netcdf")]
 
 
-def exported_to_excel(original: Callable[..., Any], n: Network, *args: Any, **kwargs: Any) -> Any:
+def importer(name: str) -> Callable[..., Any]:
+    def imported(n: Network, *args: Any, **kwargs: Any) -> Any:
+        """A file that was solved again without us must not show its former plan's discounts."""
+        result = original[name](n, *args, **kwargs)
+        # A network opens whatever is wrong with our data. That is reported when it is used.
+        with suppress(LearningError):
+            if storage.KEY in n.meta:
+                storage.rejoin(n)
+                if is_stale(n):
+                    book_plain_plan(n)
+                    logger.warning(STALE)
+        return result
+
+    return imported
+
+
+def export_to_excel(n: Network, *args: Any, **kwargs: Any) -> Any:
     """PyPSA gives each entry of `meta` one cell, and a cell cuts long text short."""
     if storage.KEY not in n.meta:
-        return original(n, *args, **kwargs)
+        return original["export_to_excel"](n, *args, **kwargs)
     whole = n.meta
     n.meta = storage.split_for_excel(whole)
     try:
-        return original(n, *args, **kwargs)
+        return original["export_to_excel"](n, *args, **kwargs)
     finally:
         n.meta = whole
 
 
-def merged(
-    original: Callable[..., Any], n: Network, other: Network, *args: Any, **kwargs: Any
-) -> Any:
+def merge(n: Network, other: Network, *args: Any, **kwargs: Any) -> Any:
     """PyPSA keeps the first network's `meta`, whose results know nothing of the other's assets."""
     own, others = storage.load(n), storage.load(other)
-    result = original(n, other, *args, **kwargs)
+    result = original["merge"](n, other, *args, **kwargs)
     if lost := [name for name, t in others.technologies.items() if own.technologies.get(name) != t]:
         logger.warning(
             "A merge keeps the first network's technologies only, so not the other's %s. "
@@ -60,3 +64,11 @@ def merged(
         storage.update(n if result is None else result, solution=None)
         logger.warning("The merge adds members, so the learning results are dropped. Solve again.")
     return result
+
+
+def set_meta(n: Network, new: dict[str, Any]) -> None:
+    """PyPSA-Eur replaces `n.meta` with its configuration, which must not drop the curves."""
+    ours = storage.entries(vars(n).get("_meta", {}))
+    original["meta"].fset(n, new)
+    if ours and storage.KEY not in new:
+        n._meta = {**new, **ours}

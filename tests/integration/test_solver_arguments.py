@@ -13,9 +13,9 @@ from networks import one_year
 from stacks import needs_linopy, needs_pypsa
 
 from pypsa_learning import LearningError
-from pypsa_learning.network import infeasibility
-from pypsa_learning.network.patches import original
-from pypsa_learning.network.solver_arguments import ARGUMENTS, solver_choice
+from pypsa_learning.model import infeasibility
+from pypsa_learning.model.call import original
+from pypsa_learning.model.solver_arguments import ARGUMENTS, solver_choice
 
 pytestmark = pytest.mark.core
 

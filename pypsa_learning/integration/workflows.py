@@ -2,57 +2,61 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.networks import Optimizer, network_of, objective_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import members_of
-from pypsa_learning.network.attach import Attachment
-from pypsa_learning.network.current_model import build_of, switched_off
-from pypsa_learning.network.patches import MGA_BUDGET, arguments_of, original
-from pypsa_learning.network.recording import replace_report
+from pypsa_learning.model.attach import Attachment
+from pypsa_learning.model.build import build_of, switched_off
+from pypsa_learning.model.call import Call, original
+from pypsa_learning.model.recording import replace_report
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import current_solution
 from pypsa_learning.results.report import Report
 
-Check = Callable[[Network, dict[str, Any]], None]
 ITERATIVE = "optimize_transmission_expansion_iteratively"
+ROLLING = "optimize_with_rolling_horizon"
+WORKFLOWS = (
+    ITERATIVE,
+    ROLLING,
+    "optimize_mga",
+    "optimize_mga_in_direction",
+    "optimize_security_constrained",
+)
+MGA_BUDGET, MGA_WORKER = "_add_near_opt_constraint", "_solve_single_direction"
 
 
-def workflow_methods() -> dict[str, Callable[..., Any]]:
-    """Our versions of the workflows, by PyPSA's names."""
-    unchecked = "optimize_mga", "optimize_mga_in_direction", "optimize_security_constrained"
-    rolling = "optimize_with_rolling_horizon"
-    return {name: _workflow(name) for name in unchecked} | {
-        rolling: _workflow(rolling, _refuse_rolling_investment),
-        ITERATIVE: _expand_iteratively,
-        MGA_BUDGET: _limit_cost,
-    }
-
-
-def _workflow(name: str, check: Check | None = None) -> Callable[..., Any]:
-    """One of PyPSA's workflows, refused where `check` says so and true to `learning=False`."""
+def workflow(name: str) -> Callable[..., Any]:
+    """One of PyPSA's workflows, refused where it would be wrong and true to `learning=False`."""
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         n, off = network_of(self), kwargs.get("learning") is False
-        if check and not off and storage.load(n).technologies:
-            check(n, arguments_of(name, *args, **kwargs)[0])
-        with switched_off(self) if off else nullcontext():
-            return original[name](self, *args, **kwargs)
+        if not off and storage.load(n).technologies:
+            if name == ROLLING:
+                _refuse_rolling_investment(n)
+            if name == ITERATIVE:
+                _refuse_learning_branches(n, Call.of(n, name, *args, **kwargs).named)
+        with switched_off(n) if off else nullcontext():
+            result = original[name](self, *args, **kwargs)
+        if name == ITERATIVE:
+            _follow_objective(n)
+        return result
 
     return run
 
 
-def _expand_iteratively(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-    status = _workflow(ITERATIVE, _refuse_learning_branches)(self, *args, **kwargs)
-    _follow_objective(network_of(self))
-    return status
+def in_worker(*args: Any, **kwargs: Any) -> Any:
+    """Unpickling this makes PyPSA's worker processes import us, so that they learn too."""
+    return original[MGA_WORKER](*args, **kwargs)
 
 
 def _follow_objective(n: Network) -> None:
@@ -66,8 +70,8 @@ def _follow_objective(n: Network) -> None:
         replace_report(n, Report(**solution.report | shifted))
 
 
-def _limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
-    n, attachment = network_of(self), build_of(self).attachment
+def limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
+    attachment = build_of(n := network_of(self)).attachment
     if attachment is None:
         original[MGA_BUDGET](self, *args, **kwargs)
         return
@@ -76,7 +80,7 @@ def _limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
         raise LearningError(
             "A near-optimal run needs the optimum with learning. Call n.optimize()."
         )
-    slack = arguments_of(MGA_BUDGET, *args, **kwargs)[0]["slack"]
+    slack = Call.of(n, MGA_BUDGET, *args, **kwargs).named["slack"]
     _add_cost_budget(n, attachment, solution.least_cost, slack)
 
 
@@ -94,7 +98,7 @@ def _add_cost_budget(n: Network, attachment: Attachment, least_cost: float, slac
     n.model.add_constraints(n.model.objective.expression <= limit, name="budget")
 
 
-def _refuse_rolling_investment(n: Network, arguments: dict[str, Any]) -> None:
+def _refuse_rolling_investment(n: Network) -> None:
     members = members_of(n, storage.load(n).technologies)
     if members["extendable"].any():
         raise_problems(
@@ -119,3 +123,29 @@ def _refuse_learning_branches(n: Network, arguments: dict[str, Any]) -> None:
                 "of their technology, or use n.optimize()."
             ]
         )
+
+
+def capex(expressions: Any, *args: Any, **kwargs: Any) -> Any:
+    """The model has one variable for the cost on all curves, which cannot be split by asset."""
+    expression = original["capex"](expressions, *args, **kwargs)
+    attachment = build_of(network_of(expressions)).attachment
+    if attachment is None:
+        return expression
+    given = inspect.signature(original["capex"]).bind(expressions, *args, **kwargs).arguments
+    purchases = attachment.membership.purchases
+    learns = _learns(purchases, given.get("cost_attribute", "capital_cost"))
+    priced = purchases["name"][learns & np.isin(attachment.capacities, expression.vars)]
+    if not priced.empty:
+        raise LearningError(
+            f"expressions.capex() would count {some(priced.unique())} at their costs before "
+            "learning. Leave them out with carrier= or components=, or limit "
+            "n.model.objective.expression, which holds the costs paid."
+        )
+    return expression
+
+
+def _learns(purchases: pd.DataFrame, attribute: str) -> pd.Series | bool:
+    if attribute == "fom_cost":
+        return ~purchases["early"] & (purchases["learning_fom"] > 0)
+    invested = ~purchases["early"] & (purchases["learning_cost"] + purchases["replaced_cost"] > 0)
+    return attribute in ("capital_cost", "overnight_cost") and invested

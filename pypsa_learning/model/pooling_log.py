@@ -6,26 +6,26 @@ import logging
 
 import numpy as np
 import pandas as pd
-from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.network.prepared import Prepared
+from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.blocks import Likeness
+from pypsa_learning.presolve.pipeline import Presolved
 
 logger = logging.getLogger(__name__)
 
 MOST_GROUPS = 4
 
 
-def log_pooling(n: Network, prepared: Prepared) -> None:
-    presolved = prepared.presolved
+def log_pooling(matrices: Matrices, presolved: Presolved) -> None:
+    n = matrices.n
     if presolved.likeness is None or not n.has_periods or not logger.isEnabledFor(logging.INFO):
         return
     before, after = presolved.sizes
     text = f"Pooling vintages leaves {after:,} of {before:,} variables."
     if presolved.is_levelled:
         text += " Marginal costs that are nearly alike count as their least until a plan is priced."
-    apart = _kept_apart(_blocks(n, prepared, presolved.likeness), list(presolved.likeness.traits))
+    apart = _kept_apart(_blocks(matrices, presolved.likeness), list(presolved.likeness.traits))
     listed = [
         f"{component} {carrier!r} ({columns:,} variables) by {reason}"
         for (component, carrier, reason), columns in apart.nlargest(MOST_GROUPS).items()  # type: ignore[misc]
@@ -33,9 +33,9 @@ def log_pooling(n: Network, prepared: Prepared) -> None:
     logger.info(text + f" Kept apart: {'; '.join(listed)}." * bool(listed))
 
 
-def _blocks(n: Network, prepared: Prepared, likeness: Likeness) -> pd.DataFrame:
+def _blocks(matrices: Matrices, likeness: Likeness) -> pd.DataFrame:
     """A row for each block, with its asset's carrier and a name that its vintages share."""
-    assets = []
+    n, assets = matrices.n, []
     for component, nominal in nominal_attrs.items():
         if f"{component}-{nominal}" in n.model.variables:
             labels = n.model.variables[f"{component}-{nominal}"].labels.to_series()
@@ -44,7 +44,7 @@ def _blocks(n: Network, prepared: Prepared, likeness: Likeness) -> pd.DataFrame:
             carrier = np.asarray(static.get("carrier", ""))
             own = {"component": component, "carrier": carrier, "site": np.asarray(site)}
             assets.append(pd.DataFrame(own, labels.to_numpy())[labels.to_numpy() >= 0])
-    table = pd.concat(assets).reindex(prepared.label_of(likeness.capacity))
+    table = pd.concat(assets).reindex(matrices.column_labels[likeness.capacity])
     return table.assign(period=likeness.period, columns=likeness.columns, **likeness.traits)
 
 

@@ -1,8 +1,10 @@
-"""The files that a call asks for, written from the user's own model with its own names."""
+"""Around one call's solves: its limits, the solver's licence, and the files that it asks for."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from pathlib import Path
 
@@ -10,20 +12,53 @@ import numpy as np
 import polars as pl
 from linopy import Model
 from linopy.io import get_printers
+from threadpoolctl import ThreadpoolController
 
+from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.formulation.linopy_io import quiet_linopy
-from pypsa_learning.network.plain_solve import solved_plainly
-from pypsa_learning.runtime.signals import sigterm_as_ctrl_c
+from pypsa_learning.model import infeasibility
+from pypsa_learning.model.attach import Attachment, add_curves
+from pypsa_learning.model.call import Call
+from pypsa_learning.model.solver_arguments import solver_choice
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.option_names import named
+from pypsa_learning.solvers.selection import open_session
+from pypsa_learning.solvers.through_linopy import solved_plainly
 
 logger = logging.getLogger(__name__)
 
 _FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
-def write_files(model: Model, choice: SolverChoice, solved: bool) -> None:
-    """As in linopy, the problem and the solution are kept only with `keep_files`."""
-    keep = choice.arguments.get("keep_files")
+@contextmanager
+def solver_session(
+    call: Call, attachment: Attachment, options: Options, signals: Signals
+) -> Iterator[SolverChoice]:
+    """The user's solver, ready to solve. If the block fails, it leaves the model whole."""
+    model, keys = call.n.model, ("solver_name", "solver_options", "log_to_console")
+    name, solver_options, loud = map(call.named.get, keys)
+    choice, seconds = solver_choice(name, solver_options, loud, call.others)
+    call.clock.limit_to(min(options.time_limit or seconds, seconds))
+    # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
+    model.solver_model, model.status = None, "initialized"
+    infeasibility.forget(model)
+    with open_session(choice, model.solver_dir) as opened, own_scheduler(), _threads_within(choice):
+        try:
+            with linopy_as_in_pypsa():
+                yield opened
+        except BaseException as error:
+            add_curves(call.n, attachment)
+            if isinstance(error, Exception):
+                write_files(model, choice, signals)
+            raise
+
+
+def write_files(model: Model, choice: SolverChoice, signals: Signals) -> None:
+    """From the user's own model. As in linopy, a problem or solution needs `keep_files`."""
+    keep, solved = choice.arguments.get("keep_files"), model.status == "ok"
     wanted = {
         "problem_fn": (_write_problem, keep),
         "solution_fn": (_write_solution, keep and solved),
@@ -32,11 +67,23 @@ def write_files(model: Model, choice: SolverChoice, solved: bool) -> None:
     for argument, (write, is_wanted) in wanted.items():
         try:
             if is_wanted:
-                with sigterm_as_ctrl_c():
+                with signals.released():
                     write(model, choice)
         # The plan is not in the network yet, and no file is worth losing it.
         except (Exception, KeyboardInterrupt) as error:
             logger.warning("%s was not written: %r", argument, error)
+
+
+@contextmanager
+def _threads_within(choice: SolverChoice) -> Iterator[None]:
+    """NumPy's own threads count towards the user's limit too. No pool gets more than it had."""
+    limits = [int(count) for count in named(choice.options, ["threads"]).values() if int(count) > 0]
+    with ExitStack() as stack:
+        for pool in ThreadpoolController().lib_controllers if limits else ():
+            if pool.num_threads > min(limits):
+                stack.callback(pool.set_num_threads, pool.num_threads)
+                pool.set_num_threads(min(limits))
+        yield
 
 
 def _write_problem(model: Model, choice: SolverChoice) -> None:

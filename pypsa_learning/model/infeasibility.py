@@ -9,19 +9,17 @@ from __future__ import annotations
 import logging
 import weakref
 from copy import deepcopy
-from functools import cache, wraps
 
 import numpy as np
 from linopy import Model
 
 from pypsa_learning.compat.highs_api import conflicting_rows
-from pypsa_learning.compat.linopy_api import infeasibilities
 from pypsa_learning.compat.linopy_arrays import row_labels
-from pypsa_learning.formulation.linopy_io import remove_program
 from pypsa_learning.formulation.state import StateVariables
-from pypsa_learning.network.plain_solve import solved_plainly
+from pypsa_learning.model.call import original
 from pypsa_learning.solvers.highs_model import own_scheduler
 from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.through_linopy import solved_plainly
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +31,6 @@ _infeasible: dict[int, tuple[StateVariables, SolverChoice]] = {}
 
 def remember(model: Model, variables: StateVariables, choice: SolverChoice) -> None:
     """Let this model, which was found infeasible, answer `compute_infeasibilities`."""
-    _extend_linopy()
     _infeasible[id(model.variables)] = variables, choice
     weakref.finalize(model.variables, _infeasible.pop, id(model.variables), None)
 
@@ -42,35 +39,23 @@ def forget(model: Model) -> None:
     _infeasible.pop(id(model.variables), None)
 
 
-def log_infeasibilities(model: Model) -> None:
-    """What `n.optimize(compute_infeasibilities=True)` does."""
-    logger.info(infeasibilities(model))
-
-
-@cache
-def _extend_linopy() -> None:
-    original = Model.compute_infeasibilities
-
-    @wraps(original)
-    def compute_infeasibilities(self: Model) -> list[int]:
-        ours = _infeasible.get(id(self.variables))
-        if ours is None or self.status == "ok" or getattr(self, "solver_model", None) is not None:
-            return original(self)
-        labels = _conflict(_without_idle_curves(self, ours[0]), ours[1])
-        if not labels:
-            logger.warning(
-                "No conflict among the constraints was found. Look at the variables' bounds, at "
-                "integer variables or, after a myopic run, at what earlier periods have built."
-            )
-        return labels
-
-    Model.compute_infeasibilities = compute_infeasibilities  # type: ignore[method-assign]
+def compute_infeasibilities(model: Model) -> list[int]:
+    ours = _infeasible.get(id(model.variables))
+    if ours is None or model.status == "ok" or getattr(model, "solver_model", None) is not None:
+        return original["compute_infeasibilities"](model)
+    labels = _conflict(_without_idle_curves(model, ours[0]), ours[1])
+    if not labels:
+        logger.warning(
+            "No conflict among the constraints was found. Look at the variables' bounds, at "
+            "integer variables or, after a myopic run, at what earlier periods have built."
+        )
+    return labels
 
 
 def _without_idle_curves(model: Model, variables: StateVariables) -> Model:
     """A copy. Unless a constraint limits the cost, the curves' integers would only slow it."""
     copy = deepcopy(model)
-    remove_program(copy, variables.block_name)
+    variables.curve.remove_from(copy)
     limited = any((row.vars == variables.cost).any() for _, row in copy.constraints.items())
     if limited:
         return deepcopy(model)

@@ -1,0 +1,1 @@
+"""What we replace in PyPSA and linopy. `patches` lists it all."""

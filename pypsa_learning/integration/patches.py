@@ -1,0 +1,75 @@
+"""All that we replace in PyPSA and linopy, in one table. docs/architecture.md shows it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, NoReturn
+
+from pypsa import Network
+
+from pypsa_learning.compat.pypsa_api import find
+from pypsa_learning.compat.statistics import count_paid_costs
+from pypsa_learning.compat.support import mismatch
+from pypsa_learning.integration import files, optimize, workflows
+from pypsa_learning.model import infeasibility
+from pypsa_learning.model.call import original
+
+
+class Patch(NamedTuple):
+    """One method of PyPSA or linopy. `original[name]` keeps theirs, for ours to call."""
+
+    owner: str
+    name: str
+    ours: Callable[..., Any]
+
+
+_OPTIMIZE = "pypsa.optimization.optimize:OptimizationAccessor"
+_MGA = "pypsa.optimization.mga:OptimizationAbstractMGAMixin"
+_EXPRESSIONS = "pypsa.optimization.expressions:StatisticExpressionsAccessor"
+_NETWORK, _MODEL = "pypsa:Network", "linopy:Model"
+
+PATCHES = [
+    Patch(_OPTIMIZE, "__call__", optimize.optimize),
+    Patch(_OPTIMIZE, "create_model", optimize.create_model),
+    Patch(_OPTIMIZE, "solve_model", optimize.solve_model),
+    Patch(_OPTIMIZE, "assign_solution", optimize.assign_solution),
+    *(Patch(_OPTIMIZE, name, workflows.workflow(name)) for name in workflows.WORKFLOWS),
+    Patch(_OPTIMIZE, workflows.MGA_BUDGET, workflows.limit_cost),
+    Patch(_MGA, workflows.MGA_WORKER, workflows.in_worker),
+    Patch(_EXPRESSIONS, "capex", workflows.capex),
+    *(Patch(_NETWORK, name, files.importer(name)) for name in files.IMPORTERS),
+    Patch(_NETWORK, "export_to_excel", files.export_to_excel),
+    Patch(_NETWORK, "merge", files.merge),
+    Patch(_NETWORK, "meta", files.set_meta),
+    Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),
+]
+
+
+def install(accessor: type) -> None:
+    """Apply the patches, and give networks their `learning`; once.
+
+    What this PyPSA lacks is left out, for `compat.support` to name when learning is used.
+    """
+    if original:
+        return
+    for path, name, ours in PATCHES:
+        theirs = inspect.getattr_static(owner := find(path), name, None) if find(path) else None
+        if theirs is not None:
+            original[name] = getattr(owner, name)
+            setattr(owner, name, _in_place_of(theirs, ours))
+    count_paid_costs()
+    # Unless `n.optimize()` is ours, it would ignore the technologies without a word.
+    getter = accessor if "__call__" in original else _refuse
+    Network.learning = property(getter, doc=accessor.__doc__)  # type: ignore[attr-defined]
+
+
+def _in_place_of(theirs: Any, ours: Callable[..., Any]) -> Any:
+    if isinstance(theirs, property):
+        return theirs.setter(ours)
+    return staticmethod(ours) if isinstance(theirs, staticmethod) else wraps(theirs)(ours)
+
+
+def _refuse(n: Network) -> NoReturn:
+    raise mismatch("its `n.optimize` cannot be extended")

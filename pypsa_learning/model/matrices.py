@@ -1,0 +1,167 @@
+"""A built model as matrices, and the task that it sets the methods."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import linopy
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.compat.linopy_api import sos_as_binaries
+from pypsa_learning.compat.linopy_arrays import column_labels, row_labels
+from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.formulation.linopy_io import columns_of, read_program
+from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.methods.problem import Start, Task
+from pypsa_learning.model.attach import Attachment, capacity_scale, snapshot_periods
+from pypsa_learning.parameters.options import Capacities, Options
+from pypsa_learning.presolve.feasibility import Violation
+from pypsa_learning.presolve.reduction import Layout, upper_bounds
+from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.selection import has_native_sos
+
+logger = logging.getLogger(__name__)
+
+
+class Matrices:
+    """Reading leaves the model without a definition of the learning cost, until the postsolve."""
+
+    def __init__(self, n: Network, attachment: Attachment, solver: SolverChoice) -> None:
+        self.n, self.attachment, self._native_sos = n, attachment, has_native_sos(solver)
+        model, variables = n.model, attachment.variables
+        variables.curve.remove_from(model)
+        with sos_as_binaries(model, not self._native_sos):
+            program, self.layout = read_program(model), _layout(model, attachment.snapshots)
+            self.column_labels, self.row_labels = column_labels(model), row_labels(model)
+            self.columns = columns_of(model, np.arange(self.column_labels.max() + 1))
+            """By the label of a variable."""
+        cost = int(self.columns[variables.cost])
+        self.cost_entries = program.matrix[:, [cost]].toarray().ravel()
+        """Of the learning cost, by row."""
+        self.cost_price = float(program.cost[cost])
+        self.share = self.cost_price / variables.cost_unit
+        """Its weight in the objective; 1 unless the user has changed it."""
+        self.limits_cost = bool(self.cost_entries.any())
+        self._check_use(program)
+        if not self.limits_cost:
+            program = program.with_values(np.array([cost]), lower=0, upper=0, cost=0)
+        self.program = program
+        """The user's model, with the learning cost left out of the objective."""
+
+    def task(self, options: Options) -> Task:
+        attachment, model = self.attachment, self.attachment.membership.cost_model
+        most = upper_bounds(self.program)[self.columns[attachment.source.labels]]
+        return Task(
+            program=self.program,
+            layout=self.layout,
+            state_columns=self.columns[attachment.variables.state],
+            model=model.times(0 if self.limits_cost else self.share),
+            box=attachment.source.box(model, most, attachment.room),
+            scale=capacity_scale(self.n, attachment.membership),
+            typical_cost=self.cost_price or _typical_cost(self.program),
+            constant=self.share * (self.n.objective_constant or 0),
+            options=options,
+            segmentation=attachment.segmentation(options),
+            sos2=options.method == "sos2" and self._native_sos,
+            start=None if options.start is None else self._start(options.start),
+            limits_cost=self.limits_cost,
+        )
+
+    def name_of(self, violation: Violation) -> str:
+        """The constraint or variable, as linopy prints it."""
+        in_row = violation.row >= 0
+        label = self.row_labels[violation.row] if in_row else self.column_labels[violation.column]
+        for name, item in (self.n.model.constraints if in_row else self.n.model.variables).items():
+            if len(found := np.argwhere(item.labels.to_numpy() == label)):
+                place = zip(item.labels.dims, found[0], strict=True)
+                parts = [item.labels.get_index(dim)[i] for dim, i in place]
+                # A snapshot of a pathway is a pair.
+                flat = [p for part in parts for p in (part if isinstance(part, tuple) else [part])]
+                where = ", ".join(map(str, flat))
+                return f"{name}[{where}]" if where else name
+        return "a row that stands for a special ordered set"
+
+    def _start(self, given: Capacities | str) -> Start:
+        """What the start has of each purchase, found by name. One that it lacks builds nothing."""
+        plan = given if isinstance(given, Capacities) else Capacities(_opened(given))
+        if not plan.is_solved:
+            raise LearningError("start: that network holds no plan. Give one that has been solved.")
+        membership = self.attachment.membership
+        purchases, existing = membership.purchases, membership.purchases["existing"].to_numpy()
+        found = np.full(len(purchases), np.nan)
+        for component, optimal in plan.by_component.items():
+            chosen = (purchases["component"] == component).to_numpy()
+            found[chosen] = optimal.reindex(purchases["name"][chosen]).to_numpy(dtype=float)
+        if len(missing := purchases["name"][np.isnan(found)].unique()):
+            logger.warning("start: that network has no %s, so they start unbuilt.", some(missing))
+        capacities = np.fmax(found, existing)
+        state = (membership.state_matrix @ (capacities - existing)).reshape(
+            2, *membership.cost_model.size
+        )
+        return Start(self.columns[self.attachment.capacities], capacities, state)
+
+    def _check_use(self, program: Program) -> None:
+        """Bounds from below hold only while less learning cost is never worse."""
+        entries = self.cost_entries
+        rewarded = np.isfinite(np.where(entries > 0, program.row_lower, program.row_upper))
+        problems = []
+        if self.n.model.objective.sense == "max" or self.share < 0:
+            problems.append(
+                "Learning needs its cost minimised. Negate the objective, with sense 'min'."
+            )
+        if (rewarded & (entries != 0)).any():
+            problems.append(
+                "A constraint holds the learning cost up from below, as `objective == value` or "
+                "`objective >= value` would. Only upper limits on cost are supported: use `<=`."
+            )
+        raise_problems(problems)
+
+
+def _layout(model: linopy.Model, snapshots: pd.Index) -> Layout:
+    """What each column stands for, by PyPSA's names.
+
+    Only a hint: pooling and cuts are decided by coefficients, and stay exact if it is wrong.
+    """
+    period, capacity, slot = np.full((3, len(column_labels(model)) + 1), -1)
+    periods, slots = snapshot_periods(snapshots), 0
+    for name, variable in model.variables.items():
+        component = name.partition("-")[0]
+        per_asset = component in nominal_attrs and "name" in variable.dims
+        if variable.sizes.get("snapshot") == len(snapshots):
+            labels = variable.labels.transpose("snapshot", ..., *["name"] * per_asset).to_numpy()
+            at = columns_of(
+                model, labels.reshape(len(snapshots), -1, labels.shape[-1] if per_asset else 1)
+            )
+            period[at] = periods[:, None, None]
+            slot[at] = slots + np.arange(at[..., 0].size).reshape(*at.shape[:2], 1)
+            slots += at[..., 0].size
+            if per_asset:
+                capacity[at] = _capacity_columns(model, component, variable.indexes["name"])
+    # Masked labels were written to the spare last entry.
+    return Layout(period[:-1], capacity[:-1], slot[:-1])
+
+
+def _capacity_columns(model: linopy.Model, component: str, names: pd.Index) -> Positions:
+    name = f"{component}-{nominal_attrs[component]}"
+    if name not in model.variables:
+        return np.full(len(names), -1)
+    variable = model.variables[name]
+    labels = np.append(variable.labels.to_numpy(), -1)
+    return columns_of(model, labels[variable.indexes["name"].get_indexer(names)])
+
+
+def _typical_cost(program: Program) -> float:
+    costs = np.abs(program.cost[program.cost != 0])
+    return float(np.median(costs)) if len(costs) else 1.0
+
+
+def _opened(given: str) -> Network:
+    try:
+        return read_network(Path(given).expanduser())
+    except LearningError as error:
+        raise LearningError(f"start: {error}") from None

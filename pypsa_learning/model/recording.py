@@ -1,0 +1,87 @@
+"""Take the solution from the model into the network, and store its results."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+from pypsa import Network
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.methods.search import Search, Step
+from pypsa_learning.model.attach import PREFIX, Attachment
+from pypsa_learning.model.build import build_of
+from pypsa_learning.model.call import Call, original
+from pypsa_learning.model.special_runs import BASELINES
+from pypsa_learning.results import storage
+from pypsa_learning.results.costs import cost_table
+from pypsa_learning.results.paid_costs import book_plan
+from pypsa_learning.results.plan_warnings import plan_warnings
+from pypsa_learning.results.report import Report
+from pypsa_learning.results.table import history_after, planned_state, results_table
+
+logger = logging.getLogger(__name__)
+
+
+def record(call: Call, attachment: Attachment, report: Report, search: Search) -> Report:
+    n = call.n
+    build_of(n).pieces = pieces = search.milp.pieces
+    assign_capacities(n)
+    n.optimize.assign_duals(call.named["assign_all_duals"])
+    n.optimize.post_processing()
+    report = replace(report, seconds=call.clock.elapsed)
+    minimised_cost = math.isclose(attachment.share_in(n.model), 1)
+    store_results(n, attachment, report, minimised_cost, search.steps, pieces)
+    return report
+
+
+def assign_capacities(n: Network) -> None:
+    def not_about_ours(entry: logging.LogRecord) -> bool:
+        return f"'{PREFIX}_" not in entry.getMessage()
+
+    pypsa_logger = logging.getLogger(type(n.optimize).__module__)
+    pypsa_logger.addFilter(not_about_ours)
+    try:
+        original["assign_solution"](n.optimize)
+    finally:
+        pypsa_logger.removeFilter(not_about_ours)
+
+
+def store_results(
+    n: Network,
+    attachment: Attachment,
+    report: Report,
+    minimised_cost: bool,
+    steps: Sequence[Step] = (),
+    pieces: Pieces | None = None,
+) -> None:
+    """Of the plan that the network holds."""
+    membership, earlier = attachment.membership, storage.load(n).solution
+    state = planned_state(n, membership, attachment.snapshots)
+    results = results_table(n, membership, state)
+    factors = membership.cost_model.factors(state[DRIVER])
+    book_plan(n, membership, factors)
+    foresight = report.method not in BASELINES
+    for warning in plan_warnings(n, membership, results, foresight):
+        logger.warning(warning)
+    least_cost = earlier.least_cost if earlier else None
+    if minimised_cost:
+        least_cost = report.objective + (n.objective_constant or 0)
+    solution = storage.Solution(
+        results=results.reset_index().to_dict("list"),
+        costs=cost_table(n, membership, factors).reset_index().to_dict("list"),
+        report=asdict(report),
+        steps=[(*s[:3], s.lower_bound if math.isfinite(s.lower_bound) else None) for s in steps],
+        breakpoints=[grid.tolist() for grid in pieces.grids] if pieces else None,
+        history=history_after(membership, results),
+        least_cost=least_cost,
+    )
+    storage.update(n, solution=solution)
+
+
+def replace_report(n: Network, report: Report) -> None:
+    if solution := storage.load(n).solution:
+        storage.update(n, solution=solution.model_copy(update={"report": asdict(report)}))

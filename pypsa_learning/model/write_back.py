@@ -1,0 +1,131 @@
+"""Leave a search's plan in the user's model, as if a solver had solved that."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+
+from pypsa_learning.compat.linopy_api import infeasibilities
+from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import some
+from pypsa_learning.formulation.linopy_io import write_solution
+from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.state import define_cost
+from pypsa_learning.methods.milp import block_values
+from pypsa_learning.methods.search import Ending, Search
+from pypsa_learning.model import infeasibility
+from pypsa_learning.model.attach import Attachment, add_curves
+from pypsa_learning.model.call import Call
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.results import storage
+from pypsa_learning.results.report import Report
+from pypsa_learning.solvers.interface import SolverChoice
+
+logger = logging.getLogger(__name__)
+
+
+def postsolve(matrices: Matrices, search: Search, ending: Ending, method: str) -> Report:
+    plan, program, attachment = search.plan, search.problem.program, matrices.attachment
+    unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
+    prices = plan.prices or Point(plan.primal, *unknown)
+    point = Point(plan.primal, prices.reduced[: program.columns], prices.duals[: program.rows])
+    primal, _, duals = search.presolved.restore(point)
+    block, own = _cost_block(attachment, search)
+    with linopy_as_in_pypsa():
+        written, columns, rows = define_cost(matrices.n.model, attachment.variables, block)
+        at = plan.state.size
+        values = np.append(own[0] / attachment.variables.cost_unit, own[1:])
+        # The row that defines the cost is worth what the cost is worth everywhere else.
+        defining = written.matrix[:, [at]].toarray().ravel()
+        worth = matrices.cost_price - duals @ matrices.cost_entries
+        own_duals = np.divide(worth, defining, out=np.zeros(len(rows)), where=defining != 0)
+        write_solution(
+            matrices.n.model,
+            (np.append(matrices.column_labels, columns[at:]), np.append(primal, values)),
+            (
+                np.append(matrices.row_labels, rows[rows >= 0]),
+                np.append(duals, own_duals[rows >= 0]),
+            ),
+            plan.cost * search.unit,
+            ending.condition,
+        )
+    warn_of_made_up_bounds(attachment, search.milp.pieces, plan.state)
+    if plan.prices is None:
+        logger.warning("The LP that gives marginal prices did not finish, so they are NaN.")
+    return _report(matrices, search, ending, method)
+
+
+def write_failure(call: Call, attachment: Attachment, solver: SolverChoice, condition: str) -> None:
+    """Leave the model whole, with the verdict on it, and the network without results."""
+    model = call.n.model
+    add_curves(call.n, attachment)
+    model.reset_solution()
+    model.status, model.termination_condition = "warning", condition
+    storage.update(call.n, solution=None)
+    logger.warning("Learning: no plan was found, as the solver ended with %r.", condition)
+    if "infeasible" in condition:
+        infeasibility.remember(model, attachment.variables, solver)
+    if condition == "infeasible" and call.named.get("compute_infeasibilities"):
+        logger.info(infeasibilities(model))
+
+
+def warn_of_made_up_bounds(
+    attachment: Attachment, pieces: Pieces | None, state: np.ndarray
+) -> None:
+    if pieces is not None and len(limited := pieces.limiting(state)):
+        logger.warning(
+            "The plan is limited by the end of the piecewise curve of %s, a bound that had to be "
+            "assumed. Set max_experience, or solve with method='global', which needs no bound.",
+            some(attachment.membership.curves[k].label for k in limited),
+        )
+
+
+def _cost_block(attachment: Attachment, search: Search) -> tuple[Program, Array]:
+    """The MILP that was asked for, or else the tangent at the plan; and its own columns' values."""
+    model, state, pieces = attachment.membership.cost_model, search.plan.state, search.milp.pieces
+    if pieces is None or search.task.options.method not in ("binary", "sos2"):
+        return tangent_block(model, state), np.array([model.cost(state)])
+    block = piecewise_block(model, pieces.box, pieces.grids, search.task.sos2)
+    units = np.append(search.problem.units, search.unit)
+    state = np.clip(state, pieces.box.lower, pieces.box.upper) / search.problem.units
+    own = block_values(in_units(block, units), state)[state.size :]
+    own[0] *= search.unit
+    return block, own
+
+
+def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> Report:
+    cause = ending.cause
+    if search.is_contradicted:
+        logger.warning(
+            "A bound came out above the cost of a feasible plan, so it is withdrawn and nothing "
+            "is proven. The solver's tolerances are too wide for the range of this model's "
+            "numbers: narrow that range, or try another method."
+        )
+    if not search.is_feasible:
+        where, size = matrices.name_of(search.violation), search.violation.size
+        cause = f"the plan breaks {where} by {size:.1e} of its scale"
+        logger.warning(
+            "Not optimal: %s. Tighten the solver's tolerances or allow more time.", cause
+        )
+    proven, unit = math.isfinite(search.bound), search.unit
+    variables, presolved_variables = search.presolved.sizes
+    return Report(
+        method=method,
+        objective=search.plan.cost * unit,
+        lower_bound=search.bound * unit if proven else None,
+        gap=search.gap if proven else None,
+        model_objective=None if search.milp.objective is None else search.milp.objective * unit,
+        solves=search.solves,
+        condition=ending.condition,
+        interrupted=ending.interrupted,
+        max_violation=search.violation.size,
+        variables=variables,
+        presolved_variables=presolved_variables,
+        cause=None if ending.condition == "optimal" else cause,
+    )

@@ -1,0 +1,137 @@
+"""The constants that steer a solve, each with its reason.
+
+Shares of cost are relative to the best plan's. Sizes are those of the scaled program, in which a
+typical load is 8. None of them can make a bound false: they decide how long a solve takes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+# --- What counts as an answer ---
+
+# A plan that breaks a row by more than this share of the row's scale is not called optimal.
+MOST_VIOLATION = 1e-6
+# Solver tolerances leave about this much of any gap unproven.
+LEAST_GAP = 1e-6
+# Duals belong to a plan if assets gain at most this share of the cost by leaving it at them.
+MOST_FORGONE = 4e-4
+# This many times the reference experience is more than any real plan builds.
+ENDLESS = 1e7
+
+# --- Presolve ---
+
+# Running costs are nearly alike if they differ by less than this share of a unit's investment.
+# That takes in PyPSA-Eur's `noisy_costs`, which would otherwise keep all vintages apart.
+NEARLY_ALIKE = 2e-3
+# The share of cost that levelling them may hide from the solver: no more than a descent ignores.
+MOST_SURCHARGE = 2e-4
+# Below this gap, what levelling hides would be too large a part of it.
+LEAST_GAP_TO_LEVEL = 5e-4
+# A column with a smaller range is lost in a solver's tolerances, and needs finer units.
+SMALL_RANGE = 1e-4
+
+# --- The LPs ---
+
+# Past this many matrix entries an LP is large: an interior-point solve beats the simplex, even a
+# warm one. On the benchmark's Europe that is 12 s against over 40 s.
+MOST_SIMPLEX_ENTRIES = 100_000
+# Beyond this, a second solve at the same time costs more in memory than it saves in time.
+MOST_ENTRIES_TO_SOLVE_TWICE = 600_000
+# The gap at which a large LP on the way may stop: by then its plan is feasible and its prices
+# are of use. The first one only has to point the way.
+ROUGH, FIRST_SLACK = 1e-3, 3e-3
+# A step is only a step: the next one can make up for a loose MILP.
+STEP_MIP_GAP = 1e-4
+
+# --- The descent ---
+
+# A guard against a cycle. Large LPs settle in 2 to 6 steps on the benchmark's networks.
+MOST_STEPS = 50
+# The first LP prices each curve at its mean over this many times its capacity scale, which is
+# far enough that no young technology is locked out.
+FIRST_REACH = 3
+# A step that is expected to gain this share of the cost will not be the last, and may be rough.
+FAR = 0.03
+# By how many percent a purchase is expected to rise when its price falls by one. It only
+# foresees what a step will gain, and each step that gains more corrects it.
+ELASTICITY = 4
+
+# --- The MILP ---
+
+# A range of this many times the capacity scale is as wide as a solver's tolerances can serve.
+WIDEST_RANGE = 1e4
+# Without a plan to bound it, the curves of `create_model` end at this many times that scale.
+ASSUMED_RANGE = 100
+# A near-optimal run's bound takes MILPs, which the default method leaves out above this size.
+MOST_ENTRIES_FOR_A_MILP = 10_000
+
+# --- The proof ---
+
+# While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
+MOST_BOXES_TO_RESTART = 30
+# On a master this small, an LP costs far less than an envelope, so every box is tightened by LPs.
+MOST_COLUMNS_TO_PROBE = 150
+# Such a probe needs no new envelope, and counts as this much of a master LP.
+PROBE_WORK = 0.25
+# Splitting at the state removes its error whole; leaning to the middle keeps both parts shrinking.
+TOWARDS_STATE = 0.4
+# The envelope of x M gains more from a narrower x than from a narrower M.
+SPEND_FIRST = 2
+# Over a wider ratio of experience than this, a chord less a tangent falls far below the cost.
+WIDEST_RATIO = 1e3
+# A capacity below this is not built, though an interior-point solve builds a little of everything.
+UNBUILT = 0.05
+
+
+@dataclass(frozen=True)
+class WorkLimit:
+    """Limits on a proof that do not depend on the clock, so that every run gives one answer."""
+
+    solves: float = math.inf
+    master_solves: float = math.inf
+
+
+@dataclass(frozen=True)
+class Profile:
+    """How a search spends its LPs."""
+
+    tolerance: float
+    """The share of cost below which a step's gain ends a descent."""
+    start_tolerance: float
+    """The share of cost that a given start must be able to gain, to be worth an LP."""
+    spares_lps: bool
+    """Whether LPs on the way are rough, prices are extrapolated, and no LP merely confirms."""
+    marks_each_lp: bool
+    """Whether each LP is followed by a bound, a line in the log and a checkpoint."""
+    restarts: int
+    """The most further descents, each from a boom in a technology that was left unbuilt."""
+    cut_margin: float
+    """How far cuts aim beyond the target, as a share of the gap. With none the tree gets deep."""
+    first_bound: WorkLimit
+    """For the bound of a method that proves nothing itself."""
+
+
+# A warm simplex step is next to free, so a search on small LPs is exact and thorough.
+SMALL_LPS = Profile(1e-9, 1e-9, False, False, 8, 0.5, WorkLimit(0, 30))
+# Each large LP costs as much as the first, and beside it 300 master LPs cost next to nothing.
+LARGE_LPS = Profile(2e-4, 1e-5, True, True, 0, 0.3, WorkLimit(0, 300))
+
+
+def is_large(entries: int) -> bool:
+    """Whether every LP with this many matrix entries takes as long as the first, which is long."""
+    return entries > MOST_SIMPLEX_ENTRIES
+
+
+def profile_for(entries: int) -> Profile:
+    return LARGE_LPS if is_large(entries) else SMALL_LPS
+
+
+def default_work(entries: int, is_linear: bool, width: int) -> WorkLimit:
+    """What `"auto"` spends on its proof: on large LPs about as long again as the plan took."""
+    if not is_linear:
+        return WorkLimit(solves=min(100, 100_000 // max(entries, 1)))
+    if is_large(entries):
+        return WorkLimit(solves=2 * width, master_solves=800)
+    return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), master_solves=4000)
