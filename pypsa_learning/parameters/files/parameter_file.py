@@ -76,6 +76,28 @@ def read_parameters(
             entries = table_entries(path, reading, encoding, problems)
     except LearningError as error:
         problems.append(str(error))
+    return _completed(path, entries, options, reading, encoding, problems)
+
+
+def read_section(name: str, text: str) -> ParameterFile:
+    """Read YAML that is a section of another file. It links files from the working directory."""
+    reading, problems = Reading("MW", None), list[str]()
+    try:
+        entries, options = yaml_sections(load_yaml(text), reading, problems)
+    except LearningError as error:
+        entries, options, problems = {}, {}, [*problems, str(error)]
+    return _completed(Path(name), entries, options, reading, None, problems)
+
+
+def _completed(
+    path: Path,
+    entries: Entries,
+    options: dict[str, Any],
+    reading: Reading,
+    encoding: str | None,
+    problems: list[str],
+) -> ParameterFile:
+    """With linked paths and those of presets filled in, or an error with all problems."""
     for key in BY_YEAR:
         problems += _read_linked_paths(entries, key, path.parent, reading, encoding)
     if len(problems) > _MOST_PROBLEMS:
