@@ -1,8 +1,9 @@
 import pytest
 from networks import assert_feasible, assert_optimal, random_pathway
 
-from pypsa_learning.network.prepared import Prepared
+from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import Options
+from pypsa_learning.solvers.interface import SolverChoice
 
 MULTI = {"multi_investment_periods": True}
 SEQUENTIAL = {"method": "sequential"}
@@ -11,10 +12,9 @@ SEQUENTIAL = {"method": "sequential"}
 def pooled_together(n, variable, one, other):
     """Whether two assets share their operating columns in the last period."""
     labels = n.model.variables[variable].labels.isel(snapshot=-1).sel(name=[one, other])
-    prepared = Prepared(n.model, n.optimize._learning.attachment, native_sos=False).presolved_for(
-        Options()
-    )
-    return len(set(prepared.columns(labels.to_numpy()))) == 1
+    matrices = Matrices(n, n.optimize._learning.attachment, SolverChoice())
+    presolved = matrices.task(Options()).presolve()
+    return len(set(presolved.columns[matrices.columns[labels.to_numpy()]])) == 1
 
 
 @pytest.mark.parametrize("seed", range(4))
