@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search
 from pypsa_learning.methods.warm_start import WarmStart
-from pypsa_learning.model.build import build
+from pypsa_learning.model.build import build, from_input_costs, options_of
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.pooling_log import log_pooling
-from pypsa_learning.model.recording import record, replace_report
+from pypsa_learning.model.recording import record
 from pypsa_learning.model.solver_session import solver_session, write_files
 from pypsa_learning.model.special_runs import special_method
 from pypsa_learning.model.write_back import postsolve, write_failure
@@ -37,10 +36,9 @@ class Solved(NamedTuple):
 
 def solve(call: Call) -> Solved:
     """Solve a network with learning, and leave the plan and its results in it."""
-    # Build: PyPSA's model, with the curves' state and the user's own constraints.
-    attachment = build(call)
-    options = call.options(attachment.options.stated())
-    with Signals() as signals:
+    with from_input_costs(call.n) as take_back, Signals() as signals:
+        # Build: PyPSA's model, with the curves' state and the user's own constraints.
+        attachment, options = build(call), options_of(call)
         with solver_session(call, attachment, options, signals) as solver:
             # Extract: the model as matrices, and the learning cost as a function of them.
             matrices = Matrices(call.n, attachment, solver)
@@ -67,15 +65,13 @@ def solve(call: Call) -> Solved:
         if not ending.has_plan:
             write_failure(call, attachment, solver, ending.condition)
             write_files(call.n.model, solver, signals)
+            take_back()
             return Solved("warning", ending.condition)
         report = postsolve(matrices, search, ending, call.baseline or options.method)
         write_files(call.n.model, solver, signals)
 
         # Record: PyPSA takes the solution from the model, and we add our results.
-        report = record(call, attachment, report, search)
-        if signals.heard:
-            report = replace(report, interrupted=True)
-            replace_report(call.n, report)
+        report = record(call, attachment, report, search, signals)
     logger.info(closing_line(report, None if call.baseline else options.gap))
     found = WarmStart() if call.warm_start is None else WarmStart.of(search, own_only=True)
     return Solved("ok", report.condition, found)

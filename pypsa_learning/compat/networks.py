@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import repair_copy
+from pypsa_learning.compat.pypsa_api import model_snapshots, repair_copy
 
 Optimizer = Any
 """PyPSA's `n.optimize`."""
@@ -52,3 +53,8 @@ def forget_solution(n: Network) -> None:
             c.dynamic[key] = c.dynamic[key].iloc[:, :0]
         for key in c.static.columns[c.static.columns.str.contains(r"_opt$|^mu$")]:
             c.static[key] = 0.0
+
+
+def modelled(n: Network) -> tuple[pd.Index, bool]:
+    """The snapshots of the network's model, and whether that was built with its periods."""
+    return n.snapshots[n.snapshots.get_indexer(list(model_snapshots(n)))], bool(n._multi_invest)

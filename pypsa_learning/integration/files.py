@@ -16,6 +16,7 @@ from pypsa_learning.model.call import original
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import STALE, is_stale
 from pypsa_learning.results.paid_costs import book_plain_plan
+from pypsa_learning.results.written_costs import has_written_costs
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +32,8 @@ def importer(name: str) -> Callable[..., Any]:
             if storage.KEY in n.meta:
                 storage.rejoin(n)
                 if is_stale(n):
-                    book_plain_plan(n)
+                    if not has_written_costs(n):
+                        book_plain_plan(n)
                     logger.warning(STALE)
         return result
 

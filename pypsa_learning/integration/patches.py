@@ -15,6 +15,8 @@ from pypsa_learning.compat.support import mismatch
 from pypsa_learning.integration import files, optimize, workflows
 from pypsa_learning.model import infeasibility
 from pypsa_learning.model.call import original
+from pypsa_learning.parameters.fields import describe
+from pypsa_learning.parameters.options import Options
 
 
 class Patch(NamedTuple):
@@ -29,6 +31,13 @@ _OPTIMIZE = "pypsa.optimization.optimize:OptimizationAccessor"
 _MGA = "pypsa.optimization.mga:OptimizationAbstractMGAMixin"
 _EXPRESSIONS = "pypsa.optimization.expressions:StatisticExpressionsAccessor"
 _NETWORK, _MODEL = "pypsa:Network", "linopy:Model"
+_LEARNING = f"""\
+learning : dict or False, optional
+    From pypsa_learning: False to solve without the technologies of `n.learning`, or else options,
+    as in learning={{"method": "global", "gap": 0.001}}.
+
+{describe(Options, 8)}
+"""
 
 PATCHES = [
     Patch(_OPTIMIZE, "__call__", optimize.optimize),
@@ -43,6 +52,7 @@ PATCHES = [
     Patch(_NETWORK, "export_to_excel", files.export_to_excel),
     Patch(_NETWORK, "merge", files.merge),
     Patch(_NETWORK, "meta", files.set_meta),
+    Patch(_MODEL, "solve", optimize.solve_linopy_model),
     Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),
 ]
 
@@ -59,6 +69,12 @@ def install(accessor: type) -> None:
         if theirs is not None:
             original[name] = getattr(owner, name)
             setattr(owner, name, _in_place_of(theirs, ours))
+    for name in ("__call__", "create_model", "solve_model"):
+        if name in original:
+            _show_learning(getattr(find(_OPTIMIZE), name))
+    if "__call__" in original:
+        # `help(n.optimize)` begins with the docstring of the class.
+        find(_OPTIMIZE).__doc__ = f"{inspect.getdoc(find(_OPTIMIZE))}\n\n{_LEARNING}"
     count_paid_costs()
     # Unless `n.optimize()` is ours, it would ignore the technologies without a word.
     getter = accessor if "__call__" in original else _refuse
@@ -69,6 +85,18 @@ def _in_place_of(theirs: Any, ours: Callable[..., Any]) -> Any:
     if isinstance(theirs, property):
         return theirs.setter(ours)
     return staticmethod(ours) if isinstance(theirs, staticmethod) else wraps(theirs)(ours)
+
+
+def _show_learning(method: Any) -> None:
+    """Add `learning=` to what `help` shows of one of PyPSA's methods."""
+    *named, last = (signature := inspect.signature(method)).parameters.values()
+    if last.kind is last.VAR_KEYWORD:
+        kind = "dict | bool | None"
+        ours = inspect.Parameter("learning", last.KEYWORD_ONLY, default=None, annotation=kind)
+        method.__signature__ = signature.replace(parameters=[*named, ours, last])
+    heading = "Parameters\n----------\n"
+    before, found, after = (inspect.getdoc(method) or "").partition(heading)
+    method.__doc__ = before + "\n\n" * (not found) + heading + _LEARNING + after
 
 
 def _refuse(n: Network) -> NoReturn:

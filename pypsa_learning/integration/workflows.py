@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import Optimizer, network_of, objective_of
+from pypsa_learning.compat.networks import Optimizer, network_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import members_of
@@ -22,6 +22,7 @@ from pypsa_learning.model.recording import replace_report
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import current_solution
 from pypsa_learning.results.report import Report
+from pypsa_learning.runtime.signals import Signals
 
 ITERATIVE = "optimize_transmission_expansion_iteratively"
 ROLLING = "optimize_with_rolling_horizon"
@@ -32,6 +33,15 @@ WORKFLOWS = (
     "optimize_mga_in_direction",
     "optimize_security_constrained",
 )
+_SET_BY_ITERATIONS = [
+    "x",
+    "r",
+    "num_parallel",
+    "s_nom",
+    "s_nom_extendable",
+    "p_nom",
+    "p_nom_extendable",
+]
 MGA_BUDGET, MGA_WORKER = "_add_near_opt_constraint", "_solve_single_direction"
 
 
@@ -40,34 +50,43 @@ def workflow(name: str) -> Callable[..., Any]:
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         n, off = network_of(self), kwargs.get("learning") is False
-        if not off and storage.load(n).technologies:
-            if name == ROLLING:
-                _refuse_rolling_investment(n)
-            if name == ITERATIVE:
-                _refuse_learning_branches(n, Call.of(n, name, *args, **kwargs).named)
-        with switched_off(n) if off else nullcontext():
-            result = original[name](self, *args, **kwargs)
-        if name == ITERATIVE:
-            _follow_objective(n)
-        return result
+        if off or not storage.load(n).technologies:
+            with switched_off(n) if off else nullcontext():
+                return original[name](self, *args, **kwargs)
+        if name == ROLLING:
+            _refuse_rolling_investment(n)
+        if name != ITERATIVE:
+            return original[name](self, *args, **kwargs)
+        refuse_learning_branches(n, Call.of(n, name, *args, **kwargs).named["link_unit_size"] or ())
+        return _iterate(n, lambda: original[name](self, *args, **kwargs))
 
     return run
+
+
+def _iterate(n: Network, solves: Callable[[], tuple[str, str]]) -> tuple[str, str]:
+    """A signal ends all iterations with the last plan, and the branches' inputs as they were."""
+    held, branches = build_of(n), {c: n.c[c].static.copy() for c in ("Line", "Link")}
+    held.in_workflow, held.was_interrupted, held.recorded = True, False, None
+    first = storage.load(n).solution
+    try:
+        with Signals():
+            return solves()
+    except KeyboardInterrupt:
+        for component, before in branches.items():
+            inputs = before.columns.intersection(_SET_BY_ITERATIONS)
+            n.c[component].static[inputs] = before[inputs]
+        if (solution := storage.load(n).solution) is None or solution == first:
+            raise
+        ended = {"interrupted": True, "condition": "suboptimal"}
+        replace_report(n, Report(**solution.report | ended))
+        return "ok", "suboptimal"
+    finally:
+        held.in_workflow = False
 
 
 def in_worker(*args: Any, **kwargs: Any) -> Any:
     """Unpickling this makes PyPSA's worker processes import us, so that they learn too."""
     return original[MGA_WORKER](*args, **kwargs)
-
-
-def _follow_objective(n: Network) -> None:
-    """Iterative transmission expansion adds the cost of the branches it fixed afterwards."""
-    solution = storage.load(n).solution
-    if solution is not None and (shift := objective_of(n) - solution.report["objective"]):
-        values = {
-            key: solution.report[key] for key in ("objective", "lower_bound", "model_objective")
-        }
-        shifted = {key: float(value + shift) for key, value in values.items() if value is not None}
-        replace_report(n, Report(**solution.report | shifted))
 
 
 def limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
@@ -110,8 +129,8 @@ def _refuse_rolling_investment(n: Network) -> None:
         )
 
 
-def _refuse_learning_branches(n: Network, arguments: dict[str, Any]) -> None:
-    link_carriers = arguments["link_unit_size"] or ()
+def refuse_learning_branches(n: Network, link_carriers: Iterable[str]) -> None:
+    """For iterative transmission expansion, which fixes lines, DC links and these links."""
     members = members_of(n, storage.load(n).technologies)
     links = (members["component"] == "Link") & members["carrier"].isin({"DC", *link_carriers})
     branches = members[members["extendable"] & (links | (members["component"] == "Line"))]

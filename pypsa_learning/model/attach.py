@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import linopy
@@ -15,7 +16,7 @@ from pypsa_learning.compat.linopy_arrays import objective_terms
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import sum_of
 from pypsa_learning.formulation.pieces import Pieces
@@ -49,6 +50,8 @@ class Attachment:
     capacities: Positions
     """The label of each purchase's capacity variable."""
     snapshots: pd.Index
+    terms: tuple[Array, Positions]
+    """The coefficients and labels that were added to the objective."""
 
     @property
     def room(self) -> Array:
@@ -59,7 +62,8 @@ class Attachment:
         """Of all the variables and constraints that learning has added."""
         parts = self.variables.limits, self.variables.curve
         names = {name for part in parts for name in (*part.variables, *part.constraints)}
-        return {self.variables.variable, f"{PREFIX}_existing", *names}
+        state = self.variables.variable
+        return {state, state.replace("_state", "_existing"), *names}
 
     def share_in(self, model: linopy.Model) -> float:
         """The weight of the learning cost in the objective; 1 unless the user has changed it."""
@@ -86,17 +90,21 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
     capacities = _capacity_labels(model, purchases)
     room = np.array([curve.room for curve in membership.curves])
     source = _state_map(n, membership, capacities, snapshots)
-    variables = add_state(model, PREFIX, membership.cost_model, source, room)
+    names = (PREFIX + str(number or "") for number in itertools.count())
+    name = next(name for name in names if f"{name}_state" not in model.variables)
+    variables = add_state(model, name, membership.cost_model, source, room)
     coefficients = np.append(-purchases["replaced"], variables.cost_unit)
     labels = np.append(capacities, variables.cost)
     if existing_cost := float(purchases["replaced"] @ purchases["existing"]):
         # Existing capacity keeps its input cost, and linopy's objective has no constant.
         size = existing_cost / variables.cost_unit
-        fixed = model.add_variables(size, size, name=f"{PREFIX}_existing")
+        fixed = model.add_variables(size, size, name=f"{name}_existing")
         coefficients = np.append(coefficients, variables.cost_unit)
         labels = np.append(labels, fixed.labels.item())
     model.objective.expression = model.objective.expression + sum_of(model, coefficients, labels)
-    return Attachment(membership, options, variables, source, capacities, snapshots)
+    return Attachment(
+        membership, options, variables, source, capacities, snapshots, (coefficients, labels)
+    )
 
 
 def add_curves(n: Network, attachment: Attachment) -> Pieces:
@@ -129,6 +137,47 @@ def detach(model: linopy.Model, attachment: Attachment) -> None:
     model.add_constraints(difference == existing, name=f"{PREFIX}_switched_off")
 
 
+def withdraw(model: linopy.Model, attachment: Attachment) -> None:
+    """Undo `attach`, so that other curves can be attached. Its variables stay, held at 0."""
+    variables, own = attachment.variables, attachment.own_names
+    using = [
+        name
+        for name, rows in model.constraints.items()
+        if name not in own and np.isin(rows.vars, variables.labels).any()
+    ]
+    if using:
+        raise LearningError(
+            f"The technologies have changed since the constraints {some(using)} were built on "
+            "their cost. Settle the technologies first, and build the model again."
+        )
+    variables.curve.remove_from(model)
+    variables.limits.remove_from(model)
+    coefficients, labels = attachment.terms
+    model.objective.expression += sum_of(model, -attachment.share_in(model) * coefficients, labels)
+    model.add_constraints(
+        model.variables[variables.variable] == 0, name=f"{variables.variable}_idle"
+    )
+
+
+def check_input_costs(model: linopy.Model, membership: Membership) -> None:
+    """Learning swaps a part of the members' input costs, so a finished objective must hold them."""
+    buyable = membership.buyable.drop_duplicates("asset")
+    yearly = (buyable["cost"] + buyable["fom_cost"]) * buyable["probability"]
+    stated = (
+        (yearly * buyable["active_periods"]).groupby([buyable["component"], buyable["name"]]).sum()
+    )
+    labels, coefficients = objective_terms(model)
+    found = pd.Series(coefficients).groupby(labels).sum()
+    found = found.reindex(_capacity_labels(model, stated.reset_index()), fill_value=0)
+    differing = stated.index[~np.isclose(found, stated, rtol=1e-6, atol=1e-9 * stated.max())]
+    if len(differing):
+        raise LearningError(
+            f"The model's objective does not hold the costs that {some(differing.unique('name'))} "
+            "have in the network, so learning cannot take their place. Add the technologies "
+            "before the model is built, or before you change its objective or those costs."
+        )
+
+
 def capacity_scale(n: Network, membership: Membership) -> Array:
     """For each curve, a lot to build: twice the peak load, and for stores half a day of that."""
     members = membership.members
@@ -154,9 +203,15 @@ def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:
     labels = np.empty(len(assets), dtype=np.intp)
     for component in assets["component"].unique():
         chosen = (assets["component"] == component).to_numpy()
-        variable = model.variables[f"{component}-{nominal_attrs[component]}"]
-        at = variable.indexes["name"].get_indexer(assets["name"][chosen])
-        labels[chosen] = variable.labels.to_numpy()[at]
+        name, known = f"{component}-{nominal_attrs[component]}", pd.Series(dtype=float)
+        if name in model.variables:
+            known = model.variables[name].labels.to_series()
+        labels[chosen] = known.reindex(assets["name"][chosen], fill_value=-1)
+    if (labels < 0).any():
+        raise LearningError(
+            f"The model has no capacity for {some(assets['name'][labels < 0].unique())}, which "
+            "were added or made extendable after it was built. Call create_model() again."
+        )
     return labels
 
 
@@ -208,6 +263,7 @@ def _yearly_output(
         chosen = labels.transpose("snapshot", "name", ...).to_numpy()[tuple(at)]
         factors = hours * (members["coupling"] * members["probability"]).to_numpy()
         rows = state[DRIVER][members["curve"].to_numpy(), period]
-        parts.append([part[chosen >= 0] for part in (rows, factors, chosen)])
+        counts = (chosen >= 0) & (factors != 0)
+        parts.append([part[counts] for part in (rows, factors, chosen)])
     rows, coefficients, chosen = (np.concatenate(part) for part in zip(*parts, strict=True))
     return rows, coefficients, chosen

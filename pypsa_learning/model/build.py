@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import logging
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import BUILD
+from pypsa_learning.compat.networks import BUILD, modelled
 from pypsa_learning.compat.pypsa_api import (
     check_consistency,
     chosen_snapshots,
@@ -19,18 +20,19 @@ from pypsa_learning.compat.pypsa_api import (
     model_snapshots,
     restore_snapshot_name,
 )
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.model.attach import Attachment, attach
+from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.site_limits import add_site_limits
 from pypsa_learning.model.special_runs import MYOPIC, storage_cycling_by_period
 from pypsa_learning.model.unbuilt_limits import check_limits_are_built
-from pypsa_learning.parameters.options import FOR_ONE_CALL
+from pypsa_learning.parameters.options import FOR_ONE_CALL, Options, options_for
 from pypsa_learning.results import storage
 from pypsa_learning.results.replay import continuity_warnings, stored_membership
+from pypsa_learning.results.written_costs import has_written_costs, input_costs
 
 logger = logging.getLogger(__name__)
 
@@ -40,48 +42,89 @@ class Build:
     """What we know of the model that a network holds at the moment."""
 
     attachment: Attachment | None = None
-    """None if the model was built without learning."""
+    """None while the model is without learning."""
+    curves: Any = None
+    """What the network stored of its technologies when they were attached."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Those that were given for this model, before its solve."""
     pieces: Pieces | None = None
+    is_ours: bool = False
+    """False if PyPSA built it before this package was imported."""
+    declined: bool = False
+    """Whether the user has asked for this model without learning."""
+    recorded: float | None = None
+    """The objective of the plan that we have taken from it into the network."""
+    had_written_costs: bool = False
     switched_off: bool = False
+    in_workflow: bool = False
+    """Whether one of PyPSA's workflows is running, which may solve several times."""
+    was_interrupted: bool = False
+    """Whether a signal has ended one of its solves."""
 
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         """As bytes, so that a pickled network opens where this package is not installed."""
-        held = self.attachment, self.pieces
-        return bytes, (b"" if self.attachment is None else pickle.dumps(held),)
+        lasting = "attachment", "curves", "options", "pieces", "is_ours", "declined"
+        return bytes, (pickle.dumps({name: getattr(self, name) for name in lasting}),)
 
 
 def build(call: Call) -> Attachment:
-    """The model that a call is to solve, with the learning cost still to be defined."""
+    """The model that a call is to solve, with the learning cost still to be defined.
+
+    Technologies take part whenever they were added, even inside `extra_functionality`.
+    """
     n = call.n
     call.refuse_unknown_arguments()
-    attachment = build_of(n).attachment
-    if attachment is None or call.method == "__call__":
+    if call.method == "__call__":
         check_consistency(n)
         with storage_cycling_by_period(n) if call.baseline == MYOPIC else nullcontext():
-            attachment = model_with_learning(call.as_create_model())
+            model_with_learning(call.as_create_model())
+    else:
+        _current_attachment(n)
     if call.named["extra_functionality"]:
         call.named["extra_functionality"](n, model_snapshots(n))
     check_limits_are_built(n)
-    return attachment
+    return _current_attachment(n)
+
+
+def options_of(call: Call) -> Options:
+    """The call's own override those given for its model, which override the stored ones."""
+    return call.options(_stored_options(call.n) | build_of(call.n).options)
 
 
 def model_with_learning(call: Call) -> Attachment:
-    n = call.n
-    stored = {k: v for k, v in storage.load(n).options.items() if k not in FOR_ONE_CALL}
-    options, snapshots = call.options(stored), chosen_snapshots(n, call.named["snapshots"])
+    n, snapshots = call.n, chosen_snapshots(call.n, call.named["snapshots"])
+    call.options(_stored_options(n))
     membership = _membership(n, snapshots, call.named["multi_investment_periods"])
     plain_model(call)
-    with linopy_as_in_pypsa():
-        attachment = build_of(n).attachment = attach(n, membership, options, snapshots)
-    return attachment
+    return _attached(n, membership, snapshots)
 
 
 def plain_model(call: Call) -> None:
-    held = build_of(call.n)
-    held.attachment = held.pieces = None
-    restore_snapshot_name(call.n)
-    original["create_model"](call.n.optimize, **call.named, **call.others)
-    add_site_limits(call.n)
+    n, held = call.n, build_of(call.n)
+    held.attachment = held.pieces = held.recorded = None
+    held.is_ours, held.declined = True, call.learning is False or held.switched_off
+    held.options = options_for({}, call.learning or None).given()
+    restore_snapshot_name(n)
+    with from_input_costs(n):
+        original["create_model"](n.optimize, **call.named, **call.others)
+        add_site_limits(n)
+
+
+def adopt_model(n: Network) -> None:
+    """Add what our `create_model` would have, if PyPSA built the model before we were imported."""
+    if not (held := build_of(n)).is_ours:
+        if f"{PREFIX}_state" in n.model.variables:
+            raise LearningError("Another version built this model. Call create_model() again.")
+        add_site_limits(n)
+        held.is_ours = True
+
+
+@contextmanager
+def from_input_costs(n: Network) -> Iterator[Callable[[], None]]:
+    """As `input_costs`, and note for the solve that costs were written."""
+    build_of(n).had_written_costs |= has_written_costs(n)
+    with input_costs(n) as take_back:
+        yield take_back
 
 
 def build_of(n: Network) -> Build:
@@ -103,10 +146,41 @@ def switched_off(n: Network) -> Iterator[None]:
         held.switched_off = before
 
 
+def _stored_options(n: Network) -> dict[str, Any]:
+    return {key: value for key, value in storage.load(n).options.items() if key not in FOR_ONE_CALL}
+
+
+def _stored_curves(n: Network) -> Any:
+    stored = storage.load(n)
+    return stored.technologies, stored.history, stored.year
+
+
+def _current_attachment(n: Network) -> Attachment:
+    held = build_of(n)
+    if held.attachment is not None and held.curves == _stored_curves(n):
+        return held.attachment
+    adopt_model(n)
+    snapshots, with_periods = modelled(n)
+    membership = _membership(n, snapshots, with_periods)
+    if held.attachment is not None:
+        withdraw(n.model, held.attachment)
+        held.attachment = held.pieces = None
+    check_input_costs(n.model, membership)
+    return _attached(n, membership, snapshots)
+
+
+def _attached(n: Network, membership: Membership, snapshots: pd.Index) -> Attachment:
+    held = build_of(n)
+    options = options_for(_stored_options(n), held.options)
+    with linopy_as_in_pypsa():
+        held.attachment, held.curves = attach(n, membership, options, snapshots), _stored_curves(n)
+    return held.attachment
+
+
 def _unpickled(held: bytes) -> Build:
     """The model of another version counts as built without learning, and is to be built again."""
     try:
-        return Build(*pickle.loads(held))
+        return Build(**pickle.loads(held))
     except (AttributeError, ImportError, TypeError):
         return Build()
 

@@ -132,7 +132,7 @@ def _layout(model: linopy.Model, snapshots: pd.Index) -> Layout:
     for name, variable in model.variables.items():
         component = name.partition("-")[0]
         per_asset = component in nominal_attrs and "name" in variable.dims
-        if variable.sizes.get("snapshot") == len(snapshots):
+        if variable.size and variable.sizes.get("snapshot") == len(snapshots):
             labels = variable.labels.transpose("snapshot", ..., *["name"] * per_asset).to_numpy()
             at = columns_of(
                 model, labels.reshape(len(snapshots), -1, labels.shape[-1] if per_asset else 1)

@@ -22,25 +22,35 @@ from pypsa_learning.results.paid_costs import book_plan
 from pypsa_learning.results.plan_warnings import plan_warnings
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import history_after, planned_state, results_table
+from pypsa_learning.results.written_costs import write_costs
+from pypsa_learning.runtime.signals import Signals
 
 logger = logging.getLogger(__name__)
 
 
-def record(call: Call, attachment: Attachment, report: Report, search: Search) -> Report:
-    n = call.n
-    build_of(n).pieces = pieces = search.milp.pieces
+def record(
+    call: Call, attachment: Attachment, report: Report, search: Search, signals: Signals
+) -> Report:
+    n, held = call.n, build_of(call.n)
+    held.pieces = pieces = search.milp.pieces
     assign_capacities(n)
     n.optimize.assign_duals(call.named["assign_all_duals"])
     n.optimize.post_processing()
     report = replace(report, seconds=call.clock.elapsed)
     minimised_cost = math.isclose(attachment.share_in(n.model), 1)
     store_results(n, attachment, report, minimised_cost, search.steps, pieces)
+    if search.task.options.write_costs:
+        write_costs(n)
+    if signals.heard:
+        replace_report(n, report := replace(report, interrupted=True))
+    held.recorded, held.had_written_costs = n.model.objective.value, False
+    held.was_interrupted = report.interrupted
     return report
 
 
 def assign_capacities(n: Network) -> None:
     def not_about_ours(entry: logging.LogRecord) -> bool:
-        return f"'{PREFIX}_" not in entry.getMessage()
+        return f"'{PREFIX}" not in entry.getMessage()
 
     pypsa_logger = logging.getLogger(type(n.optimize).__module__)
     pypsa_logger.addFilter(not_about_ours)

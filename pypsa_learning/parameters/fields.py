@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -107,11 +108,24 @@ Rates = Annotated[Number | Probabilities, BeforeValidator(_by_rate)]
 
 
 class Schema(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
     def stated(self) -> dict[str, Any]:
         """The values that differ from their defaults, as plain Python data."""
         return self.model_dump(exclude_defaults=True)
+
+
+def describe(schema: type[Schema], indent: int) -> str:
+    """Each field and its meaning, as the parameters of a docstring."""
+    lines = []
+    for name, field in schema.model_fields.items():
+        has_default = not field.is_required() and field.default is not None
+        lines.append(" " * (indent - 4) + name + f" : default {field.default!r}" * has_default)
+        margin = " " * indent
+        lines += textwrap.wrap(
+            field.description or "", 92, initial_indent=margin, subsequent_indent=margin
+        )
+    return "\n".join(lines)
 
 
 SchemaT = TypeVar("SchemaT", bound=Schema)

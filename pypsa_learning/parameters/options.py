@@ -50,18 +50,40 @@ def _plan_or_path(value: Any) -> Any:
 
 
 class Options(Schema):
-    """How to solve; docs/parameters.md has each field."""
+    """How to solve. The fields' docstrings are what `help(n.optimize)` and the manual show."""
 
     method: Literal["auto", "binary", "sos2", "sequential", "global"] = "auto"
+    """`"auto"` finds a plan and proves what it can in a limited time. `"sequential"` stops at a
+    local optimum. `"global"` goes on until `gap` is proven. `"binary"` and `"sos2"` solve one
+    MILP."""
     gap: Annotated[Number, Field(ge=0, lt=1)] = 0.01
+    """How near the optimum the plan is to be proven; below 1e-6 it counts as 1e-6. For a MILP it
+    is the solver's MIP gap, unless `solver_options` sets that."""
     time_limit: Positive | None = None
+    """Seconds for the whole call. A time limit in `solver_options` is taken to mean the same."""
     segments: Annotated[Segments | dict[str, Segments], BeforeValidator(by_name)] | None = None
+    """For a MILP: the number of straight pieces of a curve, up to 200, or a mapping by technology.
+    By default it follows from `gap`."""
     breakpoints: Literal["auto", "times"] = "auto"
+    """For a MILP: where those pieces meet. `"times"` is the rule of TIMES."""
     pool_vintages: bool = True
+    """Let vintages that operate alike share their dispatch variables, which is faster."""
     warm_start: bool = True
+    """For a MILP: start from the plan of `"sequential"`, and improve the result afterwards."""
     exact_steps: bool = False
+    """Solve every LP to your `solver_options`, and not only the one that gives the answer."""
+    write_costs: bool = False
+    """After the solve, put the costs paid into `capital_cost` (or `overnight_cost`) and
+    `fom_cost`, for scripts that do not import this package. The next solve starts from the inputs
+    again."""
     start: Annotated[Any, BeforeValidator(_plan_or_path)] = None
+    """A solved network, or the path of one, whose plan is tried first."""
     checkpoint: Annotated[str, Field(min_length=1), BeforeValidator(_path_as_text)] | None = None
+    """A file in which the search is saved as it goes, and from which the same call resumes."""
+
+    def given(self) -> dict[str, Any]:
+        """The options that were given, even if at their defaults."""
+        return {key: getattr(self, key) for key in self.model_fields_set}
 
 
 def options_for(defaults: Mapping[str, Any], learning: Any) -> Options:
