@@ -31,7 +31,7 @@ def dataset_of(n: Network, cases: list[Case], records: list[Record]) -> xr.Datas
     if solved := {i: record for i, record in enumerate(records) if "results" in record}:
         results = {i: table_from(record["results"]) for i, record in solved.items()}
         built = {i: _by_carrier(record["built"]) for i, record in solved.items()}
-        dataset = dataset.assign(_along(index, results)).assign(_along(index, built))
+        dataset = dataset.assign(along(index, results)).assign(along(index, built))
         colours = carrier_colours(n, dataset["carrier"].to_numpy().tolist())
         dataset.coords["color"] = "carrier", np.array(list(colours.values()), dtype=str)
     parameters = pd.DataFrame(cases, index)
@@ -52,9 +52,9 @@ def with_regret(dataset: xr.Dataset, regret: Array) -> xr.Dataset:
     )
 
 
-def _along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Dataset:
-    table = pd.concat(tables, names=["case"]).to_xarray().reindex(case=index)
-    labelled = set(table.dims) - {"case", "period"}
+def along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Dataset:
+    table = pd.concat(tables, names=[index.name]).to_xarray().reindex({index.name: index})
+    labelled = set(table.dims) - {index.name, "period"}
     return table.assign_coords({dim: table[dim].to_numpy().astype(str) for dim in labelled})
 
 
