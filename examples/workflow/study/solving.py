@@ -3,31 +3,28 @@
 import numpy as np
 import pypsa
 
-import pypsa_learning  # noqa: F401
+from pypsa_learning.pypsa_eur import learning
 
 
-def solve_horizon(path, year, previous_path, technologies):
-    n = pypsa.Network(path)
-    if previous_path is None:
-        n.learning.year = year
-        add_technologies(n, technologies)
-    else:
-        previous = pypsa.Network(previous_path)
-        add_brownfield(n, previous, year)
-        n.learning.continue_from(previous, year=year)
-    return solved(n, extra_functionality=cap_atmosphere)
+def solve_horizon(snakemake):
+    """In the steps of PyPSA-Eur: build the model, call the custom function, solve."""
+    n = pypsa.Network(snakemake.input.network)
+    for path in snakemake.input.previous:
+        add_brownfield(n, pypsa.Network(path), int(snakemake.wildcards.planning_horizons))
+    n.optimize.create_model()
+    cap_atmosphere(n, n.snapshots)
+    learning(n, n.snapshots, snakemake)
+    check(*n.optimize.solve_model())
+    n.export_to_netcdf(snakemake.output.network)
 
 
 def solve_pathway(path, technologies):
     """Joining has restated the CO2 caps, so no extra_functionality is needed."""
     n = pypsa.Network(path)
-    add_technologies(n, technologies)
-    return solved(n, multi_investment_periods=True)
-
-
-def add_technologies(n, technologies):
     for name, parameters in technologies.items():
         n.learning.add(name, **parameters)
+    check(*n.optimize(multi_investment_periods=True))
+    return n
 
 
 def add_brownfield(n, previous, year):
@@ -53,8 +50,6 @@ def cap_atmosphere(n, snapshots):
     n.model.add_constraints(level <= cap, name="GlobalConstraint-CO2Limit")
 
 
-def solved(n, **arguments):
-    status, condition = n.optimize(**arguments)
+def check(status, condition):
     if status != "ok":
         raise RuntimeError(f"The solve found no plan: {condition}.")
-    return n

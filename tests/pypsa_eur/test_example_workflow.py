@@ -8,15 +8,17 @@ import pypsa
 import pytest
 import yaml
 
+import pypsa_learning  # noqa: F401
+
 WORKFLOW = Path(__file__).resolve().parents[2] / "examples" / "workflow"
 
 
 @pytest.mark.slow
-def test_snakemake_runs_the_study(tmp_path):
+def test_snakemake_runs_the_study(tmp_path, page):
     pytest.importorskip("snakemake")
     left_by_a_run = shutil.ignore_patterns("resources", "results", ".snakemake")
     study = shutil.copytree(WORKFLOW, tmp_path / "my study", ignore=left_by_a_run)
-    command = [sys.executable, "-m", "snakemake", "--cores", "1"]
+    command = [sys.executable, "-m", *page["examples/workflow"].splitlines()[1].split()]
     done = subprocess.run(command, cwd=study, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert (study / "results" / "comparison.png").read_bytes().startswith(b"\x89PNG")
@@ -30,5 +32,11 @@ def test_snakemake_runs_the_study(tmp_path):
     last = pypsa.Network(study / "results" / "myopic_2050.nc")
     built = last.c.links.static["p_nom_opt"].filter(like="electrolysis").sum()
     assert built > 1000
-    experience = last.learning.results.loc["electrolysis", "experience"].item()
+    experience = last.learning.results["experience"].xs("electrolysis").item()
     assert experience == pytest.approx(300 + built)
+    # The hook leaves what was paid in the network, where each vintage is cheaper than the last.
+    used = last.c.links.static.filter(like="electrolysis", axis=0).query("p_nom_opt > 1")
+    paid = used.sort_values("build_year")["capital_cost"]
+    assert len(paid) > 1
+    assert (paid.diff().dropna() < 0).all()
+    assert paid.max() <= 170e3
