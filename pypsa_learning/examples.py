@@ -53,6 +53,33 @@ _WORLD_GW = {
 }
 
 
+def village() -> Network:
+    """The smallest pathway in which learning matters: diesel or solar, from 2030 to 2050.
+
+    Each period is ten years of one average hour, without discounting. Demand doubles from 1 MW to
+    2 and 4. Diesel costs 100 EUR/MWh, and solar 120 before it learns, with a life of ten years.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> pypsa_learning.examples.village().c.generators.static.index.tolist()
+    ['diesel', 'solar-2030', 'solar-2040', 'solar-2050']
+    """
+    years, n = [2030, 2040, 2050], Network()
+    n.set_snapshots(pd.MultiIndex.from_product([years, [0]]))
+    for weight in n.snapshot_weightings:
+        n.snapshot_weightings[weight] = 8760.0
+    n.investment_period_weightings = pd.DataFrame(10.0, n.periods, ["objective", "years"])
+    n.add("Carrier", ["AC", "diesel", "solar"], color=["#70af1d", "#a85522", _COLOURS["solar"]])
+    n.add("Bus", "village")
+    n.add("Load", "village", bus="village", p_set=pd.Series([1.0, 2, 4], n.snapshots))
+    n.add("Generator", "diesel", bus="village", carrier="diesel", p_nom=4, marginal_cost=100)
+    solar: dict[str, Any] = {"bus": "village", "carrier": "solar", "p_max_pu": 0.25, "lifetime": 10}
+    solar |= {"p_nom_extendable": True, "capital_cost": 120 * 0.25 * 8760}
+    n.add("Generator", [f"solar-{year}" for year in years], build_year=years, **solar)
+    return n
+
+
 def europe(learning: bool = False, *, countries: Sequence[str] | None = None) -> Network:
     """Power and hydrogen in five countries from 2020 to 2050, under a falling CO2 cap.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import cycle
@@ -11,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import is_color_like, to_hex
+from matplotlib.figure import Figure
 from matplotlib.ticker import (
     FuncFormatter,
     LogFormatterSciNotation,
@@ -104,3 +106,13 @@ def case_label(value: object) -> str:
         return f"{float(text):.4g}"
     except ValueError:
         return literal(text)
+
+
+def panel_grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    columns = min(len(titles), 3)
+    rows = math.ceil(len(titles) / columns)
+    figure = plt.figure(figsize=(1.2 + 3.6 * columns, 0.4 + 3.1 * rows), layout="constrained")
+    grid = [axes(figure.add_subplot(rows, columns, i + 1)) for i in range(len(titles))]
+    for ax, title in zip(grid, titles, strict=True):
+        ax.set_title(literal(title))
+    return figure, grid
