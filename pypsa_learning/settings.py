@@ -135,3 +135,10 @@ def default_work(entries: int, is_linear: bool, width: int) -> WorkLimit:
     if is_large(entries):
         return WorkLimit(solves=2 * width, master_solves=800)
     return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), master_solves=4000)
+
+
+def alternatives_work(entries: int, is_linear: bool) -> int:
+    """Further solves for other local optima: on large LPs three times those of a default solve."""
+    if is_large(entries):
+        return 16
+    return min(max((10_000_000 if is_linear else 300_000) // max(entries, 1), 30), 1000)

@@ -30,6 +30,13 @@ class Start(NamedTuple):
     state: Array
 
 
+class Credit(NamedTuple):
+    """The columns and the constant of an objective that only steer, and are no cost."""
+
+    columns: Positions
+    offset: float
+
+
 @dataclass(frozen=True)
 class Task:
     """All that a method is asked to solve, in the columns and units of the user's model."""
@@ -55,6 +62,9 @@ class Task:
     start: Start | None = None
     limits_cost: bool = False
     """Whether the learning cost stands in a constraint, as in a near-optimal run."""
+    credit: Credit | None = None
+    expected: Array | None = None
+    """A state that the plan is likely to be near."""
 
     def presolve(self, careful: bool = False) -> Presolved:
         level = self.options.gap >= LEAST_GAP_TO_LEVEL and not self.limits_cost

@@ -6,10 +6,12 @@ A method tells a search what it has found, by `offer` and `prove`, and returns i
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Plan, Problem, Task
@@ -79,6 +81,8 @@ class Search:
         self.master = Master(problem, presolved.layout) if problem.program.is_linear else None
         self.unit = presolved.scaling.objective
         self.steps: list[Step] = []
+        self.met: deque[tuple[float, Array]] = deque(maxlen=500)
+        """The cost and state of the latest plans that were offered."""
         self._best: Plan | None = None
         self._bound, self._solves, self._milp = -math.inf, solves, Milp()
         self._strict = self._rejected = self._contradicted = False
@@ -113,6 +117,16 @@ class Search:
         if self._contradicted:
             return -math.inf
         return self._bound if self._best is None else min(self._bound, self._best.cost)
+
+    @property
+    def reported(self) -> Step:
+        """As the user is told it: without a credit, and then without a bound."""
+        cost, bound = self.plan.cost * self.unit, self.bound * self.unit
+        if credit := self.task.credit:
+            at = self.presolved.columns[credit.columns]
+            earned = float(self.problem.program.cost[at] @ self.plan.primal[at])
+            cost, bound = cost - earned * self.unit - credit.offset, -math.inf
+        return Step(self._solves, self.clock.elapsed, cost, bound)
 
     @property
     def is_contradicted(self) -> bool:
@@ -165,6 +179,7 @@ class Search:
 
     def offer(self, plan: Plan) -> bool:
         """Keep a plan if it is better, or as good and more exact. Returns whether it is better."""
+        self.met.append((plan.cost, plan.state))
         # A loose LP's plan can be a little cheaper by being a little infeasible.
         margin = 1e-9 + (plan.slack / 3 if self._best and not self._best.slack else 0)
         better = self._best is None or plan.cost < self._best.cost - margin * self.size
@@ -229,5 +244,4 @@ class Search:
             self._contradicted = True
         if self.steps and self.steps[-1].solves == self._solves:
             self.steps.pop()
-        cost, bound = self._best.cost * self.unit, self.bound * self.unit
-        self.steps.append(Step(self._solves, self.clock.elapsed, cost, bound))
+        self.steps.append(self.reported)

@@ -23,7 +23,7 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     start, remembered = search.task.start, search.best
     if remembered and remembered.is_resumed:
         return _ending(descend(search, remembered))
-    known = remembered.state if remembered else start.state if start else None
+    known = remembered.state if remembered else start.state if start else search.task.expected
     settled = descend(search, first_plan(search, known))
     if start:
         _try_start(search, start)
