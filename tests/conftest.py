@@ -11,7 +11,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pypsa
 import pytest
+from built_models import reusing_models
 from hypothesis import HealthCheck, Phase, settings
+
+from pypsa_learning.model.call import original
 
 for name, value in {
     "api.legacy_string_dtype": True,
@@ -47,3 +50,17 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the test data in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _pypsas_create_model():
+    """Also for the fixtures that tests share."""
+    theirs = original["create_model"]
+    original["create_model"] = reusing_models(theirs)
+    return theirs
+
+
+@pytest.fixture(autouse=True)
+def _models_built_anew(request, _pypsas_create_model, monkeypatch):
+    if any(mark.name in ("core", "slow") for mark in request.node.iter_markers()):
+        monkeypatch.setitem(original, "create_model", _pypsas_create_model)

@@ -32,6 +32,7 @@ def test_a_newer_version_that_works_is_tried_once(newer_pypsa, caplog):
     assert caplog.messages == ["Untested pypsa 7.0.0rc1 gave the right answer to a trial study."]
 
 
+@pytest.mark.core
 def test_a_newer_version_with_other_costs_is_refused(newer_pypsa, monkeypatch):
     define_objective = pypsas_optimize.define_objective
 

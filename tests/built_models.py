@@ -1,0 +1,67 @@
+"""Have PyPSA build each model once. That is most of the time of a tiny solve.
+
+Many tests put other curves on the same network. Its model then comes from a pickle, and all that
+pypsa_learning does with it runs as always. Tests marked `core` or `slow` never use this.
+"""
+
+import hashlib
+import importlib
+import pickle
+from functools import wraps
+from unittest import mock
+
+BUILDER = importlib.import_module("pypsa.optimization.optimize")
+MOST_SNAPSHOTS = 200
+_built = {}
+
+
+def reusing_models(create_model):
+    """PyPSA's own `create_model`, with a memory."""
+
+    @wraps(create_model)
+    def create(optimizer, **arguments):
+        n = optimizer._n
+        if (key := _inputs(n, arguments)) in _built:
+            model, constant = pickle.loads(_built[key])
+            steps = {name: _skip for name in vars(BUILDER) if name.startswith("define_")}
+            with mock.patch.multiple(BUILDER, Model=lambda **_: model, **steps):
+                create_model(optimizer, **arguments)
+            n._objective_constant = constant
+            n.calculate_dependent_values()
+        else:
+            create_model(optimizer, **arguments)
+            if key is not None:
+                _built[key] = pickle.dumps((n.model, n._objective_constant))
+        return n.model
+
+    return create
+
+
+def _inputs(n, arguments):
+    """A digest of all that PyPSA reads, or None where building does more than make a model."""
+    has_branches = any(not n.c[name].static.empty for name in n.passive_branch_components)
+    is_piecewise = any(
+        len(f.columns) for c in n.components for f in getattr(c, "piecewise", {}).values()
+    )
+    if has_branches or is_piecewise or n.has_scenarios or len(n.snapshots) > MOST_SNAPSHOTS:
+        return None
+    parts = [sorted(arguments.items()), n.snapshots.tolist()]
+    tables = [n.snapshot_weightings, n.investment_period_weightings]
+    for c in n.components:
+        if c.name not in (*n.standard_type_components, "SubNetwork"):
+            outputs = set(c.defaults.index[c.defaults["status"] == "Output"]) | {"control"}
+            tables.append(c.static[[key for key in c.static if key not in outputs]])
+            series = {k: t for k, t in c.dynamic.items() if k not in outputs and len(t.columns)}
+            tables += series.values()
+            parts.append((c.name, list(series), c.static.index.tolist()))
+    parts += [(table.columns.tolist(), table.to_numpy().tolist()) for table in tables]
+    parts.append(list(arguments.get("snapshots") if arguments.get("snapshots") is not None else ()))
+    parts.append(BUILDER.options.optimization.model_snapshot_index if _HAS_WINDOW else None)
+    return hashlib.sha256(repr(parts).encode()).digest()
+
+
+_HAS_WINDOW = hasattr(BUILDER, "SnapshotWindow")
+
+
+def _skip(*args, **kwargs):
+    pass
