@@ -20,6 +20,8 @@ from pypsa_learning.members.input_costs import annuity_factor, input_capital_cos
 
 COPY = "pathway_repeats"
 """The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
+ROUNDING = 1e-3
+"""People round the capacities that they fix."""
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,13 @@ class Horizon:
 def asset_table(n: Network) -> pd.DataFrame:
     """One row for each asset with a capacity, and each scenario.
 
-    Four columns are left for `results.earlier_plans` to fill in:
+    Some columns are left for `results.earlier_plans` to fill in:
 
     - `decided`: whether it stands at the size that an earlier solve of this network chose
-    - `bought`: the part of `existing` which that solve built
-    - `repeated`: whether the previous network of a chain held its existing capacity too
+    - `bought`, `bought_in`: the part of `existing` which that solve built, and the period
+    - `repeated`: the part of `existing` that the previous network of a chain held too
+    - `stated_in`: a year after that network's, if the rest is new whatever the `build_year`
+    - `reading`: which of two readings was taken for that, if there are two
     - `settled`: a capacity that takes the place of `*_nom_opt`
     """
     parts = [_component_columns(n, name) for name in nominal_attrs if not n.c[name].static.empty]
@@ -115,9 +119,13 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "overnight_cost": _overnight_cost(n, c),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
         "copy": (words(COPY) == 1) & ~extendable,
+        "reversed": _is_reversed(component, static),
         "decided": np.zeros(count, dtype=bool),
         "bought": np.zeros(count),
-        "repeated": np.zeros(count, dtype=bool),
+        "bought_in": np.full(count, np.nan),
+        "repeated": np.zeros(count),
+        "stated_in": np.zeros(count),
+        "reading": np.full(count, "", dtype=object),
         "settled": np.full(count, np.nan),
     }
 
@@ -140,6 +148,13 @@ def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
     varying = c.dynamic["p_min_pu"]
     sometimes = varying.columns[(varying.to_numpy() < 0).any(axis=0)]
     return (c.static["p_min_pu"] < 0).to_numpy() | c.static.index.isin(sometimes)
+
+
+def _is_reversed(component: str, static: pd.DataFrame) -> NDArray[np.bool_]:
+    """PyPSA-Eur's mark on the second link of a two-way pair. Files hold it in many types."""
+    if component != "Link" or "reversed" not in static:
+        return np.zeros(len(static), dtype=bool)
+    return static["reversed"].astype(str).str.lower().isin(["true", "1", "1.0"]).to_numpy()
 
 
 def _overnight_cost(n: Network, c: Components) -> Array:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import some, suggestion
-from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.exchange import OwnExperience, exchange_matrix, timelines
+from pypsa_learning.errors import some
+from pypsa_learning.members.assets import ROUNDING, Horizon
+from pypsa_learning.members.exchange import exchange_matrix, timelines
 from pypsa_learning.members.history import History
+from pypsa_learning.members.own_experience import OwnExperience, limit_of
 from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.members.timeline import Timeline
 from pypsa_learning.parameters.schema import Technology
@@ -31,9 +31,10 @@ class CurveEntry:
     name: str
     region: str
     technology: Technology
+    """With only the `packages` that earlier solves have left."""
     timeline: Timeline
     room: float
-    """What `max_experience` leaves for the model to add."""
+    """What `max_experience` leaves for the model to add; 0 once all packages are bought."""
 
     @property
     def initial(self) -> float:
@@ -54,109 +55,52 @@ class CurveEntry:
         return self.name if self.technology.by is None else f"{self.name} ({self.region})"
 
 
-def own_experience(
-    name: str,
-    technology: Technology,
-    members: pd.DataFrame,
-    region_of_member: NDArray[np.intp],
-    regions: NDArray,
-    horizon: Horizon,
-    history: History,
-    problems: list[str],
-) -> list[OwnExperience]:
-    """What each region of one technology has learnt by itself."""
-    if not len(regions):
-        if not problems:
-            problems.append("all its members are inactive. Activate one, or remove the technology.")
-        return []
-    past = history.experience.get(name, {})
-    arrivals = np.zeros((len(regions), len(horizon.years) + 1))
-    counted = members["coupling"] * members["probability"]
-    if past:
-        # What the earlier networks held is in the carried experience already.
-        is_new = (members["build_year"] > history.years[-1]) & ~members["repeated"]
-        counted = counted.where(is_new, 0)
-    if technology.driver == "capacity":
-        period, bought = members["period"], members["bought"]
-        np.add.at(arrivals, (region_of_member, period), counted * (members["existing"] - bought))
-        # What an earlier solve bought counts from the end of its period, as it did then.
-        after = np.minimum(period + 1, len(horizon.years))
-        np.add.at(arrivals, (region_of_member, after), counted * bought)
-    initial = _by_region(technology, "initial_experience", regions, arrivals[:, 0], problems)
-    limits = _by_region(technology, "max_experience", regions, np.full(len(regions), math.inf), [])
-    stocks = []
-    for region, added, start, limit in zip(regions, arrivals, initial, limits, strict=True):
-        *before, carried = past.get(region, [None])
-        inside = added[:-1].cumsum() + (start - added[0] if carried is None else carried)
-        path, built = np.concatenate([before, inside]), _built_before(history, name, region)
-        stocks.append(OwnExperience(name, region, path, built, limit - inside[0]))
-    problems += _output_problems(technology, members)
-    if isinstance(technology.max_experience, dict):
-        problems += _unknown_regions("max_experience", technology.max_experience, regions)
-    return stocks
-
-
 def curve_entries(
-    stocks: list[OwnExperience],
+    own: Mapping[tuple[str, str], OwnExperience],
+    present: list[tuple[str, str]],
     technologies: Mapping[str, Technology],
     horizon: Horizon,
     history: History,
 ) -> tuple[list[CurveEntry], Array]:
-    """The curves of all technologies, and the matrix A by which they exchange experience."""
-    if not stocks:
+    """The curves that have members, and the matrix A by which they exchange experience."""
+    if not present:
         return [], np.eye(0)
-    sources = stocks + _former_regions(stocks, technologies, horizon, history)
+    stocks, with_members = [own[key] for key in present], set(present)
+    # Others still learn from what had members in an earlier network only.
+    sources = stocks + [
+        stock
+        for (name, region), stock in own.items()
+        if (name, region) not in with_members
+        and name in technologies
+        and (region == GLOBAL) == (technologies[name].by is None)
+    ]
     exchange = exchange_matrix(sources, technologies)
     found = timelines(sources, exchange, technologies, horizon, history.years)
     curves = [
-        CurveEntry(stock.name, stock.region, technologies[stock.name], timeline, stock.room)
+        _what_is_left(stock, technologies[stock.name], timeline)
         for stock, timeline in zip(stocks, found, strict=False)
     ]
     return curves, exchange[: len(stocks), : len(stocks)]
 
 
-def _former_regions(
-    stocks: list[OwnExperience],
-    technologies: Mapping[str, Technology],
-    horizon: Horizon,
-    history: History,
-) -> list[OwnExperience]:
-    """Regions that had members in an earlier network only. Others still learn from them."""
-    present, more = {(s.name, s.region) for s in stocks}, len(horizon.years) - 1
-    return [
-        OwnExperience(
-            name, region, np.pad(path, (0, more), "edge"), _built_before(history, name, region), 0
+def _what_is_left(stock: OwnExperience, technology: Technology, timeline: Timeline) -> CurveEntry:
+    """Earlier purchases have used up their part of `max_experience`, and the first packages."""
+    bought = float(stock.built.sum())
+    room = limit_of(technology, stock.region) - stock.initial - bought
+    if -ROUNDING * bought <= room < 0:
+        room = 0.0
+    if technology.packages and bought:
+        edges = np.cumsum([0, *technology.packages])
+        nearest = edges[np.abs(edges - bought).argmin()]
+        used = (
+            nearest
+            if math.isclose(nearest, bought, rel_tol=ROUNDING, abs_tol=1e-6 * edges[1])
+            else bought
         )
-        for name, technology in technologies.items()
-        for region, path in history.experience.get(name, {}).items()
-        if technology.by and region != GLOBAL and (name, region) not in present
-    ]
-
-
-def _built_before(history: History, name: str, region: str) -> Array:
-    """A history of format 1 does not tell builds from fixed assets, so all growth counts."""
-    growth = np.diff(history.experience.get(name, {}).get(region, [0.0]))
-    return np.array(history.built.get(name, {}).get(region, growth))
-
-
-def _by_region(
-    technology: Technology, key: str, regions: NDArray, default: Array, problems: list[str]
-) -> Array:
-    given = getattr(technology, key)
-    if not isinstance(given, dict):
-        return default if given is None else np.full(len(regions), given)
-    # A table may cover more regions than the network, unless that hides a misspelling.
-    if any(region not in given for region in regions):
-        problems += _unknown_regions(key, given, regions)
-    return np.array([given.get(r, fallback) for r, fallback in zip(regions, default, strict=True)])
-
-
-def _unknown_regions(key: str, given: dict[str, float], regions: NDArray) -> list[str]:
-    return [
-        f"{key} names the region {region!r}, which has no members. {suggestion(region, regions)}"
-        for region in given
-        if region not in regions
-    ]
+        left = np.diff(edges[edges > used], prepend=used).tolist()
+        technology = technology.model_copy(update={"packages": left or None})
+        room = room if left else min(room, 0.0)
+    return CurveEntry(stock.name, stock.region, technology, timeline, room)
 
 
 def start_problems(entries: list[CurveEntry]) -> list[str]:
@@ -178,8 +122,8 @@ def start_problems(entries: list[CurveEntry]) -> list[str]:
         )
     if full := [c.region for c in entries if c.room < -1e-9 * c.initial]:
         problems.append(
-            f"max_experience is below the initial experience{where(full)}. "
-            "It limits the initial experience plus what is built, so raise it."
+            f"max_experience is below the initial experience{where(full)}, with what earlier "
+            "solves built. It limits the initial experience plus all that is built, so raise it."
         )
     return problems
 
@@ -196,7 +140,7 @@ def _least_share(curve: CurveEntry) -> float:
     return float(curve.timeline.pricing(curve.technology.lag)[0].min() / curve.timeline.reference)
 
 
-def _output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
+def output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
     if technology.driver != "output":
         return []
     unfit = members[~members["component"].isin(OUTPUT_VARIABLES) | members["reversible"]]

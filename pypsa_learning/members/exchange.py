@@ -3,29 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import suggestion
 from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.own_experience import OwnExperience
 from pypsa_learning.members.timeline import Inflow, Timeline, timeline_of, world_in
 from pypsa_learning.parameters.schema import Technology
-
-
-@dataclass(frozen=True)
-class OwnExperience:
-    """O of one technology in one region, from the period in which a chain first had it."""
-
-    name: str
-    region: str
-    inside: Array
-    """At the start of each period."""
-    built: Array
-    """In each period of an earlier network."""
-    room: float
-    """What `max_experience` leaves for the model to add."""
 
 
 def exchange_matrix(stocks: list[OwnExperience], technologies: Mapping[str, Technology]) -> Array:
@@ -54,7 +40,7 @@ def timelines(
     inside, built = np.zeros((2, len(stocks), len(years)))
     for k, stock in enumerate(stocks):
         since = len(years) - len(stock.inside)
-        inside[k, since:], built[k, since : len(past_years)] = stock.inside, stock.built
+        inside[k, since:], built[k, since:] = stock.inside, stock.built
     worlds = {name: world_in(t, np.stack([years, ends])) for name, t in technologies.items()}
     found = []
     for stock, weights in zip(stocks, exchange, strict=True):
@@ -64,7 +50,8 @@ def timelines(
         parts = years, weights @ inside + world, weights @ built, at_end - world
         inflow, own_world = Inflow(*(part[own] for part in parts)), worlds[stock.name][0, own]
         technology = technologies[stock.name]
-        found.append(timeline_of(technology, inflow, stock.inside, stock.built, own_world))
+        past = len(stock.inside) - len(horizon.years)
+        found.append(timeline_of(technology, inflow, stock.inside, stock.built, own_world, past))
     return found
 
 

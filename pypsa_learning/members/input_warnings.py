@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.sites import guessed_sites
 from pypsa_learning.parameters.presets import preset_table
 
 
@@ -21,6 +23,10 @@ def input_warnings(n: Network, membership: Membership) -> list[str]:
         *_rebuilt_capacity(membership),
         *_weather_year(membership),
         *_late_starts(membership),
+        *_lacking_members(membership),
+        *_two_way_links(membership),
+        *_guessed_sites(membership),
+        *_unbuildable_first_vintages(membership),
     ]
 
 
@@ -137,4 +143,57 @@ def _late_starts(membership: Membership) -> list[str]:
     return [
         f"The from_year of {some(late)} is after {last}, the last year modelled, so input costs "
         f"are paid throughout.{remedy}"
+    ]
+
+
+def _lacking_members(membership: Membership) -> list[str]:
+    return [
+        f"This network has no {some(selectors)} for {name!r}, whose experience is kept for later "
+        "networks. If they have other names here, add the technology again with overwrite=True."
+        for name, selectors in sorted(membership.lacking.items())
+        if selectors
+    ]
+
+
+def _two_way_links(membership: Membership) -> list[str]:
+    """Pairs that count twice. Those that are marked and paid once count once, as they should."""
+    members = membership.members
+    counted = ~membership.cost_model.from_output[members["curve"]]
+    links = members[counted & (members["component"] == "Link")]
+    keys = ["technology", "carrier", "build_year"]
+    paid = links[links["cost"] > 0]
+    opposite = pd.MultiIndex.from_frame(paid[[*keys, "other_bus", "bus"]])
+    has_twin = pd.MultiIndex.from_frame(links[[*keys, "bus", "other_bus"]]).isin(opposite)
+    twice = links["name"][links["reversed"] | (has_twin & (links["cost"] == 0))]
+    if twice.empty:
+        return []
+    return [
+        f"{some(twice.unique())} look like the return direction of other links, but count as "
+        "capacity of their own. To count each pair once, give the first link all the cost and "
+        "the second reversed=True."
+    ]
+
+
+def _guessed_sites(membership: Membership) -> list[str]:
+    """A site matters only where it changes a cost."""
+    members = membership.members
+    vintages = members[members["site"].notna()].drop_duplicates("asset")
+    if np.allclose(vintages["basis"], vintages["cost"], 1e-9, 0):
+        return []
+    return guessed_sites(vintages, membership.horizon, membership.history)
+
+
+def _unbuildable_first_vintages(membership: Membership) -> list[str]:
+    buyable = membership.buyable
+    has_room = buyable["most"] > 0
+    later = buyable[has_room & (buyable["basis"] != buyable["cost"])]
+    sets_cost = pd.MultiIndex.from_frame(buyable[["site", "cost"]]).isin(
+        pd.MultiIndex.from_frame(later[["site", "basis"]])
+    )
+    first = buyable["name"][sets_cost & ~has_room]
+    if first.empty:
+        return []
+    return [
+        f"{some(first.unique())} cannot be built, but their cost is where their site's curve "
+        "starts. If that cost is only a placeholder, set it to 0."
     ]

@@ -49,6 +49,7 @@ def priced(buyable: pd.DataFrame) -> pd.DataFrame:
         learning_fom=upkeep,
         weight=(learning + upkeep) * counted,
         replaced=(replaced + upkeep) * counted,
+        whole=(buyable["cost"] + buyable["fom_cost"]) * counted,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,10 +15,11 @@ from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems, some
 from pypsa_learning.members.assets import Horizon, asset_table
-from pypsa_learning.members.curves import CurveEntry, curve_entries, own_experience, start_problems
-from pypsa_learning.members.exchange import OwnExperience, teacher_problems
+from pypsa_learning.members.curves import CurveEntry, curve_entries, output_problems, start_problems
+from pypsa_learning.members.exchange import teacher_problems
 from pypsa_learning.members.history import History
 from pypsa_learning.members.learning_costs import excess_upkeep_problems, priced, with_shares
+from pypsa_learning.members.own_experience import opening_entries, summed
 from pypsa_learning.members.selection import coupling_factors, regions_of
 from pypsa_learning.members.shares import excess_share_problems
 from pypsa_learning.members.timeline import path_problems
@@ -42,8 +43,15 @@ class Membership:
     M_p multiplies `learning_cost`, which takes the place of `replaced_cost`, and `learning_fom`.
     """
     purchases: pd.DataFrame
-    """Those with scenarios merged, and the costs as objective `weight` and `replaced`."""
+    """Those with scenarios merged, and the costs as objective `weight` and `replaced`.
+
+    `whole` is all that a unit adds to the objective at its input costs.
+    """
     cost_model: CostModel
+    entries: pd.DataFrame
+    """The ledger before the model builds anything, of which the curves' timelines are the sums."""
+    lacking: dict[str, list[str]]
+    """By technology with a past: its selectors that catch nothing in this network."""
 
     def by_curve_and_period(self, per_purchase: Array | pd.Series) -> Array:
         """Sum a value for each row of `purchases` into an array of curves by periods."""
@@ -96,18 +104,25 @@ def resolve_membership(
     """
     assets = asset_table(n) if assets is None else assets
     faults: dict[str, list[str]] = {name: [] for name in technologies}
+    lacking: dict[str, list[str]] = {name: [] for name in history.technologies}
+    active = assets["active"].to_numpy()
     factors = {
-        name: coupling_factors(name, technology, assets, faults[name]) * assets["active"].to_numpy()
+        name: coupling_factors(name, technology, assets, faults[name], lacking.get(name)) * active
         for name, technology in technologies.items()
     }
     caught = assets[sum(factors.values()) > 0]
     horizon = horizon_of(n, periods, year, caught)
     caught = with_vintages(caught, horizon, history)
-    members, stocks = _by_technology(n, technologies, caught, factors, horizon, history, faults)
-    curves, exchange = curve_entries(stocks, technologies, horizon, history)
+    members, entries = _by_technology(n, technologies, caught, factors, horizon, history, faults)
+    first = members.drop_duplicates("curve").sort_values("curve")
+    present = list(zip(first["technology"], first["region"], strict=True))
+    own = summed(entries, len(history.years) + len(horizon.years))
+    curves, exchange = curve_entries(own, present, technologies, horizon, history)
     problems = [*(problems or []), *_technology_problems(curves, faults)]
     problems += excess_share_problems(members[~members["early"]]) + excess_upkeep_problems(members)
     problems += _scenario_problems(n, members)
+    if not (curves or problems):
+        problems.append("No technology has an active member in this network. Check `members`.")
     # Two that learn from each other are added one after the other.
     awaited = set(assets["carrier"]) if incomplete and not problems else set()
     raise_problems(problems + teacher_problems(technologies, awaited))
@@ -115,7 +130,9 @@ def resolve_membership(
     purchases = _merge_scenarios(buyable) if n.has_scenarios else buyable
     purchases = purchases.assign(payer=payers(curves, exchange)[purchases["curve"]])
     cost_model = cost_model_of(curves, exchange, purchases)
-    return Membership(horizon, history, curves, members, buyable, purchases, cost_model)
+    return Membership(
+        horizon, history, curves, members, buyable, purchases, cost_model, entries, lacking
+    )
 
 
 def _by_technology(
@@ -126,19 +143,32 @@ def _by_technology(
     horizon: Horizon,
     history: History,
     faults: dict[str, list[str]],
-) -> tuple[pd.DataFrame, list[OwnExperience]]:
-    """A row for each technology and member, and the own experience of each curve."""
-    stocks: list[OwnExperience] = []
-    tables = []
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each technology and member, and the ledger with their existing capacity."""
+    past, curves = history.entries(), 0
+    tables, entries = [], [past]
     for name, technology in technologies.items():
         found, coupling = faults[name], factors[name][caught.index]
         members = caught[coupling > 0].assign(technology=name, coupling=coupling[coupling > 0])
-        found += path_problems(technology, horizon)
-        regions, names = pd.factorize(regions_of(n, technology.by, members, found), sort=True)
-        members = members.assign(curve=len(stocks) + regions)
-        stocks += own_experience(name, technology, members, regions, names, horizon, history, found)
+        known = set(past["region"][past["technology"] == name])
+        if members.empty and not (found or known):
+            found.append(
+                "all its members are inactive, or the `reversed` half of a link. Activate one, or "
+                "remove the technology."
+            )
+        found += path_problems(technology, horizon) + output_problems(technology, members)
+        regions = regions_of(n, technology.by, members, found)
+        numbers, names = pd.factorize(regions, sort=True)
+        members, curves = (
+            members.assign(region=regions, curve=curves + numbers),
+            curves + len(names),
+        )
+        if len(members):
+            entries += opening_entries(name, technology, members, known, horizon, history, found)
         tables.append(with_shares(technology, members, horizon, history, found))
-    return pd.concat(tables).reset_index(names="asset"), stocks
+    ledger = pd.concat([part for part in entries if len(part)] or [past], ignore_index=True)
+    filled = [table for table in tables if len(table)] or tables
+    return pd.concat(filled).reset_index(names="asset"), ledger
 
 
 def _technology_problems(curves: list[CurveEntry], faults: dict[str, list[str]]) -> list[str]:
@@ -149,13 +179,16 @@ def _technology_problems(curves: list[CurveEntry], faults: dict[str, list[str]])
     ]
 
 
-def members_of(n: Network, technologies: Mapping[str, Technology]) -> pd.DataFrame:
-    """The asset table's rows for the active members of any technology."""
+def members_of(
+    n: Network, technologies: Mapping[str, Technology], with_past: Collection[str] = ()
+) -> pd.DataFrame:
+    """The asset table's rows for the active members. A technology with a past may have none."""
     assets, problems = asset_table(n), []
     caught = np.zeros(len(assets), dtype=bool)
     for name, technology in technologies.items():
         found: list[str] = []
-        caught |= coupling_factors(name, technology, assets, found) > 0
+        lacking: list[str] | None = [] if name in with_past else None
+        caught |= coupling_factors(name, technology, assets, found, lacking) > 0
         problems += [f"technology {name!r}: {problem}" for problem in found]
     raise_problems(problems)
     return assets[caught & assets["active"]]
@@ -164,7 +197,7 @@ def members_of(n: Network, technologies: Mapping[str, Technology]) -> pd.DataFra
 def _merge_scenarios(buyable: pd.DataFrame) -> pd.DataFrame:
     """Capacity is built once for all scenarios, at the expected cost."""
     assets = buyable.groupby(["technology", "component", "name"], sort=False)
-    totals = assets[["weight", "replaced"]].transform("sum")
+    totals = assets[["weight", "replaced", "whole"]].transform("sum")
     return buyable.assign(**totals)[assets.cumcount() == 0]
 
 

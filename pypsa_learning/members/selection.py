@@ -20,15 +20,24 @@ GLOBAL = "global"
 
 
 def coupling_factors(
-    name: str, technology: Technology, assets: pd.DataFrame, problems: list[str]
+    name: str,
+    technology: Technology,
+    assets: pd.DataFrame,
+    problems: list[str],
+    lacking: list[str] | None = None,
 ) -> Array:
-    """Each asset's coupling factor, which is 0 for those that are no members."""
+    """Each asset's coupling factor, which is 0 for those that are no members.
+
+    A selector that catches nothing is a problem, unless there is a list of those `lacking`.
+    """
     by_name = technology.assets is not None
     factors = np.zeros(len(assets))
     labels = assets["name" if by_name else "carrier"]
     for selector, factor in (technology.assets or technology.members or {name: 1.0}).items():
         caught = _matches(selector, labels, assets["component"], by_name)
-        if not caught.any():
+        if not caught.any() and lacking is not None:
+            lacking.append(selector)
+        elif not caught.any():
             kind = "is named" if by_name else "has the carrier"
             hint = _hint(selector, assets, labels)
             problems.append(f"no asset with a capacity {kind} {selector!r}. {hint}")
@@ -39,12 +48,19 @@ def coupling_factors(
                 f"Narrow {selector!r} so that each asset is caught once."
             )
         factors[caught] = factor
+    if technology.driver == "capacity":
+        factors[is_return_direction(assets)] = 0
     return factors
+
+
+def is_return_direction(assets: pd.DataFrame) -> NDArray[np.bool_]:
+    """The second link of a two-way pair, if the first bears all the cost, is no second plant."""
+    return (assets["reversed"] & (assets["cost"] == 0) & (assets["fom_cost"] == 0)).to_numpy()
 
 
 def is_member(technologies: Mapping[str, Technology], assets: pd.DataFrame) -> NDArray[np.bool_]:
     """Whether any technology catches each asset; one that catches none is no error here."""
-    factors = (coupling_factors(name, t, assets, []) for name, t in technologies.items())
+    factors = (coupling_factors(name, t, assets, [], []) for name, t in technologies.items())
     return sum(factors, np.zeros(len(assets))) > 0
 
 

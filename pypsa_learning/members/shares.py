@@ -19,7 +19,7 @@ def first_costs(vintages: pd.DataFrame, history: History) -> pd.DataFrame:
     costs = pd.DataFrame(own, vintages.index, columns)
     if history.first_costs:
         past = pd.DataFrame.from_dict(history.first_costs, "index", float, columns)
-        known = vintages["site"].isin(past.index)
+        known = vintages["site"].isin(past.index[past["first_cost"] > 0])
         costs.loc[known] = past.loc[vintages["site"][known]].to_numpy()
     return costs
 
@@ -28,12 +28,14 @@ def _first_vintages(vintages: pd.DataFrame) -> NDArray[np.intp]:
     """For each row, the position of its site's first vintage in the same scenario.
 
     Several in the site's first period are each their own, and later ones follow the newest.
+    A vintage without a cost is a gift or a placeholder, and says nothing of the later ones.
     """
     site = vintages.groupby(["site", "scenario"], sort=False).ngroup().to_numpy()
     period = vintages["period"].to_numpy()
-    order = np.lexsort((-vintages["build_year"].to_numpy(), period, site))
+    free = vintages["cost"].to_numpy() <= 0
+    order = np.lexsort((-vintages["build_year"].to_numpy(), period, free, site))
     first = order[np.searchsorted(site[order], site)]
-    return np.where(period == period[first], np.arange(len(first)), first)
+    return np.where(period <= period[first], np.arange(len(first)), first)
 
 
 def learning_shares(technology: Technology, members: pd.DataFrame, problems: list[str]) -> Array:
@@ -44,14 +46,16 @@ def learning_shares(technology: Technology, members: pd.DataFrame, problems: lis
     column = "first_cost" if technology.capital_cost else "first_overnight_cost"
     whole = members[column].to_numpy()
     usable = whole > 0
+    # A vintage without room is never bought, so it needs no cost.
+    whole = np.where(usable | (members["most"] > members["existing"]), whole, 1.0)
     if np.isnan(whole).any():
         problems.append(
             f"overnight_cost cannot be compared with {_names(members, np.isnan(whole))}, which "
             "have neither an overnight_cost nor a discount_rate. Give capital_cost or share."
         )
-    elif not usable.all():
+    elif (whole <= 0).any():
         problems.append(
-            f"{_names(members, ~usable)} have no investment cost to take {amount:g} from. "
+            f"{_names(members, whole <= 0)} have no investment cost to take {amount:g} from. "
             "Give the members their whole cost, the learning part included."
         )
     return np.where(usable, members["coupling"] * amount / np.where(usable, whole, 1), 0)

@@ -18,11 +18,13 @@ class Timeline:
     inside: Array
     """O: the curve's own experience inside the model's scope, with nothing forgotten."""
     built: Array
-    """What earlier networks built of it, in their periods."""
+    """What earlier solves bought of it within each period, in this network too."""
     world: Array
     """W: the part of the rest of the world that counts."""
     start: Array
     """E: all that counts for the curve."""
+    gained: Array
+    """What their purchases, on all curves, add to E within each period."""
     growth: Array
     """The world's growth within each period, where the cost is averaged over that."""
     retention: Array
@@ -33,6 +35,16 @@ class Timeline:
     """E_ref."""
     past: int
     """How many of the periods belong to earlier networks."""
+
+    @property
+    def own_at_end(self) -> Array:
+        """O at the end of each of this network's periods."""
+        return (self.inside + self.built)[self.past :]
+
+    @property
+    def at_end(self) -> Array:
+        """E at the end of each of this network's periods, but for the world's growth in it."""
+        return (self.start + self.gained)[self.past :]
 
     def pricing(self, lag: int) -> tuple[Array, Array]:
         """The experience and the world's growth that price each of this network's periods."""
@@ -51,14 +63,14 @@ class Inflow:
     total: Array
     """At the start of each period."""
     built: Array
-    """The part of it that an earlier network added within each period."""
+    """The part of it that an earlier solve added within each period."""
     growth: Array
 
 
 def timeline_of(
-    technology: Technology, inflow: Inflow, inside: Array, built: Array, world: Array
+    technology: Technology, inflow: Inflow, inside: Array, built: Array, world: Array, past: int
 ) -> Timeline:
-    """The timeline of a curve whose own experience is `inside`, after earlier networks' `built`."""
+    """The timeline of a curve whose own experience is `inside`, after earlier solves' `built`."""
     years = inflow.years
     retention = (1 - technology.forgetting) ** np.diff(years, prepend=years[0])
     learns = years >= (technology.from_year or -np.inf)
@@ -70,11 +82,12 @@ def timeline_of(
         built,
         world,
         start=_remembered(inflow.total, inflow.built, retention),
+        gained=inflow.built,
         growth=inflow.growth if averaged else np.zeros(len(years)),
         retention=retention,
         progress=np.where(learns, _progress(technology, np.maximum(years, years[first])), np.nan),
         reference=float(_remembered(unbuilt, np.zeros(len(years)), retention)[first]),
-        past=len(built),
+        past=past,
     )
 
 

@@ -8,27 +8,27 @@ from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.members.membership import resolve_membership
 from pypsa_learning.parameters.fields import Count
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import bequest
+from pypsa_learning.results.earlier_plans import stored_members
 from pypsa_learning.results.freshness import current_solution
+from pypsa_learning.results.record import Record
+from pypsa_learning.results.recording import handed_on
+from pypsa_learning.results.replay import check_technologies, opening_history
 
 
 def continue_from(n: Network, previous: Network, year: int | None) -> None:
     """Technologies that `n` has already take the place of those of the same name."""
-    before, own, solution = storage.load(previous), storage.load(n), current_solution(previous)
-    if solution is None:
-        raise LearningError(
-            "The previous network has no learning results. Solve it with its technologies first."
-        )
-    history, technologies = solution.history, before.technologies | own.technologies
-    last, year = history.years[-1], checked_year(n, year)
+    before, own, record = storage.load(previous), storage.load(n), _record_after(previous)
+    technologies = before.technologies | own.technologies
+    last, year = record.history.years[-1], checked_year(n, year)
     # A copy of the previous network still has that one's year.
     if year is None and own.year is not None and own.year > last:
         year = own.year
-    first = int(resolve_membership(n, technologies, history, None, year).horizon.years[0])
+    options = before.options | own.options
+    stored = storage.Stored(technologies=technologies, options=options, record=record, year=year)
+    first = int(check_technologies(n, stored, []).years[0])
     needs_years = any(technology.depends_on_year for technology in technologies.values())
     if first <= last and (n.has_periods or year is not None or needs_years):
         raise LearningError(
@@ -40,16 +40,27 @@ def continue_from(n: Network, previous: Network, year: int | None) -> None:
             f"The previous network has no year, so the time from it to {first} is unknown. "
             "Set its n.learning.year, or --year, and solve it again."
         )
-    storage.update(
-        n,
-        technologies=technologies,
-        options=before.options | own.options,
-        history=history,
-        inherited=bequest(previous, before.technologies),
-        purchases={},
-        year=year,
-        solution=None,
-    )
+    storage.update(n, **dict(stored))
+
+
+def _record_after(previous: Network) -> Record:
+    solution = current_solution(previous)
+    if solution is None:
+        # With nothing to build, a network is solved as plain PyPSA, and hands on what it got.
+        has_curves = storage.load(previous).technologies and previous.is_solved
+        if has_curves and _has_nothing_to_learn(previous):
+            return handed_on(previous, opening_history(previous))
+        raise LearningError(
+            "The previous network has no learning results. Solve it with its technologies first."
+        )
+    if solution.handed_on.inherited is None:
+        # Formats 1 and 2 left the members to be read from the network.
+        return handed_on(previous, solution.handed_on.history)
+    return solution.handed_on
+
+
+def _has_nothing_to_learn(n: Network) -> bool:
+    return not stored_members(n)["extendable"].any()
 
 
 def _counts_years(technology: Technology) -> bool:

@@ -1,57 +1,48 @@
 """Which of a network's capacity an earlier solve built, and at what cost.
 
-Networks are edited between solves, so each record is held against the assets as they are now.
+Networks are edited between solves, so the record is held against the assets as they are now.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.members.assets import asset_table, planned_capacity
-from pypsa_learning.members.input_costs import cost_changes
+from pypsa_learning.members.assets import ROUNDING, asset_table
+from pypsa_learning.members.membership import members_of
 from pypsa_learning.members.selection import is_member
-from pypsa_learning.members.vintages import retirable_assets
-from pypsa_learning.parameters.schema import Technology
-from pypsa_learning.results.storage import Columns, Stored
-
-ASSET = ["component", "scenario", "name"]
-_PLACE = ["component", "scenario", "carrier", "bus", "other_bus"]
-# People round the capacities that they fix.
-_ROUNDING = 1e-3
+from pypsa_learning.members.vintages import horizon_of, retirable_assets
+from pypsa_learning.results.inheritance import with_inheritance
+from pypsa_learning.results.record import ASSET
+from pypsa_learning.results.storage import Stored, load
 
 
 def remembered_assets(n: Network, stored: Stored, first_period: int | None) -> pd.DataFrame:
     """The asset table with its open columns filled in, for a solve that starts in this period.
 
-    It gains the period that an asset was `bought_in`, the input cost it was `bought_at` and the
-    `bought_change` to that; and the capacity `inherited` from a chain, with its `inherited_change`.
+    It gains the input cost that an asset was `bought_at`, and for a unit that was bought or is
+    repeated, what learning changed of its cost and of the upkeep in that.
     """
-    assets = asset_table(n).assign(
-        bought_in=np.nan, bought_at=np.nan, bought_change=0.0, inherited=0.0, inherited_change=0.0
-    )
-    if stored.inherited:
-        assets = _with_inheritance(assets, pd.DataFrame(stored.inherited))
-    if stored.purchases:
-        assets = _with_purchases(assets, pd.DataFrame(stored.purchases), first_period or -math.inf)
+    changes = ["bought_change", "bought_fom_change", "inherited_change", "inherited_fom_change"]
+    assets = asset_table(n).assign(bought_at=np.nan, **dict.fromkeys(changes, 0.0))
+    record = stored.record
+    if record.inherited and record.inherited["name"]:
+        members = assets[is_member(stored.technologies, assets) & assets["active"]]
+        year = int(horizon_of(n, None, stored.year, members).years[0])
+        assets = with_inheritance(assets, members, record.inherited, record.history.years[-1], year)
+    if record.purchases:
+        purchases = pd.DataFrame({"fom_change": 0.0} | record.purchases)
+        assets = _with_purchases(assets, purchases, first_period or -math.inf)
     return assets
 
 
-def bequest(n: Network, technologies: Mapping[str, Technology]) -> Columns:
-    """What the next network of a chain inherits of this one's members."""
-    assets = asset_table(n)
-    caught = is_member(technologies, assets)
-    assets = assets.assign(planned=planned_capacity(n, assets), change=0.0)
-    for component in assets["component"].unique():
-        change = cost_changes(n, n.c[component])[0]
-        assets.loc[assets["component"] == component, "change"] = change
-    members = assets[caught & assets["active"] & (assets["planned"] > 0)]
-    columns = ["name", "build_year", "extendable", "existing", "planned", "cost", "change"]
-    return members[_PLACE + columns].to_dict("list") if len(members) else {}
+def stored_members(n: Network) -> pd.DataFrame:
+    """The asset table's rows for the active members of the network's technologies."""
+    stored = load(n)
+    return members_of(n, stored.technologies, stored.history.technologies)
 
 
 def aligned(assets: pd.DataFrame, records: pd.DataFrame) -> pd.DataFrame:
@@ -71,6 +62,7 @@ def _with_purchases(
     decided = past | _same(existing, chosen)
     # An asset that is free again is no retirable plant, though `*_nom` was left at its maximum.
     freed = assets["extendable"] & ~decided & _same(assets["installed"], chosen)
+    same_cost = _same(assets["cost"], then["cost"])
     return assets.assign(
         existing=existing,
         installed=assets["installed"].mask(freed, existing),
@@ -78,44 +70,12 @@ def _with_purchases(
         bought=(existing - then["existing"]).clip(lower=0).where(decided, 0),
         bought_in=then["period"],
         bought_at=then["cost"],
-        bought_change=then["change"].where(_same(assets["cost"], then["cost"]), 0),
+        bought_change=then["change"].where(same_cost, 0),
+        bought_fom_change=then["fom_change"].where(same_cost, 0),
+        reading=assets["reading"].mask(decided & (then["built"] > 0), ""),
     )
-
-
-def _with_inheritance(assets: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
-    namesake = aligned(assets, previous[[*ASSET, "build_year", "planned", "cost", "change"]])
-    namesake = namesake.astype(float)
-    # PyPSA-Eur hands on its grid as a minimum, and leaves `*_nom` as it was.
-    as_minimum = _same(assets["least"], namesake["planned"]) & assets["extendable"]
-    as_minimum &= assets["build_year"] == namesake["build_year"]
-    assets = assets.assign(existing=assets["existing"].mask(as_minimum, assets["least"]))
-    standing = assets["existing"].mask(retirable_assets(assets, math.inf), assets["installed"])
-    pairs = _pairs_at_one_place(assets.assign(standing=standing)[standing > 0], previous)
-    whole = _same(pairs["standing"], pairs["planned"])
-    repeated = pairs["asset"][whole | _same(pairs["standing"], pairs["existing"])]
-    by_size = pairs[whole].drop_duplicates("asset").set_index("asset")
-    source = by_size[["planned", "cost", "change"]].astype(float).reindex(assets.index)
-    source = source.fillna(namesake[~assets["extendable"]])
-    return assets.assign(
-        repeated=assets.index.isin(repeated),
-        inherited=np.minimum(standing, source["planned"]).fillna(0),
-        inherited_change=source["change"].where(_same(assets["cost"], source["cost"]), 0),
-    )
-
-
-def _pairs_at_one_place(assets: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
-    """Each asset beside the previous network's that it may continue, its namesake first."""
-    as_text = dict.fromkeys([*_PLACE, "name"], object)
-    now = assets[[*_PLACE, "name", "extendable", "standing"]].reset_index(names="asset")
-    pairs = now.astype(as_text).merge(previous.astype(as_text), on=_PLACE, suffixes=("", "_then"))
-    namesake = pairs["name"] == pairs["name_then"]
-    # A second plant of the same size is a new one, if the first is still there under its name.
-    fixed = now["name"][~now["extendable"]]
-    renamed = ~pairs["name_then"].isin(fixed) & pairs["extendable_then"]
-    possible = namesake | renamed | (pairs["extendable"] & pairs["extendable_then"])
-    return pd.concat([pairs[namesake], pairs[possible & ~namesake]])
 
 
 def _same(now: pd.Series, then: pd.Series) -> pd.Series:
     noise = 1e-9 * np.nan_to_num(then.abs().max())
-    return pd.Series(np.isclose(now.astype(float), then.astype(float), _ROUNDING, noise), now.index)
+    return pd.Series(np.isclose(now.astype(float), then.astype(float), ROUNDING, noise), now.index)

@@ -10,9 +10,8 @@ from pypsa import Network
 
 from pypsa_learning.errors import LearningError
 from pypsa_learning.members.assets import planned_capacity
-from pypsa_learning.members.membership import members_of
 from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import remembered_assets
+from pypsa_learning.results.earlier_plans import remembered_assets, stored_members
 from pypsa_learning.results.report import Report
 
 STALE = (
@@ -47,7 +46,7 @@ def holds_fixed_plan(n: Network) -> bool:
     stored = storage.load(n)
     if stored.solution is None:
         return False
-    members = members_of(n, stored.technologies)
+    members = stored_members(n)
     if members["extendable"].any():
         return False
     # After a solve that we did not see, `*_nom_opt` agrees with any fixed capacity.
@@ -70,11 +69,12 @@ def _moved_constant(n: Network, solution: storage.Solution) -> float:
     It does so after its last solve, and in PyPSA-Eur it starts before we are imported.
     """
     reported = solution.report["objective"]
-    if not n.is_solved or n.objective is None or None in (reported, solution.least_cost):
+    if not n.is_solved or n.objective is None or None in (reported, solution.total_cost):
         return 0.0
     total = n.objective + (n.objective_constant or 0)
-    same_plan = math.isclose(total, solution.least_cost or 0, rel_tol=1e-12)
-    return float(n.objective - reported) if same_plan else 0.0
+    same_plan = math.isclose(total, solution.total_cost or 0, rel_tol=1e-12)
+    moved = same_plan and not math.isclose(n.objective, reported, rel_tol=1e-9)
+    return float(n.objective - reported) if moved else 0.0
 
 
 def _with_moved_constant(n: Network, solution: storage.Solution) -> storage.Solution:

@@ -12,7 +12,8 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
+from pypsa_learning.results.earlier_plans import aligned, remembered_assets
+from pypsa_learning.results.record import ASSET
 from pypsa_learning.results.table import new_capacity
 from pypsa_learning.results.written_costs import restore_input_costs
 
@@ -50,55 +51,46 @@ def book_plan(n: Network, membership: Membership, factors: Array) -> None:
 def book_plain_plan(n: Network) -> None:
     """After a solve without learning: only what stood before it keeps the cost it paid."""
     restore_input_costs(n)
-    stored = storage.load(n)
-    if stored.purchases or stored.inherited:
+    record = storage.load(n).record
+    if record.purchases or record.inherited:
         _book(n, pd.DataFrame(columns=[*ASSET, "period", "built", "change", "fom_change"]), None)
     else:
         _drop_stale_costs(n)
 
 
-def clear_paid_costs(n: Network) -> None:
-    """Show the input costs of all assets."""
-    for component in nominal_attrs:
-        if ADJUSTMENT in n.c[component].static:
-            n.c[component].static[ADJUSTMENT] = 0.0
-
-
 def _book(n: Network, bought: pd.DataFrame, first_period: int | None) -> None:
     assets = remembered_assets(n, storage.load(n), first_period)
     new = aligned(assets, bought).astype(float)
-    earlier = assets["bought"]
+    earlier, repeated = assets["bought"], assets["repeated"]
     built = earlier + new["built"].fillna(0)
-    spent = earlier * assets["bought_change"] + (new["built"] * new["change"]).fillna(0)
-    change = (spent / built).where(built > 0, new["change"]).fillna(0)
     purchases = assets[ASSET].assign(
         period=new["period"].mask(earlier > 0).fillna(assets["bought_in"]),
         existing=assets["existing"] - earlier,
         built=built,
         cost=assets["cost"].where(new["period"].notna(), assets["bought_at"]),
-        change=change,
     )
     known = purchases["period"].notna()
-    storage.update(n, purchases=purchases[known].to_dict("list") if known.any() else {})
     # Capacity that no solve bought keeps its input cost, so the change is spread over the asset.
-    whole = np.maximum(planned_capacity(n, assets), built + assets["inherited"])
-    total = spent + assets["inherited"] * assets["inherited_change"]
-    upkeep = (new["built"] * new["fom_change"] / whole).where(whole > 0, new["fom_change"])
-    assets = assets.assign(adjustment=(total / whole).where(whole > 0, change), upkeep=upkeep)
+    whole = np.maximum(planned_capacity(n, assets), built + repeated)
     _drop_stale_costs(n)
-    _write(n, assets[known | (assets["inherited"] > 0)])
+    for key, column in {"change": ADJUSTMENT, "fom_change": FOM_ADJUSTMENT}.items():
+        spent = earlier * assets[f"bought_{key}"] + (new["built"] * new[key]).fillna(0)
+        purchases[key] = (spent / built).where(built > 0, new[key]).fillna(0)
+        total = spent + repeated * assets[f"inherited_{key}"]
+        adjusted = assets.assign(adjustment=(total / whole).where(whole > 0, purchases[key]))
+        _write(n, column, adjusted[known | (repeated > 0)])
+    storage.update_record(n, purchases=purchases[known].to_dict("list") if known.any() else {})
 
 
-def _write(n: Network, assets: pd.DataFrame) -> None:
+def _write(n: Network, column: str, assets: pd.DataFrame) -> None:
     for component, rows in assets.groupby("component"):
-        static = n.c[component].static
-        column = np.nan_to_num(np.zeros(len(static)) + np.asarray(static.get(ADJUSTMENT, 0), float))
-        column[rows["row"]] = rows["adjustment"]
-        static[ADJUSTMENT] = column
-        if rows["upkeep"].fillna(0).any():
-            column = output_column(static, FOM_ADJUSTMENT).to_numpy(copy=True)
-            column[rows["row"]] = rows["upkeep"].fillna(pd.Series(column[rows["row"]], rows.index))
-            static[FOM_ADJUSTMENT] = column
+        c = n.c[component]
+        # The adjustment of a piecewise cost is PyPSA's own.
+        rows = rows[~rows["piecewise"]]
+        if column == ADJUSTMENT or column in c.static or rows["adjustment"].any():
+            values = output_column(c.static, column).to_numpy(copy=True)
+            values[rows["row"]] = rows["adjustment"]
+            c.static[column] = values
 
 
 def _drop_stale_costs(n: Network) -> None:

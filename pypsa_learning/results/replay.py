@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.members.assets import Horizon
 from pypsa_learning.members.history import History
-from pypsa_learning.members.membership import Membership, resolve_membership
+from pypsa_learning.members.membership import Membership, members_of, resolve_membership
+from pypsa_learning.members.vintages import horizon_of
 from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import ASSET, aligned, remembered_assets
-from pypsa_learning.results.table import history_after, planned_state, results_table
+from pypsa_learning.results.earlier_plans import aligned, remembered_assets, stored_members
+from pypsa_learning.results.history_after import history_after
+from pypsa_learning.results.inheritance import READINGS
+from pypsa_learning.results.record import ASSET
 
 
 def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
@@ -19,9 +26,19 @@ def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership
     return continued_membership(n, periods)
 
 
-def continued_membership(n: Network, periods: pd.Index | None = None) -> Membership:
-    """Curves go on from the periods before these, if those were solved with learning."""
-    stored = storage.load(n)
+def continued_membership(
+    n: Network,
+    periods: pd.Index | None = None,
+    stored: storage.Stored | None = None,
+    problems: list[str] | None = None,
+    *,
+    incomplete: bool = False,
+) -> Membership:
+    """Curves go on from the record: from earlier networks, and the solved periods before these.
+
+    `stored` stands in for what the network holds, so that a change can be tried first.
+    """
+    stored = stored or storage.load(n)
     history = stored.history
     first = int(min(n.periods if periods is None else periods)) if n.has_periods else None
     assets = remembered_assets(n, stored, first)
@@ -33,10 +50,61 @@ def continued_membership(n: Network, periods: pd.Index | None = None) -> Members
         bought=assets["bought"].where(counts, 0),
         cost=assets["cost"].mask(fixed, assets["bought_at"]),
     )
-    if first is not None and (past := counts & (assets["bought_in"] < first)).any():
-        solved = n.periods[(n.periods >= assets["bought_in"][past].min()) & (n.periods < first)]
+    since = min([stored.record.since or math.inf, *assets["bought_in"][counts].unique()])
+    if first is not None and len(solved := n.periods[(n.periods >= since) & (n.periods < first)]):
+        past = counts & (assets["bought_in"] < first)
         history = _replayed(n, stored, _as_when_solved(assets, past), solved)
-    return resolve_membership(n, stored.technologies, history, periods, stored.year, None, assets)
+    return resolve_membership(
+        n,
+        stored.technologies,
+        history,
+        periods,
+        stored.year,
+        problems,
+        assets,
+        incomplete=incomplete,
+    )
+
+
+def check_technologies(
+    n: Network, stored: storage.Stored, problems: list[str], *, incomplete: bool = False
+) -> Horizon:
+    """Raise these problems and those that the network would have with `stored`, if any."""
+    technologies = stored.technologies
+    with_past = set(technologies) <= stored.history.technologies
+    # A chain may pass through a network in which none of its technologies has members.
+    if with_past and (members := members_of(n, technologies, technologies)).empty:
+        raise_problems(problems)
+        return horizon_of(n, None, stored.year, members)
+    return continued_membership(n, None, stored, problems, incomplete=incomplete).horizon
+
+
+def opening_history(n: Network) -> History:
+    """The curves' past with this network's periods and existing capacity, and nothing built."""
+    stored = storage.load(n)
+    history = stored.history
+    if stored_members(n).empty:
+        horizon, entries = check_technologies(n, stored, []), history.entries()
+    else:
+        membership = continued_membership(n)
+        horizon, entries = membership.horizon, membership.entries
+    years = history.years + horizon.years.tolist()
+    return history.model_copy(update={"years": years, "ledger": entries.to_dict("list")})
+
+
+def carried_over(n: Network, first_period: int | None = None) -> dict[str, Any]:
+    """All of the record that decides a solve from this period on, as plain data; often nothing."""
+    stored = storage.load(n)
+    carried = stored.record.model_dump(
+        mode="json", include={"history", "inherited"}, exclude_defaults=True
+    )
+    assets = remembered_assets(n, stored, first_period)
+    settled = assets[assets["decided"] & ((assets["bought"] > 0) | ~assets["extendable"])]
+    if len(settled):
+        carried["purchases"] = settled[[*ASSET, "bought", "bought_in", "bought_at"]].to_dict("list")
+    if first_period and (stored.record.since or first_period) < first_period:
+        carried["since"] = stored.record.since
+    return carried
 
 
 def _as_when_solved(assets: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
@@ -55,16 +123,17 @@ def _as_when_solved(assets: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
 def _replayed(
     n: Network, stored: storage.Stored, assets: pd.DataFrame, periods: pd.Index
 ) -> History:
-    earlier = resolve_membership(n, stored.technologies, stored.history, periods, assets=assets)
+    history = stored.history
+    earlier = resolve_membership(n, stored.technologies, history, periods, assets=assets)
     snapshots = n.snapshots[n.snapshots.get_level_values("period").isin(periods)]
-    return history_after(earlier, results_table(n, earlier, planned_state(n, earlier, snapshots)))
+    return history_after(n, earlier, snapshots)
 
 
 def continuity_warnings(n: Network, membership: Membership) -> list[str]:
-    """Where the curves cannot go on from what was built before."""
+    """Where the curves cannot go on from what was built before, or could in two ways."""
     return [
         *_uncounted(membership),
-        *_counted_as_fixed(membership),
+        *_readings(membership),
         *_skipped_periods(n, membership),
         *_removed(n, membership),
     ]
@@ -83,24 +152,13 @@ def _uncounted(membership: Membership) -> list[str]:
     ]
 
 
-def _counted_as_fixed(membership: Membership) -> list[str]:
-    """Within the modelled periods a purchase arrives as fixed assets do, which these tell apart."""
+def _readings(membership: Membership) -> list[str]:
     members = membership.members
-    bought = members["curve"][
-        (members["bought"] > 0) & (members["bought_in"] >= membership.horizon.years[0])
-    ]
-    curves = (membership.curves[k] for k in set(bought) & set(membership.buyable["curve"]))
-    inexact = {
-        c.name
-        for c in curves
-        if c.technology.forgetting or c.technology.from_year or c.technology.packages
-    }
-    if not inexact:
-        return []
+    counted = members[~membership.cost_model.from_output[members["curve"]] | members["buyable"]]
     return [
-        f"What an earlier solve built of {some(sorted(inexact))} counts as fixed capacity, which "
-        "forgetting, from_year and packages treat differently from a purchase. To go on exactly, "
-        "leave the snapshots of the settled periods out."
+        f"{some(names.unique())} {READINGS[str(reading)]}"
+        for reading, names in counted["name"].groupby(counted["reading"])
+        if reading
     ]
 
 
@@ -115,7 +173,7 @@ def _skipped_periods(n: Network, membership: Membership) -> list[str]:
 
 
 def _removed(n: Network, membership: Membership) -> list[str]:
-    if not n.has_periods or not (columns := storage.load(n).purchases):
+    if not n.has_periods or not (columns := storage.load(n).record.purchases):
         return []
     purchases = pd.DataFrame(columns)
     past = purchases[(purchases["period"] < membership.horizon.years[0]) & (purchases["built"] > 0)]

@@ -13,16 +13,15 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from pypsa import Network
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.members.history import History
+from pypsa_learning.members.history import Columns, History
 from pypsa_learning.parameters.schema import Technology
+from pypsa_learning.results.old_formats import migrated
+from pypsa_learning.results.record import Record
 
 KEY = "pypsa_learning"
-FORMAT = 2
-"""Format 2 only adds fields, so a field's default is the migration from format 1."""
+FORMAT = 3
 # An Excel cell holds 32,767 characters, and escaping a part can double its length.
 _PART_LENGTH = 16_000
-
-Columns = dict[str, list[Any]]
 
 
 class Solution(BaseModel):
@@ -38,10 +37,10 @@ class Solution(BaseModel):
     """After each solve: its number, the seconds, the best objective and the best bound."""
     breakpoints: list[list[list[float]]] | None
     """Of a MILP: by curve, breakpoint and period."""
-    history: History
-    """For the next network of a chain."""
-    least_cost: float | None
-    """The objective plus its constant, of the last solve that minimised cost."""
+    handed_on: Record
+    """What the next network of a chain starts from. Its ledger is that of these results."""
+    total_cost: float | None
+    """The objective plus its constant."""
 
 
 class Stored(BaseModel):
@@ -51,15 +50,15 @@ class Stored(BaseModel):
 
     technologies: dict[str, Technology] = {}
     options: dict[str, Any] = {}
-    history: History = History()
-    """From the previous network of a chain."""
-    inherited: Columns = {}
-    """The members of that network, with their capacities and the costs they paid."""
-    purchases: Columns = {}
-    """What the solves of this network have bought. Unlike `solution`, it outlasts the next one."""
+    record: Record = Record()
+    """Unlike `solution`, it outlasts the next solve and a change of the technologies."""
     year: int | None = None
     """Of a network without periods, where the user has stated it."""
     solution: Solution | None = None
+
+    @property
+    def history(self) -> History:
+        return self.record.history
 
 
 def load(n: Network) -> Stored:
@@ -70,8 +69,8 @@ def load(n: Network) -> Stored:
         data = dict(_joined(n.meta))
         version = data.pop("format")
         if version <= FORMAT:
-            return Stored.model_validate(data)
-    except (ValidationError, KeyError, TypeError, ValueError) as error:
+            return Stored.model_validate(data if version == FORMAT else migrated(data))
+    except (ValidationError, AttributeError, LookupError, TypeError, ValueError) as error:
         cut_off = isinstance(n.meta[KEY], str) and n.meta[KEY].startswith("{")
         cause = "cut off, as by an export to Excel without this package" if cut_off else error
         raise LearningError(
@@ -91,10 +90,16 @@ def update(n: Network, **changes: Any) -> None:
     n.meta = {**_without_parts(n.meta), KEY: {"format": FORMAT, **data}}
 
 
+def update_record(n: Network, **changes: Any) -> None:
+    update(n, record=load(n).record.model_copy(update=changes))
+
+
 def forget_plan(n: Network) -> None:
     """Keep the curves, and drop what describes the plan and year of the network they came with."""
     if KEY in n.meta:
-        update(n, solution=None, purchases={}, year=None)
+        record = load(n).record
+        chain = Record(history=record.history, inherited=record.inherited)
+        update(n, solution=None, record=chain, year=None)
 
 
 def entries(meta: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Which asset pays what, in the cases that have tripped other learning models."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 import pypsa
@@ -10,6 +8,7 @@ from networks import one_year, residual_load, solar_cost
 from toy import Plant, Toy, vintages
 
 from pypsa_learning import LearningError
+from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.results.replay import stored_membership
 
 MULTI = {"multi_investment_periods": True}
@@ -21,15 +20,20 @@ def test_results_capex_and_objective_agree_with_weights_and_fom():
     toy = Toy(YEARS, [0, 6], [9, 9], vintages(YEARS, 3, lifetime=10), {"solar": CURVE}, [10, 5])
     n = toy.network()
     n.c.generators.static["fom_cost"] = [0, 40, 0.5]
+    n.learning.add("solar", overwrite=True, fom_share=0.5, **CURVE)
     n.optimize(**MULTI)
     investment = 5 * solar_cost(6, 3)
-    np.testing.assert_allclose(n.learning.results["investment"], [0, investment], atol=1e-9)
+    learnt, fixed = 5 * solar_cost(6, 0.25), 5 * 0.25 * 6
+    np.testing.assert_allclose(
+        n.learning.results["investment"], [0, investment + learnt], atol=1e-9
+    )
     assert n.statistics.capex().sum().sum() == pytest.approx(investment)
-    assert n.objective == pytest.approx(investment + 5 * 0.5 * 6)
+    assert n.statistics.fom().sum().sum() == pytest.approx(learnt + fixed)
+    total = pytest.approx(investment + learnt + fixed)
+    assert (n.objective, n.statistics.system_cost().sum().sum()) == (total, total)
 
 
-@pytest.mark.parametrize(("megawatts", "money"), [(1e-3, 1), (1e6, 1), (1, 1e3), (1e4, 1e-4)])
-def test_units_do_not_change_the_plan(megawatts, money):
+def test_units_do_not_change_the_plan():
     def solved(size, price):
         curve = CURVE | {
             "initial_experience": 2 * size,
@@ -40,15 +44,17 @@ def test_units_do_not_change_the_plan(megawatts, money):
         n = toy.solved(method="global", gap=1e-5)
         return [*toy.built(n) / size, n.objective / price]
 
-    np.testing.assert_allclose(solved(megawatts, money), solved(1, 1), 1e-7)
+    expected = solved(1, 1)
+    for megawatts, money in [(1e-3, 1e3), (1e6, 1), (1e4, 1e-4)]:
+        np.testing.assert_allclose(solved(megawatts, money), expected, 1e-7)
 
 
-@pytest.mark.parametrize("amount", [{"share": 0.5}, {"overnight_cost": None}])
-def test_overnight_costs_give_the_same_plan(amount):
+def test_overnight_costs_give_the_same_plan():
     annuity = 0.07 / (1 - 1.07**-25) * 4 / 8760
     n = one_year(capital_cost=0, overnight_cost=12 / annuity, discount_rate=0.07, lifetime=25)
-    amount = {key: value or 6 / annuity for key, value in amount.items()}
-    n.learning.add("solar", overwrite=True, **CURVE, **amount)
+    for amount in ({"share": 0.5}, {"overnight_cost": 6 / annuity}):
+        n.learning.add("solar", overwrite=True, **CURVE, **amount)
+        assert n.learning.members["learning_cost"].item() == pytest.approx(6)
     n.optimize()
     built = np.linspace(0, 80, 801)
     costs = solar_cost(built, 6) + 6 * built + 10 * residual_load(built).sum(axis=1)
@@ -116,8 +122,9 @@ def test_fixed_capacity_that_appears_later_adds_experience_for_free():
 
 
 def test_a_lag_starts_at_the_full_price():
-    n = Toy(YEARS, [6, 6], [9, 9], vintages(YEARS, 1), {"solar": CURVE | {"lag": 1}}).solved()
-    np.testing.assert_allclose(n.learning.results["cost_factor"], [1, 0.64])
+    n = Toy(YEARS, [6, 6], [9, 9], vintages(YEARS, 1), {"solar": CURVE | {"lag": 1}}).network()
+    n.c.generators.static["p_nom_opt"] = [0, 6.0, 0]
+    np.testing.assert_allclose(n.learning.evaluate()["cost_factor"], [1, 0.64])
 
 
 def test_experience_is_summed_over_regions_and_components():
@@ -174,12 +181,12 @@ def test_vintages_of_a_site_start_from_its_first_cost(names, expected):
     assert n.learning.members["learning_cost"].tolist() == expected
 
 
-def test_one_warning_says_that_falling_costs_were_replaced(caplog):
+@pytest.mark.parametrize(("vintage_costs", "warnings"), [("keep", 0), ("replace", 1)])
+def test_one_warning_says_that_falling_costs_were_replaced(vintage_costs, warnings):
     plants = [Plant("pv", 2020, 2), Plant("pv", 2030, 1)]
-    Toy(YEARS, [1, 2], [9, 9], plants, {"solar": CURVE | {"vintage_costs": "keep"}}).solved()
-    assert "vintage" not in caplog.text
-    Toy(YEARS, [1, 2], [9, 9], plants, {"solar": CURVE}).solved()
-    assert caplog.text.count("vintage_costs='keep'") == 1
+    toy = Toy(YEARS, [1, 2], [9, 9], plants, {"solar": CURVE | {"vintage_costs": vintage_costs}})
+    n = toy.network(learning=False)
+    assert "".join(input_warnings(n, toy.membership(n))).count("vintage_costs='keep'") == warnings
 
 
 def test_all_problems_come_in_one_error_and_change_nothing():
@@ -209,6 +216,14 @@ def test_all_problems_come_in_one_error_and_change_nothing():
     assert n.equals(before)
 
 
+@pytest.fixture(scope="module")
+def refusing():
+    """A refusal changes nothing, so one network serves them all."""
+    n = one_year()
+    n.c.buses.static["location"] = ""
+    return n
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
@@ -228,11 +243,9 @@ def test_all_problems_come_in_one_error_and_change_nothing():
         ({"initial_experience": float("nan")}, "finite"),
     ],
 )
-def test_refusals(parameters, message):
-    n = one_year()
-    n.c.buses.static["location"] = ""
+def test_refusals(refusing, parameters, message):
     with pytest.raises(LearningError, match=message):
-        n.learning.add("solar", overwrite=True, **CURVE | parameters)
+        refusing.learning.add("solar", overwrite=True, **CURVE | parameters)
 
 
 def test_a_piecewise_capital_cost_is_refused_by_name():
@@ -255,21 +268,21 @@ def test_periods_need_the_flag():
         Toy(YEARS, [1, 1], [1, 1], vintages(YEARS, 1), {"solar": CURVE}).network().optimize()
 
 
-@pytest.mark.parametrize("year", [2030, 2030.0, "2030", np.int64(2030)])
-def test_years_may_have_any_type(year):
-    curve = CURVE | {"rest_of_world": pd.Series({2020: 0, year: 2})}
-    n = Toy(YEARS, [1, 1], [1, 1], vintages(YEARS, 1), {"solar": curve}).network()
-    np.testing.assert_allclose(n.learning.evaluate()["cost_factor"], [1, 0.8])
+def test_years_may_have_any_type():
+    n = Toy(YEARS, [1, 1], [1, 1], vintages(YEARS, 1)).network()
+    for year in (2030, 2030.0, "2030", np.int64(2030)):
+        n.learning.add(
+            "solar", overwrite=True, rest_of_world=pd.Series({2020: 0, year: 2}), **CURVE
+        )
+        np.testing.assert_allclose(n.learning.evaluate()["cost_factor"], [1, 0.8])
 
 
 @pytest.mark.parametrize(("scale", "warned"), [(1, False), (1e-3, True)])
-def test_a_world_in_gigawatts_draws_a_warning(scale, warned, caplog):
+def test_a_world_in_gigawatts_draws_a_warning(scale, warned):
     n = pypsa.Network()
     n.add("Bus", "a")
     n.add("Load", "a", bus="a", p_set=8e4)
     n.add("Generator", "pv", bus="a", carrier="solar", p_nom_extendable=True, capital_cost=1)
     world = {2020: 580e3 * scale, 2050: 14e6 * scale}
     n.learning.add("solar", learning_rate=0.2, initial_experience=54e3, rest_of_world=world)
-    with caplog.at_level(logging.WARNING):
-        n.optimize.create_model()
-    assert ("Check its units" in caplog.text) == warned
+    assert ("Check its units" in "".join(input_warnings(n, stored_membership(n)))) == warned

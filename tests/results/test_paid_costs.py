@@ -10,7 +10,7 @@ from stacks import needs_pypsa
 
 from pypsa_learning import LearningError
 from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.results.replay import continuity_warnings, stored_membership
 
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 NEW = {"bus": "a", "carrier": "solar", "p_nom_extendable": True, "capital_cost": 12}
@@ -144,8 +144,8 @@ def solve(n, *years):
     return n.optimize(snapshots, multi_investment_periods=True, **QUICK)
 
 
-@pytest.fixture
-def looked_ahead():
+@pytest.fixture(scope="module")
+def two_periods():
     """Solved for two periods, of which only the first is then kept."""
     n = pypsa.Network()
     n.investment_periods = YEARS
@@ -156,6 +156,11 @@ def looked_ahead():
     n.learning.add("solar", **CURVE)
     solve(n, 2020, 2030)
     return n
+
+
+@pytest.fixture
+def looked_ahead(two_periods):
+    return copy_without_model(two_periods)
 
 
 @pytest.mark.core
@@ -179,11 +184,12 @@ def test_a_fixed_period_counts_in_a_solve_of_all(looked_ahead):
     np.testing.assert_allclose(list(paid(n).values()), np.diff(solar_cost([0, 6, 10, 15])))
 
 
-def test_curves_that_start_anew_say_so(looked_ahead, caplog):
+def test_curves_that_start_anew_say_so(looked_ahead):
     n = looked_ahead
-    n.learning.add("solar", overwrite=True, **CURVE)
-    n.optimize.create_model(n.snapshots[1:], multi_investment_periods=True)
-    assert "The curves start anew in 2030" in caplog.text
+    del n.meta["pypsa_learning"]
+    n.learning.add("solar", **CURVE)
+    [warning] = continuity_warnings(n, stored_membership(n, n.periods[1:]))
+    assert "The curves start anew in 2030" in warning
 
 
 @pytest.mark.core
@@ -219,14 +225,3 @@ def test_upkeep_that_learns_is_in_costs_statistics_and_exogenous_copies():
     assert n.statistics.capex().sum() + n.statistics.fom().sum() == pytest.approx(n.objective)
     priced = n.learning.exogenous(n.learning.results).c.generators.static.iloc[0]
     assert [priced["capital_cost"], priced["fom_cost"]] == expected
-
-
-def test_a_rate_of_zero_is_not_blamed(caplog):
-    n = pypsa.Network()
-    n.investment_periods = [2020, 2030]
-    n.add("Bus", "a")
-    n.add("Load", "a", bus="a", p_set=1e4)
-    n.add("Generator", "solar", p_nom_max=1e4, **NEW)
-    n.learning.add("solar", learning_rate=0, initial_experience=1)
-    n.optimize(multi_investment_periods=True, **QUICK)
-    assert "The plan" not in caplog.text

@@ -14,8 +14,11 @@ from networks import one_year, solar_cost
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.network import patches
+from pypsa_learning.compat.networks import BUILD, copy_without_model
+from pypsa_learning.integration import patches
 from pypsa_learning.results import storage
+from pypsa_learning.results.least_cost import least_cost
+from pypsa_learning.results.replay import stored_membership
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -109,7 +112,7 @@ def test_a_file_solved_again_without_the_package(tmp_path, monkeypatch, caplog):
 
     n = one_year(p_nom_min=6, p_nom_max=6)
     n.optimize(learning={"method": "sequential"})
-    fixed = patches.copy_without_model(n)
+    fixed = copy_without_model(n)
     fixed.optimize.fix_optimal_capacities()
     fixed = reopened(fixed)
     assert fixed.learning.report.method == "dispatch"
@@ -128,13 +131,13 @@ def test_a_file_solved_again_without_the_package(tmp_path, monkeypatch, caplog):
 
 
 @pytest.mark.core
-def test_format_1_has_costs_and_becomes_format_2_unchanged():
+def test_format_1_has_costs_and_becomes_format_3_unchanged():
     n = pypsa.Network(STORED / "format1_chain.nc")
     before, costs = storage.load(n), n.learning.costs()
     assert costs["input_cost"].item() == pytest.approx((6 * 12 + 4 * 13) / 10)
     assert costs["paid_cost"].item() * 10 == pytest.approx(n.objective)
     storage.update(n)
-    assert n.meta[storage.KEY]["format"] == 2
+    assert n.meta[storage.KEY]["format"] == 3
     assert storage.load(n) == before
 
 
@@ -179,9 +182,22 @@ def test_what_version_0_1_left_in_a_pickle_is_set_aside():
     n = one_year(p_nom_min=6, p_nom_max=6)
     setattr(
         n.optimize,
-        patches.BUILD,
+        BUILD,
         pickle.loads(gzip.decompress(STORED.joinpath("build_0.1.pickle.gz").read_bytes())),
     )
     n = WithoutThePackage(io.BytesIO(pickle.dumps(n))).load()
     n.optimize(learning={"method": "sequential"})
     assert n.statistics.capex().sum() == pytest.approx(solar_cost(6))
+
+
+@pytest.mark.core
+def test_format_3_opens_whole():
+    """The second network of a chain, which bought the packages 6 and 4, with its costs written."""
+    n = pypsa.Network(STORED / "format3.nc")
+    assert n.meta[storage.KEY]["format"] == 3
+    assert n.statistics.capex().sum() == pytest.approx(solar_cost(10))
+    assert n.learning.members["capital_cost"].tolist() == [12, 12]
+    assert n.learning.ledger()["origin"].tolist() == ["initial", "inherited", "built"]
+    assert least_cost(n, n.snapshots) == pytest.approx(solar_cost(10) - solar_cost(6))
+    n.learning.continue_from(n, year=2040)
+    assert stored_membership(n).curves[0].technology.packages == [5]

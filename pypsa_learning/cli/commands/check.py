@@ -1,4 +1,4 @@
-"""Validate, and show which assets each curve caught and at what cost, without solving."""
+"""Validate, and show each curve's assets, their costs and its experience, without solving."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pypsa_learning.cli.outputs import as_text
 from pypsa_learning.errors import some
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.model.unbuilt_limits import PYPSA_TYPES
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.results.replay import continuity_warnings, stored_membership
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,7 +28,10 @@ def run(given: Namespace) -> int:
     experience = pd.DataFrame(starts, ["in the model", "with the world"]).T
     print("Members", as_text(LearningAccessor(n).members), sep="\n", end="\n\n")
     print("Initial experience", as_text(experience), sep="\n", end="\n\n")
-    for warning in [*input_warnings(n, membership), *_unbuilt_limits(n)]:
+    ledger = LearningAccessor(n).ledger().set_index(["technology", "region", "period", "origin"])
+    print("Ledger of own experience", as_text(ledger), sep="\n", end="\n\n")
+    warnings = input_warnings(n, membership) + continuity_warnings(n, membership)
+    for warning in warnings + _unbuilt_limits(n):
         print(f"Warning: {warning}")
     print("The learning parameters are valid.")
     return SUCCESS
