@@ -12,7 +12,6 @@ from pypsa import Network
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
-from pypsa_learning.members.membership import resolve_membership
 from pypsa_learning.model.special_runs import MYOPIC
 from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
@@ -22,8 +21,10 @@ from pypsa_learning.plots.accessor import LearningPlots
 from pypsa_learning.results import storage
 from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.freshness import STALE, current_solution, is_stale
+from pypsa_learning.results.ledger import ledger
 from pypsa_learning.results.overview import member_table, technology_table
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.results.recording import change_technologies
+from pypsa_learning.results.replay import check_technologies, stored_membership
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
 from pypsa_learning.solve import solve
@@ -68,7 +69,7 @@ class LearningAccessor:
         technologies = dict(storage.load(self._n).technologies)
         if technologies.pop(name, None) is None:
             raise_problems([f"There is no technology {name!r}. {suggestion(name, technologies)}"])
-        storage.update(self._n, technologies=technologies, solution=None, purchases={})
+        change_technologies(self._n, technologies)
 
     def read(
         self,
@@ -162,6 +163,31 @@ class LearningAccessor:
             not learn; `input_fom_cost` and `paid_fom_cost`; and the `new_capacity`.
         """
         return stored_costs(self._n)
+
+    def ledger(self) -> pd.DataFrame:
+        """Where each curve's own experience comes from: in the last solve, or before the first.
+
+        Summed up to a period, it gives that period's `own_experience`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `technology`, `region`, `period`, `component`, `name`, `origin` and
+            `experience`. `origin` is "initial", "committed" (fixed capacity), "inherited" (bought
+            by an earlier solve) or "built".
+
+        Examples
+        --------
+        >>> import pypsa
+        >>> n = pypsa.Network()
+        >>> _ = n.add("Bus", "grid")
+        >>> _ = n.add("Generator", "roofs", bus="grid", carrier="solar", p_nom=40)
+        >>> n.learning.add("solar", learning_rate=0.2)
+        >>> n.learning.ledger()[["name", "origin", "experience"]]
+            name   origin  experience
+        0  roofs  initial        40.0
+        """
+        return ledger(self._n)
 
     def evaluate(self) -> pd.DataFrame:
         """The results for whatever plan is in `*_nom_opt`. Nothing is solved or changed."""
@@ -263,16 +289,7 @@ class LearningAccessor:
             if options.get(key) is not None
         ]
         if technologies:
-            resolve_membership(
-                self._n,
-                technologies,
-                stored.history,
-                None,
-                stored.year,
-                problems,
-                incomplete=incomplete,
-            )
+            changed = stored.model_copy(update={"technologies": technologies})
+            check_technologies(self._n, changed, problems, incomplete=incomplete)
         raise_problems(problems)
-        storage.update(
-            self._n, technologies=technologies, options=parsed.stated(), solution=None, purchases={}
-        )
+        change_technologies(self._n, technologies, options=parsed.stated())

@@ -88,6 +88,14 @@ def restore_snapshot_name(n: Network) -> None:
             frame.index.name = "snapshot"
 
 
+def allow_partial_solve(n: Network) -> None:
+    """pandas 3.1 cannot merge some periods' results into those of a copy or file, by their name."""
+    for c in n.components:
+        for key in c.defaults.index[c.defaults["status"] == "Output"].intersection(list(c.dynamic)):
+            if not (frame := c.dynamic[key]).empty and isinstance(frame.index, pd.MultiIndex):
+                frame.index = pd.MultiIndex.from_frame(frame.index.to_frame())
+
+
 def repair_copy(n: Network) -> None:
     """In older PyPSA, a copy's sub-networks still point to the source, and cannot be pickled."""
     restore_snapshot_name(n)

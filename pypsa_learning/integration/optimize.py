@@ -21,7 +21,6 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.integration.version_check import require_supported_versions
-from pypsa_learning.members.membership import members_of
 from pypsa_learning.model.attach import Attachment, add_curves, detach, withdraw
 from pypsa_learning.model.build import (
     adopt_model,
@@ -36,6 +35,7 @@ from pypsa_learning.model.recording import assign_capacities, replace_report, st
 from pypsa_learning.model.write_back import warn_of_made_up_bounds
 from pypsa_learning.parameters.options import options_for
 from pypsa_learning.results import storage
+from pypsa_learning.results.earlier_plans import stored_members
 from pypsa_learning.results.freshness import holds_fixed_plan
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report
@@ -169,10 +169,10 @@ def learns(n: Network, learning: Any) -> bool:
     if learning is False or build_of(n).switched_off:
         return False
     options_for({}, learning or None)
-    if not (technologies := storage.load(n).technologies):
+    if not storage.load(n).technologies:
         return False
     require_supported_versions()
-    return bool(members_of(n, technologies)["extendable"].any())
+    return bool(stored_members(n)["extendable"].any())
 
 
 def _model_learns(n: Network, learning: Any) -> bool:

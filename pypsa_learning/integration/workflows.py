@@ -14,13 +14,13 @@ from pypsa import Network
 from pypsa_learning.compat.networks import Optimizer, network_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.members.assets import asset_table
-from pypsa_learning.members.membership import members_of
 from pypsa_learning.model.attach import Attachment
 from pypsa_learning.model.build import build_of, switched_off
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.recording import replace_report
 from pypsa_learning.results import storage
-from pypsa_learning.results.freshness import current_solution
+from pypsa_learning.results.earlier_plans import stored_members
+from pypsa_learning.results.least_cost import least_cost
 from pypsa_learning.results.report import Report
 from pypsa_learning.runtime.signals import Signals
 
@@ -94,16 +94,11 @@ def limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
     if attachment is None:
         original[MGA_BUDGET](self, *args, **kwargs)
         return
-    solution = current_solution(n)
-    if solution is None or solution.least_cost is None:
-        raise LearningError(
-            "A near-optimal run needs the optimum with learning. Call n.optimize()."
-        )
     slack = Call.of(n, MGA_BUDGET, *args, **kwargs).named["slack"]
-    _add_cost_budget(n, attachment, solution.least_cost, slack)
+    _add_cost_budget(n, attachment, least_cost(n, attachment.snapshots), slack)
 
 
-def _add_cost_budget(n: Network, attachment: Attachment, least_cost: float, slack: float) -> None:
+def _add_cost_budget(n: Network, attachment: Attachment, optimum: float, slack: float) -> None:
     """Hold the total cost, with learning, within a slack of the optimum.
 
     PyPSA's own budget applies the period weights twice and leaves out `fom_cost`.
@@ -113,12 +108,12 @@ def _add_cost_budget(n: Network, attachment: Attachment, least_cost: float, slac
     activity = horizon.activity(fixed["build_year"].to_numpy(), fixed["lifetime"].to_numpy())
     yearly = (fixed["cost"] + fixed["fom_cost"]) * fixed["existing"] * fixed["probability"]
     sunk = float(np.nansum(yearly * (activity @ horizon.weights)))
-    limit = (1 + slack) * (least_cost + sunk) - sunk - (n.objective_constant or 0)
+    limit = (1 + slack) * (optimum + sunk) - sunk - (n.objective_constant or 0)
     n.model.add_constraints(n.model.objective.expression <= limit, name="budget")
 
 
 def _refuse_rolling_investment(n: Network) -> None:
-    members = members_of(n, storage.load(n).technologies)
+    members = stored_members(n)
     if members["extendable"].any():
         raise_problems(
             [
@@ -131,7 +126,7 @@ def _refuse_rolling_investment(n: Network) -> None:
 
 def refuse_learning_branches(n: Network, link_carriers: Iterable[str]) -> None:
     """For iterative transmission expansion, which fixes lines, DC links and these links."""
-    members = members_of(n, storage.load(n).technologies)
+    members = stored_members(n)
     links = (members["component"] == "Link") & members["carrier"].isin({"DC", *link_carriers})
     branches = members[members["extendable"] & (links | (members["component"] == "Line"))]
     if not branches.empty:

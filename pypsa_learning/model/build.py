@@ -14,6 +14,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.networks import BUILD, modelled
 from pypsa_learning.compat.pypsa_api import (
+    allow_partial_solve,
     check_consistency,
     chosen_snapshots,
     linopy_as_in_pypsa,
@@ -105,6 +106,8 @@ def plain_model(call: Call) -> None:
     held.is_ours, held.declined = True, call.learning is False or held.switched_off
     held.options = options_for({}, call.learning or None).given()
     restore_snapshot_name(n)
+    if call.named["snapshots"] is not None:
+        allow_partial_solve(n)
     with from_input_costs(n):
         original["create_model"](n.optimize, **call.named, **call.others)
         add_site_limits(n)

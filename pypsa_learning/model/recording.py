@@ -18,10 +18,10 @@ from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.special_runs import BASELINES
 from pypsa_learning.results import storage
 from pypsa_learning.results.costs import cost_table
-from pypsa_learning.results.paid_costs import book_plan
 from pypsa_learning.results.plan_warnings import plan_warnings
+from pypsa_learning.results.recording import record_plan
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.table import history_after, planned_state, results_table
+from pypsa_learning.results.table import planned_state, results_table
 from pypsa_learning.results.written_costs import write_costs
 from pypsa_learning.runtime.signals import Signals
 
@@ -69,25 +69,24 @@ def store_results(
     pieces: Pieces | None = None,
 ) -> None:
     """Of the plan that the network holds."""
-    membership, earlier = attachment.membership, storage.load(n).solution
+    membership = attachment.membership
     state = planned_state(n, membership, attachment.snapshots)
     results = results_table(n, membership, state)
     factors = membership.cost_model.factors(state[DRIVER])
-    book_plan(n, membership, factors)
     foresight = report.method not in BASELINES
     for warning in plan_warnings(n, membership, results, foresight):
         logger.warning(warning)
-    least_cost = earlier.least_cost if earlier else None
-    if minimised_cost:
-        least_cost = report.objective + (n.objective_constant or 0)
+    total_cost = report.objective + (n.objective_constant or 0)
+    least_cost = total_cost if minimised_cost and foresight else None
+    handed_on = record_plan(n, membership, attachment.snapshots, factors, least_cost)
     solution = storage.Solution(
         results=results.reset_index().to_dict("list"),
         costs=cost_table(n, membership, factors).reset_index().to_dict("list"),
         report=asdict(report),
         steps=[(*s[:3], s.lower_bound if math.isfinite(s.lower_bound) else None) for s in steps],
         breakpoints=[grid.tolist() for grid in pieces.grids] if pieces else None,
-        history=history_after(membership, results),
-        least_cost=least_cost,
+        handed_on=handed_on,
+        total_cost=total_cost,
     )
     storage.update(n, solution=solution)
 

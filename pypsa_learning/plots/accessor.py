@@ -126,9 +126,7 @@ class LearningPlots:
             chosen = str(region if region in built else built.idxmax())
             k = [(c.name, c.region) for c in membership.curves].index((one.name, chosen))
             timeline = membership.curves[k].timeline
-            plan = (
-                one.results.loc[chosen, "experience"].to_numpy() - timeline.start[timeline.past :]
-            )
+            plan = one.results.loc[chosen, "experience"].to_numpy() - timeline.at_end
             points = np.array(solution.breakpoints[k])[:, p] if solution.breakpoints else None
             scale = capacity_unit(
                 max(plan[p], 0 if points is None else points[-1]), unit, one.counts_energy
@@ -189,9 +187,13 @@ class LearningPlots:
 
     def _looks(self) -> dict[str, tuple[str, bool]]:
         """Each technology's colour, that of its main carrier, and whether it counts energy."""
-        technologies = storage.load(self._n).technologies
-        members = {name: members_of(self._n, {name: t}) for name, t in technologies.items()}
-        main = {name: str(rows["carrier"].mode().iloc[0]) for name, rows in members.items()}
+        stored = storage.load(self._n)
+        past = stored.history.technologies
+        members = {
+            name: members_of(self._n, {name: t}, past) for name, t in stored.technologies.items()
+        }
+        technologies = {name: t for name, t in stored.technologies.items() if len(members[name])}
+        main = {name: str(members[name]["carrier"].mode().iloc[0]) for name in technologies}
         colours = dict(zip(main, distinct_colours(self._n, list(main.values())), strict=True))
         return {
             name: (

@@ -23,7 +23,7 @@ def plan_warnings(
         results[column].to_numpy().reshape(model.size)
         for column in ("new_capacity", "experience", "own_experience", "doublings", "cost_factor")
     )
-    added = own[:, -1] - [curve.timeline.inside[-1] for curve in membership.curves]
+    added = own[:, -1] - [curve.timeline.own_at_end[-1] for curve in membership.curves]
     # A curve that the plan does not move, as at a rate of 0, explains nothing about the plan.
     moved = (factors < model.factors(np.zeros(model.size)) * (1 - 1e-9)).any(axis=1)
     stretched = (doublings[:, -1] > MOST_DOUBLINGS) & (factors < 1 - 1e-9).any(axis=1)

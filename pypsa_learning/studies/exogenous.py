@@ -84,7 +84,7 @@ def _driver(curve: CurveEntry, given: Any, years: np.ndarray, problems: list[str
         )
         return np.zeros(len(years))
     capacity = np.interp(years, list(path), list(path.values()))
-    built = capacity - curve.timeline.inside[curve.timeline.past :]
+    built = capacity - curve.timeline.own_at_end
     if min(path) > years[0]:
         problems.append(f"deployment of {curve.label!r} needs a value for {years[0]} or earlier.")
     elif not curve.from_output and (np.diff(built, prepend=0) < -1e-6 * capacity).any():

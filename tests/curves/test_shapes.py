@@ -14,7 +14,8 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.members.shapes import shape_for
 from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.parameters.schema import Technology
-from pypsa_learning.results.table import history_after, planned_state, results_table
+from pypsa_learning.results.history_after import history_after
+from pypsa_learning.results.table import planned_state, results_table
 
 YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.2, "initial_experience": 4}
@@ -123,8 +124,9 @@ def test_a_chain_carries_every_parameter():
     expected, history = plan_on(whole.network(learning=False), whole, BUILT)[1], None
     for p, year in enumerate(YEARS):
         toy = Toy([year], [0], [0], plants[p::3], whole.technologies)
-        membership, results = plan_on(toy.network(learning=False), toy, BUILT[p::3], history)
-        history = history_after(membership, results)
+        n = toy.network(learning=False)
+        membership, results = plan_on(n, toy, BUILT[p::3], history)
+        history = history_after(n, membership, n.snapshots)
         columns = ["experience", "own_experience", "doublings", "cost_factor", "investment"]
         # Until `from_year`, a chain does not know the experience that doublings count from.
         columns = columns if p else [column for column in columns if column != "doublings"]

@@ -15,6 +15,7 @@ from scipy.stats import qmc, uniform
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, parse_technology
 from pypsa_learning.results import storage
+from pypsa_learning.results.recording import change_technologies
 
 MOST_CASES = 100_000
 Case = dict[str, Any]
@@ -71,7 +72,7 @@ def apply_case(n: Network, case: Case) -> None:
         technologies[name], found = parse_technology(name, kept | changed)
         problems += found
     raise_problems(problems)
-    storage.update(n, technologies=technologies, solution=None, purchases={})
+    change_technologies(n, technologies)
 
 
 def _grid(values: Mapping[str, Any]) -> list[Case]:

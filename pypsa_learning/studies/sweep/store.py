@@ -18,6 +18,7 @@ from pypsa import Network
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.results import storage
+from pypsa_learning.results.replay import carried_over
 from pypsa_learning.studies.sweep.cases import Case
 from pypsa_learning.studies.sweep.job import Record
 from pypsa_learning.studies.sweep.settings import LibraryOptions
@@ -129,9 +130,10 @@ def _deciding(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _stated(n: Network) -> dict[str, Any]:
-    earlier_solves = {"solution", "purchases"}
+    earlier_solves = {"solution", "record"}
     stated = storage.load(n).model_dump(mode="json", exclude=earlier_solves, exclude_defaults=True)
     technologies = {name: _NAMED_TECHNOLOGY | t for name, t in stated["technologies"].items()}
+    stated |= carried_over(n)
     history = _NAMED_HISTORY | stated.get("history", {})
     return _NAMED_DEFAULTS | stated | {"technologies": technologies, "history": history}
 
