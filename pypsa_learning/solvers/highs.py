@@ -58,14 +58,14 @@ _SLOW_IPX = f"Large LPs go to IPX here. HiPO is several times faster: {GET_HIPO}
 class HighsSolver(Solver):
     """The user's choice of algorithm holds for every LP, and their tolerances for the answer."""
 
-    def __init__(self, program: Program, user_options: Settings) -> None:
+    def __init__(self, program: Program, user_options: Settings, large: bool = False) -> None:
         _check_options(user_options)
         self._live, self._stop = LiveHighs(), threading.Event()
         self._twin = cache(lambda: HighsSolver(program, user_options))
         self._user_options = {k: v for k, v in user_options.items() if k not in _OURS_ALONE}
         self._threads = int(user_options.get("threads", 0))
         self._entries = program.matrix.nnz
-        self._large = is_large(self._entries)
+        self._large = large or is_large(self._entries)
         self._chosen = user_options.get("solver", "choose")
         self._interior = self._large if self._chosen == "choose" else self._chosen != "simplex"
         self._has_hipo = has_hipo()

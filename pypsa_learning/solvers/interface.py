@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from pypsa_learning.curves.curve import Array
@@ -28,6 +29,15 @@ class SolverChoice:
     arguments: dict[str, Any] = field(default_factory=dict)
     session: Callable[[Program], Solver] | None = None
     """Makes solvers that share the call's one environment and model. None means HiGHS."""
+    counts_as_large: bool = False
+    """For small parts of a large model, which are too hard for HiGHS's simplex all the same."""
+    directory: Path | None = None
+    """For temporary files."""
+
+    @property
+    def is_loud(self) -> bool:
+        """Whether the solver's log is to be shown."""
+        return bool(self.arguments.get("log_to_console"))
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class Outcome:
     primal: Array | None = None
     duals: Array | None = None
     mip_bound: float = -math.inf
+    """As the solver states it. Never worked out from the gap that it was asked for."""
     ray: Array | None = None
     """Duals that are to prove an LP infeasible."""
 
@@ -81,6 +92,8 @@ class Features:
     """How many programs it best solves at once; the same on any machine, so that runs repeat."""
     advice: str | None = None
     """What the user should do to make it faster."""
+    states_mip_bound: bool = True
+    """False once it has solved a MILP and kept its bound to itself."""
 
 
 class Solver(ABC):

@@ -38,7 +38,7 @@ def solver_for(program: Program, choice: SolverChoice) -> Solver:
     if choice.session is not None:
         return choice.session(program)
     if choice.name == "highs" and "remote" not in choice.arguments:
-        return HighsSolver(program, choice.options)
+        return HighsSolver(program, choice.options, choice.counts_as_large)
     return LinopySolver(program, choice)
 
 
