@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pypsa_learning.errors import suggestion
+from pypsa_learning.errors import raise_problems, suggestion
 
 _REMIND = "REMIND, generisdata_tech.prn at commit 05334d2"
 _NET_ZERO = "IEA, Net Zero by 2050 (2021), second-hand"
@@ -89,6 +89,13 @@ _OTHER_NAMES = {
     "offshore wind": "offwind",
     "batteries": "battery",
 }
+# In GW. IEA, World Energy Outlook 2025, from a third party's copy of its free table.
+_OUTLOOK_YEARS = (2024, 2035, 2050)
+_OUTLOOK = {
+    "solar": {"stated policies": (2164, 8855, 16209), "net zero": (2164, 12499, 24201)},
+    "wind": {"stated policies": (1131, 2763, 3985), "net zero": (1131, 4494, 8001)},
+    "battery": {"stated policies": (166, 1652, 3380), "net zero": (166, 2885, 5716)},
+}
 
 
 def apply_preset(values: dict[str, Any]) -> list[str]:
@@ -109,14 +116,58 @@ def apply_preset(values: dict[str, Any]) -> list[str]:
 
 
 def find_preset(name: object) -> Preset | None:
+    return PRESETS.get(_plain(name))
+
+
+def _plain(name: object) -> str:
     words = " ".join(re.split(r"[\s_-]+", str(name).strip().lower()))
-    return PRESETS.get(_OTHER_NAMES.get(words, words))
+    return _OTHER_NAMES.get(words, words)
+
+
+def world_path(technology: str, scenario: str = "stated policies") -> pd.Series:
+    """The world's capacity in MW by year, in a scenario of the IEA's World Energy Outlook 2025.
+
+    It is the world's total, so take off the modelled region before you use it as `rest_of_world`.
+    The figures are second-hand: look them up before you quote them.
+
+    Parameters
+    ----------
+    technology
+        "solar", "wind" (onshore and offshore together) or "battery" (by power).
+    scenario
+        "stated policies" or "net zero".
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> pypsa_learning.world_path("solar", "net zero").to_dict()
+    {2024: 2164000.0, 2035: 12499000.0, 2050: 24201000.0}
+    """
+    name, future, problems = _plain(technology), _plain(scenario), []
+    if name in ("onwind", "offwind"):
+        problems.append(
+            f"There is no world path for {technology!r} alone. Take your share of 'wind', which "
+            "is onshore and offshore together."
+        )
+    elif name not in _OUTLOOK:
+        problems.append(f"There is no world path for {technology!r}. {suggestion(name, _OUTLOOK)}")
+    if future not in (known := _OUTLOOK["solar"]):
+        problems.append(f"There is no scenario {scenario!r}. {suggestion(future, known)}")
+    raise_problems(problems)
+    years = pd.Index(_OUTLOOK_YEARS, name="year")
+    return _MW_PER_GW * pd.Series(_OUTLOOK[name][future], years, name=name)
 
 
 def preset_table() -> pd.DataFrame:
     """The presets that `n.learning.add(name, preset=...)` knows, with their sources.
 
     `rest_of_world` is in `unit`. It is the world's total, the modelled region included.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> float(pypsa_learning.preset_table().loc["solar", "learning_rate"])
+    0.25
     """
     rows = [preset._replace(world_gw=_world(preset)) for preset in PRESETS.values()]
     table = pd.DataFrame(rows, pd.Index(list(PRESETS), name="preset"))
