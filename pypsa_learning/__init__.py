@@ -9,7 +9,7 @@ from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
 from pypsa_learning.integration import old_pickles, patches
 from pypsa_learning.linopy_curve import add_learning_curve
-from pypsa_learning.parameters.presets import preset_table
+from pypsa_learning.parameters.presets import preset_table, world_path
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.pathways.join import join_periods
 from pypsa_learning.plots.regret import plot_regret
@@ -30,6 +30,7 @@ __all__ = [
     "plot_sweep",
     "preset_table",
     "sweep",
+    "world_path",
 ]
 
 patches.install(accessor.LearningAccessor)

@@ -162,8 +162,8 @@ def comparison(
     cost_ax.margins(y=0.1)
     cost_ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:.6g}%"))
     cost_ax.grid(visible=False, axis="x")
-    in_energy = {name: f"{name} ({unit}h)" for name in stores}
-    shown = (built / divisor).rename(columns=in_energy).rename(columns=literal)
+    labels = [literal(name) + f" ({unit}h)" * (name in stores) for name in built]
+    shown = (built / divisor).set_axis(labels, axis="columns")
     shown.plot.bar(
         ax=built_ax, color=[colours.get(name, "0.5") for name in built], rot=0, width=0.8
     )

@@ -20,7 +20,9 @@ class Signals:
     place, and in a worker process SIGTERM still kills: whoever sends it is waiting for that.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, once: bool = False) -> None:
+        """With `once`, all signals after the first are held, and leave the winding up alone."""
+        self._once = once
         self.heard = False
         """Whether one came, even if it was held back or its exception was caught."""
         self._holding = False
@@ -61,5 +63,6 @@ class Signals:
         except KeyboardInterrupt:
             self.heard = True
             if not self._holding:
+                self._holding = self._once
                 raise
             logger.warning("The search has ended already, and its plan is being kept.")
