@@ -1,6 +1,13 @@
-"""Limits on sites that PyPSA's global constraints, by bus and carrier, cannot tell apart."""
+"""The limits on sites that PyPSA cannot build.
+
+Its global constraints cannot tell apart sites of one bus and carrier, and with scenarios it has
+no limits on capacity at all.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import linopy
 import numpy as np
@@ -11,6 +18,7 @@ from scipy import sparse
 from pypsa_learning.compat.pypsa_api import model_snapshots, nominal_attrs
 from pypsa_learning.formulation.linopy_io import expression_of
 from pypsa_learning.members.assets import Horizon
+from pypsa_learning.model.unbuilt_limits import CAPACITY_LIMIT
 
 # Columns that `expand_to_periods` and `join_periods` leave on the assets of such sites.
 SITE = "pathway_site"
@@ -18,6 +26,59 @@ CAPACITY_COLUMNS = {"<=": "pathway_site_max", ">=": "pathway_site_min"}
 """Bounds on the site's active capacity, in the asset's first period."""
 ENERGY_COLUMNS = {"<=": "pathway_site_e_max", ">=": "pathway_site_e_min"}
 """Bounds on the site's yearly output, while the asset is its newest."""
+_KINDS = {"<=": "potential", ">=": "minimum", "==": "size"}
+_STATED = ["carrier_attribute", "bus", "investment_period", "sense", "constant"]
+_COUNTED = ["carrier", "at", "build_year", "lifetime", "label"]
+
+
+@contextmanager
+def site_limits(n: Network) -> Iterator[None]:
+    """Around PyPSA's `create_model`, whose model then gets these limits."""
+    static = n.c.global_constraints.static
+    ours = np.zeros(len(static), dtype=bool)
+    if n.has_scenarios and n.has_periods and len(static):
+        ours = ((static["type"] == CAPACITY_LIMIT) & static["investment_period"].notna()).to_numpy()
+    if not ours.any():
+        yield
+    else:
+        n.c.global_constraints.static = static[~ours]
+        try:
+            yield
+        finally:
+            n.c.global_constraints.static = static
+        _limit_capacity_in_all_scenarios(n, static[ours])
+    add_site_limits(n)
+
+
+def _limit_capacity_in_all_scenarios(n: Network, limits: pd.DataFrame) -> None:
+    """Capacity is built once, so it keeps to the limits of every scenario."""
+    tables = []
+    for component, nominal in nominal_attrs.items():
+        static, name = n.c[component].static, f"{component}-{nominal}"
+        if name in n.model.variables and "carrier" in static:
+            labels = n.model.variables[name].labels.to_pandas()
+            assets = static[static["active"]].groupby(level="name").first()
+            assets = assets.assign(at=assets["bus" if "bus" in assets else "bus0"], label=labels)
+            tables.append(assets.loc[assets["label"] >= 0, _COUNTED])
+    if not tables:
+        return
+    assets = pd.concat(tables, ignore_index=True)
+    stated = limits.reindex(columns=_STATED).fillna({"bus": ""}).drop_duplicates()
+    terms = stated.reset_index(drop=True).reset_index(names="limit")
+    terms = terms.merge(
+        assets.reset_index(names="column"), left_on="carrier_attribute", right_on="carrier"
+    )
+    age = terms["investment_period"] - terms["build_year"]
+    counted = (age >= 0) & (age < terms["lifetime"])
+    counted &= (terms["bus"] == "") | (terms["bus"] == terms["at"])
+    labels = assets["label"].to_numpy(dtype=int)
+    for sense, chosen in terms[counted].groupby("sense"):
+        row, used = pd.factorize(chosen["limit"])
+        sums = sparse.csr_array(
+            (np.ones(len(row)), (row, chosen["column"])), (len(used), len(assets))
+        )
+        name = f"site_{_KINDS[str(sense)]}_by_carrier"
+        _add_rows(n.model, sums, labels, str(sense), stated["constant"].iloc[used], name)
 
 
 def add_site_limits(n: Network) -> None:
@@ -66,7 +127,7 @@ def _limit_capacity(n: Network, component: str, sense: str, standing: pd.DataFra
         (np.ones(len(new)), (row, new["column"])), (len(limited), variable.size)
     )
     room = (bounds[limited] - fixed.reindex(limited, fill_value=0)).clip(lower=0)
-    kind = "potential" if sense == "<=" else "minimum"
+    kind = _KINDS[sense]
     _add_rows(n.model, sums, variable.labels.to_numpy(), sense, room, f"site_{kind}_{component}")
 
 

@@ -22,7 +22,7 @@ REPEATS = "pathway_repeats"
 
 def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> Sites:
     rows = describe_sites(listings, lifetimes)
-    stock, vintages = make_stock(listings, rows), make_vintages(listings, rows)
+    stock, vintages = make_stock(listings, rows), make_vintages(listings, rows, lifetimes)
     parts = [stock, vintages.assign(carried=False)]
     assets = pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True)
     assets["name"] = _distinct_names(listings, assets)
@@ -57,6 +57,10 @@ def _static(listings: Listings, assets: pd.DataFrame) -> pd.DataFrame:
         "lifetime": assets["lifetime"].astype(float),
         "active": assets["active"].astype(bool),
     }
+    if "e_sum_max" in static:
+        # PyPSA fails on a yearly limit of a generator that is not active.
+        for key, blank in (("e_sum_min", -np.inf), ("e_sum_max", np.inf)):
+            columns[key] = static[key].where(columns["active"], blank)
     shared = assets["site"].isin(assets["site"][assets["vintage"] | assets["energy_limited"]])
     if shared.any():
         columns[SITE] = _site_labels(assets).where(shared, "")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,9 @@ from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
 from pypsa_learning.errors import raise_problems, some
 from pypsa_learning.pathways.arguments import Arguments
 from pypsa_learning.pathways.assets import join_assets
+from pypsa_learning.pathways.differences.compare import pathway_differences
+from pypsa_learning.pathways.differences.reasons import warnings_of
+from pypsa_learning.pathways.differences.sides import ARGUMENTS
 from pypsa_learning.pathways.horizons import Horizons, stack
 from pypsa_learning.pathways.limits import combined, stated_limits, without_existing, write_limits
 from pypsa_learning.pathways.site_constraints import limit_sites
@@ -47,7 +52,28 @@ def build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
     restart_storage(pathway, limits, findings)
     write_limits(pathway, horizons, limits)
     forget_solution(pathway)
+    _record_arguments(pathway, arguments)
     return pathway
+
+
+def check_and_report(
+    pathway: Network, horizons: Horizons, networks: list[Network], expected: Iterable[str] = ()
+) -> None:
+    """Hold the pathway against the user's networks. The `expected` reasons get no warning."""
+    raise_problems(horizons.findings.problems)
+    by_year = dict(zip(horizons.years.tolist(), networks, strict=True))
+    horizons.findings.warnings += warnings_of(pathway_differences(pathway, by_year), expected)
+    horizons.findings.report()
+
+
+def _record_arguments(pathway: Network, arguments: Arguments) -> None:
+    """So that `pathway_differences` can tell what was asked for, in a file too."""
+    given = arguments.model_dump(exclude={"periods", "discount_rate"}, exclude_none=True)
+    if "demand_by_carrier" in given:
+        given["demand"] = given.pop("demand_by_carrier")
+    pathway.meta.pop(ARGUMENTS, None)
+    if given:
+        pathway.meta[ARGUMENTS] = json.loads(json.dumps(given))
 
 
 def _empty_periods(horizons: Horizons, discount_rate: float) -> Network:

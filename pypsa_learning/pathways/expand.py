@@ -10,8 +10,10 @@ from pypsa import Network
 
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.pathways.arguments import Arguments, mismatches, parse_arguments
-from pypsa_learning.pathways.build import build_pathway
+from pypsa_learning.pathways.build import build_pathway, check_and_report
+from pypsa_learning.pathways.differences.reasons import NOT_YET, RETIRED
 from pypsa_learning.pathways.horizons import Findings, Horizons
+from pypsa_learning.results.written_costs import at_input_costs
 
 Factors = Mapping[int, float]
 
@@ -29,7 +31,7 @@ def expand_to_periods(
 
     Each extendable asset becomes a vintage for each period, named "name-period", and its existing
     capacity stays once under the old name. Yearly limits hold in every year. The assumptions are
-    logged.
+    logged, and `pathway_differences` checks the result.
 
     Parameters
     ----------
@@ -46,6 +48,16 @@ def expand_to_periods(
         and held outside them. A load without a carrier has its bus's.
     co2_limits
         The CO2 cap by year, over the snapshots of `n` as its own cap is; linear between years.
+
+    Examples
+    --------
+    >>> import pypsa, pypsa_learning
+    >>> n = pypsa.Network()
+    >>> _ = n.add("Bus", "grid")
+    >>> _ = n.add("Generator", "solar", bus="grid", p_nom_extendable=True, capital_cost=50)
+    >>> pathway = pypsa_learning.expand_to_periods(n, [2030, 2040], lifetimes=25)
+    >>> pathway.c.generators.static["build_year"].to_dict()
+    {'solar-2030': 2030, 'solar-2040': 2040}
     """
     problems = []
     if n.has_periods:
@@ -62,10 +74,11 @@ def expand_to_periods(
     ]
     raise_problems(problems + mismatches(arguments, [n]))
     years = np.array(arguments.periods)
-    horizons = Horizons(years, [n] * len(years), names_carry_years=False)
+    horizons = Horizons(years, [at_input_costs(n)] * len(years), names_carry_years=False)
     pathway = build_pathway(horizons, arguments)
     _scale_demand(pathway, arguments, horizons.findings)
-    horizons.findings.report()
+    # Assets that come and go by their own dates are what an expansion is for.
+    check_and_report(pathway, horizons, horizons.networks, expected=[RETIRED, NOT_YET])
     return pathway
 
 

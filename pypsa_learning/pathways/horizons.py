@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.errors import some
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,6 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     def report(self) -> None:
-        raise_problems(self.problems)
         listed = "".join(f"\n- {note}" for note in dict.fromkeys(self.notes))
         logger.info("The pathway assumes:%s", listed)
         for warning in dict.fromkeys(self.warnings):
@@ -46,6 +45,8 @@ class Horizons:
     networks: list[Network]
     names_carry_years: bool
     """Whether a name may say which horizon it is of, as "solar-2030" does."""
+    weather_years: NDArray[np.float64] | float = 1.0
+    """How many years of weather each network holds, if their costs had to be made alike."""
     findings: Findings = field(default_factory=Findings)
 
     def __len__(self) -> int:

@@ -13,8 +13,9 @@ from pypsa import Network
 from pypsa_learning.compat.network_files import read_network
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.pathways.arguments import mismatches, parse_arguments
-from pypsa_learning.pathways.build import build_pathway
-from pypsa_learning.pathways.horizons import Horizons
+from pypsa_learning.pathways.build import build_pathway, check_and_report
+from pypsa_learning.pathways.weather_years import horizons_of_one_year
+from pypsa_learning.results.written_costs import at_input_costs
 
 
 def join_periods(
@@ -28,7 +29,8 @@ def join_periods(
 
     Each period has its own network's snapshots, demand, weather, running costs and limits, and
     that network's extendable assets as its vintages. Existing capacity and potentials that the
-    networks repeat count once. The assumptions are logged.
+    networks repeat count once. The assumptions are logged, and `pathway_differences` checks the
+    result.
 
     Parameters
     ----------
@@ -41,6 +43,16 @@ def join_periods(
         Years, for all new assets or by carrier, where a network has no finite lifetime.
     co2_limits
         The CO2 cap by year, in place of the networks' own; linear between years.
+
+    Examples
+    --------
+    >>> import pypsa, pypsa_learning
+    >>> networks = {2030: pypsa.Network(), 2040: pypsa.Network()}
+    >>> for n, cost in zip(networks.values(), [50, 40]):
+    ...     _ = n.add("Bus", "grid")
+    ...     _ = n.add("Generator", "solar", bus="grid", p_nom_extendable=True, capital_cost=cost)
+    >>> pypsa_learning.join_periods(networks).c.generators.static["capital_cost"].to_dict()
+    {'solar-2030': 50.0, 'solar-2040': 40.0}
     """
     if not isinstance(networks, Mapping) or not networks:
         raise LearningError(
@@ -61,9 +73,9 @@ def join_periods(
     if len(opened) == len(by_year):
         problems += mismatches(arguments, opened) + _unlike_snapshots(opened)
     raise_problems(problems)
-    horizons = Horizons(np.array(arguments.periods), opened, names_carry_years=True)
+    horizons = horizons_of_one_year(np.array(arguments.periods), opened)
     pathway = build_pathway(horizons, arguments)
-    horizons.findings.report()
+    check_and_report(pathway, horizons, opened)
     return pathway
 
 
@@ -82,7 +94,7 @@ def _horizon(source: object) -> Network:
         raise LearningError("The network has investment periods already. Pass one without.")
     if n.has_scenarios:
         raise LearningError("A stochastic network cannot be joined. Pass one of its scenarios.")
-    return n
+    return at_input_costs(n)
 
 
 def _unlike_snapshots(networks: list[Network]) -> list[str]:

@@ -15,7 +15,7 @@ from pypsa_learning.model.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT, PYPS
 from pypsa_learning.pathways.horizons import Horizons, set_static, stack, text_dtype
 from pypsa_learning.pathways.names import names_by_period
 from pypsa_learning.pathways.potentials import Sites
-from pypsa_learning.pathways.vintages import CYCLIC, INITIAL
+from pypsa_learning.pathways.sites import CYCLIC, INITIAL
 
 PRIMARY_ENERGY, OPERATIONAL_LIMIT = "primary_energy", "operational_limit"
 _VOLUME_LIMIT, _COST_LIMIT = (
@@ -106,7 +106,7 @@ def _with_co2_limits(
     is_cap = limits["type"].isin([PRIMARY_ENERGY, ATMOSPHERE]) & (limits["sense"] != ">=")
     is_cap &= limits["carrier_attribute"] == "co2_emissions"
     path = dict(sorted(co2_limits.items()))
-    constants = np.interp(horizons.years, list(path), list(path.values()))
+    constants = np.interp(horizons.years, list(path), list(path.values())) * horizons.weather_years
     caps = {}
     for year, constant in zip(horizons.years, constants, strict=True):
         own = limits[is_cap & (limits["investment_period"] == year)].drop_duplicates("type")

@@ -64,11 +64,13 @@ def share_capacity_limits(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
     beside_vintages = ~is_vintage & assets["site"].isin(site) & np.isfinite(assets["capacity"])
     existing = sites.total(sites.standing(assets["capacity"].where(beside_vintages, 0)))
     room = np.maximum(sites.stated(vintages, "most", np.inf) - existing - _unknown_plants(sites), 0)
+    banned = vintages["banned"].to_numpy(dtype=bool)
+    room[site[banned], period[banned]] = np.inf
     known = np.maximum(existing, sites.stated(vintages, "existing", 0))
     need = np.maximum(sites.stated(vintages, "least", 0) - known, 0)
     count = sites.total(sites.active & is_vintage[:, None])
     least = np.where(count[site, period] == 1, need[site, period], 0)
-    most = np.where(lives, room[site], np.inf).min(axis=1, initial=np.inf)
+    most = np.where(banned, 0, np.where(lives, room[site], np.inf).min(axis=1, initial=np.inf))
     # Existing capacity above the potential stays.
     most = np.maximum(most, np.minimum(vintages["capacity"], least))
     sites.listings.horizons.findings.problems += sites.listings.named(

@@ -17,6 +17,8 @@ from pypsa_learning.pathways.piecewise import piecewise_data
 
 Lifetimes = float | Mapping[str, float] | None
 
+CYCLIC = {"Store": "e_cyclic", "StorageUnit": "cyclic_state_of_charge"}
+INITIAL = {"Store": "e_initial", "StorageUnit": "state_of_charge_initial"}
 _SET_POINTS = ("p_set", "e_set", "state_of_charge_set", "p_dispatch_set", "p_store_set")
 _ENDOWMENTS = ("inflow", "state_of_charge_initial", "e_initial")
 _PASSIVE_BRANCHES = ("Line", "Transformer")
@@ -31,6 +33,8 @@ def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     existing = np.minimum(rows["capacity"], rows["least"]).clip(lower=0)
     # With one period nothing is divided, so that the model is the network's own.
     rows["existing"] = existing.where(rows["buildable"], 0) * (len(listings.horizons) > 1)
+    rows["banned"] = _banned(rows, existing)
+    rows["most"] = rows["most"].mask(rows["banned"] & ~rows["buildable"] & ~rows["free"], np.inf)
     rows = _settle_dates(listings, rows, lifetimes)
     rows["alive"] = _alive(listings, rows)
     listings.horizons.findings.problems += _moved(listings, rows) + _solved_before(listings, rows)
@@ -39,6 +43,11 @@ def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
 
 def any_of_site(rows: pd.DataFrame, flag: pd.Series) -> pd.Series:
     return flag.groupby(rows["site"]).transform("any")
+
+
+def given_lifetimes(carriers: pd.Series, lifetimes: Lifetimes) -> pd.Series:
+    given = carriers.map(lifetimes) if isinstance(lifetimes, Mapping) else lifetimes
+    return pd.Series(given, carriers.index, dtype=float)
 
 
 def _stated(listings: Listings) -> pd.DataFrame:
@@ -121,6 +130,14 @@ def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
     }
 
 
+def _banned(rows: pd.DataFrame, existing: pd.Series) -> pd.Series:
+    """Whether a maximum falls to the existing capacity. That bars new plants, and closes none."""
+    offered, site = rows["extendable"] & rows["active"] & ~rows["retirable"], rows["site"]
+    highest = rows["most"].where(offered, 0).groupby(site).cummax()
+    no_more = existing <= existing.groupby(site).cummin()
+    return offered & (rows["most"] <= existing) & (rows["most"] < highest) & no_more
+
+
 def _idle_sum(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """`e_sum_min=0` alone says nothing of a generator that cannot run backwards."""
     return np.isinf(rows["most_energy"]) & (rows["least_energy"] <= 0) & ~_can_consume(listings)
@@ -149,15 +166,14 @@ def _has(listings: Listings, keys: tuple[str, ...], blank: float = np.nan) -> pd
 def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
     """Give lifetimes where there are none, and a start to assets of unknown age."""
     stated = rows["lifetime"]
-    given = rows["carrier"].map(lifetimes) if isinstance(lifetimes, Mapping) else lifetimes
-    given = pd.Series(given, rows.index, dtype=float)
+    given = given_lifetimes(rows["carrier"], lifetimes)
     # With an overnight cost the lifetime sets the annuity, so it stays as it is.
     open_ended = rows["extendable"] & ~rows["annuitised"] & ~rows["retirable"]
     lifetime = stated.mask(open_ended & np.isinf(stated) & given.notna(), given)
     # What is sized once is paid for while it lasts, so it must last.
     lifetime = lifetime.mask(open_ended & rows["active"] & ~rows["buildable"], np.inf)
     ageless = (rows["build_year"] == 0) & np.isfinite(lifetime)
-    renewed = _renewed(listings, rows)
+    renewed = _renewed(listings, rows, lifetime)
     notes = listings.horizons.findings.notes
     endless = rows["carrier"][rows["buildable"] & ~rows["free"] & np.isinf(lifetime)]
     if len(endless) and len(listings.horizons) > 1:
@@ -181,21 +197,20 @@ def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) 
 
 def _first_stated(rows: pd.DataFrame) -> pd.Series:
     """The year since which the networks have given a site the capacity that it has now."""
-    capacity = rows["existing"].where(rows["buildable"], rows["capacity"])
+    capacity = rows["existing"].where(rows["buildable"], rows["capacity"]).where(rows["active"])
     same = np.isclose(capacity, capacity.groupby(rows["site"]).shift(), 1e-7, 0)
     return rows["year"].mask(same).groupby(rows["site"]).ffill().astype(int)
 
 
-def _renewed(listings: Listings, rows: pd.DataFrame) -> pd.Series:
-    """Fixed assets that stand for their network's year only, as PyPSA-Eur's car chargers do."""
+def _renewed(listings: Listings, rows: pd.DataFrame, lifetime: pd.Series) -> pd.Series:
+    """Capacity that stands for its network's year only, as PyPSA-Eur's car chargers do."""
     horizons, built = listings.horizons, rows["build_year"]
-    yearly = (rows["lifetime"] <= 1) & (
-        (built == 0) | built.between(horizons.years[0], rows["year"])
-    )
+    yearly = (lifetime <= 1) & ((built == 0) | built.between(horizons.years[0], rows["year"]))
     # A network that is only repeated does not say that such an asset was replaced.
     length = (horizons.ends - horizons.years)[rows["period"]] * horizons.names_carry_years
-    short = any_of_site(rows, (built == 0) & (rows["lifetime"] <= length)) & (built == 0)
-    return ~rows["extendable"] & (yearly | short) & np.isfinite(rows["lifetime"])
+    short = (built == 0) & np.isfinite(lifetime) & any_of_site(rows, lifetime <= length)
+    stands = ~rows["extendable"] | rows["retirable"] | (rows["existing"] > 0)
+    return stands & (yearly | short)
 
 
 def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:

@@ -23,7 +23,7 @@ from pypsa_learning.pathways.limits import (
     combined,
     counted_by_energy,
 )
-from pypsa_learning.pathways.vintages import CYCLIC, INITIAL
+from pypsa_learning.pathways.sites import CYCLIC, INITIAL
 
 _REVERSED = {"<=": ">=", ">=": "<=", "==": "=="}
 
