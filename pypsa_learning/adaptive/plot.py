@@ -1,0 +1,87 @@
+"""Deployment as a tree."""
+
+from __future__ import annotations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from pypsa import Network
+
+from pypsa_learning.adaptive.branch import Policy
+from pypsa_learning.adaptive.outcomes import Outcomes
+from pypsa_learning.adaptive.patterns import groups_of
+from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.formulation.program import Positions
+from pypsa_learning.plots.style import capacity_unit, group_thousands, literal, panel_grid
+from pypsa_learning.results import storage
+from pypsa_learning.results.table import table_from
+
+# More entries would hide the tree.
+MOST_IN_LEGEND = 12
+SHARED = "0.25"
+
+
+def plot_tree(
+    networks: list[Network], outcomes: Outcomes, policy: Policy, names: list[str], unit: str
+) -> Figure:
+    known = storage.load(networks[0]).technologies
+    raise_problems(
+        [
+            f"There is no technology {name!r}. {suggestion(name, known)}"
+            for name in names
+            if name not in known
+        ]
+    )
+    figure, grid = panel_grid(names)
+    for ax, name in zip(grid, names, strict=True):
+        paths = pd.DataFrame([_own_experience(n, name) for n in networks])
+        divisor, label = capacity_unit(paths.max(axis=None), unit, known[name].driver == "output")
+        draw_tree(ax, paths / divisor, outcomes, policy, name)
+        ax.set(xlabel="Period", ylabel=f"Own experience ({literal(label)})")
+    if len(np.unique(policy.pattern.tree[:, -1])) <= MOST_IN_LEGEND:
+        grid[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def draw_tree(ax: Axes, paths: pd.DataFrame, outcomes: Outcomes, policy: Policy, name: str) -> None:
+    """A line is as wide as it is likely. A ring marks the period that reveals the rate."""
+    tree, years, values = policy.pattern.tree, paths.columns.to_numpy(), paths.to_numpy()
+    leaves = groups_of(tree[:, -1])
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.85, len(leaves)))
+    for leaf, colour in zip(leaves, colours, strict=True):
+        first = leaf[0]
+        for period in np.flatnonzero(tree[first] == first):
+            node, span = tree[:, period] == first, slice(max(period - 1, 0), period + 1)
+            ax.plot(
+                years[span],
+                values[first, span],
+                color=colour if node.sum() == len(leaf) else SHARED,
+                linewidth=1 + 3 * outcomes.probability[node].sum(),
+                solid_capstyle="round",
+                marker=".",
+                label=_label(outcomes, leaf) if period == len(years) - 1 else None,
+            )
+    if name in outcomes.triggers:
+        revealed = policy.revealed[:, list(outcomes.triggers).index(name)]
+        seen = np.flatnonzero(revealed < len(years))
+        at = years[revealed[seen]], values[seen, revealed[seen]]
+        ax.plot(*at, "o", color=SHARED, markersize=10, fillstyle="none", label="rate revealed")
+    ax.set_xticks(years)
+    ax.set_ylim(bottom=0)
+    group_thousands(ax.yaxis)
+
+
+def _own_experience(n: Network, name: str) -> pd.Series:
+    results = table_from(solution.results if (solution := storage.load(n).solution) else None)
+    return results["own_experience"].xs(name).groupby("period").sum()
+
+
+def _label(outcomes: Outcomes, leaf: Positions) -> str:
+    told = [
+        f"{literal(name)} {100 * rates[0]:.3g}%"
+        for name, rates in zip(outcomes.triggers, outcomes.rates[leaf].T, strict=True)
+        if (rates == rates[0]).all()
+    ]
+    return f"{', '.join(told) or 'all outcomes'} (p = {outcomes.probability[leaf].sum():.2g})"
