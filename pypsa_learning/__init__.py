@@ -10,6 +10,7 @@ from pypsa_learning.errors import LearningError
 from pypsa_learning.integration import old_pickles, patches
 from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.parameters.presets import preset_table, world_path
+from pypsa_learning.pathways.differences.compare import pathway_differences
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.pathways.join import join_periods
 from pypsa_learning.plots.regret import plot_regret
@@ -26,6 +27,7 @@ __all__ = [
     "expand_to_periods",
     "fit",
     "join_periods",
+    "pathway_differences",
     "plot_regret",
     "plot_sweep",
     "preset_table",

@@ -27,7 +27,7 @@ from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.site_limits import add_site_limits
+from pypsa_learning.model.site_limits import add_site_limits, site_limits
 from pypsa_learning.model.special_runs import MYOPIC, storage_cycling_by_period
 from pypsa_learning.model.unbuilt_limits import check_limits_are_built
 from pypsa_learning.parameters.options import FOR_ONE_CALL, Options, options_for
@@ -108,9 +108,8 @@ def plain_model(call: Call) -> None:
     restore_snapshot_name(n)
     if call.named["snapshots"] is not None:
         allow_partial_solve(n)
-    with from_input_costs(n):
+    with from_input_costs(n), site_limits(n):
         original["create_model"](n.optimize, **call.named, **call.others)
-        add_site_limits(n)
 
 
 def adopt_model(n: Network) -> None:
