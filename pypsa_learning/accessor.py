@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.adaptive.plan import AdaptivePlan
+from pypsa_learning.adaptive.run import optimize_adaptive
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
@@ -208,6 +210,45 @@ class LearningAccessor:
             As for `n.optimize`; `multi_investment_periods` is implied.
         """
         return solve(call_for(self._n, optimize_arguments, MYOPIC))[:2]
+
+    def optimize_adaptive(
+        self, revealed: Mapping[str, Mapping[str, float]], **optimize_arguments: Any
+    ) -> AdaptivePlan:
+        """Find the plan of least expected cost that adapts once uncertain rates are revealed.
+
+        An outcome is one rate for each technology named. Two outcomes share all decisions until
+        a rate in which they differ is revealed. The network itself stays as it is.
+
+        Parameters
+        ----------
+        revealed
+            For each technology, `{"year": ...}` or `{"experience": ...}`. Its rate is known from
+            the first period at or after that year, or by whose end `own_experience` reaches that
+            amount. Its `learning_rate` must map rates to probabilities.
+        **optimize_arguments
+            As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Returns
+        -------
+        AdaptivePlan
+            With `expected_cost`, `lower_bound`, `gap`, `outcomes`, `networks`,
+            `value_of_adapting`, `value_of_information` and `plot()`.
+
+        Raises
+        ------
+        LearningError
+            If there are more than 64 outcomes, or no plan is found.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate={0.1: 0.5, 0.3: 0.5}, initial_experience=4)
+        >>> plan = n.learning.optimize_adaptive({"solar": {"year": 2040}})
+        >>> plan.outcomes[["solar", "probability", "solar revealed"]].to_numpy().tolist()
+        [[0.1, 0.5, 2040.0], [0.3, 0.5, 2040.0]]
+        """
+        return optimize_adaptive(self._n, revealed, optimize_arguments)
 
     def continue_from(self, previous: Network, *, year: int | None = None) -> None:
         """Take over the curves, experience and costs paid of the solved network before this one.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -41,6 +43,16 @@ def copy_without_model(n: Network) -> Network:
             setattr(n.optimize, BUILD, build)
     repair_copy(copied)
     return copied
+
+
+@contextmanager
+def borrowed_model(copied: Network, original: Network) -> Iterator[None]:
+    """Let a copy without a model read its solution from the original's."""
+    copied._model = original._model
+    try:
+        yield
+    finally:
+        copied._model = None
 
 
 def forget_solution(n: Network) -> None:

@@ -33,9 +33,7 @@ def record(
 ) -> Report:
     n, held = call.n, build_of(call.n)
     held.pieces = pieces = search.milp.pieces
-    assign_capacities(n)
-    n.optimize.assign_duals(call.named["assign_all_duals"])
-    n.optimize.post_processing()
+    assign_plan(n, call.named["assign_all_duals"])
     report = replace(report, seconds=call.clock.elapsed)
     minimised_cost = math.isclose(attachment.share_in(n.model), 1)
     store_results(n, attachment, report, minimised_cost, search.steps, pieces)
@@ -46,6 +44,13 @@ def record(
     held.recorded, held.had_written_costs = n.model.objective.value, False
     held.was_interrupted = report.interrupted
     return report
+
+
+def assign_plan(n: Network, all_duals: bool) -> None:
+    """Capacities, dispatch and prices, as PyPSA takes them from a solved model."""
+    assign_capacities(n)
+    n.optimize.assign_duals(all_duals)
+    n.optimize.post_processing()
 
 
 def assign_capacities(n: Network) -> None:
