@@ -14,6 +14,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pypsa_learning.errors import suggestion
 
 MOST_RATES = 100
+MOST_MARK_UPS = 20
 _OFTEN_IN_PERCENT = {
     "share",
     "spillover",
@@ -22,6 +23,7 @@ _OFTEN_IN_PERCENT = {
     "trend",
     "research_rate",
     "fom_share",
+    "growth_rate",
     "gap",
 }
 
@@ -65,7 +67,7 @@ def _knowledge_by_year(value: Any) -> Any:
     return _by_year(value)
 
 
-def _by_rate(value: Any) -> Any:
+def _by_rate(value: Any, entries: str = "probabilities") -> Any:
     """Files hold the rates as text."""
     if not isinstance(value, Mapping | pd.Series):
         return value
@@ -75,12 +77,18 @@ def _by_rate(value: Any) -> Any:
             rate = float(not_a_flag(label))
         except (TypeError, ValueError):
             raise ValueError(
-                f"{label!r} is not a rate; map rates to probabilities, as in {{0.1: 0.5, 0.2: 0.5}}"
+                f"{label!r} is not a rate; map rates to {entries}, as in {{0.1: 0.5, 0.2: 0.5}}"
             ) from None
         if rate in probabilities:
             raise ValueError(f"the rate {rate:g} is given twice; keep one")
         probabilities[rate] = probability
     return probabilities
+
+
+def _mark_ups(value: Any) -> Any:
+    if not isinstance(value, Mapping | pd.Series):
+        raise ValueError("it should map rates of growth to mark-ups, as in {0.2: 0.1, 0.4: 0.5}")
+    return dict(sorted(_by_rate(value, "mark-ups").items()))
 
 
 def by_name(value: Any) -> Any:
@@ -104,7 +112,14 @@ ByYear = Annotated[dict[int, Amount], Field(min_length=1), BeforeValidator(_by_y
 Knowledge = Annotated[dict[int, Positive], Field(min_length=1), BeforeValidator(_knowledge_by_year)]
 Weights = Annotated[dict[str, Amount], BeforeValidator(_factors)]
 Probabilities = Annotated[dict[float, Fraction], Field(min_length=1, max_length=MOST_RATES)]
-Rates = Annotated[Number | Probabilities, BeforeValidator(_by_rate)]
+Rates = Annotated[Number | Probabilities, BeforeValidator(lambda value: _by_rate(value))]
+# Nothing grows sixfold each year, and such a number is a percentage by mistake.
+GrowthRate = Annotated[Number, Field(ge=0, lt=5)]
+MarkUps = Annotated[
+    dict[GrowthRate, Annotated[Number, Field(ge=0, le=1000)]],
+    Field(min_length=1, max_length=MOST_MARK_UPS),
+    BeforeValidator(_mark_ups),
+]
 
 
 class Schema(BaseModel):

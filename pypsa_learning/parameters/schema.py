@@ -16,7 +16,9 @@ from pypsa_learning.parameters.fields import (
     Count,
     Factors,
     Fraction,
+    GrowthRate,
     Knowledge,
+    MarkUps,
     Number,
     Positive,
     ProperFraction,
@@ -47,36 +49,104 @@ Stages = Annotated[list[Stage], Field(max_length=MOST_STAGES), BeforeValidator(a
 
 
 class Technology(Schema):
-    """One experience curve and the assets that share it; docs/parameters.md has each field."""
+    """One experience curve and the assets that share it.
+
+    The fields' docstrings are the source of `n.learning.add`'s, and of the manual's table.
+    """
 
     learning_rate: Rates
+    """The fall in cost for each doubling of experience, from 0 to below 1. Or `{rate: probability}`
+    for up to 100 rates, which gives one plan with the least expected cost."""
     members: Factors | None = None
+    """The carriers whose assets share the curve: one, a list, or `{carrier: coupling factor}`. By
+    default the technology's name. `"Link:battery"` keeps to one component."""
     assets: Factors | None = None
+    """In place of `members`: names of assets or patterns such as `"Generator:PV_*"`, as a list or
+    as `{pattern: coupling factor}`."""
     initial_experience: ByRegion | None = None
+    """The capacity that was ever built inside the model before its first period. By default the
+    members' existing capacity. With `by`: one number for every region, or a mapping by region."""
     share: Annotated[Number, Field(gt=0, le=1)] | None = None
+    """The fraction of each member's investment cost that is on this curve. By default all of it."""
     capital_cost: Positive | None = None
+    """In place of `share`: that part as an amount, in the units of PyPSA's `capital_cost`."""
     overnight_cost: Positive | None = None
+    """The same, in the units of PyPSA's `overnight_cost`."""
     floor: Number = 0.0
+    """The lowest cost that learning can reach, as a fraction of the initial cost of that part."""
     floor_mode: FloorMode = "asymptote"
+    """How the curve meets its floor. `"asymptote"`: the part above the floor learns at the rate.
+    `"same_doubling"` and `"same_slope"`: the whole cost starts to fall at the rate. `"clip"`: it
+    falls at the rate until it hits the floor."""
     rest_of_world: ByYear | None = None
+    """The capacity that was ever built outside the model, by year. It is linear between the years,
+    and stays at the last value after them."""
     spillover: Fraction = 1.0
+    """The fraction of `rest_of_world` that counts as experience."""
     rest_of_world_timing: Literal["start", "average"] = "start"
+    """`"start"`: a period sees the world as it is in its first year. `"average"`: its cost is
+    averaged over the world's growth within it."""
     lag: Annotated[Count, Field(ge=0, le=1000)] = 0
+    """With 0, each unit makes the next one cheaper. With k, a period pays one price, which is set
+    by what was built k or more periods before."""
     by: Annotated[str, Field(min_length=1)] | None = None
+    """A column of the buses, such as `"country"`: each region gets a curve of its own. A link or
+    line belongs to its `bus0`, or to `bus1` if the first has no region."""
     packages: Sizes | None = None
+    """Up to 200 sizes that can only be bought whole and in order. Their sum limits what can be
+    built."""
     package_price: Literal["average", "first_unit"] = "average"
+    """Whether a package costs the mean of the curve over its units, or as much as its first
+    unit."""
     driver: Literal["capacity", "output"] = "capacity"
+    """What counts as experience: capacity, or the highest yearly output so far. `"output"` needs a
+    `lag` and `initial_experience`."""
     max_experience: ByRegion | None = None
+    """A hard limit on `initial_experience` plus all that the model builds. With `by`: one number
+    for every region, or a mapping by region."""
     vintage_costs: Literal["replace", "keep"] = "replace"
+    """For a network whose costs already fall from vintage to vintage. `"replace"`: the curve starts
+    from the first vintage's cost and takes the place of that fall. `"keep"`: it comes on top."""
     regional_spillover: Fraction = 0.0
+    """With `by`: the fraction of the other regions' own experience that counts. 1 gives one global
+    curve."""
     learns_from: Weights | None = None
+    """`{technology: weight}`: that much of another technology's experience counts too, with its
+    world's. If both have the same `by`, it is that of the same region."""
     forgetting: ProperFraction = 0.0
+    """The fraction of experience that is lost each year. The cost can then rise above the initial
+    cost."""
     stages: Stages | None = None
+    """Other rates for the first doublings, as `[{"doublings": 3, "learning_rate": 0.2}]`. After
+    them, `learning_rate` holds. There may be up to 20, and the rates must not rise."""
     trend: ProperFraction = 0.0
+    """A yearly fall in cost that needs no building."""
     research: Knowledge | None = None
+    """A stock of knowledge by year. It is linear between the years, and constant outside them."""
     research_rate: ProperFraction | None = None
+    """The fall in cost for each doubling of `research`."""
     from_year: Annotated[Count, Field(ge=0, le=9999)] | None = None
+    """The curve starts in the first period at or after this year. Earlier periods pay their input
+    costs, and what they build counts as experience."""
     fom_share: Fraction = 0.0
+    """The fraction of each member's `fom_cost` that learns too."""
+    growth_rate: GrowthRate | None = None
+    """The most by which the yearly additions may grow in a year, such as 0.3."""
+    growth_seed: ByRegion = 0.0
+    """What may always be added to the yearly additions, so that they can start from nothing. One
+    number for every region, or a mapping by region."""
+    growth_start: ByRegion | None = None
+    """The yearly additions before the first period; by region like `growth_seed`. Without it, the
+    first period may build any amount."""
+    growth_of: Literal["additions", "capacity"] = "additions"
+    """With `"capacity"`, the growth parameters speak of all the members' active capacity, in place
+    of the yearly additions."""
+    growth_by: Annotated[str, Field(min_length=1)] | None = None
+    """A column of the buses: each region gets a limit of its own. By default as `by`, and
+    `"global"` gives one limit for all."""
+    growth_costs: MarkUps | None = None
+    """`{rate: mark-up}`, both rising. What is built beyond the limit that a rate would set costs
+    that fraction more."""
 
     @property
     def rates(self) -> dict[float, float]:
@@ -95,7 +165,11 @@ class Technology(Schema):
     def depends_on_year(self) -> bool:
         """Whether it matters in which year a period lies."""
         paths = self.rest_of_world, self.research and self.research_rate
-        return any((*paths, self.forgetting, self.trend, self.from_year))
+        return any((*paths, self.forgetting, self.trend, self.from_year, self.has_growth))
+
+    @property
+    def has_growth(self) -> bool:
+        return self.growth_rate is not None or self.growth_costs is not None
 
     @property
     def beyond_own_build(self) -> list[str]:
@@ -178,6 +252,12 @@ def _missing_partners(technology: Technology, given: Mapping[str, Any]) -> list[
         problems.append("research needs research_rate: the cost reduction per doubling of it.")
     if technology.research_rate and "research" not in given:
         problems.append("research_rate needs research: the stock of knowledge by year.")
+    if not {"growth_rate", "growth_costs"} & set(given):
+        problems += [
+            f"{key} has no effect alone. Give growth_rate or growth_costs too."
+            for key in technology.stated()
+            if key.startswith("growth_")
+        ]
     return problems
 
 
@@ -191,6 +271,19 @@ def _conflicts(technology: Technology) -> list[str]:
     for key in ("initial_experience", "max_experience"):
         if isinstance(getattr(technology, key), dict) and technology.by is None:
             problems.append(f"{key} is given by region, but `by` is not set. Add by='country'.")
+    for key in ("growth_seed", "growth_start"):
+        if isinstance(getattr(technology, key), dict) and not (
+            technology.by or technology.growth_by
+        ):
+            problems.append(
+                f"{key} is given by region, but there are none. Add growth_by='country'."
+            )
+    for (_, before), (rate, after) in pairwise((technology.growth_costs or {}).items()):
+        if after < before:
+            problems.append(
+                f"growth_costs falls from {before:g} to {after:g} at the rate {rate:g}. A mark-up "
+                "is the whole of it and not a step, so it must rise with the rate."
+            )
     for (_, before), (year, after) in pairwise((technology.rest_of_world or {}).items()):
         if after < before:
             problems.append(

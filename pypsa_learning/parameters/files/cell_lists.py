@@ -10,7 +10,7 @@ from pypsa_learning.parameters.files.units import CAPACITIES
 from pypsa_learning.parameters.files.values import NAME_LISTS, check_distinct
 from pypsa_learning.parameters.files.yaml_text import load_yaml
 
-COLLECTIONS = NAME_LISTS | CAPACITIES | {RESEARCH, "learning_rate", "stages"}
+COLLECTIONS = NAME_LISTS | CAPACITIES | {RESEARCH, "learning_rate", "stages", "growth_costs"}
 
 
 def collection_in(key: str, given: Any) -> Any:

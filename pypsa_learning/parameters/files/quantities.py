@@ -12,6 +12,7 @@ from pypsa_learning.errors import LearningError
 from pypsa_learning.parameters.files.units import (
     CAPACITY_UNIT,
     COST_UNIT,
+    YEARLY_CAPACITY,
     YEARLY_PERCENT,
     states_scale,
 )
@@ -19,7 +20,7 @@ from pypsa_learning.parameters.files.units import (
 _LONGEST = 60
 _QUANTITY = re.compile(
     rf"(?P<sign>[-+]?)(?P<digits>[\d.,]*\d[\d.,]*)(?P<exponent>e[-+]?\d{{1,3}})?"
-    rf"\s*(?P<unit>%|{YEARLY_PERCENT}|{CAPACITY_UNIT}|{COST_UNIT})?",
+    rf"\s*(?P<unit>%|{YEARLY_PERCENT}|{CAPACITY_UNIT}|{YEARLY_CAPACITY}|{COST_UNIT})?",
     re.IGNORECASE,
 )
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\u2019_](?=\d{3}(?!\d))")

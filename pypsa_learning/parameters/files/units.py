@@ -9,12 +9,19 @@ import re
 
 from pypsa_learning.errors import LearningError
 
-_YEARLY_FRACTIONS = {"forgetting", "trend"}
+_YEARLY_FRACTIONS = {"forgetting", "trend", "growth_rate", "growth_costs"}
 FRACTIONS = {
     *("learning_rate", "progress_ratio", "research_rate", "share", "fom_share", "floor"),
     *("spillover", "regional_spillover", "learns_from", "gap", *_YEARLY_FRACTIONS),
 }
-CAPACITIES = {"initial_experience", "max_experience", "packages", "rest_of_world"}
+_YEARLY_CAPACITIES = {"growth_seed", "growth_start"}
+CAPACITIES = {
+    "initial_experience",
+    "max_experience",
+    "packages",
+    "rest_of_world",
+    *_YEARLY_CAPACITIES,
+}
 COSTS = {"capital_cost", "overnight_cost"}
 
 CAPACITY_UNIT = (
@@ -25,6 +32,7 @@ _PER = r"\s*(?:/|\bper\b)\s*"
 _YEARLY = rf"{_PER}(?:a|yr|year)"
 COST_UNIT = rf"(?:{_CURRENCY}(?:{_PER}(?:{CAPACITY_UNIT}|w[hp]?))?(?:{_YEARLY})?)"
 YEARLY_PERCENT = rf"%(?:{_YEARLY}|\s*p\.\s?a\.)"
+YEARLY_CAPACITY = rf"{CAPACITY_UNIT}{_YEARLY}"
 _POWERS = {"w": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 _PERCENT = {"%", "percent", "per cent", "pct"}
 _NONE = {"", "-", "1", "fraction", "pu", "p.u.", "per unit", "period", "periods"}
@@ -44,6 +52,8 @@ def keys_for(unit: str) -> set[str]:
         return _YEARLY_FRACTIONS
     if re.fullmatch(COST_UNIT, unit.strip(), re.IGNORECASE):
         return COSTS
+    if re.fullmatch(YEARLY_CAPACITY, unit.strip(), re.IGNORECASE):
+        return _YEARLY_CAPACITIES
     return set() if power_of(unit) is None else CAPACITIES
 
 
@@ -69,6 +79,6 @@ def shift(key: str, unit: str, network_unit: str) -> int:
     if key in FRACTIONS:
         return -2
     if key in CAPACITIES:
-        return (power_of(stated) or 0) - network
+        return (power_of(re.split(_PER, stated)[0]) or 0) - network
     powers = [power_of(part) for part in re.split(_PER, stated)]
     return next((network - power for power in powers if power is not None), 0)

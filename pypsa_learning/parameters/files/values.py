@@ -18,7 +18,7 @@ _COUNTS = {"lag", "segments", "from_year"}
 NUMBERS = FRACTIONS | CAPACITIES | COSTS | _COUNTS | {RESEARCH, "doublings", "time_limit"}
 _CHOICES = {
     *("floor_mode", "rest_of_world_timing", "package_price", "driver", "vintage_costs"),
-    *("method", "breakpoints"),
+    *("growth_of", "method", "breakpoints"),
 }
 
 
@@ -47,8 +47,11 @@ class Reading:
         return (key == "from_year" and year_of(given)) or self._number(key, given, unit)
 
     def _mapping(self, key: str, given: dict[Any, Any], unit: str | None) -> dict[Any, Any]:
-        """Numbers by year or region, or the probabilities of learning rates."""
-        if key == "learning_rate":
+        """Numbers by year or region, or by rate."""
+        if key == "growth_costs":
+            labels = [self._number(key, rate, unit) for rate in given]
+            numbers = [self._number(key, mark_up, unit) for mark_up in given.values()]
+        elif key == "learning_rate":
             labels = [self._number(key, rate, unit) for rate in given]
             numbers = [self._number("share", probability, None) for probability in given.values()]
         else:
