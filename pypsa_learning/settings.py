@@ -69,6 +69,8 @@ MOST_ENTRIES_FOR_A_MILP = 10_000
 
 # --- The proof ---
 
+# Planes between periods that are further apart add rows, and next to no bound.
+MOST_PERIODS_APART = 7
 # While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
 MOST_BOXES_TO_RESTART = 30
 # On a master this small, an LP costs far less than an envelope, so every box is tightened by LPs.
@@ -122,6 +124,11 @@ LARGE_LPS = Profile(2e-4, 1e-5, True, True, 0, 0.3, WorkLimit(0, 300))
 def is_large(entries: int) -> bool:
     """Whether every LP with this many matrix entries takes as long as the first, which is long."""
     return entries > MOST_SIMPLEX_ENTRIES
+
+
+def further_starts(rows: int) -> int:
+    """Descents from the best plan's neighbours, where an LP takes milliseconds."""
+    return 30 if rows <= 2000 else 0
 
 
 def profile_for(entries: int) -> Profile:

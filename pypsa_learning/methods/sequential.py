@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,9 +13,19 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan, Problem, Start
+from pypsa_learning.methods.proof.order import falls
 from pypsa_learning.methods.search import Ending, Search, Stop
 from pypsa_learning.methods.steps import step
-from pypsa_learning.settings import ELASTICITY, FAR, FIRST_SLACK, MOST_STEPS, ROUGH, STEP_MIP_GAP
+from pypsa_learning.settings import (
+    ELASTICITY,
+    FAR,
+    FIRST_SLACK,
+    LEAST_GAP,
+    MOST_STEPS,
+    ROUGH,
+    STEP_MIP_GAP,
+    further_starts,
+)
 from pypsa_learning.solvers.interface import Request
 from pypsa_learning.solvers.option_names import named
 
@@ -32,7 +44,9 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     repair_plan(search)
     cheap = search.profile.restarts and not search.problem.program.is_discrete
     if cheap and not (proof_follows and known is not None):
-        _restart_unbuilt(search)
+        rows, quick = search.problem.program.rows, search.task.options.method == "sequential"
+        for _ in local_optima(search, 0 if quick else further_starts(rows)):
+            pass
     return _ending(settled)
 
 
@@ -56,18 +70,58 @@ def first_plan(search: Search, known: Array | None = None) -> Plan:
 
 def descend(search: Search, plan: Plan) -> bool:
     """Improve a plan until its own marginal prices lead back to it. Returns whether they do."""
+    return _descent(search, plan)[1]
+
+
+def local_optima(search: Search, most_starts: int, slack: float = 0) -> Iterator[Plan]:
+    """Descend from starts around the best plan, and yield each other local optimum that is met.
+
+    The search keeps the best. An optimum within `slack` of it, as a share of the cost, gives up to
+    `most_starts` further starts in all, the cheapest optimum first.
+    """
+    met, tried = [search.plan.state], []
+    waiting = [(search.plan.cost, _starts_near(search, search.plan.state))]
+
+    def near_the_best() -> Iterator[Array]:
+        while waiting:
+            waiting.sort(key=lambda entry: entry[0])
+            if waiting[0][0] > search.plan.cost + (slack + LEAST_GAP) * search.size:
+                return
+            if (state := next(waiting[0][1], None)) is None:
+                waiting.pop(0)
+            elif not _is_among(state, [*met, *tried]):
+                yield state
+
+    for state in chain(_plain_starts(search), islice(near_the_best(), most_starts)):
+        tried.append(state)
+        plan = step(search, search.problem.model.gradient(state), around=state)
+        if _is_among(plan.state, met):
+            continue
+        first, plan = plan.state, _descent(search, plan)[0]
+        is_new = not _is_among(plan.state, met)
+        met += [first, plan.state]
+        if is_new:
+            waiting.append((plan.cost, _starts_near(search, plan.state)))
+            yield plan
+
+
+def _is_among(state: Array, others: list[Array]) -> bool:
+    return bool(np.isclose(state, others).reshape(len(others), -1).all(axis=1).any())
+
+
+def _descent(search: Search, plan: Plan) -> tuple[Plan, bool]:
     program, model = search.problem.program, search.problem.model
     if model.is_concave or not program.is_discrete:
-        return _descend_on(search, plan, program)[1]
+        return _descend_on(search, plan, program)
     # Plans with different integers cannot be mixed, so each choice gets a descent of its own.
     plan, settled = _descend_on(search, plan, with_integers_fixed(program, plan.primal))
     for _ in range(MOST_STEPS):
         found = step(search, model.gradient(plan.state), around=plan.state)
         found, done = _descend_on(search, found, with_integers_fixed(program, found.primal))
         if found.cost >= plan.cost - _tolerance(search):
-            return settled
+            return plan, settled
         plan, settled = found, done
-    return False
+    return plan, False
 
 
 def repair_plan(search: Search) -> bool:
@@ -107,19 +161,30 @@ def _try_start(search: Search, start: Start) -> None:
         search.offer(search.problem.plan_of(outcome.primal))
 
 
-def _restart_unbuilt(search: Search) -> None:
-    """Start again from today's prices, and from a boom in each technology left unbuilt."""
-    model = search.problem.model
-    starts = [np.zeros_like(search.plan.state)]
-    unbuilt = ~_is_built(model, search.plan.state) & model.most_weight.any(axis=1)
-    for k in np.flatnonzero(unbuilt)[: search.profile.restarts]:
-        starts.append(search.plan.state.copy())
-        starts[-1][DRIVER, k] = search.task.far_drivers[k, -1]
-    for state in starts:
-        before = search.plan
-        plan = step(search, model.gradient(state), around=state)
-        if not np.allclose(plan.state, before.state):
-            descend(search, plan)
+def _plain_starts(search: Search) -> list[Array]:
+    """Today's prices, and a boom in each technology left unbuilt."""
+    model, state = search.problem.model, search.plan.state
+    unbuilt = np.flatnonzero(~_is_built(model, state) & model.most_weight.any(axis=1))
+    booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt]
+    return [np.zeros_like(state), *booms[: search.profile.restarts]]
+
+
+def _starts_near(search: Search, state: Array) -> Iterator[Array]:
+    """The state with one technology a period later or sooner, left out, or in a boom."""
+    model, y = search.problem.model, state[DRIVER]
+    later, sooner = np.c_[np.zeros(len(y)), y[:, :-1]], np.c_[y[:, 1:], y[:, -1]]
+    # The curves on which learning saves most make the deepest hollows.
+    saved = (model.most_weight * y * (1 - model.factors(y))).sum(axis=1)
+    learns = (falls(model) & (model.most_weight > 0)).any(axis=1)
+    curves = [k for k in np.argsort(-saved, kind="stable") if learns[k]]
+    for paths in (later, sooner, 0 * y, search.task.far_drivers[:, -1]):
+        yield from (_with_path(state, k, paths[k]) for k in curves)
+
+
+def _with_path(state: Array, k: int, drivers: Array) -> Array:
+    state = state.copy()
+    state[DRIVER, k] = drivers
+    return state
 
 
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
