@@ -64,10 +64,13 @@ class Blocks:
     def costs(self, cost: NDArray) -> Fingerprints:
         return _sum_by(self.of_column, mix(self.slot, cost), len(self.capacity))
 
-    def likeness(self, cost: NDArray) -> Likeness:
+    def likeness(self, cost: NDArray, own_columns: int) -> Likeness:
+        """Of the blocks whose capacity is among the model's own columns, which come first."""
         columns = np.bincount(self.of_column[self.of_column >= 0], minlength=len(self.capacity))
         traits = self.traits | {"their marginal costs": self.costs(cost)}
-        return Likeness(self.capacity, self.period, columns, traits)
+        own = self.capacity < own_columns
+        traits = {name: prints[own] for name, prints in traits.items()}
+        return Likeness(self.capacity[own], self.period[own], columns[own], traits)
 
 
 def counterparts(block: Positions, key: NDArray, leader: Positions) -> Positions:
@@ -98,14 +101,19 @@ def mix(*arrays: NDArray) -> Fingerprints:
 
 def private_rows(program: Program, block: Positions, capacity: Positions) -> Positions:
     """The block of each row that scales with one block alone, else -1."""
+    scales = _is_cone(program.row_lower, program.row_upper)
+    return np.where(scales, rows_within(program, block, capacity), -1)
+
+
+def rows_within(program: Program, block: Positions, capacity: Positions) -> Positions:
+    """The block of each row that holds nothing but that block and its capacity, else -1."""
     rows, columns = program.row_of_entries(), program.matrix.indices
     candidate = np.full(program.rows, -1)
     np.maximum.at(candidate, rows, block[columns])
     foreign = (block[columns] != candidate[rows]) & (
         columns != np.append(capacity, -1)[candidate[rows]]
     )
-    private = np.bincount(rows, foreign, program.rows) == 0
-    return np.where(private & _is_cone(program.row_lower, program.row_upper), candidate, -1)
+    return np.where(np.bincount(rows, foreign, program.rows) == 0, candidate, -1)
 
 
 def _row_prints(program: Program, slot: Positions, of_row: Positions) -> Fingerprints:

@@ -6,19 +6,16 @@ solutions without an end, which slows an interior-point solver and inflates its 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import CONTINUOUS, Program
-from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.presolve.reduction import Inverse, Layout, Reduced
 
 
-def without_free_capacities(
-    program: Program, layout: Layout
-) -> tuple[Program, Callable[[Array], Array]]:
+def without_free_capacities(program: Program, layout: Layout) -> Reduced:
     """For a program whose bounds are no longer rows. The postsolve sizes each for its dispatch."""
     rows, columns, values = program.row_of_entries(), program.matrix.indices, program.matrix.data
     limit = np.where(values > 0, program.row_upper[rows], program.row_lower[rows])
@@ -30,7 +27,7 @@ def without_free_capacities(
     if program.hessian is not None:
         free[program.hessian.indices] = False
     if not free.any():
-        return program, lambda primal: primal
+        return Reduced(program)
     at = np.flatnonzero(free[columns])
     loose, column, value = program.matrix[rows[at]], columns[at], values[at]
     side = np.where(value > 0, program.row_lower[rows[at]], program.row_upper[rows[at]])
@@ -43,4 +40,5 @@ def without_free_capacities(
     row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
     row_lower[rows[at]], row_upper[rows[at]] = -np.inf, np.inf
     upper = np.where(free, program.lower, program.upper)
-    return replace(program, row_lower=row_lower, row_upper=row_upper, upper=upper), size
+    freed = replace(program, row_lower=row_lower, row_upper=row_upper, upper=upper)
+    return Reduced(freed, Inverse(lambda point: point._replace(primal=size(point.primal)), size))

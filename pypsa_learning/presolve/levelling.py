@@ -35,7 +35,7 @@ class Levelling:
 
 def level_costs(program: Program, blocks: Blocks, tolerance: float) -> Levelling | None:
     """`tolerance` is the most that running a unit throughout a period may become cheaper."""
-    leader = _near_leaders(program, blocks, tolerance)
+    leader = near_leaders(program, blocks, tolerance)
     if (blocks.costs(program.cost) == blocks.costs(program.cost)[leader]).all():
         return None
     for _ in range(2):
@@ -47,7 +47,7 @@ def level_costs(program: Program, blocks: Blocks, tolerance: float) -> Levelling
     return None
 
 
-def _near_leaders(program: Program, blocks: Blocks, tolerance: float) -> Positions:
+def near_leaders(program: Program, blocks: Blocks, tolerance: float) -> Positions:
     """For each block, the cheapest of a run of like blocks whose summed costs lie close."""
     owned, structure = blocks.of_column >= 0, blocks.structure
     total = np.bincount(blocks.of_column[owned], program.cost[owned], len(structure))
@@ -84,7 +84,8 @@ def _duals_to_remove(program: Program, blocks: Blocks, excess: Array) -> Array:
     rows, columns, values = program.row_of_entries(), program.matrix.indices, program.matrix.data
     at = np.flatnonzero((excess[columns] > 0) & (blocks.of_row[rows] >= 0))
     at = at[np.where(values[at] > 0, program.row_lower[rows[at]], program.row_upper[rows[at]]) == 0]
-    at = at[np.argsort(program.row_lower[rows[at]] != program.row_upper[rows[at]], kind="stable")]
+    is_inequality, length = program.row_lower != program.row_upper, np.diff(program.matrix.indptr)
+    at = at[np.argsort((is_inequality * length)[rows[at]], kind="stable")]
     at = at[np.unique(columns[at], return_index=True)[1]]
     return np.bincount(rows[at], excess[columns[at]] / values[at], program.rows).astype(float)
 
@@ -98,4 +99,6 @@ def _unfit(
     unsafe = blocks.of_column[two_way & (excess > 1e-12 * np.abs(program.cost))]
     loose = np.bincount(blocks.of_column[owned], excess[owned], len(leader)) > tolerance
     before, after = program.cost[blocks.capacity], levelling.cost[blocks.capacity]
-    return np.append(unsafe, np.flatnonzero(loose | ((after < before) & (after < 0))))
+    can_grow = program.lower[blocks.capacity] < program.upper[blocks.capacity]
+    pays_to_build = (after < before) & (after < 0) & (can_grow | (before != 0))
+    return np.append(unsafe, np.flatnonzero(loose | pays_to_build))

@@ -20,10 +20,8 @@ from pypsa_learning.presolve.reduction import Layout, Point
 
 @dataclass(frozen=True)
 class Pooling:
-    """A pooled program, and how each column and row of the original is found in it."""
+    """How each column and row of a program is found in the pooled one."""
 
-    program: Program
-    layout: Layout
     columns: Positions
     rows: Positions
     pooled: Positions
@@ -35,12 +33,6 @@ class Pooling:
     pool: Positions
     shared: Positions
     """The pools of several blocks. Their summed capacities are the program's last columns."""
-
-    @classmethod
-    def none(cls, program: Program, layout: Layout) -> Pooling:
-        nothing = np.empty(0, dtype=np.intp)
-        columns, rows = np.arange(program.columns), np.arange(program.rows)
-        return cls(program, layout, columns, rows, *[nothing] * 5)
 
     def share_out(self, primal: Array) -> Array:
         capacity = np.maximum(primal[self.capacity], 0)
@@ -54,12 +46,14 @@ class Pooling:
     def restore(self, point: Point) -> Point:
         # What holds a sum at 0 holds each of its capacities there.
         on_sums = np.zeros(len(self.pool))
-        on_sums[self.shared] = point.reduced[self.program.columns - len(self.shared) :]
+        on_sums[self.shared] = point.reduced[len(point.reduced) - len(self.shared) :]
         reduced = point.reduced + np.bincount(self.capacity, on_sums[self.pool], len(point.reduced))
         return Point(self.share_out(point.primal), reduced[self.columns], point.duals[self.rows])
 
 
-def pool_vintages(program: Program, layout: Layout, blocks: Blocks) -> Pooling:
+def pool_vintages(
+    program: Program, layout: Layout, blocks: Blocks
+) -> tuple[Program, Layout, Pooling]:
     """Pool all blocks that agree."""
     owned, row_block = np.flatnonzero(blocks.of_column >= 0), blocks.of_row
     found, capacity, period = blocks.of_column[owned], blocks.capacity, blocks.period
@@ -80,9 +74,8 @@ def pool_vintages(program: Program, layout: Layout, blocks: Blocks) -> Pooling:
         np.append(np.append(bounded_by, -1)[blocks.of_column[kept_columns]], unknown),
         np.append(layout.slot[kept_columns], unknown),
     )
-    return Pooling(
-        smaller, new_layout, columns, rows, owned, found, columns[capacity], pool, shared
-    )
+    pooling = Pooling(columns, rows, owned, found, columns[capacity], pool, shared)
+    return smaller, new_layout, pooling
 
 
 def _sum_capacities(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,27 @@ class Layout:
     def operating(self) -> NDArray[np.bool_]:
         return self.slot >= 0
 
+    def subset(self, columns: Positions) -> Self:
+        """Of these columns alone."""
+        place = np.full(len(self.period) + 1, -1)
+        place[columns] = np.arange(len(columns))
+        parts = {part.name: getattr(self, part.name)[columns] for part in fields(self)}
+        return replace(self, **parts | {"capacity": place[parts["capacity"]]})
+
+    def with_unknown(self, count: int) -> Self:
+        """With further columns at the end."""
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        return replace(self, **{k: np.append(v, np.full(count, -1)) for k, v in parts.items()})
+
+
+@dataclass(frozen=True)
+class LayoutWithFixed(Layout):
+    """It also knows the operating columns of assets whose capacity is no column."""
+
+    fixed_asset: Positions
+    """A number for each such asset."""
+    fixed_capacity: Array
+
 
 class Point(NamedTuple):
     """A solution: values and reduced costs by column, and duals by row."""
@@ -36,10 +57,19 @@ class Point(NamedTuple):
     duals: Array
 
 
-Restore = Callable[[Point], Point]
+class Inverse(NamedTuple):
+    """Takes a solution of a reduced program back, whole or its values alone."""
+
+    of_point: Callable[[Point], Point] = lambda point: point
+    of_primal: Callable[[Array], Array] = lambda primal: primal
 
 
-def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
+class Reduced(NamedTuple):
+    program: Program
+    inverse: Inverse = Inverse()
+
+
+def rows_to_bounds(program: Program) -> Reduced:
     """Turn rows on one variable into its bounds, and drop rows that limit nothing.
 
     PyPSA writes all bounds as rows, and a warm-started simplex runs without presolve.
@@ -53,7 +83,7 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
     keep &= (lengths > 0) | (program.row_lower > 0) | (program.row_upper < 0)
     keep[single] = False
     if keep.all():
-        return program, lambda point: point
+        return Reduced(program)
     kept, rows = np.flatnonzero(keep), program.rows
     sides = (
         (np.maximum, np.isfinite(least) & (least == lower[columns])),
@@ -77,7 +107,7 @@ def rows_to_bounds(program: Program) -> tuple[Program, Restore]:
         lower=lower,
         upper=upper,
     )
-    return smaller, restore
+    return Reduced(smaller, Inverse(restore))
 
 
 def upper_bounds(program: Program) -> Array:
