@@ -31,6 +31,13 @@ def set_objective(n: Network, value: float) -> None:
     n._objective = value
 
 
+def hold_plan_without_model(n: Network, objective: float, constant: float | None) -> None:
+    """For a pathway that was solved in parts. Any model that it has is of an earlier solve."""
+    n._model, n._multi_invest = None, 1
+    n._objective, n._objective_constant = objective, constant
+    vars(n.optimize).pop(BUILD, None)
+
+
 def copy_without_model(n: Network) -> Network:
     """`n.copy()`, which would copy the model too, or refuse if a solver holds it."""
     model, build = n._model, vars(n.optimize).pop(BUILD, None)

@@ -14,6 +14,7 @@ from pypsa_learning.compat.linopy_api import sos_as_binaries
 from pypsa_learning.compat.linopy_arrays import column_labels, row_labels
 from pypsa_learning.compat.network_files import read_network
 from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.formulation.linopy_io import columns_of, read_program
 from pypsa_learning.formulation.program import Positions, Program
@@ -21,7 +22,7 @@ from pypsa_learning.methods.problem import Start, Task
 from pypsa_learning.model.attach import Attachment, capacity_scale, snapshot_periods
 from pypsa_learning.parameters.options import Capacities, Options
 from pypsa_learning.presolve.feasibility import Violation
-from pypsa_learning.presolve.reduction import Layout, upper_bounds
+from pypsa_learning.presolve.reduction import Layout, LayoutWithFixed, upper_bounds
 from pypsa_learning.solvers.interface import SolverChoice
 from pypsa_learning.solvers.selection import has_native_sos
 
@@ -36,7 +37,7 @@ class Matrices:
         model, variables = n.model, attachment.variables
         variables.curve.remove_from(model)
         with sos_as_binaries(model, not self._native_sos):
-            program, self.layout = read_program(model), _layout(model, attachment.snapshots)
+            program, self.layout = read_program(model), _layout(n, attachment.snapshots)
             self.column_labels, self.row_labels = column_labels(model), row_labels(model)
             self.columns = columns_of(model, np.arange(self.column_labels.max() + 1))
             """By the label of a variable."""
@@ -122,13 +123,14 @@ class Matrices:
         raise_problems(problems)
 
 
-def _layout(model: linopy.Model, snapshots: pd.Index) -> Layout:
+def _layout(n: Network, snapshots: pd.Index) -> Layout:
     """What each column stands for, by PyPSA's names.
 
     Only a hint: pooling and cuts are decided by coefficients, and stay exact if it is wrong.
     """
-    period, capacity, slot = np.full((3, len(column_labels(model)) + 1), -1)
-    periods, slots = snapshot_periods(snapshots), 0
+    model, periods, slots = n.model, snapshot_periods(snapshots), 0
+    period, capacity, slot, fixed_asset = np.full((4, len(column_labels(model)) + 1), -1)
+    fixed_capacity = np.full(len(period), -1.0)
     for name, variable in model.variables.items():
         component = name.partition("-")[0]
         per_asset = component in nominal_attrs and "name" in variable.dims
@@ -142,8 +144,19 @@ def _layout(model: linopy.Model, snapshots: pd.Index) -> Layout:
             slots += at[..., 0].size
             if per_asset:
                 capacity[at] = _capacity_columns(model, component, variable.indexes["name"])
+                fixed_asset[at], fixed_capacity[at] = _fixed(n, component, variable.indexes["name"])
     # Masked labels were written to the spare last entry.
-    return Layout(period[:-1], capacity[:-1], slot[:-1])
+    parts = period[:-1], capacity[:-1], slot[:-1]
+    return LayoutWithFixed(*parts, fixed_asset[:-1], fixed_capacity[:-1])
+
+
+def _fixed(n: Network, component: str, names: pd.Index) -> tuple[Positions, Array]:
+    """A number for each of these assets that is not extendable, and its capacity; else -1."""
+    nominal, static = nominal_attrs[component], n.c[component].static
+    fixed = static[nominal][~static[f"{nominal}_extendable"]].groupby(level="name").first()
+    at, kinds = fixed.index.get_indexer(names), list(nominal_attrs)
+    number = np.where(at < 0, -1, at * len(kinds) + kinds.index(component))
+    return number, np.append(fixed.to_numpy(dtype=float), -1)[at]
 
 
 def _capacity_columns(model: linopy.Model, component: str, names: pd.Index) -> Positions:
