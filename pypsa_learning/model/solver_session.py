@@ -34,21 +34,31 @@ _FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
 @contextmanager
-def solver_session(
-    call: Call, attachment: Attachment, options: Options, signals: Signals
+def open_solver(
+    call: Call, options: Options, directory: Path | None = None
 ) -> Iterator[SolverChoice]:
-    """The user's solver, ready to solve. If the block fails, it leaves the model whole."""
-    model, keys = call.n.model, ("solver_name", "solver_options", "log_to_console")
+    """The user's solver, ready to solve within the call's limits on time and threads."""
+    keys = "solver_name", "solver_options", "log_to_console"
     name, solver_options, loud = map(call.named.get, keys)
     choice, seconds = solver_choice(name, solver_options, loud, call.others)
     call.clock.limit_to(min(options.time_limit or seconds, seconds))
+    with open_session(choice, directory) as opened, own_scheduler(), _threads_within(choice):
+        yield opened
+
+
+@contextmanager
+def solver_session(
+    call: Call, attachment: Attachment, options: Options, signals: Signals
+) -> Iterator[SolverChoice]:
+    """The same for the network's model. If the block fails, it leaves the model whole."""
+    model = call.n.model
     # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
     model.solver_model, model.status = None, "initialized"
     infeasibility.forget(model)
-    with open_session(choice, model.solver_dir) as opened, own_scheduler(), _threads_within(choice):
+    with open_solver(call, options, model.solver_dir) as choice:
         try:
             with linopy_as_in_pypsa():
-                yield opened
+                yield choice
         except BaseException as error:
             add_curves(call.n, attachment)
             if isinstance(error, Exception):
