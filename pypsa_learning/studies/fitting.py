@@ -61,11 +61,31 @@ class Fit:
 
     @property
     def curve(self) -> Curve:
-        """The curve from the last observation on."""
+        """The curve from the last observation on.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> round(history.curve.learning_rate, 2)
+        0.2
+        """
         return Curve(self.learning_rate, self.initial_experience, self.floor)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The history and the fitted curve on logarithmic axes."""
+        """The history and the fitted curve on logarithmic axes.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> history.plot().get_ylabel()
+        'Unit cost'
+        """
         experience = np.geomspace(self.data["experience"].min(), self.initial_experience, 200)
         power = (experience / self.initial_experience) ** np.log2(1 - self.learning_rate)
         fitted = pd.Series(self.initial_cost * (self.floor + (1 - self.floor) * power), experience)
@@ -88,6 +108,15 @@ class Fit:
         -------
         pandas.DataFrame
             A row for each step, with the median `cost`, `low` and `high` in the history's units.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> history.forecast([128, 256])["cost"].round(1).tolist()
+        [20.8, 16.6]
         """
         path, ahead = forecasting.look_ahead(self._history(), experience)
         low, high = ahead.interval(confidence)
@@ -102,6 +131,15 @@ class Fit:
             That of the forecasts' intervals, which the share should be near.
         horizon
             How many steps ahead each forecast is tried.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> history.hindcast()
+        1.0
         """
         return forecasting.hindcast(self._history(), confidence, horizon)
 
@@ -117,12 +155,32 @@ class Fit:
             As for `forecast`.
         count
             How many rates stand for the distribution.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> rates = history.learning_rates([128, 256])
+        >>> [round(probability, 2) for probability in rates.values()]
+        [0.17, 0.67, 0.17]
         """
         ahead = forecasting.look_ahead(self._history(), experience)[1]
         return forecasting.implied_rates(ahead, count)
 
     def plot_forecast(self, experience: Any, ax: Axes | None = None) -> Axes:
-        """A fan chart: the history, then the median of `forecast` in its 50, 80 and 95% bands."""
+        """A fan chart: the history, then the median of `forecast` in its 50, 80 and 95% bands.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> history = pypsa_learning.fit(
+        ...     cost=[100, 82, 63, 52, 40, 33, 26], experience=[1, 2, 4, 8, 16, 32, 64]
+        ... )
+        >>> history.plot_forecast([128, 256]).get_xlabel()
+        'Experience'
+        """
         history = self._history()
         path, ahead = forecasting.look_ahead(history, experience)
         bands = {confidence: ahead.interval(confidence) for confidence in _FAN}
@@ -159,11 +217,20 @@ def fit(
     ----------
     cost, experience
         Unit costs and cumulative production. Two Series are matched by their index, which
-        may hold the years.
+        may hold years or dates.
     floor
         True to estimate a floor, or the floor as a cost.
     confidence
         The level of the interval.
+
+    Examples
+    --------
+    Each doubling of experience takes a fifth off this cost:
+
+    >>> import pypsa_learning
+    >>> history = pypsa_learning.fit(cost=[100, 80, 64, 51.2, 40.96], experience=[1, 2, 4, 8, 16])
+    >>> round(history.learning_rate, 3)
+    0.2
     """
     given = _table(cost, experience)
     data = given.dropna().sort_values("experience", kind="stable")

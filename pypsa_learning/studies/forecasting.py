@@ -16,6 +16,7 @@ from scipy import stats
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
+from pypsa_learning.parameters.files.dates import is_date, read_times
 
 AUTOCORRELATION = 0.19
 """Of successive shocks to the cost. One history is too short to estimate its own."""
@@ -42,6 +43,10 @@ class CostHistory:
             # A blank line or a note under the table has no year.
             rows = rows.dropna() if calendar_years(rows.index) is None else rows
             years = calendar_years(rows.index)
+        elif odd := _undated(rows.dropna().index):
+            raise LearningError(
+                f"The rows are labelled by dates, but {odd[0]!r} is none. Write it as 2015-12-31."
+            )
         time = np.arange(len(rows), dtype=float) if years is None else years
         if years is None and _is_newest_first(rows.dropna()):
             time = time[::-1]
@@ -185,6 +190,10 @@ def calendar_years(index: pd.Index) -> Array | None:
     """The years that an index holds, as dates, numbers or text; None if it holds other labels."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
+    if index.inferred_type in ("string", "date"):
+        times = read_times({f"row {i + 1}": label for i, label in enumerate(index)})
+        if set(map(type, times)) in ({int}, {pd.Timestamp}):
+            index = pd.Index(times)
     if isinstance(index, pd.DatetimeIndex):
         in_months = not (12 * index.year + index.month).has_duplicates
         part = (index.month - 1) / 12 if in_months else (index.day_of_year - 1) / 366
@@ -193,6 +202,12 @@ def calendar_years(index: pd.Index) -> Array | None:
         return None
     years = np.asarray(pd.to_numeric(index.to_series(), errors="coerce"), dtype=float)
     return years if ((years > 1000) & (years < 3000)).all() else None
+
+
+def _undated(index: pd.Index) -> list[Any]:
+    """The labels that are no dates, if most are."""
+    odd = [label for label in index if not is_date(label)]
+    return odd if len(odd) < len(index) / 2 else []
 
 
 def _is_newest_first(rows: pd.DataFrame) -> bool:

@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 
+from pypsa_learning import LearningError, fit
 from pypsa_learning.cli.main import main
 
 
@@ -39,6 +40,25 @@ def test_a_forecast_follows_the_curve(coming):
     assert run(f"fit history.xlsx {coming} -o forecast.csv") == 0
     forecast = pd.read_csv("forecast.csv", index_col=0)["cost"]
     assert forecast.to_dict() == pytest.approx({2008: 100 * 0.8**8, 2009: 100 * 0.8**9})
+
+
+def test_uneven_dates_give_one_forecast_however_they_are_written(capsys):
+    years = [1990, 2000, 2010, 2018, 2019, 2020]
+    columns = {"cost": [50, 39, 15, 9, 8.6, 7.9], "experience": [1, 4, 30, 200, 250, 310]}
+
+    def forecast(labels):
+        return fit(**pd.DataFrame(columns, labels)).forecast([600]).to_numpy()
+
+    expected = forecast(years)
+    assert expected != pytest.approx(forecast(range(6)))
+    assert forecast([f"31.12.{year}" for year in years]) == pytest.approx(expected)
+    with pytest.raises(LearningError, match="'today' is none"):
+        forecast([*(f"31.12.{year}" for year in years[:-1]), "today"])
+    pd.DataFrame(columns, [f"01/07/{year}" for year in years]).to_csv("dated.csv")
+    assert run("fit dated.csv") == 2
+    assert run("fit dated.csv --dates day-first --forecast 600 -o out.csv") == 0
+    assert "from 1990-07-01 to 2020-07-01" in capsys.readouterr().out
+    assert pd.read_csv("out.csv", index_col=0).to_numpy() == pytest.approx(expected)
 
 
 def test_a_fan_chart(tmp_path):

@@ -14,6 +14,7 @@ from pypsa_learning.cli.inputs import add_text_arguments
 from pypsa_learning.cli.outputs import PICTURES, as_text, check_output, write, write_picture
 from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
 from pypsa_learning.errors import LearningError
+from pypsa_learning.parameters.files.dates import ORDERS
 from pypsa_learning.parameters.files.history_file import read_history
 from pypsa_learning.studies.fitting import Fit
 
@@ -28,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         )
     parser.add_argument("--sheet", help="of a workbook with several tables")
     add_text_arguments(parser)
+    parser.add_argument("--dates", choices=list(ORDERS), help="for dates such as 01/02/2015")
     parser.add_argument(
         "--floor",
         type=float,
@@ -58,16 +60,16 @@ def run(given: Namespace) -> int:
     coming = _coming_experience(given, result.initial_experience)
     # A history that cannot be forecast from, such as one of yearly production, fits wrongly too.
     forecast = result.forecast(coming or [result.initial_experience], given.confidence)
-    print(result, _hindcast_line(result, given.confidence), sep="\n")
-    if coming:
-        print(f"\nForecast with its {given.confidence:.0%} interval", as_text(forecast), sep="\n")
-    else:
-        print("The rate's interval describes the past. For the future, add --forecast or --growth.")
     if given.output:
         write(given.output, forecast.to_csv)
     if given.plot:
         axes = result.plot_forecast(coming) if coming else result.plot()
         write_picture(given.plot, axes.figure)
+    print(result, _hindcast_line(result, given.confidence), sep="\n")
+    if coming:
+        print(f"\nForecast with its {given.confidence:.0%} interval", as_text(forecast), sep="\n")
+    else:
+        print("The rate's interval describes the past. For the future, add --forecast or --growth.")
     return SUCCESS
 
 
@@ -78,8 +80,14 @@ def _fit(given: Namespace) -> Fit:
         sheet=given.sheet,
         decimal=given.decimal,
         encoding=given.encoding,
+        dates=given.dates,
     )
-    time = f"by {cost.index.name!r}" if cost.index.name else "with a row for each step"
+    time = "with a row for each step"
+    if cost.index.name:
+        first, last = (
+            str(end)[:10].removesuffix(".0") for end in (cost.index.min(), cost.index.max())
+        )
+        time = f"by {cost.index.name!r} from {first} to {last}"
     print(f"{cost.name!r} against {experience.name!r}, {time}")
     return pypsa_learning.fit(
         cost=cost, experience=experience, floor=given.floor, confidence=given.confidence

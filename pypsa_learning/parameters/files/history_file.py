@@ -6,15 +6,15 @@ import logging
 import math
 import re
 from dataclasses import dataclass
-from datetime import date
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from pypsa_learning.errors import LearningError, some
+from pypsa_learning.parameters.files.dates import Time, is_date, read_times
 from pypsa_learning.parameters.files.grids import Cell, Grid, Row
-from pypsa_learning.parameters.files.labels import key_of, split_unit, year_of
+from pypsa_learning.parameters.files.labels import key_of, split_unit
 from pypsa_learning.parameters.files.quantities import decimal_mark, is_number, parse_quantity
 from pypsa_learning.parameters.files.table_files import TEXT_TABLES, WORKBOOKS, file_grids
 from pypsa_learning.parameters.files.table_frame import is_note
@@ -25,6 +25,12 @@ _WORDS = {
     "cost": re.compile(r"cost|price|capex|lcoe"),
     "experience": re.compile(r"(?<![a-z])cum(?:ul|(?![a-z]))|accumul|experience|previous"),
 }
+_TIME = re.compile(
+    r"(?:(?:calendar|fiscal|financial|report|reporting)_)?"
+    r"(?:years?|yr|dates?|time|timestamp|period|month|quarter|jahr|datum|année|año|anno|fecha)"
+)
+# A spreadsheet shows a date without its format as the days since this one.
+_DAY_ZERO = pd.Timestamp("1899-12-30")
 _GAPS = {"#N/A", "..", "...", ":", "?"}
 _TOTALS = {"total", "totals", "sum", "mean", "average"}
 
@@ -42,10 +48,12 @@ def read_history(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dates: str | None = None,
 ) -> tuple[pd.Series, pd.Series]:
     """The cost and the experience, named by their headings and indexed by time if it is given.
 
     `headings` has the "cost" and "experience" columns' headings, or None to go by their words.
+    `dates` is "day-first", "month-first" or "year-first", for dates that leave a doubt.
     """
     try:
         if path.suffix.lower() not in TEXT_TABLES + WORKBOOKS:
@@ -58,10 +66,10 @@ def read_history(
                 f"{cost.heading!r} cannot be both. Name two columns with --cost and --experience."
             )
         _check_alignment(columns)
-        values = (cell.value for column in columns for cell in column.cells)
-        decimal = decimal or decimal_mark(values, grid.usual_decimal)
         others = [column for column in columns if column not in (cost, experience)]
-        index = _times(others, cost, experience)
+        time, index = _times(others, cost, experience, dates)
+        values = (cell.value for column in columns if column is not time for cell in column.cells)
+        decimal = decimal or decimal_mark(values, grid.usual_decimal)
         return _numbers(cost, decimal, index), _numbers(experience, decimal, index)
     except LearningError as error:
         raise LearningError(f"{path.name}: {error}") from None
@@ -92,7 +100,7 @@ def _chosen_table(
 def _columns(rows: list[Row], headings: dict[str, str | None]) -> list[_Column]:
     """Of a table that runs down the page, or else of one that runs across it."""
     rows = [row for row in rows if not is_note(row)]
-    wide = [row for row in rows if sum(is_number(cell.value) for cell in row) > 1]
+    wide = [row for row in rows if sum(is_number(c.value) or is_date(c.value) for c in row) > 1]
     turned = [list(column) for column in zip(*wide, strict=True)]
     layouts = (_columns_down(rows, headings), _columns_down(turned, headings))
     return max(layouts, key=lambda t: (_roles_named([c.heading for c in t], headings), bool(t)))
@@ -184,23 +192,54 @@ def _is_gap(cell: Cell) -> bool:
     return cell.value is None or cell.value in _GAPS
 
 
-def _times(others: list[_Column], cost: _Column, experience: _Column) -> pd.Index:
-    """The first column with a year or date for every observation, or else the rows' places."""
-    observed = [
-        not (_is_gap(a) or _is_gap(b)) for a, b in zip(cost.cells, experience.cells, strict=True)
-    ]
-    for column in others:
-        times = [_time(cell.value) for cell in column.cells]
-        kinds = {type(time) for time, needed in zip(times, observed, strict=True) if needed}
-        if kinds in ({int}, {pd.Timestamp}):
-            return pd.Index(times, name=column.heading or "year")
-    return pd.Index([cell.place for cell in experience.cells])
+def _times(
+    others: list[_Column], cost: _Column, experience: _Column, order: str | None
+) -> tuple[_Column | None, pd.Index]:
+    """The column with a year or date for every observation, or else the rows' places.
+
+    Equal steps in place of the true ones would change a forecast. So a column that is meant
+    as the time, and cannot be read, is an error.
+    """
+    pairs = enumerate(zip(cost.cells, experience.cells, strict=True))
+    observed = [i for i, (a, b) in pairs if not (_is_gap(a) or _is_gap(b))]
+    meant = [column for column in others if _is_meant_as_time(column)]
+    unread = None
+    for column in meant or others:
+        times = _column_times(column, order, is_meant=bool(meant))
+        kinds = [type(times[i]) for i in observed]
+        if set(kinds) in ({int}, {pd.Timestamp}):
+            return column, pd.Index(times, name=column.heading or "year")
+        if meant and unread is None and not _counts_steps([column.cells[i] for i in observed]):
+            odd = type(None) if type(None) in kinds else min(kinds, key=kinds.count)
+            unread = column.heading, column.cells[observed[kinds.index(odd)]]
+    if unread:
+        heading, cell = unread
+        raise LearningError(
+            f"{cell.place}: {cell.value or ''!r} does not say when its row was. Write "
+            f"all of {heading!r} as years, or as dates such as 2015-12-31."
+        )
+    return None, pd.Index([cell.place for cell in experience.cells])
 
 
-def _time(value: Any) -> int | pd.Timestamp | None:
-    """A year, which may have a mark as in "2023e" or "2022*", or a date."""
-    if isinstance(value, date) or re.match(r"\d{4}-\d\d(-\d\d|$)", str(value)):
-        moment = pd.to_datetime(value, errors="coerce")
-        return None if pd.isna(moment) else moment
-    marked = re.fullmatch(r"(1[789]\d\d|2[01]\d\d)\D*", str(value))
-    return int(marked[1]) if marked else year_of(value)
+def _is_meant_as_time(column: _Column) -> bool:
+    values = [cell.value for cell in column.cells if cell.value is not None]
+    dated = sum(is_date(value) and not is_number(value) for value in values)
+    headed = _TIME.fullmatch(key_of(split_unit(column.heading)[0]))
+    return bool(values and headed) or dated > len(values) / 2
+
+
+def _column_times(column: _Column, order: str | None, is_meant: bool) -> list[Time | None]:
+    values = {cell.place: cell.value for cell in column.cells}
+    days = {
+        place: _DAY_ZERO + pd.Timedelta(days=int(match[1]))
+        for place, value in values.items()
+        if (match := re.fullmatch(r"([1-6]\d{4})(?:[.,]0+)?", str(value)))
+    }
+    return read_times(values | days if is_meant else values, order)
+
+
+def _counts_steps(cells: list[Cell]) -> bool:
+    """Whether they are 1, 2, 3 or the like, which says no more than the order of the rows."""
+    if not all(re.fullmatch(r"-?\d{1,3}", str(cell.value)) for cell in cells):
+        return False
+    return len({int(b.value) - int(a.value) for a, b in pairwise(cells)}) <= 1
