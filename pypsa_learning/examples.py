@@ -92,6 +92,13 @@ def europe(learning: bool = False, *, countries: Sequence[str] | None = None) ->
         Whether to add curves for solar, onshore and offshore wind, batteries and electrolysis.
     countries
         Some of "DE", "FR", "GB", "IT" and "ES", for a smaller network with its share of the cap.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> n = pypsa_learning.examples.europe(countries=["ES"])
+    >>> n.periods.tolist()
+    [2020, 2030, 2040, 2050]
     """
     known = _COUNTRIES.index
     chosen = [countries] if isinstance(countries, str) else list(countries or known)

@@ -75,11 +75,11 @@ def group_thousands(axis: Axis) -> None:
 
 
 def capacity_unit(largest: float, unit: str, energy: bool = False) -> tuple[float, str]:
-    """A divisor and a unit in which a capacity reads well."""
+    """A divisor and a unit in which a capacity reads well. The unit is `literal` already."""
     ladder, divisor = ["W", "kW", "MW", "GW", "TW"], 1.0
     while unit in ladder[:-1] and largest / divisor >= 20_000:
         unit, divisor = ladder[ladder.index(unit) + 1], 1000 * divisor
-    return divisor, f"{unit}h" if energy else unit
+    return divisor, literal(f"{unit}h" if energy else unit)
 
 
 def money_unit(largest: float, currency: str) -> tuple[float, str]:

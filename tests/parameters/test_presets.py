@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from pypsa_learning import Curve, preset_table
+from pypsa_learning import Curve, LearningError, preset_table, world_path
 from pypsa_learning.parameters.presets import apply_preset
 from pypsa_learning.parameters.schema import parse_technology
 
@@ -72,3 +72,14 @@ def test_every_figure_has_a_source():
     sources = preset_table().filter(like="_source")
     assert sources.shape == (5, 4)
     assert (sources.map(len) > 10).all(axis=None)
+
+
+def test_world_paths_are_in_mw_and_serve_as_the_rest_of_the_world():
+    path = world_path("Batteries", "stated_policies")
+    technology, problems = parse_technology("a", {"learning_rate": 0.2, "rest_of_world": path})
+    assert (technology.rest_of_world, problems) == ({2024: 166e3, 2035: 1652e3, 2050: 3380e3}, [])
+    assert world_path("wind", "Net-Zero")[2050] == 8001e3
+    for name in ("solar", "battery"):
+        assert preset_table().loc[name, "rest_of_world"][2050] < world_path(name)[2050]
+    with pytest.raises(LearningError, match=r"(?s)'onwind' alone.*Did you mean 'net zero'"):
+        world_path("onwind", "net zer0")
