@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pypsa import Network
 
@@ -16,7 +17,7 @@ from pypsa_learning.members.vintages import horizon_of
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import aligned, remembered_assets, stored_members
 from pypsa_learning.results.history_after import history_after
-from pypsa_learning.results.inheritance import READINGS
+from pypsa_learning.results.inheritance import MINIMUM, READINGS
 from pypsa_learning.results.record import ASSET
 
 
@@ -154,7 +155,9 @@ def _uncounted(membership: Membership) -> list[str]:
 
 def _readings(membership: Membership) -> list[str]:
     members = membership.members
-    counted = members[~membership.cost_model.from_output[members["curve"]] | members["buyable"]]
+    has_past = np.array([curve.timeline.past > 0 for curve in membership.curves])
+    by_capacity = ~membership.cost_model.from_output[members["curve"]]
+    counted = members[has_past[members["curve"]] & by_capacity | (members["reading"] == MINIMUM)]
     return [
         f"{some(names.unique())} {READINGS[str(reading)]}"
         for reading, names in counted["name"].groupby(counted["reading"])
