@@ -109,3 +109,18 @@ def test_a_myopic_run_sets_no_least_cost(n):
     n.learning.optimize_myopic()
     with pytest.raises(LearningError, match="no myopic or other baseline run gives"):
         least_cost(n, n.snapshots)
+
+
+def test_a_loop_goes_on_through_a_file_and_into_a_chain(n, tmp_path):
+    fix(n, 2020, 2030)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n = pypsa.Network(tmp_path / "n.nc")
+    n.remove("SubNetwork", n.c.sub_networks.static.index)
+    n.optimize(n.snapshots[2:], **QUICK)
+    assert n.objective == pytest.approx(solar_cost(15) - solar_cost(10))
+    later = Toy([2050], [1], [99], vintages([2050], 5)).network()
+    later.learning.continue_from(n)
+    ledger = later.learning.ledger()
+    assert ledger["period"].tolist() == [2020, *YEARS]
+    assert ledger["experience"].tolist() == pytest.approx([2, 6, 4, 5])
+    assert later.learning.members["learning_cost"].item() == 12

@@ -121,6 +121,7 @@ def test_printing_keeps_names_as_text(logged):
     assert n.learning.technologies.loc["<b>pv</b>", "learning_rate"] == 0.2
 
 
+@pytest.mark.core
 def test_everything_survives_copies_and_files(logged, tmp_path):
     n, _ = logged
     pd.testing.assert_frame_equal(n.learning.evaluate(), n.learning.results)
