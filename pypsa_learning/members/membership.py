@@ -17,6 +17,7 @@ from pypsa_learning.errors import raise_problems, some
 from pypsa_learning.members.assets import Horizon, asset_table
 from pypsa_learning.members.curves import CurveEntry, curve_entries, output_problems, start_problems
 from pypsa_learning.members.exchange import teacher_problems
+from pypsa_learning.members.growth import Growth, growth_of
 from pypsa_learning.members.history import History
 from pypsa_learning.members.learning_costs import excess_upkeep_problems, priced, with_shares
 from pypsa_learning.members.own_experience import opening_entries, summed
@@ -52,6 +53,8 @@ class Membership:
     """The ledger before the model builds anything, of which the curves' timelines are the sums."""
     lacking: dict[str, list[str]]
     """By technology with a past: its selectors that catch nothing in this network."""
+    growth: list[Growth]
+    """Of the technologies that have rules for it."""
 
     def by_curve_and_period(self, per_purchase: Array | pd.Series) -> Array:
         """Sum a value for each row of `purchases` into an array of curves by periods."""
@@ -114,6 +117,13 @@ def resolve_membership(
     horizon = horizon_of(n, periods, year, caught)
     caught = with_vintages(caught, horizon, history)
     members, entries = _by_technology(n, technologies, caught, factors, horizon, history, faults)
+    growth = [
+        growth_of(
+            n, name, t, members[members["technology"] == name], horizon, history, faults[name]
+        )
+        for name, t in technologies.items()
+        if t.has_growth
+    ]
     first = members.drop_duplicates("curve").sort_values("curve")
     present = list(zip(first["technology"], first["region"], strict=True))
     own = summed(entries, len(history.years) + len(horizon.years))
@@ -131,7 +141,7 @@ def resolve_membership(
     purchases = purchases.assign(payer=payers(curves, exchange)[purchases["curve"]])
     cost_model = cost_model_of(curves, exchange, purchases)
     return Membership(
-        horizon, history, curves, members, buyable, purchases, cost_model, entries, lacking
+        horizon, history, curves, members, buyable, purchases, cost_model, entries, lacking, growth
     )
 
 

@@ -65,7 +65,7 @@ def _has_nothing_to_learn(n: Network) -> bool:
 
 def _counts_years(technology: Technology) -> bool:
     """A path is held at its first value, but these would run from the year 0."""
-    return bool(technology.forgetting or technology.trend)
+    return bool(technology.forgetting or technology.trend or technology.has_growth)
 
 
 def checked_year(n: Network, year: Any) -> int | None:

@@ -11,6 +11,7 @@ from pypsa_learning.errors import LearningError
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.results.freshness import current_solution
+from pypsa_learning.results.growth import unit_mark_ups
 from pypsa_learning.results.paid_costs import unit_costs
 from pypsa_learning.results.replay import continued_membership
 from pypsa_learning.results.table import new_capacity, table_from
@@ -22,7 +23,7 @@ COLUMNS = [*COSTS, "new_capacity"]
 
 def cost_table(n: Network, membership: Membership, factors: Array) -> pd.DataFrame:
     """Means over assets and scenarios, weighted so that cost times capacity is what was spent."""
-    units = unit_costs(membership, factors)
+    units = unit_costs(membership, factors, unit_mark_ups(n, membership))
     units = units.assign(
         region=_regions(membership).reindex(units["asset"]).fillna(GLOBAL).to_numpy(),
         period=membership.horizon.years[units["period"]],

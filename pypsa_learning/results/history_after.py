@@ -9,6 +9,7 @@ from pypsa import Network
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.members.history import BUILT, History, SiteCosts, entries_for
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.results.growth import pace_after
 from pypsa_learning.results.table import new_capacity, planned_state, yearly_output
 
 
@@ -25,6 +26,7 @@ def history_after(n: Network, membership: Membership, snapshots: pd.Index) -> Hi
             "ledger": pd.concat([part for part in entries if len(part)]).to_dict("list"),
             "first_costs": costs.pop(0),
             "first_costs_from": costs,
+            "pace": pace_after(n, membership),
         }
     )
 

@@ -13,12 +13,13 @@ from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import aligned, remembered_assets
+from pypsa_learning.results.growth import unit_mark_ups
 from pypsa_learning.results.record import ASSET
 from pypsa_learning.results.table import new_capacity
 from pypsa_learning.results.written_costs import restore_input_costs
 
 
-def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
+def unit_costs(membership: Membership, factors: Array, mark_ups: Array | float = 0) -> pd.DataFrame:
     """A row for each asset that can be built, with the `change` that learning makes to its `cost`.
 
     Both are for a new unit and a period, over all technologies; likewise `fom_change`.
@@ -32,13 +33,15 @@ def unit_costs(membership: Membership, factors: Array) -> pd.DataFrame:
         }
     )
     totals = changes.groupby(buyable["asset"]).transform("sum")
+    totals["change"] += mark_ups
     return buyable.assign(**totals).drop_duplicates("asset")
 
 
 def book_plan(n: Network, membership: Membership, factors: Array) -> None:
     """After a solve with learning: note what it bought, and show what that cost."""
     restore_input_costs(n)
-    units, years = unit_costs(membership, factors), membership.horizon.years
+    units = unit_costs(membership, factors, unit_mark_ups(n, membership))
+    years = membership.horizon.years
     bought = units[ASSET].assign(
         period=years[units["period"]],
         built=new_capacity(n, units),

@@ -11,6 +11,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.results.growth import mark_ups
 
 INDEX = ["technology", "region", "period"]
 COLUMNS = [
@@ -24,6 +25,7 @@ COLUMNS = [
     "last_unit_cost",
     "marginal_cost",
     "learning_value",
+    "growth_cost",
 ]
 
 
@@ -85,7 +87,8 @@ def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFr
         for c in membership.curves
         for year in membership.horizon.years
     ]
-    columns = np.stack([*values, last_unit, marginal, value]).reshape(len(COLUMNS), -1).T
+    haste = membership.by_curve_and_period(mark_ups(n, membership))
+    columns = np.stack([*values, last_unit, marginal, value, haste]).reshape(len(COLUMNS), -1).T
     return pd.DataFrame(columns + 0.0, pd.MultiIndex.from_tuples(labels, names=INDEX), COLUMNS)
 
 
@@ -116,4 +119,6 @@ def _typical_unit(membership: Membership, bought: Array, factors: Array) -> tupl
 def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
     """The table from its stored columns; an empty one if there are none."""
     columns = stored or {name: [] for name in INDEX + COLUMNS}
-    return pd.DataFrame(columns).set_index(INDEX).astype(float)
+    table = pd.DataFrame(columns).set_index(INDEX).astype(float)
+    # Formats 1 and 2 had no mark-ups.
+    return table if "growth_cost" in table else table.assign(growth_cost=0.0)
