@@ -1,18 +1,44 @@
-"""A digest of all that decides a result, by which saved work is recognised."""
+"""A digest of all that decides a result and of nothing else, by which saved work is recognised.
+
+Saved work outlives releases, so a digest must never change. What is at its default is left out,
+and so a new option, parameter or field changes none.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pydantic import BaseModel
 from scipy import sparse
+
+# A `start` and a time limit matter only to a result that fell short, so they are saved beside it.
+_IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs"}
+# The names of solver options are in lower case and without underscores.
+THREAD_OPTIONS = ("threads", "lp/threads", "parallel/maxnthreads", "mskiparnumthreads")
+TIME_OPTIONS = ("timelimit", "limits/time", "maxtime", "sec", "seconds", "tmlim")
+_IDLE_SOLVER_OPTIONS = {
+    *THREAD_OPTIONS,
+    *TIME_OPTIONS,
+    *("log", "logging", "logfile", "loglevel", "logdevlevel", "logtoconsole", "mskiparlog"),
+    *("outputflag", "outputlog", "mipreportlevel", "mipminlogginginterval", "lplog", "miplog"),
+    # Those of linopy: how and where the model reaches the solver, and the files that it leaves.
+    *("remote", "ioapi", "explicitcoordinatenames", "setnames", "slicesize", "progress"),
+    *("problemfn", "solutionfn", "basisfn", "warmstartfn", "logfn", "keepfiles"),
+}
+# The only field that checkpoints of format 1 counted while it was None.
+_COUNTS_AS_NONE = "hessian"
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of numbers and arrays, in any nesting of sequences, mappings and dataclasses."""
+    """Of numbers, text, arrays and tables, in any nesting of sequences, mappings and dataclasses.
+
+    Raises TypeError for anything else. A field that is added to a dataclass should default to None.
+    """
     digest = hashlib.sha256()
     for array in _arrays(parts):
         digest.update(f"{array.dtype}{array.shape}".encode())
@@ -20,16 +46,60 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def deciding_options(options: BaseModel) -> dict[str, Any]:
+    """Those options of a solve with learning that decide where it ends."""
+    return {
+        name: getattr(options, name)
+        for name, field in type(options).model_fields.items()
+        if name not in _IDLE_OPTIONS and getattr(options, name) != field.default
+    }
+
+
+def deciding_solver(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The solver with its options and linopy's, without logs, threads, files and time limits."""
+    plain = {plain_name(key): value for key, value in options.items() if value is not None}
+    return {"solver": name} | {
+        key: value
+        for key, value in plain.items()
+        if key not in _IDLE_SOLVER_OPTIONS and "display" not in key
+    }
+
+
+def plain_name(option: str) -> str:
+    """Gurobi reads a name in any case and with any underscores, and others in any case."""
+    return option.lower().replace("_", "")
+
+
 def _arrays(part: Any) -> Iterator[np.ndarray]:
-    if is_dataclass(part):
-        part = [getattr(part, item.name) for item in fields(part)]
-    elif sparse.issparse(part):
-        part = [part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64)]
-    elif isinstance(part, dict):
-        part = list(part.items())
+    part = _simplified(part)
     if isinstance(part, list | tuple):
-        yield np.array([len(part)])
+        yield np.array([len(part)], dtype=np.int64)
         for item in part:
             yield from _arrays(item)
-    else:
+    elif isinstance(part, str):
+        yield np.frombuffer(part.encode(errors="backslashreplace"), np.uint8)
+    elif part is None or isinstance(part, int | float | np.number | np.bool_ | np.ndarray):
         yield np.atleast_1d(np.asarray([] if part is None else part, dtype=float))
+    else:
+        raise TypeError(type(part).__name__)
+
+
+def _simplified(part: Any) -> Any:
+    """One step towards sequences of text and numbers."""
+    if is_dataclass(part):
+        values = {field.name: getattr(part, field.name) for field in fields(part)}
+        return [v for name, v in values.items() if v is not None or name == _COUNTS_AS_NONE]
+    if sparse.issparse(part):
+        return [part.data, part.indices, part.indptr]
+    if isinstance(part, Mapping):
+        by_name = all(isinstance(key, str) for key in part)
+        return [(key, part[key]) for key in (sorted(part) if by_name else part)]
+    if isinstance(part, pd.DataFrame):
+        return [part.index, {str(key): column.to_numpy() for key, column in part.items()}]
+    if isinstance(part, pd.Series):
+        return [part.index, part.to_numpy()]
+    if isinstance(part, pd.Index):
+        return ["\0".join(map(str, part.get_level_values(i))) for i in range(part.nlevels)]
+    if isinstance(part, np.ndarray) and part.dtype.kind not in "biuf":
+        return "\0".join(map(str, part.ravel()))
+    return list(part) if isinstance(part, range) else part

@@ -9,11 +9,14 @@ import signal
 import time
 
 import numpy as np
+import pypsa
 import pytest
+import saved_work
 from networks import one_year, residual_load, solar_cost
 
 from pypsa_learning import LearningError
 from pypsa_learning.methods.proof import tree
+from pypsa_learning.methods.warm_start import WarmStart, read_archive
 from pypsa_learning.runtime import checkpoint
 
 GLOBAL = {"method": "global", "gap": 1e-5}
@@ -84,6 +87,59 @@ def test_a_finished_run_is_not_done_again(n, method, tmp_path):
     assert again.lower_bound == pytest.approx(first.lower_bound, 1e-9)
     assert n.c.buses.dynamic["marginal_price"].notna().all(axis=None)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_a_finished_run_is_replayed_only_under_what_decides_it(n, tmp_path, monkeypatch):
+    replays, replay = [], checkpoint.Notes.replay
+    monkeypatch.setattr(checkpoint.Notes, "replay", lambda *a: replays.append(1) or replay(*a))
+    milp = {"method": "binary", "warm_start": False, "segments": 20, "checkpoint": tmp_path / "run"}
+
+    def is_replayed(solver_options, solver_name="highs", **learning):
+        replays.clear()
+        n.optimize.solve_model(
+            solver_name=solver_name, solver_options=solver_options, learning=milp | learning
+        )
+        return bool(replays)
+
+    assert not is_replayed({"mip_rel_gap": 0.9})
+    assert is_replayed({"mip_rel_gap": 0.9, "threads": 1, "output_flag": True}, time_limit=99)
+    assert not is_replayed({"mip_rel_gap": 1e-6})
+    assert n.learning.report.gap < 0.01
+    assert not is_replayed({})
+    assert not is_replayed({}, "scip")
+
+
+def test_a_new_start_reopens_a_finished_run_that_is_not_proven(n, tmp_path):
+    options, better = SEQUENTIAL | {"checkpoint": tmp_path / "run"}, one_year()
+    better.c.generators.static["p_nom_opt"] = 80.0
+    assert solve(n, **options).objective > 1.01 * optimum()
+    assert solve(n, **options, start=better).objective == pytest.approx(optimum())
+
+
+@pytest.mark.skipif(not pypsa.__version__.startswith("1.4."), reason="it holds PyPSA's own model")
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_a_checkpoint_of_a_release_is_used_whole(release, tmp_path, monkeypatch):
+    path = shutil.copy(saved_work.STORED / f"checkpoint_{release}", tmp_path / "run")
+    saved, notes = read_archive(path.read_bytes())
+    given, give = [], WarmStart.give_to
+
+    def give_and_count(start, search, **how):
+        give(start, search, **how)
+        given.append((search.best is not None, search.master.inherited))
+
+    monkeypatch.setattr(WarmStart, "give_to", give_and_count)
+    n = saved_work.pathway()
+    report = saved_work.run_with_checkpoint(n, path)
+    assert given == [(True, len(saved.duals))]
+    assert report.solves <= 2
+    assert report.condition == "optimal"
+    assert report.lower_bound == pytest.approx(notes["lower_bound"], 1e-9)
+    # Saved again in today's format, it keeps its columns.
+    for gap in (9e-5, 8e-5) * (release == "0.2"):
+        n.optimize.solve_model(learning={"method": "global", "gap": gap, "checkpoint": path})
+    assert given[-1][0]
+    assert given[-1][1] >= len(saved.duals)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_killed_run_goes_on_from_what_it_had_saved(n, tmp_path, monkeypatch, caplog):

@@ -1,4 +1,9 @@
 import os
+import signal
+import subprocess
+import sys
+import threading
+import time
 
 import linopy
 import numpy as np
@@ -8,7 +13,7 @@ import xarray as xr
 from networks import one_year, residual_load
 from scipy import stats
 
-from pypsa_learning import LearningError, plot_sweep, sweep
+from pypsa_learning import LearningError, open_sweep, plot_sweep, sweep
 from pypsa_learning.studies.sweep.cases import list_cases
 from pypsa_learning.studies.sweep.settings import share_threads
 
@@ -35,10 +40,14 @@ def dies_at(rate, marker=None):
     return maybe_die
 
 
-def test_a_grid_with_a_failed_case(tmp_path):
-    n = one_year()
-    dataset = sweep(n, {"solar.learning_rate": [*RATES, 20]}, workers=1)
+def test_a_grid_with_a_failed_case_is_resumed_and_opened(tmp_path):
+    n, folder = one_year(), tmp_path / "cases"
+    first = sweep(n, {"solar.learning_rate": RATES[:2]}, workers=1, folder=folder)
+    dataset = sweep(n, {"solar.learning_rate": [*RATES, 20]}, workers=1, folder=folder)
     np.testing.assert_allclose(dataset["objective"], [*map(optimum, RATES), np.nan])
+    assert dataset["seconds"][:2].equals(first["seconds"])
+    assert len(list(folder.iterdir())) == 3
+    xr.testing.assert_identical(open_sweep(folder), dataset.isel(case=slice(3)))
     assert "did you mean 0.2" in dataset["error"][3].item()
     assert dataset["new_capacity"].dims == ("case", "technology", "region", "period")
     np.testing.assert_allclose(
@@ -47,17 +56,6 @@ def test_a_grid_with_a_failed_case(tmp_path):
     assert n.learning.report is None
     dataset.to_netcdf(tmp_path / "sweep.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "sweep.nc"), dataset)
-
-
-def test_resuming_solves_only_what_is_new_or_changed(tmp_path):
-    n = one_year()
-    first = sweep(n, {"solar.learning_rate": RATES[:2]}, workers=1, folder=tmp_path)
-    second = sweep(n, CASES, workers=1, folder=tmp_path)
-    assert second["seconds"][:2].equals(first["seconds"])
-    assert len(list(tmp_path.iterdir())) == 3
-    n.c.loads.dynamic["p_set"] *= 2
-    changed = sweep(n, [{"solar.learning_rate": 0.2}], workers=1, folder=tmp_path)
-    assert changed["objective"].item() > 1.5 * optimum(0.2)
 
 
 def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
@@ -75,6 +73,65 @@ def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
     assert dataset["condition"].to_numpy().tolist() == ["optimal", "optimal", "failed"]
 
 
+STUDY_THAT_HANGS = """
+import os, pathlib, sys, time
+from networks import one_year
+from pypsa_learning import sweep
+
+def hang(n, snapshots):
+    if n.learning.technologies.loc["solar", "learning_rate"] == 0.3:
+        pathlib.Path(sys.argv[1], "hangs").touch()
+        time.sleep(100)
+
+cases = {"solar.learning_rate": [0.2, 0.3]}
+try:
+    sweep(one_year(), cases, workers=2, folder=sys.argv[1], extra_functionality=hang)
+except KeyboardInterrupt:
+    sys.exit(3)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="sends signals to a group of processes")
+@pytest.mark.parametrize(("to_all", "name"), [(True, "SIGTERM"), (False, "SIGKILL")])
+def test_a_signal_ends_the_workers_and_keeps_the_finished_cases(to_all, name, tmp_path):
+    psutil = pytest.importorskip("psutil")
+    command = [sys.executable, "-c", STUDY_THAT_HANGS, tmp_path]
+    paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with subprocess.Popen(command, env=paths, start_new_session=True) as study:
+        while not ((tmp_path / "hangs").exists() and list(tmp_path.glob("[!.]*.json"))):
+            assert study.poll() is None
+            time.sleep(0.1)
+        workers = psutil.Process(study.pid).children()
+        (os.killpg if to_all else os.kill)(study.pid, getattr(signal, name))
+    assert study.returncode in (3, -getattr(signal, name))
+    _, left = psutil.wait_procs(workers, timeout=3)
+    assert len(workers) >= 2
+    assert [worker for worker in left if worker.status() != psutil.STATUS_ZOMBIE] == []
+    assert open_sweep(tmp_path)["objective"].item() == pytest.approx(optimum(0.2))
+
+
+def test_ctrl_c_ends_a_sweep_in_this_process(tmp_path):
+    def interrupt(n, snapshots):
+        if list(tmp_path.iterdir()):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(one_year(), CASES, workers=1, folder=tmp_path, extra_functionality=interrupt)
+    assert open_sweep(tmp_path).sizes["case"] == 1
+
+
+def test_an_argument_that_cannot_be_sent_is_named(caplog):
+    n, lock = one_year(), threading.Lock()
+    arguments = {"extra_functionality": lambda *_: lock.locked()}
+    with pytest.raises(LearningError, match="'extra_functionality' cannot be sent"):
+        sweep(n, CASES, workers=2, **arguments)
+    dataset = sweep(n, {"solar.learning_rate": [0.2, 9]}, **arguments)
+    assert dataset["objective"][0] == pytest.approx(optimum(0.2))
+    assert "this one does all" in caplog.text
+
+
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_midway(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = tmp_path / "died"

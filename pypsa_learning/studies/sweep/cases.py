@@ -13,7 +13,7 @@ from pypsa import Network
 from scipy.stats import qmc, uniform
 
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
-from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, parse_technology
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Technology, parse_technology
 from pypsa_learning.results import storage
 from pypsa_learning.results.recording import change_technologies
 
@@ -59,12 +59,16 @@ def list_cases(
 
 
 def apply_case(n: Network, case: Case) -> None:
-    """All at once, as technologies may share costs or learn from each other."""
+    change_technologies(n, technologies_of(storage.load(n).technologies, case))
+
+
+def technologies_of(stated: Mapping[str, Technology], case: Case) -> dict[str, Technology]:
+    """All changed at once, as they may share costs or learn from each other."""
     changes: dict[str, dict[str, Any]] = {}
     for key, value in case.items():
         name, _, parameter = key.rpartition(".")
         changes.setdefault(name, {})[parameter] = value
-    technologies, problems = dict(storage.load(n).technologies), []
+    technologies, problems = dict(stated), []
     for name, changed in changes.items():
         replaced = {key for group in _RIVALS if set(group) & set(changed) for key in group}
         replaced |= {"learning_rate", "floor", "rest_of_world"} if "preset" in changed else set()
@@ -72,7 +76,7 @@ def apply_case(n: Network, case: Case) -> None:
         technologies[name], found = parse_technology(name, kept | changed)
         problems += found
     raise_problems(problems)
-    change_technologies(n, technologies)
+    return technologies
 
 
 def _grid(values: Mapping[str, Any]) -> list[Case]:

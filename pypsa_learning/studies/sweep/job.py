@@ -89,8 +89,10 @@ class Job:
 
         def watched(n: Network, snapshots: pd.Index) -> None:
             assert function is not None
-            record["additions"], record["additions_use_curves"] = observe(function, n, snapshots)
-            if record["additions"] in saved:
+            found = observe(function, n, snapshots, saved)
+            record.update(additions=found.digest, additions_use_curves=found.use_curves)
+            if found.saved_as:
+                record["saved_as"] = found.saved_as
                 raise _AlreadySaved
 
         return self.arguments | ({"extra_functionality": watched} if function else {})

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.compat.pypsa_api import with_objective_constant
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.results import storage
 from pypsa_learning.results.replay import stored_membership
@@ -26,7 +27,17 @@ from pypsa_learning.studies.sweep.schedule import Schedule
 from pypsa_learning.studies.sweep.settings import LibraryOptions, share_threads
 from pypsa_learning.studies.sweep.sharing import Sharing
 from pypsa_learning.studies.sweep.store import CaseStore
-from pypsa_learning.studies.sweep.workers import Cluster, Processes, ThisProcess, Workers
+from pypsa_learning.studies.sweep.study import Study
+from pypsa_learning.studies.sweep.workers import (
+    Cluster,
+    Processes,
+    ThisProcess,
+    Workers,
+    at_work,
+    can_be_sent,
+)
+
+logger = logging.getLogger(__name__)
 
 
 def sweep(
@@ -77,6 +88,20 @@ def sweep(
         Along `case`, with the parameters as coordinates: the report, the columns of the results,
         the capacity `built` of every carrier, `warnings`, and the `error` of a case that failed.
         With `regret`, also `regret` by `plan` and `case`, `worst_regret` and `least_regret_plan`.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C or SIGTERM. The workers are ended, and the finished cases stay in `folder`.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> n = pypsa_learning.examples.village()
+    >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+    >>> dataset = pypsa_learning.sweep(n, {"solar.learning_rate": [0.01, 0.2]}, workers=1)
+    >>> dataset["built"].sel(carrier="solar").round().values.tolist()
+    [0.0, 28.0]
     """
     stored_membership(n)
     stored = storage.load(n)
@@ -84,14 +109,15 @@ def sweep(
     listed = list_cases(cases, samples, seed, stored.technologies)
     _check(learning, workers, client, len(listed) if regret else 0)
     arguments = with_objective_constant(_defaults(n) | optimize_arguments)
-    options = LibraryOptions()
-    store = None if folder is None else CaseStore(folder, n, arguments, options)
-    pool, arguments = _workers(workers, client, len(listed), arguments)
     if learning.start is not None:
         # Only its capacities: a solved network may hold a solver, which cannot go to a worker.
         arguments = with_options(arguments, start=learning.start)
-    job = Job(pickle.dumps(copy_without_model(n)), arguments, options, _use_output(n, listed))
-    with closing(pool):
+    network = pickle.dumps(copy_without_model(n))
+    job = Job(network, arguments, LibraryOptions(), _use_output(n, listed))
+    store = None if folder is None else CaseStore(folder, Study(n, job, listed), listed)
+    pool, arguments = _workers(workers, client, len(listed), arguments)
+    job = replace(job, arguments=arguments)
+    with at_work(pool):
         sharing = Sharing(len(listed), pool.count, share)
         schedule = Schedule(job, listed, pool, store, sharing, keep_plans=regret)
         schedule.solve_all()
@@ -126,6 +152,15 @@ def _workers(
     workers: int | None, client: Any, cases: int, arguments: dict[str, Any]
 ) -> tuple[Workers, dict[str, Any]]:
     """Who solves the cases, and with which arguments."""
+    local = [key for key, value in arguments.items() if workers != 1 and not can_be_sent(value)]
+    if local and (workers or client is not None):
+        raise LearningError(
+            f"{some(local)} cannot be sent to another process. Pass workers=1 and no client. "
+            "Gurobi's `env` can also be given as a dict of its parameters, which can be sent."
+        )
+    if local:
+        logger.warning("%s cannot be sent to other processes, so this one does all.", some(local))
+        workers = 1
     if client is not None:
         return Cluster(client), arguments
     count, arguments = share_threads(arguments, workers, cases)

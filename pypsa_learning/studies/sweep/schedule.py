@@ -49,8 +49,8 @@ class Schedule:
 
         outdated = 0
         for i, record in self._counted(self._finished(pending, call), len(pending)):
-            if record.get("additions") in saved[i]:
-                self._resume(i, saved[i][record["additions"]])
+            if "saved_as" in record:
+                self._resume(i, saved[i][record.pop("saved_as")] | record)
             else:
                 outdated += bool(saved[i])
                 sharing.finish(i, record.get("memory"))
@@ -77,7 +77,7 @@ class Schedule:
         if "error" in record:
             logger.warning("Case %d, %s, failed. %s", i, self.cases[i], record["error"])
         elif self._store:
-            self._store.save(self.cases[i], record)
+            self._store.save(i, record)
         self.records[i] = self._slimmed(i, record)
 
     def _resume(self, i: int, record: Record) -> None:
@@ -110,33 +110,13 @@ class Schedule:
         """For each case, its usable records by their additions, which are "" if there are none."""
         if self._store is None:
             return [{} for _ in self.cases]
-        saved, planless, unversioned = [], 0, 0
-        for i, case in enumerate(self.cases):
-            records = self._store.load(case)
-            usable = [self._slimmed(i, record) for record in records if self._is_enough(record)]
-            planless += bool(records and not usable)
-            unversioned += any("versions" not in record for record in usable)
-            saved.append({record.get("additions", ""): record for record in usable})
-        if planless:
-            logger.warning(
-                "%d cases were saved without all that regret needs, and are solved again.", planless
-            )
-        if unversioned:
-            logger.warning(
-                "%d cases are taken as version 0.1.0 saved them. If a correction in the changelog "
-                "touches this study, sweep into a new folder.",
-                unversioned,
-            )
-        if self._store.holds_cases and not planless and not any(saved):
-            logger.warning(
-                "No saved case is known to have this network, these parameters and these "
-                "arguments, so all are solved again."
-            )
+        needed = ("output" if self.job.with_output else "capacity") if self._keep_plans else None
+        saved = [
+            {key: self._slimmed(i, record) for key, record in self._store.load(i, needed).items()}
+            for i in range(len(self.cases))
+        ]
+        self._store.explain()
         return saved
-
-    def _is_enough(self, record: Record) -> bool:
-        needed = "output" if self.job.with_output else "capacity"
-        return not self._keep_plans or needed in record.get("plan", {})
 
     def _slimmed(self, i: int, record: Record) -> Record:
         """Without the large parts that this sweep has no use for."""

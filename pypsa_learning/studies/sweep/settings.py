@@ -12,9 +12,9 @@ import linopy
 import loky
 import pypsa
 
-logger = logging.getLogger(__name__)
+from pypsa_learning.fingerprint import THREAD_OPTIONS, plain_name
 
-_THREAD_OPTIONS = ("threads", "lp/threads", "parallel/maxnthreads", "msk_ipar_num_threads")
+logger = logging.getLogger(__name__)
 
 
 class LibraryOptions:
@@ -91,5 +91,5 @@ def share_threads(
 
 def _thread_limits(options: dict[str, Any]) -> dict[str, int]:
     """0 or less leaves the number to the solver."""
-    given = {key: str(value) for key, value in options.items() if key.lower() in _THREAD_OPTIONS}
+    given = {key: str(value) for key, value in options.items() if plain_name(key) in THREAD_OPTIONS}
     return {key: int(text) for key, text in given.items() if text.isdecimal() and int(text)}

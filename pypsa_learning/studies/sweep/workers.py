@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import os
+import signal
+import threading
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import loky
+from loky.backend.reduction import dumps
 
+from pypsa_learning.runtime.signals import Signals
 from pypsa_learning.studies.sweep.job import Record, failure
 
 Call = Callable[[], Record]
@@ -33,6 +40,29 @@ class Workers(Protocol):
 
     def close(self) -> None:
         """Give up what is still running."""
+
+
+@contextmanager
+def at_work(workers: Workers) -> Iterator[None]:
+    """However the block ends, by SIGTERM too, the workers are ended."""
+    with Signals() as signals:
+        try:
+            yield
+        finally:
+            # A job often gets a second signal, which must not cut this short.
+            signals.hold()
+            workers.close()
+    if signals.heard:
+        raise KeyboardInterrupt
+
+
+def can_be_sent(value: object) -> bool:
+    """Whether another process can be given it."""
+    try:
+        dumps(value)
+    except Exception:  # each type refuses in its own way
+        return False
+    return True
 
 
 class ThisProcess:
@@ -60,6 +90,7 @@ class Processes:
 
     def __init__(self, count: int) -> None:
         self.count = count
+        self._pools: list[Any] = []
         self._idle: list[Any] = []
         self._running: dict[Future[Record], tuple[Any, int, Call]] = {}
         self._retried: set[int] = set()
@@ -68,7 +99,7 @@ class Processes:
         return len(self._running) < self.count
 
     def submit(self, case: int, call: Call) -> None:
-        pool = self._idle.pop() if self._idle else loky.ProcessPoolExecutor(1, env=_ONE_THREAD)
+        pool = self._idle.pop() if self._idle else self._new_pool()
         try:
             self._running[pool.submit(call)] = pool, case, call
         except loky.BrokenProcessPool:  # it died while idle
@@ -90,8 +121,27 @@ class Processes:
             self.submit(case, call)
 
     def close(self) -> None:
-        for pool in [*self._idle, *(pool for pool, _, _ in self._running.values())]:
+        for pool in self._pools:
             pool.shutdown(kill_workers=True)
+
+    def _new_pool(self) -> Any:
+        settings = {"initializer": _follow, "initargs": (os.getpid(),), "env": _ONE_THREAD}
+        self._pools.append(loky.ProcessPoolExecutor(1, **settings))
+        return self._pools[-1]
+
+
+def _follow(caller: int) -> None:
+    """A worker leaves Ctrl-C to its caller, and ends with it even if that is killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == caller:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # On Windows the parent may be a launcher, and its number outlasts it.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 class Cluster:

@@ -1,0 +1,197 @@
+"""The kinds of result that each release has corrected. Older saved cases of them are not used.
+
+A release that corrects a result adds a row here, as it does to the changelog.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.members.assets import peak_load
+from pypsa_learning.members.membership import Membership
+from pypsa_learning.model.site_limits import SITE
+from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.studies.sweep.cases import Case
+from pypsa_learning.studies.sweep.job import Record
+from pypsa_learning.studies.sweep.study import Study
+
+
+class Kind:
+    """What a case is like. In doubt it is of a corrected kind, which only costs a solve."""
+
+    def __init__(self, study: Study, case: Case, record: Record) -> None:
+        self.study, self.n, self._case = study, study.n, case
+        self.condition = record.get("report", {}).get("condition")
+
+    @cached_property
+    def membership(self) -> Membership:
+        return stored_membership(self.study.job.network_of(self._case), self.study.periods)
+
+    def states(self, parameter: str, *values: object) -> bool:
+        """Whether a technology has this parameter, with one of these values if any are given."""
+        stated = [getattr(curve.technology, parameter) for curve in self.membership.curves]
+        return any(value in values if values else value for value in stated)
+
+    def member_column(self, column: str) -> pd.Series:
+        """The values of those members whose component has this column."""
+        parts = [pd.Series(dtype=object)]
+        for component, members in self.membership.members.groupby("component"):
+            if column in (static := self.n.c[component].static):
+                parts.append(static[column].iloc[members["row"]].astype(object))
+        return pd.concat(parts, ignore_index=True).dropna()
+
+    @property
+    def has_integers(self) -> bool:
+        statics = (self.n.c[component].static for component in nominal_attrs)
+        whole = any(t.filter(regex="^committable$|_nom_mod$").any(axis=None) for t in statics)
+        return whole or self.states("packages") or self.has_own_constraints
+
+    @property
+    def is_milp(self) -> bool:
+        return self.study.options.method in ("binary", "sos2") or self.has_integers
+
+    @property
+    def is_solved_through_linopy(self) -> bool:
+        is_ours = self.study.solver in ("highs", "gurobi", "cplex", "scip")
+        return not is_ours or self.study.arguments.get("remote") is not None
+
+    @property
+    def has_own_constraints(self) -> bool:
+        return bool(self.study.arguments.get("extra_functionality"))
+
+    @property
+    def has_old_extendable_members(self) -> bool:
+        members, first = self.membership.members, self.membership.horizon.years[0]
+        dated = (members["build_year"] > 0) & (members["build_year"] < first)
+        standing = (members["installed"] > 0) & (dated | (members["installed"] >= members["most"]))
+        return bool((members["extendable"] & standing).any())
+
+    @property
+    def has_odd_names(self) -> bool:
+        """Whether a member has no carrier, or a year in its name that is not one of the study."""
+        members = self.membership.buyable
+        years = members["name"].astype(str).str.extractall(r"((?:19|20|21)\d\d[-_/]?\d*)")[0]
+        known = np.union1d(self.membership.horizon.years, members["build_year"].astype(int))
+        return (
+            not years.isin(known.astype(str)).all() or (self.member_column("carrier") == "").any()
+        )
+
+    @property
+    def has_free_members(self) -> bool:
+        return bool((self.membership.buyable["cost"] == 0).any())
+
+    @property
+    def has_tiny_load(self) -> bool:
+        peaks = self.n.get_switchable_as_dense("Load", "p_set").abs().max()
+        return bool(((peaks > 0) & (peaks < 1e-5 * peak_load(self.n))).any())
+
+    @property
+    def has_price_off_the_curve(self) -> bool:
+        purchases = self.membership.purchases
+        return not np.allclose(purchases["whole"], purchases["replaced"], 1e-12, 0)
+
+    @property
+    def has_reshaped_limits(self) -> bool:
+        """Whether it was expanded, and has what `expand_to_periods` restates for each period."""
+        generators = self.n.c.generators.static
+        limited = len(self.n.c.global_constraints.static) or (generators["p_min_pu"] < 0).any()
+        return SITE in generators and bool(limited)
+
+
+class Correction(NamedTuple):
+    release: tuple[int, int]
+    what: str
+    touches: Callable[[Kind], object]
+    changes_name: bool = False
+    """Then a case that is found is not touched, and this only explains one that is missed."""
+
+
+CORRECTIONS = [
+    Correction(
+        (0, 2),
+        "the limits and potentials of expand_to_periods",
+        lambda case: case.has_reshaped_limits,
+        changes_name=True,
+    ),
+    Correction(
+        (0, 2),
+        "cases that were reused after extra_functionality had changed",
+        lambda case: case.has_own_constraints,
+        changes_name=True,
+    ),
+    Correction(
+        (0, 2),
+        "old assets that are extendable, which counted as new",
+        lambda case: case.has_old_extendable_members,
+    ),
+    Correction(
+        (0, 2),
+        "members without a carrier, and years in the names of sites",
+        lambda case: case.has_odd_names,
+    ),
+    Correction(
+        (0, 2),
+        "bounds with driver='output' in a MILP",
+        lambda case: case.states("driver", "output") and case.is_milp,
+    ),
+    Correction(
+        (0, 2),
+        "bounds from CPLEX out of time",
+        lambda case: case.study.solver == "cplex" and case.condition == "time_limit",
+    ),
+    Correction((0, 2), "very small buses that went unserved", lambda case: case.has_tiny_load),
+    Correction(
+        (0, 2),
+        "the method 'sequential' with integers and a lag",
+        lambda c: c.study.options.method == "sequential" and c.states("lag") and c.has_integers,
+    ),
+    Correction((0, 2), "members that cost nothing", lambda case: case.has_free_members),
+    Correction(
+        (0, 3),
+        "sweeps after a fixed period or in a chain, and what those carry of earlier purchases",
+        lambda case: case.study.carried,
+    ),
+    Correction(
+        (0, 3),
+        "last_unit_cost and marginal_cost, where a part of the price is off the curve",
+        lambda case: case.has_price_off_the_curve,
+    ),
+    Correction(
+        (0, 3),
+        "the bounds of MILPs on Xpress, COPT, CBC, GLPK or a remote solver",
+        lambda case: case.is_solved_through_linopy and case.is_milp,
+    ),
+    Correction(
+        (0, 3),
+        "two-way links, of which both directions counted",
+        lambda case: case.member_column("reversed").astype(bool).any(),
+    ),
+    Correction(
+        (0, 3),
+        "sites whose first vintage cannot be built and has no cost",
+        lambda case: (case.membership.buyable.eval("cost == 0 and most <= existing")).any(),
+    ),
+]
+LATEST = max(correction.release for correction in CORRECTIONS)
+
+
+def release_of(record: Record) -> tuple[int, ...]:
+    """The last release whose corrections a saved case has."""
+    return tuple(record.get("corrected_to", (0, 2) if "versions" in record else (0, 1)))
+
+
+def corrected_since(release: tuple[int, ...], case: Kind, is_found: bool = True) -> list[str]:
+    """What later releases have corrected in cases of this kind."""
+    return [
+        f"{correction.what} (in {'.'.join(map(str, correction.release))})"
+        for correction in CORRECTIONS
+        if correction.release > release
+        and not (is_found and correction.changes_name)
+        and correction.touches(case)
+    ]

@@ -1,0 +1,82 @@
+"""The files in a sweep's folder. None is ever written over.
+
+A case is `NAME[-ADDITIONS][.REVISION].json`, of which the last revision counts. One that version
+0.1 or 0.2 saved has another name. Once found, it gets a note `NAME[-ADDITIONS].link` that leads to
+it, and that holds what those versions did not save.
+"""
+
+from __future__ import annotations
+
+import json
+import logging
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from pypsa_learning.atomic import atomic_path
+from pypsa_learning.errors import LearningError
+from pypsa_learning.studies.sweep.job import Record
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 2
+_FILE = re.compile(r"([0-9a-f]{24}|[0-9a-f]{32})(?:-([0-9a-f]+))?(?:\.(\d+))?\.(?:json|link)")
+_OLD_LENGTH = 24
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._files: dict[str, list[Path]] = defaultdict(list)
+        found = [(match, file) for file in path.iterdir() if (match := _FILE.fullmatch(file.name))]
+        for match, file in sorted(found, key=lambda pair: _age(*pair)):
+            self._files[match[1]].append(file)
+
+    @property
+    def names(self) -> list[str]:
+        return sorted(self._files)
+
+    @property
+    def old_names(self) -> list[str]:
+        return [name for name in self.names if len(name) == _OLD_LENGTH]
+
+    def read(self, name: str) -> list[Record]:
+        """Every whole record of this name, oldest first, each with its `file`."""
+        return [record for file in self._files.get(name, []) if (record := self._read(file))]
+
+    def write(self, name: str, record: Record, suffix: str = "json") -> None:
+        stem = name + (f"-{record['additions']}" if "additions" in record else "")
+        revisions = (_FILE.fullmatch(file.name) for file in self._files[name])
+        revision = max((int(match[3] or 0) for match in revisions if match), default=0)
+        while (file := self._path / f"{stem}{f'.{revision}' * bool(revision)}.{suffix}").exists():
+            revision += 1
+        with atomic_path(file) as draft:
+            draft.write_text(json.dumps(record | {"format": FORMAT}), encoding="utf-8")
+        self._files[name].append(file)
+
+    def _read(self, file: Path) -> Record | None:
+        record = _mapping_in(file)
+        if isinstance(number := record.get("format", 1), int) and number > FORMAT:
+            raise LearningError(
+                f"{file} is a case of format {number}, and this version of pypsa_learning reads "
+                f"up to {FORMAT}. Upgrade pypsa_learning, or choose another folder."
+            )
+        if file.suffix == ".link" and _FILE.fullmatch(str(record.get("file"))):
+            record = _mapping_in(self._path / record["file"]) | record
+        if all(isinstance(record.get(key), dict) for key in ("report", "results", "built")):
+            return {"file": file.name} | record
+        logger.warning("%s is damaged, and is not used.", file)
+        return None
+
+
+def _age(match: re.Match[str], file: Path) -> tuple[bool, int]:
+    return file.suffix == ".json", int(match[3] or 0)
+
+
+def _mapping_in(file: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(file.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return data if isinstance(data, dict) else {}

@@ -1,0 +1,148 @@
+"""The names under which versions 0.1 and 0.2 saved a case.
+
+They hashed the network's tables as they stood. The same script now makes slightly other tables,
+so these are put back as each version had them. No such change alters what a network means.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.members.assets import COPY
+from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, SITE
+from pypsa_learning.results import storage
+from pypsa_learning.studies.sweep.cases import Case
+from pypsa_learning.studies.sweep.inputs import HELPER_PREFIX, SITE_LIMITS, bus_carriers
+
+Tables = dict[str, pd.DataFrame]
+
+# A name spelled out these defaults, and left out all others.
+_HISTORY: dict[str, Any] = {"years": [], "experience": {}, "first_costs": {}}
+_STORED: dict[str, Any] = {"options": {}, "year": None, "history": _HISTORY}
+_TECHNOLOGY = {
+    **dict.fromkeys(("members", "assets", "initial_experience", "max_experience", "packages")),
+    **dict.fromkeys(("share", "capital_cost", "overnight_cost", "rest_of_world", "by")),
+    "floor": 0.0,
+    "floor_mode": "asymptote",
+    "spillover": 1.0,
+    "rest_of_world_timing": "start",
+    "lag": 0,
+    "package_price": "average",
+    "driver": "capacity",
+    "vintage_costs": "replace",
+}
+_HELPERS_OF_0_2 = {SITE, COPY, *SITE_LIMITS}
+
+
+class OldNames:
+    """They leave out what earlier solves carry, so a case that rests on that must not be used."""
+
+    def __init__(self, n: Network, arguments: dict[str, Any]) -> None:
+        tables = _tables_of_0_2(n)
+        rest = [_stated(n), n.risk_preference, _arguments(arguments)]
+        variants = [tables, *_tables_of_0_1(n, tables)]
+        self._studies = list(dict.fromkeys(_text([1, own, *rest]) for own in variants))
+
+    def of(self, case: Case) -> list[str]:
+        text = _text(case)
+        return [hashlib.sha256((s + text).encode()).hexdigest()[:24] for s in self._studies]
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, default=_described)
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        rows = pd.util.hash_pandas_object(value).to_numpy().tobytes()
+        return [hashlib.sha256(rows).hexdigest(), [str(c) for c in getattr(value, "columns", [])]]
+    return value.tolist() if isinstance(value, np.ndarray) else repr(value)
+
+
+def _arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    named = dict(arguments)
+    if arguments.get("extra_functionality"):
+        named["extra_functionality"] = "by its additions"
+    if isinstance(learning := arguments.get("learning"), Mapping):
+        named["learning"] = {key: value for key, value in learning.items() if key != "start"}
+    return named
+
+
+def _stated(n: Network) -> dict[str, Any]:
+    parts = {"technologies", "options", "year"}
+    stated = storage.load(n).model_dump(mode="json", include=parts, exclude_defaults=True)
+    technologies = {name: _TECHNOLOGY | own for name, own in stated["technologies"].items()}
+    return _STORED | stated | {"technologies": technologies}
+
+
+def _tables_of_0_2(n: Network) -> Tables:
+    tables = {
+        "snapshots": n.snapshot_weightings,
+        "periods": n.investment_period_weightings,
+        "scenarios": n.scenario_weightings,
+    }
+    for c in n.components:
+        if c.name in ("SubNetwork", "Shape") or c.static.empty:
+            continue
+        outputs = c.defaults.index[c.defaults["status"] == "Output"]
+        newer = {key for key in c.static if str(key).startswith(HELPER_PREFIX)} - _HELPERS_OF_0_2
+        tables[c.name] = c.static.drop(columns=[*outputs, *newer], errors="ignore").astype(str)
+        series = {key: table for key, table in c.dynamic.items() if key not in outputs}
+        for kind, group in (("series", series), ("piecewise", getattr(c, "piecewise", {}))):
+            tables |= {f"{c.name} {kind} {key}": t for key, t in group.items() if not t.empty}
+    return tables
+
+
+def _tables_of_0_1(n: Network, tables: Tables) -> Iterator[Tables]:
+    """Its `expand_to_periods` kept two things that are now lost, so the usual ones are tried."""
+    expanded = [name for name, table in tables.items() if SITE in table]
+    if not expanded:
+        return
+    tables = tables | {name: _sites_of_0_1(tables[name]) for name in expanded}
+    if "GlobalConstraint" in tables:
+        names = tables["GlobalConstraint"].index
+        potentials = sorted(names[names.str.contains(" potential-")], key=lambda name: name[:-15])
+        order = [*names.difference(potentials, sort=False), *potentials]
+        tables["GlobalConstraint"] = tables["GlobalConstraint"].loc[order]
+    for blank, kept in itertools.product(([], ["Line"], ["Line", "Link", "Store"]), (None, 1, 0)):
+        own = {name: _blank_carriers(n, tables[name]) for name in blank if name in tables}
+        for key, table in tables.items():
+            if kept is not None and " series " in key and key.split()[0] in expanded:
+                own[key] = table[_order_as_added(n.c[key.split()[0]].static, table.columns, kept)]
+        yield tables | own
+
+
+def _sites_of_0_1(static: pd.DataFrame) -> pd.DataFrame:
+    """Only sites with a limit of their own were named, and all of their assets stated it."""
+    most = CAPACITY_COLUMNS["<="]
+    if most not in static:
+        return static if static.columns.isin(SITE_LIMITS).any() else static.drop(columns=SITE)
+    limits = static[most].astype(float).groupby(static[SITE])
+    if (limits.nunique() > 1).any():
+        return static
+    limit = limits.transform("max")
+    return static.assign(
+        **{SITE: static[SITE].where(limit.notna(), ""), most: limit.fillna(np.inf).astype(str)}
+    )
+
+
+def _blank_carriers(n: Network, static: pd.DataFrame) -> pd.DataFrame:
+    carriers = static["carrier"]
+    return static.assign(carrier=carriers.mask(carriers == bus_carriers(n, static), ""))
+
+
+def _order_as_added(static: pd.DataFrame, columns: pd.Index, kept: int) -> list[str]:
+    """`n.add` sorts the series of every call but the first. Vintages came last, unsorted."""
+    assets = static.loc[columns]
+    is_vintage = assets.filter(like="_extendable").any(axis=1) & (assets[SITE] != "")
+    calls = itertools.groupby(columns[~is_vintage], key=assets["carrier"].get)
+    added = [list(names) if i < kept else sorted(names) for i, (_, names) in enumerate(calls)]
+    return [*itertools.chain(*added), *columns[is_vintage]]

@@ -1,0 +1,86 @@
+"""Scripts that run unchanged on every release, and what they saved there is in tests/stored/.
+
+`python tests/saved_work.py VERSION`, with that release imported, adds its samples.
+"""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pypsa
+
+import pypsa_learning
+
+STORED = Path(__file__).with_name("stored")
+QUIET = {"log_to_console": False, "include_objective_constant": True}
+RATES = [0.1, 0.2]
+
+
+def pathway():
+    """Expanded, with existing plants, potentials, a line, storage and a cap."""
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Carrier", ["AC", "solar", "wind", "battery"])
+    n.add("Carrier", "gas", co2_emissions=1, color="brown")
+    n.add("Bus", ["b", "a"])
+    n.add("Load", "a", bus="a", p_set=[8, 10])
+    n.add("Line", "ab", bus0="a", bus1="b", x=0.1, s_nom=20)
+    n.add("Generator", "gas", bus="a", carrier="gas", p_nom=30, marginal_cost=10)
+    new = {"p_nom_extendable": True, "capital_cost": 6, "lifetime": 20}
+    site = {"p_nom": 1, "p_nom_min": 1, "p_nom_max": 25} | new
+    n.add("Generator", "wind", bus="b", carrier="wind", p_max_pu=[0.2, 0.6], **site)
+    n.add("Generator", "solar", bus="a", carrier="solar", p_max_pu=[1, 0.1], **site)
+    n.add("StorageUnit", "battery", bus="a", carrier="battery", cyclic_state_of_charge=True, **new)
+    n = pypsa_learning.expand_to_periods(
+        n, [2030, 2040, 2050], demand={2030: 1, 2050: 2}, co2_limits={2030: 15, 2050: 8}
+    )
+    n.learning.add("solar", learning_rate=0.2, initial_experience=2)
+    return n
+
+
+def after_a_fixed_period():
+    n = pypsa.Network()
+    n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], [0]]))
+    n.add("Bus", "a")
+    n.add("Load", "a", bus="a", p_set=[30, 40])
+    plant = {"bus": "a", "carrier": "solar", "capital_cost": 10, "p_nom_extendable": True}
+    n.add("Generator", ["solar-2030", "solar-2040"], build_year=[2030, 2040], **plant)
+    n.learning.add("solar", learning_rate=0.2, initial_experience=2)
+    n.optimize(n.snapshots[:1], multi_investment_periods=True, **QUIET)
+    n.c.generators.static.loc["solar-2030", ["p_nom", "p_nom_extendable"]] = 30.0, False
+    return n
+
+
+def cap(n, snapshots):
+    n.model.add_constraints(n.model["Generator-p_nom"].sum() <= 60, name="cap")
+
+
+SWEEPS = {
+    "pathway": (pathway, {"solar.learning_rate": RATES}, {"solver_options": {"threads": 1}}),
+    "share": (pathway, {"solar.share": [0.5]}, {}),
+    "capped": (pathway, {"solar.floor": [0.1]}, {"extra_functionality": cap}),
+    "fixed": (after_a_fixed_period, {"solar.learning_rate": [0.2]}, {}),
+    "europe": (
+        lambda: pypsa_learning.examples.europe(learning=True),
+        {"offwind.learning_rate": [0.2]},
+        {"learning": {"method": "sequential"}},
+    ),
+}
+
+
+def run_sweep(name, folder):
+    network, cases, arguments = SWEEPS[name]
+    return pypsa_learning.sweep(network(), cases, folder=folder, workers=1, **QUIET, **arguments)
+
+
+def run_with_checkpoint(n, path, **arguments):
+    learning = {"method": "global", "gap": 1e-4, "checkpoint": path} | arguments.pop("learning", {})
+    n.optimize(multi_investment_periods=True, learning=learning, **QUIET, **arguments)
+    return n.learning.report
+
+
+if __name__ == "__main__":
+    release = sys.argv[1]
+    for study in SWEEPS:
+        run_sweep(study, STORED / f"sweeps_{release}" / study)
+    if release != "0.1":
+        run_with_checkpoint(pathway(), STORED / f"checkpoint_{release}")
