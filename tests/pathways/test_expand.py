@@ -3,7 +3,7 @@ import logging
 import numpy as np
 import pypsa
 import pytest
-from horizons import blank, standing
+from horizons import QUIET, blank, new, standing
 from networks import one_year
 
 from pypsa_learning import LearningError, expand_to_periods
@@ -27,7 +27,9 @@ def study():
 
 def test_equal_periods_repeat_the_optimum_of_the_year(caplog):
     n = study()
-    n.optimize()
+    limit = {"type": "tech_capacity_expansion_limit", "carrier_attribute": "solar", "sense": "<="}
+    n.add("GlobalConstraint", "land", constant=13, **limit)
+    n.optimize(**QUIET)
     n.model.solver_model = None
     before = n.copy()
     with caplog.at_level(logging.INFO):
@@ -42,52 +44,35 @@ def test_equal_periods_repeat_the_optimum_of_the_year(caplog):
     assert pathway.c.generators.static["p_nom"].to_dict() == {"gas": 30, "solar": 2} | {
         f"solar-{y}": 0 for y in YEARS
     }
-    pathway.optimize(**MULTI)
+    pathway.optimize(**MULTI, **QUIET)
+    assert standing(pathway, "Generator", "solar", "p_nom_opt") == pytest.approx([13] * 3)
     assert pathway.objective == pytest.approx(n.objective * sum(1.05**-t for t in range(20)))
 
 
-@pytest.mark.parametrize("neighbour", [False, True])
-def test_active_vintages_share_the_potential(neighbour):
-    n = one_year(p_nom=2, p_nom_min=2, p_nom_max=9, capital_cost=1)
-    if neighbour:
-        n.add(
-            "Generator",
-            "roof",
-            bus="a",
-            carrier="solar",
-            p_nom_extendable=True,
-            p_nom_max=1,
-            capital_cost=2,
-        )
+def test_active_vintages_share_the_potential():
+    n = blank(hours=1)
+    n.add("Bus", "alone")
+    n.add("Load", "alone", bus="alone", p_set=10)
+    n.add("Generator", ["gas", "oil"], bus=["el", "alone"], p_nom=99, marginal_cost=10)
+    sites = new([1, 2, 1], p_nom=[2, 0, 2], p_nom_min=[2, 0, 2], p_nom_max=[9, 1, 9])
+    n.add(
+        "Generator", ["field", "roof", "lake"], bus=["el", "el", "alone"], carrier="solar", **sites
+    )
+    n.learning.add("solar", learning_rate=0.2, initial_experience=2)
     pathway = expand_to_periods(n, YEARS, lifetimes={"solar": 12}, demand={2030: 1, 2045: 2.5})
-    for learning in ({}, False):
-        pathway.optimize(**MULTI, learning=learning)
-        static = pathway.c.generators.static
-        for year in YEARS:
-            active = static["p_nom_opt"][pathway.c.generators.get_active_assets(year)]
-            assert active.filter(like="solar").sum() == pytest.approx(9)
-            assert active.filter(like="roof").sum() == pytest.approx(int(neighbour))
-    assert pathway.c.loads.dynamic["p_set"].loc[2040, "a"].tolist() == [16, 20, 24, 12]
+    for learning in ({"method": "sequential"}, False):
+        pathway.optimize(**MULTI, **QUIET, learning=learning)
+        for site, potential in {"field": 9, "roof": 1, "lake": 9}.items():
+            assert standing(pathway, "Generator", site, "p_nom_opt") == pytest.approx(
+                [potential] * 3
+            )
+    assert pathway.c.loads.dynamic["p_set"]["el"].tolist() == [10, 20, 25]
 
 
-def test_co2_limits_keep_their_yearly_meaning():
-    n = study()
-    n.c.generators.static.loc["solar", ["capital_cost", "p_nom_max"]] = 50, np.inf
-    pathway = expand_to_periods(n, YEARS, co2_limits={2030: 20, 2050: 8})
-    pathway.optimize(**MULTI)
-    emitted = pathway.c.generators.dynamic["p"]["gas"].groupby("period").sum()
-    np.testing.assert_allclose(emitted, [20, 14, 11])
-
-
-def test_limits_on_capacity_still_count_what_exists():
-    n = study()
-    limit = {"type": "tech_capacity_expansion_limit", "carrier_attribute": "solar", "sense": "<="}
-    n.add("GlobalConstraint", "land", constant=13, **limit)
-    n.optimize()
-    pathway = expand_to_periods(n, [2030])
-    pathway.optimize(**MULTI)
-    assert pathway.objective == pytest.approx(n.objective)
-    assert pathway.c.generators.static["p_nom_opt"].filter(like="solar").sum() == pytest.approx(13)
+def test_co2_limits_are_yearly_and_linear_between_their_years():
+    pathway = expand_to_periods(study(), YEARS, co2_limits={2030: 20, 2050: 8})
+    limits = pathway.c.global_constraints.static.query("type == 'primary_energy'")
+    np.testing.assert_allclose(limits["constant"], [20 * 10, 14 * 5, 11 * 5])
 
 
 def test_all_faults_come_in_one_error():

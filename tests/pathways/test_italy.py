@@ -2,9 +2,9 @@
 
 import pypsa
 import pytest
-from horizons import YEARS, standing, yearly
+from horizons import QUIET, YEARS, standing, yearly
 
-from pypsa_learning import join_periods
+from pypsa_learning import join_periods, pathway_differences
 
 pytestmark = pytest.mark.slow
 
@@ -23,6 +23,7 @@ def delivered(n, carrier):
 
 def test_the_joined_pathway_learns_within_each_years_limits(horizons):
     n = join_periods(horizons)
+    assert set(pathway_differences(n, horizons)["reason"]) == {"free capacity", "not yet built"}
     n.learning.add("solar", preset="solar", members=["solar", "solar-hsat"])
     n.learning.add("H2 Electrolysis", learning_rate=0.16, initial_experience=500)
     status = n.optimize(multi_investment_periods=True, learning={"method": "sequential"})
@@ -44,3 +45,12 @@ def test_one_period_at_rate_zero_costs_what_plain_pypsa_gives(horizons):
     n.optimize(multi_investment_periods=True)
     weight = n.investment_period_weightings["objective"].item()
     assert (n.objective + n.objective_constant) / weight == pytest.approx(7.2512519e10, 1e-7)
+
+
+def test_each_period_has_its_own_fleet_of_cars(shared_data):
+    paths = {year: shared_data / "networks" / f"italy_transport_{year}.nc" for year in YEARS}
+    horizons = {year: pypsa.Network(path) for year, path in paths.items()}
+    n = join_periods(horizons)
+    assert set(pathway_differences(n, horizons)["reason"]) == {"free capacity", "not yet built"}
+    assert standing(n, "Link", "BEV charger") == pytest.approx([55e3, 192.5e3, 275e3])
+    assert n.optimize(multi_investment_periods=True, **QUIET) == ("ok", "optimal")

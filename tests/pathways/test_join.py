@@ -17,36 +17,29 @@ from horizons import (
 )
 from stacks import needs_pypsa
 
-from pypsa_learning import LearningError, expand_to_periods, join_periods
-
-
-@pytest.fixture(scope="module")
-def networks():
-    return {year: sector_network(year) for year in YEARS}
-
-
-@pytest.fixture(scope="module")
-def own_costs():
-    return [cost(sector_network(year), extra_functionality=cap_atmosphere) for year in YEARS]
+from pypsa_learning import LearningError, expand_to_periods, join_periods, pathway_differences
 
 
 @pytest.mark.core
-def test_periods_that_share_no_asset_cost_what_their_networks_do(networks, own_costs, tmp_path):
-    before = networks[2030].copy()
-    networks[2040].export_to_netcdf(tmp_path / "2040.nc")
-    given = {"2050": networks[2050], 2040.0: tmp_path / "2040.nc", np.int64(2030): networks[2030]}
+def test_periods_that_share_no_asset_cost_what_their_networks_do(tmp_path):
+    first, last = sector_network(2030), sector_network(2050)
+    before = first.copy()
+    last.export_to_netcdf(tmp_path / "2050.nc")
+    given = {"2050": tmp_path / "2050.nc", np.float64(2030): first}
     join_periods(given).export_to_netcdf(tmp_path / "joined.nc")
-    assert networks[2030].equals(before)
+    assert first.equals(before)
     n = pypsa.Network(tmp_path / "joined.nc")
     assert not [key for c in n.components for key in c.static if key.startswith("pathway_site_")]
-    assert cost(n) == pytest.approx(discounted(own_costs))
+    assert "" not in set(pathway_differences(n, given)["reason"])
+    own_costs = [cost(own, extra_functionality=cap_atmosphere) for own in (first, last)]
+    assert cost(n) == pytest.approx(discounted(own_costs, years=20))
     links = yearly(n, n.c.links.dynamic["p0"])
     captured = links.filter(like="capture").sum(axis=1)
-    np.testing.assert_allclose(captured, [4, 4, 3])
-    np.testing.assert_allclose(0.2 * links.filter(like="CHP").sum(axis=1) - captured, [6, 2, -2])
+    np.testing.assert_allclose(captured, [4, 3])
+    np.testing.assert_allclose(0.2 * links.filter(like="CHP").sum(axis=1) - captured, [6, -2])
     wood = yearly(n, n.c.generators.dynamic["p"])
-    np.testing.assert_allclose(wood.filter(like="north").sum(axis=1), [9, 10, 11])
-    np.testing.assert_allclose(wood.filter(like="south").sum(axis=1), [5, 4, 3])
+    np.testing.assert_allclose(wood.filter(like="north").sum(axis=1), [9, 11])
+    np.testing.assert_allclose(wood.filter(like="south").sum(axis=1), [5, 3])
 
 
 def test_one_period_is_the_network_itself():
@@ -61,9 +54,9 @@ def test_one_period_is_the_network_itself():
 
 
 @pytest.mark.core
-def test_joining_copies_is_expanding(networks):
-    n, arguments = networks[2030], {"lifetimes": 25, "co2_limits": {2030: 5, 2050: 1}}
-    joined = join_periods({year: n.copy() for year in YEARS}, **arguments)
+def test_joining_copies_is_expanding():
+    n, arguments = sector_network(2030), {"lifetimes": 25, "co2_limits": {2030: 5, 2050: 1}}
+    joined = join_periods(dict.fromkeys(YEARS, n), **arguments)
     assert joined.equals(expand_to_periods(n, YEARS, **arguments))
     assert "solar-2030-2040" in joined.c.generators.static.index
 
@@ -84,18 +77,19 @@ def test_a_vintage_keeps_its_technology_and_runs_in_each_periods_conditions():
     assert in_2050("Generator", "marginal_cost")["gas-2030"] == 4
 
 
-@pytest.mark.parametrize(
-    "name", ["solar", "solar-{year}", "{year} solar", "solar ({year}) east", "solar_{short}"]
-)
-def test_what_the_networks_repeat_counts_once(name):
+def test_what_the_networks_repeat_counts_once():
+    patterns = ["a", "b-{year}", "{year} c", "d ({year}) east", "e_{short}"]
     networks = {year: blank() for year in YEARS}
     for year, n in networks.items():
         site = new(1, p_nom=2, p_nom_min=2, p_nom_max=9, build_year=year, lifetime=40)
-        n.add("Generator", name.format(year=year, short=year % 100), bus="el", **site)
+        names = [name.format(year=year, short=year % 100) for name in patterns]
+        n.add("Generator", names, bus="el", carrier=list("abcde"), **site)
     n = join_periods(networks)
-    assert n.c.generators.static["p_nom"].tolist() == [2, 0, 0, 0]
+    existing = n.c.generators.static["p_nom"]
+    assert existing[existing > 0].to_dict() == dict.fromkeys(["a", "b", "c", "d east", "e"], 2)
+    assert len(existing) == 5 * 4
     limits = n.c.global_constraints.static[["investment_period", "constant"]]
-    assert limits.to_numpy().tolist() == [[2050, 7]]
+    assert limits.to_numpy().tolist() == [[2050, 7]] * 5
 
 
 def test_existing_capacity_follows_the_networks():
