@@ -13,6 +13,7 @@ from pypsa_learning.parameters.presets import preset_table, world_path
 from pypsa_learning.pathways.differences.compare import pathway_differences
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.pathways.join import join_periods
+from pypsa_learning.plots.alternatives import plot_alternatives
 from pypsa_learning.plots.regret import plot_regret
 from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
@@ -28,6 +29,7 @@ __all__ = [
     "fit",
     "join_periods",
     "pathway_differences",
+    "plot_alternatives",
     "plot_regret",
     "plot_sweep",
     "preset_table",

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 from pypsa import Network
 
 from pypsa_learning.adaptive.plan import AdaptivePlan
 from pypsa_learning.adaptive.run import optimize_adaptive
+from pypsa_learning.adding import AddsTechnologies
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
@@ -30,33 +32,18 @@ from pypsa_learning.results.replay import check_technologies, stored_membership
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
 from pypsa_learning.solve import solve
+from pypsa_learning.studies.alternatives import alternatives
 from pypsa_learning.studies.comparison import compare
 from pypsa_learning.studies.exogenous import exogenous
 
 
-class LearningAccessor:
+class LearningAccessor(AddsTechnologies):
     """The experience curves of a network, and what the last solve made of them."""
 
     def __init__(self, n: Network) -> None:
         self._n = n
 
-    def add(self, name: str, *, overwrite: bool = False, **parameters: Any) -> None:
-        """Add a technology: one experience curve and the assets that share it.
-
-        Parameters
-        ----------
-        name
-            The technology's name, which is also its carrier unless `members` or `assets` is given.
-        overwrite
-            Whether to replace a technology of this name.
-        **parameters
-            `learning_rate` or a `preset`, and any others on the manual's page of parameters.
-
-        Raises
-        ------
-        LearningError
-            With all problems at once. The network is then unchanged.
-        """
+    def _add(self, name: str, parameters: dict[str, Any], overwrite: bool) -> None:
         problems = []
         if not isinstance(name, str) or not name:
             raise_problems([f"A technology's name must be text, not {name!r}."])
@@ -67,7 +54,17 @@ class LearningAccessor:
         self._store({name: parameters}, {}, problems, incomplete=True)
 
     def remove(self, name: str) -> None:
-        """Remove a technology, and with it the results of the last solve."""
+        """Remove a technology, and with it the results of the last solve.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.remove("solar")
+        >>> len(n.learning.technologies)
+        0
+        """
         technologies = dict(storage.load(self._n).technologies)
         if technologies.pop(name, None) is None:
             raise_problems([f"There is no technology {name!r}. {suggestion(name, technologies)}"])
@@ -95,6 +92,15 @@ class LearningAccessor:
             "." or ",", for a table whose numbers could be read either way.
         encoding
             For a text file that is neither UTF-8 nor marked, such as "cp1250".
+
+        Examples
+        --------
+        >>> import pathlib, pypsa_learning
+        >>> _ = pathlib.Path("learning.csv").write_text("technology,learning rate\\nsolar,22%")
+        >>> n = pypsa_learning.examples.europe(countries=["ES"])
+        >>> n.learning.read("learning.csv")
+        >>> n.learning.technologies["learning_rate"].to_dict()
+        {'solar': 0.22}
         """
         file = read_parameters(path, unit=unit, decimal=decimal, encoding=encoding)
         stated = {name: t.stated() for name, t in storage.load(self._n).technologies.items()}
@@ -102,18 +108,44 @@ class LearningAccessor:
         self._store(file.for_network(stated, carriers), file.options, [])
 
     def write(self, path: str | Path) -> None:
-        """Write the technologies and the stored options to a YAML file."""
+        """Write the technologies and the stored options to a YAML file.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.write("learning.yaml")
+        """
         stored = storage.load(self._n)
         write_parameters(path, stored.technologies, stored.options)
 
     @property
     def technologies(self) -> pd.DataFrame:
-        """The parameters, with a row for each technology. Editing it changes nothing."""
+        """The parameters, with a row for each technology. Editing it changes nothing.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.technologies["learning_rate"].to_dict()
+        {'solar': 0.2}
+        """
         return technology_table(storage.load(self._n).technologies)
 
     @property
     def members(self) -> pd.DataFrame:
-        """The assets that each technology caught, and how much of their cost is on its curve."""
+        """The assets that each technology caught, and how much of their cost is on its curve.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.members["period"].tolist()
+        [2030, 2040, 2050]
+        """
         return member_table(stored_membership(self._n))
 
     @property
@@ -122,6 +154,14 @@ class LearningAccessor:
 
         Without it, the year is the later of its new members' `build_year` and that of its first
         snapshot. Setting another clears the results.
+
+        Examples
+        --------
+        >>> import pypsa, pypsa_learning
+        >>> n = pypsa.Network()
+        >>> n.learning.year = 2035
+        >>> n.learning.year
+        2035
         """
         return storage.load(self._n).year
 
@@ -137,19 +177,48 @@ class LearningAccessor:
 
     @property
     def results(self) -> pd.DataFrame:
-        """The last solve by technology, region and period; empty if there is none."""
+        """The last solve by technology, region and period; empty if there is none.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> n.learning.results["experience"].round().tolist()
+        [8.0, 16.0, 32.0]
+        """
         solution = current_solution(self._n)
         return table_from(solution.results if solution else None)
 
     @property
     def report(self) -> Report | None:
-        """How good the last solve's plan is proven to be; None if there is none."""
+        """How good the last solve's plan is proven to be; None if there is none.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> n.learning.report.gap <= 0.01
+        True
+        """
         solution = current_solution(self._n)
         return Report(**solution.report) if solution else None
 
     @property
     def plot(self) -> LearningPlots:
-        """Plots of the last solve."""
+        """Plots of the last solve.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> figure = n.learning.plot.curve()
+        """
         return LearningPlots(self._n)
 
     def costs(self) -> pd.DataFrame:
@@ -163,6 +232,16 @@ class LearningAccessor:
         pandas.DataFrame
             `input_cost` and `paid_cost`, in the units of `capital_cost`, with the parts that do
             not learn; `input_fom_cost` and `paid_fom_cost`; and the `new_capacity`.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> costs = n.learning.costs()
+        >>> (costs["paid_cost"] / costs["input_cost"]).round(2).tolist()
+        [0.88, 0.71, 0.57]
         """
         return stored_costs(self._n)
 
@@ -192,7 +271,17 @@ class LearningAccessor:
         return ledger(self._n)
 
     def evaluate(self) -> pd.DataFrame:
-        """The results for whatever plan is in `*_nom_opt`. Nothing is solved or changed."""
+        """The results for whatever plan is in `*_nom_opt`. Nothing is solved or changed.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.c.generators.static["p_nom_opt"] = 4.0
+        >>> n.learning.evaluate()["experience"].tolist()
+        [8.0, 12.0, 16.0]
+        """
         membership = stored_membership(self._n)
         return results_table(
             self._n, membership, planned_state(self._n, membership, self._n.snapshots)
@@ -208,6 +297,16 @@ class LearningAccessor:
         ----------
         **optimize_arguments
             As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.optimize_myopic()
+        ('ok', 'optimal')
+        >>> n.learning.results["new_capacity"].tolist()  # solar never gets cheap enough
+        [0.0, 0.0, 0.0]
         """
         return solve(call_for(self._n, optimize_arguments, MYOPIC))[:2]
 
@@ -260,6 +359,23 @@ class LearningAccessor:
         year
             This network's planning horizon, if it has no periods and its extendable assets do
             not have it as their `build_year`.
+
+        Examples
+        --------
+        >>> import pypsa, pypsa_learning
+        >>> def horizon(year):
+        ...     n = pypsa.Network()
+        ...     n.add("Bus", "grid")
+        ...     n.add("Load", "demand", bus="grid", p_set=4)
+        ...     new = {"p_nom_extendable": True, "capital_cost": 100, "build_year": year}
+        ...     n.add("Generator", "solar", bus="grid", carrier="solar", **new)
+        ...     return n
+        >>> first, second = horizon(2030), horizon(2040)
+        >>> first.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = first.optimize()
+        >>> second.learning.continue_from(first)
+        >>> second.learning.ledger()["experience"].tolist()
+        [4.0, 4.0]
         """
         continue_from(self._n, previous, year)
 
@@ -272,6 +388,15 @@ class LearningAccessor:
             Cumulative capacity inside the model, initial experience included, by technology and
             year: a mapping of mappings, a DataFrame with years down, or `n.learning.results`.
             A technology with `by` has the keys (technology, region).
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> plain = n.learning.exogenous({"solar": {2030: 8, 2040: 16, 2050: 32}})
+        >>> (plain.c.generators.static["capital_cost"] / 262800).round(2).tolist()
+        [0.0, 0.88, 0.71, 0.57]
         """
         return exogenous(self._n, deployment)
 
@@ -285,8 +410,45 @@ class LearningAccessor:
         ----------
         **optimize_arguments
             As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> (n.learning.compare()["objective"] / 1e6).round().to_dict()
+        {'no learning': 61.0, 'myopic': 61.0, 'foresight': 48.0}
         """
         return compare(self._n, optimize_arguments)
+
+    def alternatives(self, slack: float = 0.01, **optimize_arguments: Any) -> xr.Dataset:
+        """Other plans that cost nearly the same, and differ in what they build or when.
+
+        Each is a local optimum on the exact curves. The network stays unsolved.
+        `pypsa_learning.plot_alternatives` draws them.
+
+        Parameters
+        ----------
+        slack
+            How much more than the best plan they may cost, as a fraction.
+        **optimize_arguments
+            As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `plan`, cheapest first: `objective`, `relative_extra_cost`, and the columns of the
+            results by `technology`, `region` and `period`.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> (n.learning.alternatives(slack=0.3)["objective"] / 1e6).round().values.tolist()
+        [48.0, 61.0]
+        """
+        return alternatives(self._n, slack, optimize_arguments)
 
     def __repr__(self) -> str:
         table = self._summary()

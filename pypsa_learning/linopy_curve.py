@@ -77,6 +77,17 @@ def add_learning_curve(
     -------
     linopy.LinearExpression
         The total cost of the capacity. Add it to the objective, to be minimised.
+
+    Examples
+    --------
+    >>> import linopy, pandas as pd, pypsa_learning
+    >>> model = linopy.Model()
+    >>> built = model.add_variables(4, 8, coords=[pd.Index([2030, 2040], name="period")])
+    >>> curve = pypsa_learning.Curve(0.2, initial_experience=4)
+    >>> model.add_objective(pypsa_learning.add_learning_curve(model, built, curve, weights=100))
+    >>> _ = model.solve("highs", output_flag=False)
+    >>> round(model.objective.value, -1)  # 800 without learning
+    650.0
     """
     require_interface("linopy")
     built = _by_period(new_capacity, dim)

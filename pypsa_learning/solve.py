@@ -12,11 +12,12 @@ from pypsa_learning.methods.search import Ending, Method, Search
 from pypsa_learning.methods.warm_start import WarmStart
 from pypsa_learning.model.build import build, from_input_costs, options_of
 from pypsa_learning.model.call import Call
+from pypsa_learning.model.infeasibility import name_growth_limits
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.pooling_log import log_pooling
 from pypsa_learning.model.recording import record
 from pypsa_learning.model.solver_session import solver_session, write_files
-from pypsa_learning.model.special_runs import special_method
+from pypsa_learning.model.special_runs import special_method, steered
 from pypsa_learning.model.write_back import postsolve, write_failure
 from pypsa_learning.results.report import closing_line
 from pypsa_learning.runtime.checkpoint import Checkpoint
@@ -42,7 +43,7 @@ def solve(call: Call) -> Solved:
         with solver_session(call, attachment, options, signals) as solver:
             # Extract: the model as matrices, and the learning cost as a function of them.
             matrices = Matrices(call.n, attachment, solver)
-            task = matrices.task(options)
+            task = steered(matrices.task(options), matrices, call.baseline)
             special = special_method(matrices, call.baseline)
             checkpoint = _checkpoint(matrices, options.checkpoint, bool(special))
 
@@ -52,13 +53,15 @@ def solve(call: Call) -> Solved:
 
             # Run the method, which finds a plan and proves its gap.
             attempt = partial(
-                watched, special or METHODS[options.method], checkpoint, call.warm_start
+                watched, special or METHODS[task.options.method], checkpoint, call.warm_start
             )
             search = Search(task, presolved, solver, call.clock)
             ending = attempt(search)
 
             # Check the plan against the user's own model.
             search, ending = check(search, ending, attempt)
+            if "infeasible" in ending.condition and not ending.has_plan:
+                name_growth_limits(matrices, search)
             signals.hold()
 
         # Postsolve: the plan and its prices, in the user's own variables.
@@ -72,7 +75,7 @@ def solve(call: Call) -> Solved:
 
         # Record: PyPSA takes the solution from the model, and we add our results.
         report = record(call, attachment, report, search, signals)
-    logger.info(closing_line(report, None if call.baseline else options.gap))
+    logger.info(closing_line(report, None if call.baseline or task.credit else options.gap))
     found = WarmStart() if call.warm_start is None else WarmStart.of(search, own_only=True)
     return Solved("ok", report.condition, found)
 

@@ -43,7 +43,10 @@ def _inputs(n, arguments):
     is_piecewise = any(
         len(f.columns) for c in n.components for f in getattr(c, "piecewise", {}).values()
     )
-    if has_branches or is_piecewise or n.has_scenarios or len(n.snapshots) > MOST_SNAPSHOTS:
+    # A file keeps the sub-networks' names, and only building gives them their objects back.
+    is_from_file = n.c.sub_networks.static["obj"].isna().any()
+    is_plain = not (has_branches or is_piecewise or is_from_file or n.has_scenarios)
+    if not is_plain or len(n.snapshots) > MOST_SNAPSHOTS:
         return None
     parts = [sorted(arguments.items()), n.snapshots.tolist()]
     tables = [n.snapshot_weightings, n.investment_period_weightings]

@@ -31,6 +31,7 @@ from pypsa_learning.model.build import (
     switched_off,
 )
 from pypsa_learning.model.call import Call, original
+from pypsa_learning.model.outlook import with_outlook_read
 from pypsa_learning.model.recording import assign_capacities, replace_report, store_results
 from pypsa_learning.model.write_back import warn_of_made_up_bounds
 from pypsa_learning.parameters.options import options_for
@@ -114,7 +115,7 @@ def take_over(n: Network, learning: Any = None) -> None:
     if learning is False or build_of(n).switched_off:
         return
     adopt_model(n)
-    build_of(n).options |= options_for({}, learning).given()
+    build_of(n).options |= options_for({}, with_outlook_read(learning)).given()
     if _model_learns(n, learning):
         _taken_over[id(n.model.variables)] = weakref.ref(n)
         weakref.finalize(n.model.variables, _taken_over.pop, id(n.model.variables), None)

@@ -55,6 +55,8 @@ PATCHES = [
     Patch(_MODEL, "solve", optimize.solve_linopy_model),
     Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),
 ]
+"""Beside these, `count_paid_costs` wraps the functions inside `n.statistics.capex` and `fom`, and
+tells clustering of our output columns. Networks also get their `learning`."""
 
 
 def install(accessor: type) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Positions, Program, with_integers_fixed
 from pypsa_learning.methods.search import Ending, Search, Stop
 from pypsa_learning.presolve.reduction import Point
@@ -40,9 +40,11 @@ class Myopic:
 
     years: list[int]
     period: Positions
-    """By column: when it is decided, or -1 if unknown."""
-    rent: Array
-    """By column: the share of its objective cost that falls in that period."""
+    """By column: when it is first decided, or -1 if unknown."""
+    rents: Array
+    """By column and period: the share of its objective cost that a decision then weighs."""
+    sized_once: Flags
+    """The columns that later periods may raise."""
     learning_weights: sparse.csr_array
     """Columns by (curve, period): the cost that each factor M_p multiplies."""
 
@@ -52,13 +54,13 @@ class Myopic:
         primal, reduced = np.zeros((2, program.columns))
         duals, ended = np.zeros(program.rows), "optimal"
         for p in range(problem.model.size[1]):
-            driver = problem.state_of(primal)[DRIVER]
-            driver[:, p:] = problem.model.carried(driver)[:, p : p + 1]
-            learning = self.learning_weights @ problem.model.factors(driver).ravel()
-            priced = replace(program, cost=(program.cost + learning) * self.rent)
-            stage, rows, columns = _stage(priced, period, p, primal)
+            learning = self.learning_weights @ _factors_seen(search, primal, p).ravel()
+            priced = replace(program, cost=(program.cost + learning) * self.rents[:, p])
+            raised = self.sized_once & (period < p) & (self.rents[:, p] > 0)
+            stage, rows, columns, own = _stage(priced, period, p, primal, raised)
             point, condition = self._solve_period(search, stage, p)
-            primal[columns], reduced[columns], duals[rows] = point
+            primal[columns], reduced[columns] = point.primal, point.reduced
+            duals[rows[own]] = point.duals[own]
             ended = ended if condition == "optimal" else condition
         prices = Point(primal, reduced, duals)
         search.offer(replace(problem.plan_of(primal), prices=prices, ended=ended))
@@ -71,10 +73,24 @@ class Myopic:
             if p and "infeasible" in stop.condition:
                 logger.warning(
                     "Period %d is infeasible with what the earlier ones built. Let it build "
-                    "what it needs, with assets of that build_year, or allow load shedding.",
+                    "what it needs, with assets of that build_year and wide enough limits on "
+                    "their growth, or allow load shedding.",
                     self.years[p],
                 )
             raise
+
+
+def _factors_seen(search: Search, primal: Array, p: int) -> Array:
+    """In period p: those of the next unit, or with an outlook of the last unit that it expects."""
+    model, expected = search.problem.model, search.task.expected
+    driver = search.problem.state_of(primal)[DRIVER]
+    driver[:, p:] = model.carried(driver)[:, p : p + 1]
+    factors = model.factors(driver)
+    if expected is not None:
+        driver[:, p] = np.maximum(driver[:, p], expected[DRIVER, :, p])
+        factors = model.curves.cost(model.priced_span(model.reached(driver))[1])
+    factors[:, :p] = factors[:, p : p + 1]
+    return factors
 
 
 def _solve_with_duals(search: Search, program: Program) -> tuple[Point, str]:
@@ -111,17 +127,25 @@ def _complete_periods(program: Program, period: Positions) -> Positions:
 
 
 def _stage(
-    program: Program, period: Positions, p: int, decided: Array
-) -> tuple[Program, Positions, Positions]:
-    """Period p alone: the past is fixed, and the future may take whatever its bounds allow."""
-    columns = np.flatnonzero(period == p)
-    rows = np.unique(program.row_of_entries()[period[program.matrix.indices] == p])
-    stage, matrix = program.subset(rows, columns), program.matrix[rows]
+    program: Program, period: Positions, p: int, decided: Array, raised: Flags
+) -> tuple[Program, Positions, Positions, Flags]:
+    """Period p alone: the past is fixed, and the future may take whatever its bounds allow.
+
+    Returns it with its rows and columns, and which of the rows are the period's own. The others
+    hold what is `raised` to the limits of other periods.
+    """
+    free, entries, of_entry = (period == p) | raised, program.matrix, program.row_of_entries()
+    limit = np.where(entries.data > 0, program.row_upper[of_entry], program.row_lower[of_entry])
+    own = of_entry[period[entries.indices] == p]
+    rows = np.union1d(own, of_entry[raised[entries.indices] & np.isfinite(limit)])
+    columns, matrix = np.flatnonzero(free), entries[rows]
     lower, upper = (
-        np.where(period < p, decided, np.where(period > p, bound, 0))
+        np.where(free, 0, np.where(period < p, decided, bound))
         for bound in (program.lower, program.upper)
     )
     positive, negative = matrix.maximum(0), matrix.minimum(0)
     least, most = positive @ lower + negative @ upper, positive @ upper + negative @ lower
+    floor = np.where(raised, np.clip(decided, program.lower, program.upper), program.lower)
+    stage = replace(program, lower=floor).subset(rows, columns)
     stage = replace(stage, row_lower=stage.row_lower - most, row_upper=stage.row_upper - least)
-    return stage, rows, columns
+    return stage, rows, columns, np.isin(rows, own)

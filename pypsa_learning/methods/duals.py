@@ -6,17 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_learning.curves.cost_model import DRIVER, SPEND
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.search import Search
 from pypsa_learning.methods.steps import held_near, plan_from
-from pypsa_learning.settings import MOST_FORGONE
+from pypsa_learning.settings import LEAST_GAP, MOST_FORGONE
 from pypsa_learning.solvers.interface import Outcome, Request
 
 # How far, relative to itself, the state may move in an LP that is held close to the plan.
 _CLOSE = 1e-3
+# A CO2 price is a difference of costs, and can be off by ten times as much as they are.
+_SAME = 3e-4
 
 
 def price_plan(search: Search) -> None:
@@ -26,19 +29,41 @@ def price_plan(search: Search) -> None:
     a kink of the cost, the LP is held close to the plan.
     """
     plan, problem = search.plan, search.problem
-    if _has_own_prices(search):
+    fitting = _has_fitting_prices(search)
+    if fitting and not (search.task.options.exact_prices and price_error(search)):
         return
-    program = with_integers_fixed(problem.priced(problem.model.gradient(plan.state)), plan.primal)
+    marginal = problem.model.gradient(plan.state)
+    program = with_integers_fixed(problem.priced(marginal), plan.primal)
     # A large LP at these prices has been solved already, and its duals did not fit.
-    found = None if plan.prices and search.profile.spares_lps else _at_own_prices(search, program)
-    found = found or _held_close(search, program)
+    hopeless = plan.prices and search.profile.spares_lps and not fitting
+    found = None if hopeless else _at_own_prices(search, program)
+    found = replace(found or _held_close(search, program), priced_at=marginal)
     if _is_clearly_better(search, found):
         search.offer(found)
     elif found.prices is not None:
-        search.offer(replace(plan, prices=found.prices))
+        search.offer(replace(plan, prices=found.prices, priced_at=marginal))
 
 
-def _has_own_prices(search: Search) -> bool:
+def price_error(search: Search) -> float:
+    """The most by which the price of something built, in the duals' LP, is off its marginal cost.
+
+    It is relative to the part of the price that learns.
+    """
+    plan, model = search.plan, search.problem.model
+    if plan.priced_at is None:
+        return 0.0
+    off = model.gradient(plan.state) - plan.priced_at
+    by_unit = (model.driver_map.T @ off[DRIVER].ravel()).reshape(model.size)
+    by_unit = np.where(model.from_output[:, None], 0, by_unit) + off[SPEND] * model.spend_per_unit
+    (driver, spend), factors = plan.state, model.factors(plan.state[DRIVER])
+    price = model.most_weight * factors
+    paid = (model.weight * model.gain(driver) + model.spend_weight * spend) * factors
+    built = paid > LEAST_GAP * search.size
+    error = float(np.abs(by_unit[built] / price[built]).max(initial=0))
+    return error if error > _SAME else 0.0
+
+
+def _has_fitting_prices(search: Search) -> bool:
     """A baseline's plan is not priced on the curves, and keeps the duals that it has."""
     plan, problem = search.plan, search.problem
     if plan.prices is None or plan.priced_at is None:
@@ -79,5 +104,5 @@ def _held_close(search: Search, program: Program) -> Plan:
 
 def _is_clearly_better(search: Search, plan: Plan) -> bool:
     """No repair follows the pricing, so such a plan must pass the check as it is."""
-    cheaper = plan.cost < search.plan.cost - 1e-6 * search.size
+    cheaper = plan.cost < search.plan.cost - max(search.profile.tolerance, LEAST_GAP) * search.size
     return cheaper and search.presolved.violation(plan.primal).is_tolerable

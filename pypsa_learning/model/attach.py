@@ -18,7 +18,7 @@ from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
 from pypsa_learning.formulation.breakpoints import Segmentation
-from pypsa_learning.formulation.linopy_io import sum_of
+from pypsa_learning.formulation.linopy_io import Part, sum_of
 from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import piecewise_block
 from pypsa_learning.formulation.program import Positions
@@ -31,7 +31,9 @@ from pypsa_learning.formulation.state import (
 )
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
+from pypsa_learning.members.growth import Growth
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.model.growth import GrowthRows, add_growth
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
 
@@ -52,16 +54,20 @@ class Attachment:
     snapshots: pd.Index
     terms: tuple[Array, Positions]
     """The coefficients and labels that were added to the objective."""
+    growth: list[GrowthRows]
 
     @property
     def room(self) -> Array:
         return np.array([curve.room for curve in self.membership.curves])
 
     @property
+    def parts(self) -> list[Part]:
+        return [self.variables.limits, self.variables.curve, *(rows.part for rows in self.growth)]
+
+    @property
     def own_names(self) -> set[str]:
         """Of all the variables and constraints that learning has added."""
-        parts = self.variables.limits, self.variables.curve
-        names = {name for part in parts for name in (*part.variables, *part.constraints)}
+        names = {name for part in self.parts for name in (*part.variables, *part.constraints)}
         state = self.variables.variable
         return {state, state.replace("_state", "_existing"), *names}
 
@@ -101,9 +107,31 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         fixed = model.add_variables(size, size, name=f"{name}_existing")
         coefficients = np.append(coefficients, variables.cost_unit)
         labels = np.append(labels, fixed.labels.item())
+    growth = [
+        add_growth(
+            model,
+            f"{name}_growth{k}",
+            rules,
+            _growth_labels(model, rules),
+            membership.horizon.years,
+        )
+        for k, rules in enumerate(membership.growth)
+    ]
+    for excess in (rows.excess for rows in growth):
+        coefficients, labels = (
+            np.append(coefficients, excess["cost"]),
+            np.append(labels, excess.index),
+        )
     model.objective.expression = model.objective.expression + sum_of(model, coefficients, labels)
     return Attachment(
-        membership, options, variables, source, capacities, snapshots, (coefficients, labels)
+        membership,
+        options,
+        variables,
+        source,
+        capacities,
+        snapshots,
+        (coefficients, labels),
+        growth,
     )
 
 
@@ -126,8 +154,7 @@ def add_curves(n: Network, attachment: Attachment) -> Pieces:
 
 def detach(model: linopy.Model, attachment: Attachment) -> None:
     """Give the members their input costs back, wherever the learning cost has come to stand."""
-    attachment.variables.curve.remove_from(model)
-    attachment.variables.limits.remove_from(model)
+    _remove_rows(model, attachment)
     purchases, unit = attachment.membership.purchases, attachment.variables.cost_unit
     coefficients = np.append(purchases["replaced"] / unit, -1)
     difference = sum_of(
@@ -150,8 +177,7 @@ def withdraw(model: linopy.Model, attachment: Attachment) -> None:
             f"The technologies have changed since the constraints {some(using)} were built on "
             "their cost. Settle the technologies first, and build the model again."
         )
-    variables.curve.remove_from(model)
-    variables.limits.remove_from(model)
+    _remove_rows(model, attachment)
     coefficients, labels = attachment.terms
     model.objective.expression += sum_of(model, -attachment.share_in(model) * coefficients, labels)
     model.add_constraints(
@@ -197,6 +223,19 @@ def snapshot_periods(snapshots: pd.Index) -> Positions:
     if not isinstance(snapshots, pd.MultiIndex):
         return np.zeros(len(snapshots), dtype=np.intp)
     return np.unique(snapshots.get_level_values("period"), return_inverse=True)[1]
+
+
+def _remove_rows(model: linopy.Model, attachment: Attachment) -> None:
+    """The columns of mark-ups stay, as the objective has them. Without their rows they are 0."""
+    attachment.variables.curve.remove_from(model)
+    attachment.variables.limits.remove_from(model)
+    model.remove_constraints([name for rows in attachment.growth for name in rows.part.constraints])
+
+
+def _growth_labels(model: linopy.Model, growth: Growth) -> Positions:
+    labels, used = np.full(len(growth.members), -1), np.unique(growth.matrix.indices)
+    labels[used] = _capacity_labels(model, growth.members.iloc[used])
+    return labels
 
 
 def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:

@@ -12,6 +12,7 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.methods.warm_start import WarmStart
+from pypsa_learning.model.outlook import with_outlook_read
 from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.solvers.interface import Clock
 
@@ -55,7 +56,7 @@ class Call:
         named = dict(list(bound.arguments.items())[1:])
         last = list(signature.parameters.values())[-1]
         others = named.pop(last.name) if last.kind is last.VAR_KEYWORD else {}
-        return cls(n, method, named, others, learning)
+        return cls(n, method, named, others, with_outlook_read(learning))
 
     def options(self, defaults: Mapping[str, Any]) -> Options:
         options = options_for(defaults, self.learning)

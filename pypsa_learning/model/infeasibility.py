@@ -1,24 +1,32 @@
-"""`compute_infeasibilities` after a solve with learning.
+"""Why a model with learning is infeasible.
 
-linopy asks the solver that last held the model, and ours held a reduced one. So the user's
-model goes to a solver if and when its infeasibilities are asked for.
+For `compute_infeasibilities`, linopy asks the solver that last held the model, and ours held a
+reduced one. So the user's model goes to a solver if and when its infeasibilities are asked for.
 """
 
 from __future__ import annotations
 
 import logging
 import weakref
+from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from linopy import Model
+from scipy import sparse
 
 from pypsa_learning.compat.highs_api import conflicting_rows
 from pypsa_learning.compat.linopy_arrays import row_labels
 from pypsa_learning.formulation.state import StateVariables
+from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.model.call import original
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.settings import SMALL_RANGE
 from pypsa_learning.solvers.highs_model import own_scheduler
-from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.interface import Request, SolverChoice
 from pypsa_learning.solvers.through_linopy import solved_plainly
 
 logger = logging.getLogger(__name__)
@@ -37,6 +45,34 @@ def remember(model: Model, variables: StateVariables, choice: SolverChoice) -> N
 
 def forget(model: Model) -> None:
     _infeasible.pop(id(model.variables), None)
+
+
+def name_growth_limits(matrices: Matrices, search: Search) -> None:
+    """Find the least by which the limits on growth would have to give, and say which they are."""
+    limits = [rows.limits for rows in matrices.attachment.growth if len(rows.limits)]
+    if not limits:
+        return
+    names, program = pd.concat(limits), matrices.program
+    rows, count = pd.Index(matrices.row_labels).get_indexer(names.index), len(names)
+    program = replace(program, cost=np.zeros(program.columns), hessian=None)
+    program = program.with_columns(np.zeros(count), np.full(count, np.inf), cost=1)
+    slack = np.arange(matrices.program.columns, program.columns)
+    giving = sparse.csr_array((np.ones(count), (rows, slack)), shape=program.matrix.shape)
+    program, layout = replace(program, matrix=program.matrix - giving), matrices.layout
+    presolved = Presolved(
+        program, layout.with_unknown(count), 1, pool=True, level=False, careful=False
+    )
+    with suppress(Stop):
+        primal = search.solve_apart(presolved.program, Request(mip_gap=0.01)).primal
+        if primal is None or primal[presolved.columns[slack]].max() < SMALL_RANGE:
+            return
+        short = pd.Series(presolved.restore_primal(primal)[slack], names.to_numpy())
+        short = short[short > 1e-3 * short.max()].nlargest(5)
+        logger.warning(
+            "The limit on growth makes this study infeasible. It would need more than growth_rate "
+            "allows of %s. Raise growth_rate, growth_seed or growth_start, or use growth_costs.",
+            "; ".join(f"{name} (by {amount:.4g})" for name, amount in short.items()),
+        )
 
 
 def compute_infeasibilities(model: Model) -> list[int]:

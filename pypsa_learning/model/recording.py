@@ -35,7 +35,7 @@ def record(
     held.pieces = pieces = search.milp.pieces
     assign_plan(n, call.named["assign_all_duals"])
     report = replace(report, seconds=call.clock.elapsed)
-    minimised_cost = math.isclose(attachment.share_in(n.model), 1)
+    minimised_cost = math.isclose(attachment.share_in(n.model), 1) and not search.task.credit
     store_results(n, attachment, report, minimised_cost, search.steps, pieces)
     if search.task.options.write_costs:
         write_costs(n)

@@ -16,7 +16,10 @@ from pypsa_learning.formulation.pieces import Pieces
 from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.formulation.state import define_cost
+from pypsa_learning.members.membership import Membership
+from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import block_values
+from pypsa_learning.methods.rivals import nearest_rival
 from pypsa_learning.methods.search import Ending, Search
 from pypsa_learning.model import infeasibility
 from pypsa_learning.model.attach import Attachment, add_curves
@@ -24,7 +27,7 @@ from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.results import storage
-from pypsa_learning.results.report import Report
+from pypsa_learning.results.report import Report, percent
 from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)
@@ -36,6 +39,7 @@ def postsolve(matrices: Matrices, search: Search, ending: Ending, method: str) -
     prices = plan.prices or Point(plan.primal, *unknown)
     point = Point(plan.primal, prices.reduced[: program.columns], prices.duals[: program.rows])
     primal, _, duals = search.presolved.restore(point)
+    primal, duals = primal[: matrices.program.columns], duals[: matrices.program.rows]
     block, own = _cost_block(attachment, search)
     with linopy_as_in_pypsa():
         written, columns, rows = define_cost(matrices.n.model, attachment.variables, block)
@@ -52,7 +56,7 @@ def postsolve(matrices: Matrices, search: Search, ending: Ending, method: str) -
                 np.append(matrices.row_labels, rows[rows >= 0]),
                 np.append(duals, own_duals[rows >= 0]),
             ),
-            plan.cost * search.unit,
+            search.reported.objective,
             ending.condition,
         )
     warn_of_made_up_bounds(attachment, search.milp.pieces, plan.state)
@@ -113,14 +117,15 @@ def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> 
         logger.warning(
             "Not optimal: %s. Tighten the solver's tolerances or allow more time.", cause
         )
-    proven, unit = math.isfinite(search.bound), search.unit
+    reported, own = search.reported, None if search.task.credit else search.milp.objective
+    proven = math.isfinite(reported.lower_bound)
     variables, presolved_variables = search.presolved.sizes
     return Report(
         method=method,
-        objective=search.plan.cost * unit,
-        lower_bound=search.bound * unit if proven else None,
+        objective=reported.objective,
+        lower_bound=reported.lower_bound if proven else None,
         gap=search.gap if proven else None,
-        model_objective=None if search.milp.objective is None else search.milp.objective * unit,
+        model_objective=None if own is None else own * search.unit,
         solves=search.solves,
         condition=ending.condition,
         interrupted=ending.interrupted,
@@ -128,4 +133,19 @@ def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> 
         variables=variables,
         presolved_variables=presolved_variables,
         cause=None if ending.condition == "optimal" else cause,
+        price_error=None if search.plan.prices is None else price_error(search),
+        alternative=_alternative(matrices.attachment.membership, search),
+    )
+
+
+def _alternative(membership: Membership, search: Search) -> str | None:
+    if not math.isfinite(search.reported.lower_bound) or search.task.limits_cost:
+        return None
+    if (rival := nearest_rival(search, max(search.gap, search.task.options.gap))) is None:
+        return None
+    extra, (k, p, own, other) = rival
+    by = f" by {membership.horizon.years[p]}" * membership.horizon.has_periods
+    return (
+        f"a plan that costs {percent(extra)} more, with {own:.3g} of {membership.curves[k].label}"
+        f"{by} in place of {other:.3g}"
     )

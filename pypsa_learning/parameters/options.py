@@ -49,6 +49,15 @@ def _plan_or_path(value: Any) -> Any:
     raise ValueError("it should be a solved network, or the path of one")
 
 
+def _pathway_or_path(value: Any) -> Any:
+    # A network, or the `Outlook` that has been read from one.
+    if hasattr(value, "snapshots") or hasattr(value, "unit_weights"):
+        return value
+    if value is None or isinstance(value, str | os.PathLike):
+        return _path_as_text(value)
+    raise ValueError("it should be a solved pathway, or the path of one")
+
+
 class Options(Schema):
     """How to solve. The fields' docstrings are what `help(n.optimize)` and the manual show."""
 
@@ -72,10 +81,17 @@ class Options(Schema):
     """For a MILP: start from the plan of `"sequential"`, and improve the result afterwards."""
     exact_steps: bool = False
     """Solve every LP to your `solver_options`, and not only the one that gives the answer."""
+    exact_prices: bool = True
+    """Solve one more LP where the nodal and CO2 prices need it, as they often do in a large model.
+    Without it, `report.price_error` says how far off they may be."""
     write_costs: bool = False
     """After the solve, put the costs paid into `capital_cost` (or `overnight_cost`) and
     `fom_cost`, for scripts that do not import this package. The next solve starts from the inputs
     again."""
+    outlook: Annotated[Any, BeforeValidator(_pathway_or_path)] = None
+    """A solved pathway with this solve's periods and later ones, or its path. What is built now is
+    credited with what it saves there. The credit only steers: reported costs are true ones, and
+    no gap is proven."""
     start: Annotated[Any, BeforeValidator(_plan_or_path)] = None
     """A solved network, or the path of one, whose plan is tried first."""
     checkpoint: Annotated[str, Field(min_length=1), BeforeValidator(_path_as_text)] | None = None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,9 +18,10 @@ from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.plots import panels
-from pypsa_learning.plots.style import axes, capacity_unit, distinct_colours, literal
+from pypsa_learning.plots.style import axes, capacity_unit, distinct_colours, literal, panel_grid
 from pypsa_learning.results import storage
 from pypsa_learning.results.freshness import current_solution
+from pypsa_learning.results.growth import limited_periods
 from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.table import table_from
 
@@ -43,7 +43,21 @@ class _Shown:
 
 
 class LearningPlots:
-    """Plots of the last solve. Those with a panel for each technology return the figure."""
+    """Plots of the last solve. Those with a panel for each technology return the figure.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> n = pypsa_learning.examples.village()
+    >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+    >>> _ = n.optimize(multi_investment_periods=True)
+    >>> figure = n.learning.plot.curve()
+    >>> axes = n.learning.plot.costs()
+    >>> figure = n.learning.plot.deployment()
+    >>> figure = n.learning.plot.approximation(period=2040)
+    >>> axes = n.learning.plot.convergence(currency="EUR")
+    >>> figure = n.learning.plot.comparison(n.learning.compare())
+    """
 
     def __init__(self, n: Network) -> None:
         self._n = n
@@ -59,7 +73,7 @@ class LearningPlots:
             The network's unit of capacity.
         """
         shown, technologies = self._shown(technology), storage.load(self._n).technologies
-        figure, grid = _panels(shown)
+        figure, grid = panel_grid([one.name for one in shown])
         scales = [_unit(one, unit) for one in shown]
         for ax, one, (divisor, _) in zip(grid, shown, scales, strict=True):
             t = technologies[one.name]
@@ -89,12 +103,18 @@ class LearningPlots:
     def deployment(self, technology: Names = None, *, unit: str = "MW") -> Figure:
         """Experience by period: the model's own, and the part of the world's that counts.
 
-        Markers show what counts for the cost, where sharing or forgetting makes that differ.
+        Markers show what counts for the cost, where sharing or forgetting makes that differ,
+        and the periods in which `growth_rate` holds a technology back.
         """
         shown = self._shown(technology)
-        figure, grid = _panels(shown)
+        figure, grid = panel_grid([one.name for one in shown])
+        limited = {}
+        if any(t.growth_rate is not None for t in storage.load(self._n).technologies.values()):
+            years = shown[0].results.index.unique("period") if self._n.has_periods else None
+            limited = limited_periods(self._n, stored_membership(self._n, years))
         for ax, one in zip(grid, shown, strict=True):
-            panels.deployment(ax, one.results, one.colour, *_unit(one, unit))
+            held = limited.get(one.name, np.empty(0))
+            panels.deployment(ax, one.results, held, one.colour, *_unit(one, unit))
         return figure
 
     def approximation(
@@ -116,7 +136,7 @@ class LearningPlots:
         if period not in years:
             raise_problems([f"There is no period {period!r}. {suggestion(period, years)}"])
         membership, p = stored_membership(self._n, years), years.get_loc(period)
-        figure, grid = _panels(shown)
+        figure, grid = panel_grid([one.name for one in shown])
         for ax, one in zip(grid, shown, strict=True):
             built = one.results["new_capacity"].groupby("region").sum()
             if region is not None and len(built) > 1 and region not in built:
@@ -206,13 +226,3 @@ class LearningPlots:
 
 def _unit(shown: _Shown, unit: str) -> tuple[float, str]:
     return capacity_unit(shown.results["experience"].max(), unit, shown.counts_energy)
-
-
-def _panels(shown: list[_Shown]) -> tuple[Figure, list[Axes]]:
-    columns = min(len(shown), 3)
-    rows = math.ceil(len(shown) / columns)
-    figure = plt.figure(figsize=(1.2 + 3.6 * columns, 0.4 + 3.1 * rows), layout="constrained")
-    grid = [axes(figure.add_subplot(rows, columns, i + 1)) for i in range(len(shown))]
-    for ax, one in zip(grid, shown, strict=True):
-        ax.set_title(literal(one.name))
-    return figure, grid

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,10 @@ def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> No
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
 
 
-def deployment(ax: Axes, results: pd.DataFrame, colour: str, divisor: float, unit: str) -> None:
+def deployment(
+    ax: Axes, results: pd.DataFrame, limited: Array, colour: str, divisor: float, unit: str
+) -> None:
+    """`limited` are the years in which the limit on growth binds."""
     by_period = (results / divisor).groupby("period")
     own, world = by_period["own_experience"].sum(), by_period["world_experience"].max()
     at = np.arange(len(own))
@@ -92,6 +96,9 @@ def deployment(ax: Axes, results: pd.DataFrame, colour: str, divisor: float, uni
     ax.set_xticks(at, own.index.astype(str))
     if world.any():
         ax.bar(at, world, bottom=own, color="0.8", label="rest of the world")
+    if len(held := own.index.get_indexer(pd.Index(limited))):
+        look: dict[str, Any] = {"color": "black", "markersize": 7, "label": "growth at its limit"}
+        ax.plot(held, own.to_numpy()[held], "^", **look)
     if not np.allclose(results["experience"], results.eval("own_experience + world_experience")):
         counted = results["experience"] / divisor
         label = "counts for the cost" + ", by region" * (len(counted) > len(own))

@@ -32,6 +32,15 @@ def plot_regret(dataset: xr.Dataset, *, currency: str = "currency", ax: Axes | N
         The network's unit of money.
     ax
         The axes to draw on.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> n = pypsa_learning.examples.village()
+    >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+    >>> cases = {"solar.learning_rate": [0.05, 0.2]}
+    >>> dataset = pypsa_learning.sweep(n, cases, regret=True, workers=1)
+    >>> axes = pypsa_learning.plot_regret(dataset, currency="EUR")
     """
     if "regret" not in dataset:
         raise LearningError("This sweep has no regret. Run it with regret=True.")

@@ -39,6 +39,14 @@ def plot_sweep(
         The network's unit of capacity.
     ax
         The axes to draw on.
+
+    Examples
+    --------
+    >>> import pypsa_learning
+    >>> n = pypsa_learning.examples.village()
+    >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+    >>> cases = {"solar.learning_rate": [0.05, 0.2]}
+    >>> axes = pypsa_learning.plot_sweep(pypsa_learning.sweep(n, cases, workers=1))
     """
     if "built" not in dataset:
         raise LearningError("No case of this sweep has a plan. See its `error`.")

@@ -36,11 +36,12 @@ def plan_warnings(
         "data. Check initial_experience; a technology this young is better given exogenous "
         "costs.": stretched,
         "reaches max_experience, or the last package, of {}: that bound decides how much is "
-        "built. Raise it, or limit the pace with the carrier's max_growth.": limited,
+        "built. Raise it, or limit the pace with growth_rate.": limited,
         "builds {} massively and early, as foresight of learning tends to. If industry could "
-        "not grow that fast, set the carrier's max_growth.": early,
+        "not grow that fast, limit its pace with growth_rate, or make haste cost more with "
+        "growth_costs.": early,
         "builds {} up to the bound of every member in a period, so those bounds decide and not "
-        "the curve. Check them, or limit the pace with the carrier's max_growth.": bounded,
+        "the curve. Check them, or limit the pace with growth_rate.": bounded,
     }
     return [
         "The plan " + text.format(some(membership.curves[k].label for k in np.flatnonzero(found)))

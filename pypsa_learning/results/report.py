@@ -28,7 +28,8 @@ class Report:
     seconds
         The time the call took.
     condition
-        "optimal" if the method reached its target, else "suboptimal" or "time_limit".
+        "optimal" if the method reached its target, else "suboptimal" or "time_limit". The target
+        of "sequential" is a local optimum: only `gap` says how much better another plan can be.
     interrupted
         Whether Ctrl-C or SIGTERM ended the search.
     max_violation
@@ -38,6 +39,12 @@ class Report:
         The size of your model, and of the one that the solver got once vintages were pooled.
     cause
         Why the method ended short of its target, or None.
+    price_error
+        The nodal and CO2 prices come from an LP in which the members' prices were up to this
+        fraction off their marginal costs. They can be off by ten times as much. It is 0 unless
+        `exact_prices` was switched off or time ran out, and None if it is not known.
+    alternative
+        A very different plan that the search has met within the gap, in words; or None.
     """
 
     method: str
@@ -53,6 +60,8 @@ class Report:
     variables: int | None = None
     presolved_variables: int | None = None
     cause: str | None = None
+    price_error: float | None = None
+    alternative: str | None = None
 
     def __repr__(self) -> str:
         return "\n".join(["Learning report", *(f"  {key:<17}{text}" for key, text in self._rows())])
@@ -63,6 +72,18 @@ class Report:
         )
         return f"<table><caption>Learning report</caption>{rows}</table>"
 
+    @property
+    def _is_local(self) -> bool:
+        return (self.method, self.condition) == ("sequential", "optimal")
+
+    @property
+    def _price_doubt(self) -> str:
+        if not self.price_error:
+            return ""
+        return (
+            f"{percent(self.price_error)}, so prices may be off by {percent(10 * self.price_error)}"
+        )
+
     def _shrinkage(self) -> str:
         if not (self.variables and self.presolved_variables):
             return ""
@@ -72,7 +93,9 @@ class Report:
     def _rows(self) -> list[tuple[str, str]]:
         rows = {
             "method": self.method,
-            "condition": self.condition + " (interrupted)" * self.interrupted,
+            "condition": self.condition
+            + " (a local optimum)" * self._is_local
+            + " (interrupted)" * self.interrupted,
             "objective": f"{self.objective:.7g}",
             "lower_bound": "not proven" if self.lower_bound is None else f"{self.lower_bound:.7g}",
             "gap": "not proven" if self.gap is None else percent(self.gap),
@@ -80,6 +103,8 @@ class Report:
             if self.model_objective is None
             else f"{self.model_objective:.7g}",
             "cause": self.cause or "",
+            "alternative": self.alternative or "",
+            "price_error": self._price_doubt,
             "max_violation": "" if self.max_violation is None else f"{self.max_violation:.1e}",
             "variables": self._shrinkage(),
             "solves": str(self.solves),
@@ -100,12 +125,15 @@ def closing_line(report: Report, target: float | None) -> str:
     if report.gap is not None:
         proof = f"proven within {percent(report.gap)} of the optimum"
     line = (
-        f"Learning ({report.method}): cost {report.objective:.7g} on the exact curves, {proof}, "
+        f"Learning ({report.method}): {'a local optimum of ' * report._is_local}cost "
+        f"{report.objective:.7g} on the exact curves, {proof}, "
         f"after {report.solves} {'solve' if report.solves == 1 else 'solves'} "
         f"in {report.seconds:.1f} s."
     )
     if report.cause:
         line += f" It ended early: {report.cause}."
+    if report.alternative:
+        line += f" There is {report.alternative}: see n.learning.alternatives()."
     stuck = report.method == "global" and report.condition != "optimal"
     if target is None or stuck or (report.gap is not None and report.gap <= 1e-6):
         return line

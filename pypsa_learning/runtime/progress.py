@@ -32,10 +32,10 @@ class Progress:
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
     def follow(self, search: Search) -> None:
-        proof = "no bound yet"
-        if math.isfinite(search.bound):
+        reported, proof = search.reported, "no bound yet"
+        if math.isfinite(reported.lower_bound):
             proof = f"gap {math.ceil(round(search.gap * 1e4, 6)) / 100:.2f}%"
-        text = f"iteration {search.solves}, cost {search.plan.cost * search.unit:.6g}, {proof}"
+        text = f"iteration {search.solves}, cost {reported.objective:.6g}, {proof}"
         new_lp = search.profile.marks_each_lp and search.solves > self._logged_solves
         self._logged_solves = search.solves
         self.show(text, search.clock.elapsed, new_lp)

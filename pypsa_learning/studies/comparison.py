@@ -25,7 +25,7 @@ BUILT = "new_capacity "
 
 
 def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
-    rows, conditions = {}, {}
+    rows, conditions, arguments = {}, {}, with_options(arguments, exact_prices=False)
     from_scratch = with_options(arguments, start=None, checkpoint=None)
     for plan in (NO_LEARNING, MYOPIC, FORESIGHT):
         copy = copy_without_model(n)

@@ -110,3 +110,16 @@ def test_a_chain_needs_a_solved_network_and_a_later_year():
     first.optimize()
     with pytest.raises(LearningError, match="not after the previous one's 2030"):
         horizon(0, 1).learning.continue_from(first)
+
+
+def test_what_is_sized_once_grows_and_is_priced_as_in_the_whole_model():
+    plants = vintages(YEARS, 0.5, country="B")
+    toy = Toy(YEARS, [2, 6, 4], [9] * 3, plants, {"solar": CURVE | {"learning_rate": 0}}, [3, 2, 1])
+    n = toy.network()
+    n.remove("Link", "B")
+    n.add("Line", "line", bus0="B", bus1="A", x=0.1, s_nom_extendable=True, capital_cost=0.1)
+    n.learning.optimize_myopic()
+    np.testing.assert_allclose(toy.built(n), [2, 4, 0])
+    assert n.c.lines.static["s_nom_opt"].item() == pytest.approx(6)
+    assert n.objective == pytest.approx(toy.cost([2, 4, 0]) + 6 * 0.1 * 6)
+    assert_feasible(n.model)

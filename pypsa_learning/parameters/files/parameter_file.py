@@ -103,6 +103,8 @@ def _completed(
     if len(problems) > _MOST_PROBLEMS:
         problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more problems."]
     raise_problems([f"{path.name}: {problem}" for problem in problems])
+    if isinstance(outlook := options.get("outlook"), str):
+        options = options | {"outlook": str(path.parent / Path(outlook).expanduser())}
     paths = {name: entry[PATH] for name, entry in entries.items() if _is_lone_path(entry)}
     technologies = {
         name: _with_preset_path(entry, reading)

@@ -1,0 +1,40 @@
+"""Solar and wind cost nearly the same, and learning makes the winner take all."""
+
+import numpy as np
+import pytest
+from toy import Toy, vintages
+
+from pypsa_learning import LearningError, plot_alternatives
+
+YEARS, DEMAND = [2020, 2030], [10, 20]
+CURVE = {"learning_rate": 0.2, "initial_experience": 2}
+PLANTS = vintages(YEARS, 1.0) + vintages(YEARS, 1.005, "wind", carrier="wind")
+TOY = Toy(YEARS, DEMAND, [5, 5], PLANTS, {"solar": CURVE, "wind": CURVE})
+SOLAR, WIND = TOY.cost([10, 10, 0, 0]), TOY.cost([0, 0, 10, 10])
+
+
+@pytest.mark.core
+def test_both_futures_are_found_and_the_network_stays_unsolved():
+    n = TOY.network()
+    plans = n.learning.alternatives()
+    np.testing.assert_allclose(plans["objective"], [SOLAR, WIND])
+    built = plans["new_capacity"].sel(region="global").transpose("plan", "technology", "period")
+    np.testing.assert_allclose(built, [[[10, 10], [0, 0]], [[0, 0], [10, 10]]], atol=1e-9)
+    np.testing.assert_allclose(plans["investment"].sum(built.dims[1:]).squeeze(), [SOLAR, WIND])
+    assert (n.is_solved, n.learning.report) == (False, None)
+    assert [len(ax.get_lines()) for ax in plot_alternatives(plans).axes] == [2, 2]
+    assert n.learning.alternatives(slack=0.004).sizes["plan"] == 1
+
+
+def test_the_report_tells_of_a_rival_within_the_gap():
+    n = TOY.solved()
+    assert "costs 0.5% more" in n.learning.report.alternative
+    n.optimize.solve_model(learning={"method": "global", "gap": 1e-3})
+    assert n.learning.report.alternative is None
+
+
+def test_bad_input():
+    with pytest.raises(LearningError, match="slack is 5"):
+        TOY.network().learning.alternatives(slack=5)
+    with pytest.raises(LearningError, match="draws the result"):
+        plot_alternatives(None)
