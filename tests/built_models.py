@@ -44,7 +44,7 @@ def _inputs(n, arguments):
         len(f.columns) for c in n.components for f in getattr(c, "piecewise", {}).values()
     )
     # A file keeps the sub-networks' names, and only building gives them their objects back.
-    is_from_file = n.c.sub_networks.static["obj"].isna().any()
+    is_from_file = n.c.sub_networks.static.reindex(columns=["obj"]).isna().any(axis=None)
     is_plain = not (has_branches or is_piecewise or is_from_file or n.has_scenarios)
     if not is_plain or len(n.snapshots) > MOST_SNAPSHOTS:
         return None
