@@ -37,7 +37,9 @@ def difference(
     k, p = map(int, np.unravel_index(worth.argmax(), worth.shape))
     if worth[k, p] < share * search.size:
         return None
-    return Difference(k, p, float(amounts[0, k, p]), float(amounts[1, k, p]))
+    pair = amounts[:, k, p]
+    # An interior-point plan builds a trace of everything.
+    return Difference(k, p, *np.where(pair > 1e-4 * pair.max(), pair, 0).tolist())
 
 
 def nearest_rival(search: Search, gap: float) -> tuple[float, Difference] | None:

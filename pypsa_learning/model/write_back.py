@@ -146,6 +146,6 @@ def _alternative(membership: Membership, search: Search) -> str | None:
     extra, (k, p, own, other) = rival
     by = f" by {membership.horizon.years[p]}" * membership.horizon.has_periods
     return (
-        f"a plan that costs {percent(extra)} more, with {own:.3g} of {membership.curves[k].label}"
-        f"{by} in place of {other:.3g}"
+        f"a plan that costs {percent(extra)} more, with {own:,.5g} of {membership.curves[k].label}"
+        f"{by} in place of {other:,.5g}"
     )
