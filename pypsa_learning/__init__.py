@@ -17,6 +17,7 @@ from pypsa_learning.plots.alternatives import plot_alternatives
 from pypsa_learning.plots.regret import plot_regret
 from pypsa_learning.plots.tipping import plot_sweep
 from pypsa_learning.studies.fitting import fit
+from pypsa_learning.studies.sweep.opening import open_sweep
 from pypsa_learning.studies.sweep.run import sweep
 
 __version__ = "0.2.0"
@@ -28,6 +29,7 @@ __all__ = [
     "expand_to_periods",
     "fit",
     "join_periods",
+    "open_sweep",
     "pathway_differences",
     "plot_alternatives",
     "plot_regret",

@@ -48,7 +48,7 @@ def solve(call: Call) -> Solved:
             checkpoint = _checkpoint(matrices, options.checkpoint, bool(special))
 
             # Presolve: pool the vintages, and scale.
-            presolved = task.presolve(careful=bool(checkpoint and checkpoint.was_careful))
+            presolved = checkpoint.presolve(task) if checkpoint else task.presolve(careful=False)
             log_pooling(matrices, presolved)
 
             # Run the method, which finds a plan and proves its gap.

@@ -51,6 +51,10 @@ def plot_sweep(
     if "built" not in dataset:
         raise LearningError("No case of this sweep has a plan. See its `error`.")
     parameters = json.loads(dataset.attrs["parameters"])
+    if not parameters:
+        raise LearningError(
+            "These cases were saved without their parameters. Repeat the sweep on their folder."
+        )
     if x is None:
         varying = [key for key in parameters if len(np.unique(dataset[key])) > 1] or parameters
         x, y = [*varying, None][:2]
