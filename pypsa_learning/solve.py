@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search
 from pypsa_learning.methods.warm_start import WarmStart
@@ -45,7 +46,7 @@ def solve(call: Call) -> Solved:
             matrices = Matrices(call.n, attachment, solver)
             task = steered(matrices.task(options), matrices, call.baseline)
             special = special_method(matrices, call.baseline)
-            checkpoint = _checkpoint(matrices, options.checkpoint, bool(special))
+            checkpoint = _checkpoint(matrices, task, bool(special))
 
             # Presolve: pool the vintages, and scale.
             presolved = checkpoint.presolve(task) if checkpoint else task.presolve(careful=False)
@@ -110,12 +111,12 @@ def check(
     return (second, again) if again.has_plan or not ending.has_plan else (search, ending)
 
 
-def _checkpoint(matrices: Matrices, path: str | None, is_special: bool) -> Checkpoint | None:
-    if path is None:
+def _checkpoint(matrices: Matrices, task: Task, is_special: bool) -> Checkpoint | None:
+    if (path := task.options.checkpoint) is None:
         return None
     checkpoint = Checkpoint(path)
     if is_special:
         logger.warning("The checkpoint is not used in a myopic or near-optimal run.")
         return None
-    checkpoint.open(matrices.program, matrices.share, matrices.attachment.membership.cost_model)
+    checkpoint.open(task.program, matrices.share, matrices.attachment.membership.cost_model)
     return checkpoint
