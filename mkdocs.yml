@@ -6,35 +6,47 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - Start: index.md
-  - Notebooks:
+  - Learn:
+      - The idea: idea.md
       - A first study: notebooks/first-study.md
       - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
-  - Guides:
-      - Methods: methods.md
-      - Solvers: solvers.md
-      - Coming from other models: coming-from.md
+      - Choosing parameters: choosing-parameters.md
+  - Do:
       - Pathways: pathways.md
-      - Myopic runs and PyPSA-Eur: pypsa-eur.md
-      - Compare, forecast and sweep: studies.md
+      - PyPSA-Eur: pypsa-eur.md
+      - The pace of building: growth.md
+      - Foresight for large studies: foresight.md
+      - One period at a time: by-period.md
+      - Compare and sweep: studies.md
+      - Fit and forecast: forecasts.md
+      - Plans that adapt: adaptive.md
       - A study under uncertainty: uncertain-rate.md
+      - Coming from other models: coming-from.md
       - Command line: command-line.md
       - Troubleshooting: troubleshooting.md
-  - Reference:
-      - Formulation: formulation.md
-      - Parameters and results: parameters.md
+  - Look up:
+      - Glossary: glossary.md
+      - Parameters: parameters.md
+      - Results: results.md
       - Presets: presets.md
       - Parameter files: file-formats.md
       - Stored networks: stored-networks.md
+      - Solvers: solvers.md
       - API: api.md
       - Limits: limits.md
       - Versions: versions.md
-      - Benchmark: benchmark.md
+  - Understand:
+      - Formulation: formulation.md
+      - Methods: methods.md
+      - Other models' answers: evidence.md
       - Cross-check against SCIP: crosscheck.md
+      - Benchmark: benchmark.md
       - Architecture: architecture.md
 extra_css:
-  - notebooks/output.css
+  - style.css
 hooks:
   - docs/notebooks/render.py
+  - docs/equations.py
 exclude_docs: |
   *.py
   __pycache__/
@@ -42,6 +54,7 @@ validation:
   anchors: warn
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:
