@@ -20,6 +20,7 @@ test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -q -m slow
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed
+	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pypsa-learning demo
 	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pytest -q -m core -p no:cacheprovider
 
 lint: $(VENV)/installed-dev
@@ -61,6 +62,6 @@ $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 $(STACKS:%=$(VENV)/%/installed): $(VENV)/%/installed: .ci/%.txt pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip $(INSTALL) --requirement $<
-	$(@D)/bin/pip $(INSTALL) "pypsa_learning[test] @ git+file://localhost$(CURDIR)"
+	$(@D)/bin/pip $(INSTALL) "pypsa_learning[core-test] @ git+file://localhost$(CURDIR)"
 	$(@D)/bin/pip $(INSTALL) --no-index --no-deps --requirement $<
 	touch $@

@@ -55,6 +55,7 @@ validation:
 markdown_extensions:
   - tables
   - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:

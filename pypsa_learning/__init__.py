@@ -1,7 +1,8 @@
 """Endogenous technology learning for PyPSA and linopy.
 
 Importing the package gives every `pypsa.Network` its `learning` accessor. The names in `__all__`
-and that accessor are the public interface; all modules but `examples` are internal.
+and that accessor are the public interface; all modules but `examples` and `pypsa_eur` are
+internal.
 """
 
 from pypsa_learning import accessor, examples
@@ -20,7 +21,7 @@ from pypsa_learning.studies.fitting import fit
 from pypsa_learning.studies.sweep.opening import open_sweep
 from pypsa_learning.studies.sweep.run import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Curve",
     "LearningError",

@@ -7,12 +7,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from pypsa_learning.parameters.files import read_parameters
 from pypsa_learning.parameters.options import Options
-from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, parse_technology
 from pypsa_learning.results.table import COLUMNS
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(\w+).*?\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WITH_TESTS_OF_THEIR_OWN = ("command-line.md", "pypsa-eur.md")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -31,6 +34,32 @@ def test_page(page):
     for block in CODE.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), names)
     assert "pypsa_learning" in names
+
+
+def test_no_block_of_code_goes_untested():
+    """Shell commands are those of the command line's page, which has its test, or of CI."""
+    of_ci = (
+        "make ",
+        "pip install ",
+        "python -m venv ",
+        "python benchmarks/",
+        "python -m crosscheck",
+    )
+    for page in PAGES:
+        for language, block in BLOCK.findall(page.read_text("utf-8")):
+            assert language in ("python", "sh", "yaml", "text"), page.name
+            if language == "sh" and page.name not in WITH_TESTS_OF_THEIR_OWN:
+                assert all(line.startswith(of_ci) for line in block.splitlines()), page.name
+
+
+def test_the_example_of_a_parameter_file_reads():
+    page = (ROOT / "docs" / "file-formats.md").read_text("utf-8")
+    (text,) = [block for language, block in BLOCK.findall(page) if language == "yaml"]
+    Path("learning.yaml").write_text(text)
+    Path("world.csv").write_text("year,capacity (GW)\n2020,17\n2050,1700\n")
+    technologies = read_parameters("learning.yaml").technologies
+    assert technologies["offwind"]["rest_of_world"] == {2020: 17e3, 2050: 1700e3}
+    assert not any(parse_technology(*item)[1] for item in technologies.items())
 
 
 def test_europe_example(tmp_path):
@@ -56,7 +85,9 @@ def test_the_case_study_is_what_the_manual_reports():
 
 
 def test_every_parameter_and_column_is_documented():
-    manual = (ROOT / "docs" / "parameters.md").read_text("utf-8")
+    manual = "".join(
+        (ROOT / "docs" / page).read_text("utf-8") for page in ("parameters.md", "results.md")
+    )
     assert [
         key
         for key in (*TECHNOLOGY_KEYS, *Options.model_fields, *COLUMNS)

@@ -38,4 +38,5 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
+      - run: sudo apt-get update -qq && sudo apt-get install -y -qq coinor-cbc glpk-utils
       - run: .ci/run ${{ matrix.stack }}

@@ -18,8 +18,8 @@ from pypsa_learning.solvers.interface import Outcome, Request
 
 # How far, relative to itself, the state may move in an LP that is held close to the plan.
 _CLOSE = 1e-3
-# A CO2 price is a difference of costs, and can be off by ten times as much as they are.
-_SAME = 3e-4
+# Prices are differences of costs, and magnify their errors: `Report.price_error` has the factor.
+_SAME = 2e-4
 
 
 def price_plan(search: Search) -> None:

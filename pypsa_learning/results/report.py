@@ -41,8 +41,8 @@ class Report:
         Why the method ended short of its target, or None.
     price_error
         The nodal and CO2 prices come from an LP in which the members' prices were up to this
-        fraction off their marginal costs. They can be off by ten times as much. It is 0 unless
-        `exact_prices` was switched off or time ran out, and None if it is not known.
+        fraction off their marginal costs. Single prices can be off by 50 times as much. It is 0
+        unless `exact_prices` was switched off or time ran out, and None if it is not known.
     alternative
         A very different plan that the search has met within the gap, in words; or None.
     """
@@ -80,9 +80,7 @@ class Report:
     def _price_doubt(self) -> str:
         if not self.price_error:
             return ""
-        return (
-            f"{percent(self.price_error)}, so prices may be off by {percent(10 * self.price_error)}"
-        )
+        return f"{percent(self.price_error)}, so single prices may be off by {percent(50 * self.price_error)}"
 
     def _shrinkage(self) -> str:
         if not (self.variables and self.presolved_variables):
