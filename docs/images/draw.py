@@ -85,7 +85,7 @@ def vintages():
             ax.text(
                 year + 1,
                 row,
-                f"vintage \N{LEFT DOUBLE QUOTATION MARK}{country} solar-{year}\N{RIGHT DOUBLE QUOTATION MARK}",
+                f'vintage "{country} solar-{year}"',
                 va="center",
             )
         ax.text(2028.5, -3.6 * site - 1, f"site\n{country} solar", ha="right", va="center")

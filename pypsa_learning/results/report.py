@@ -80,7 +80,8 @@ class Report:
     def _price_doubt(self) -> str:
         if not self.price_error:
             return ""
-        return f"{percent(self.price_error)}, so single prices may be off by {percent(50 * self.price_error)}"
+        worst = percent(50 * self.price_error)
+        return f"{percent(self.price_error)}, so single prices may be off by {worst}"
 
     def _shrinkage(self) -> str:
         if not (self.variables and self.presolved_variables):
