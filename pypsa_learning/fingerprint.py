@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from scipy import sparse
 
 # A `start` and a time limit matter only to a result that fell short, so they are saved beside it.
-_IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs"}
+_IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs", "exact_prices"}
 # The names of solver options are in lower case and without underscores.
 THREAD_OPTIONS = ("threads", "lp/threads", "parallel/maxnthreads", "mskiparnumthreads")
 TIME_OPTIONS = ("timelimit", "limits/time", "maxtime", "sec", "seconds", "tmlim")

@@ -141,11 +141,6 @@ class Checkpoint:
         self._notes: Notes | None = None
         self._pools_fixed = True
 
-    @property
-    def was_careful(self) -> bool:
-        """Whether the saved search had the careful presolve."""
-        return self._notes is not None and self._notes.careful
-
     def open(self, *inputs: object) -> None:
         """Read the saved search, if it was one on these inputs."""
         self._inputs = fingerprint(*inputs)
@@ -218,8 +213,10 @@ def _settings(search: Search) -> str | None:
     """None if an argument cannot be read, as a solver's `env`, which may hold options."""
     choice = search.choice
     solver = deciding_solver(choice.name, choice.options | choice.arguments)
+    # An outlook's content is in the program, as its credit.
+    options = search.task.options.model_copy(update={"outlook": None})
     try:
-        return fingerprint(deciding_options(search.task.options), solver)
+        return fingerprint(deciding_options(options), solver)
     except TypeError:
         return None
 

@@ -14,7 +14,7 @@ import pytest
 import saved_work
 from networks import one_year, residual_load, solar_cost
 
-from pypsa_learning import LearningError
+from pypsa_learning import LearningError, examples
 from pypsa_learning.methods.proof import tree
 from pypsa_learning.methods.warm_start import WarmStart, read_archive
 from pypsa_learning.runtime import checkpoint
@@ -180,6 +180,17 @@ def test_a_checkpoint_of_other_inputs_is_set_aside(n, tmp_path, caplog):
     assert solve(n, **GLOBAL, checkpoint=tmp_path / "run").objective == pytest.approx(optimum())
     assert "from other inputs" in caplog.text
     assert (tmp_path / "run.other").read_bytes() == saved
+
+
+def test_a_search_that_an_outlook_steered_proves_nothing_of_the_true_cost(tmp_path, caplog):
+    n, path = examples.village(), tmp_path / "run"
+    n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+    outlook = n.copy()
+    outlook.optimize(multi_investment_periods=True)
+    n.optimize.create_model(n.snapshots[:2], multi_investment_periods=True)
+    for given in ({"outlook": outlook}, {"outlook": None}):
+        n.optimize.solve_model(learning=GLOBAL | {"checkpoint": path} | given)
+    assert caplog.text.count("from other inputs") == 1
 
 
 class MakesAFolder:

@@ -67,6 +67,23 @@ def test_a_plan_is_priced_on_output_and_lagged_curves(tmp_path):
     assert dataset["solves"].equals(sweep(n, cases, workers=1, folder=tmp_path)["solves"])
 
 
+def test_regret_counts_mark_ups_and_keeps_to_growth_limits():
+    pace = {"solar.learning_rate": 0.3, "solar.growth_start": 10}
+    cases = [
+        {"solar.learning_rate": 0.3},
+        pace | {"solar.growth_rate": 0.2},
+        pace | {"solar.growth_costs": {0.2: 0.5}},
+    ]
+    n = one_year()
+    n.learning.year = 2030
+    dataset = sweep(n, cases, workers=1, regret=True)
+    np.testing.assert_allclose(dataset["new_capacity"].squeeze(), [24, 12, 12])
+    np.testing.assert_allclose(dataset["growth_cost"], 0, atol=1e-6)
+    # The first plan builds 12 beyond the limit, each at half of the input cost of 12.
+    expected = [0, np.nan, cost(24, 0.3) + 72 - cost(12, 0.3)]
+    np.testing.assert_allclose(dataset["regret"].sel(plan=0), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("solve_fails", [False, True])
 def test_a_case_with_a_costlier_plan_than_another_gets_that_one(monkeypatch, solve_fails):
     solve_all = Schedule.solve_all

@@ -223,6 +223,24 @@ def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, so
     assert "cannot be known" in caplog.text
 
 
+def test_an_outlook_counts_by_its_content(tmp_path, solves):
+    n, outlook, path = saved_study(), saved_study(), tmp_path / "outlook.nc"
+
+    def solved_so_far(given):
+        sweep(n, [CASE], folder=tmp_path / "cases", workers=1, learning={"outlook": given})
+        return len(solves)
+
+    outlook.optimize(multi_investment_periods=True)
+    outlook.export_to_netcdf(path)
+    assert [solved_so_far(given) for given in (None, path, outlook)] == [1, 2, 2]
+    outlook.c.loads.dynamic["p_set"] *= 2
+    outlook.optimize(multi_investment_periods=True)
+    outlook.export_to_netcdf(path)
+    assert solved_so_far(path) == 3
+    with pytest.raises(LearningError, match="steers away"):
+        sweep(n, [CASE], regret=True, learning={"outlook": outlook})
+
+
 def test_a_case_that_fell_short_is_tried_with_more_time_or_a_new_start(tmp_path, solves):
     n, start = one_year(), edited("Generator", p_nom_opt=5.0)
     solves.report |= {"condition": "time_limit", "gap": 0.3}

@@ -8,10 +8,13 @@ from __future__ import annotations
 import logging
 
 import numpy as np
+from pypsa import Network
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.results.growth import mark_ups
 from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.table import new_capacity, planned_state, results_table
 from pypsa_learning.studies.sweep import plans
@@ -111,7 +114,8 @@ class _CostTable:
         state = planned_state(self._n, membership, self._snapshots)
         bought = new_capacity(self._n, membership.purchases)
         replaced = float(membership.purchases["replaced"].to_numpy() @ bought)
-        return membership.cost_model.cost(state) - replaced, _fits(membership, bought, state)
+        change = membership.cost_model.cost(state) - replaced + mark_ups(self._n, membership).sum()
+        return change, _fits(membership, bought, state) and _keeps_pace(self._n, membership)
 
     def _comparable(self, plan: int, case: int) -> bool:
         one, other = self._records[plan], self._records[case]
@@ -134,6 +138,19 @@ def _fits(membership: Membership, bought: Array, state: Array) -> bool:
         if curve.technology.packages:
             edges = np.cumsum([0, *curve.technology.packages])
             if np.abs(own[:, None] - edges).min(axis=1).max() > 10 * SAME_CAPACITY * edges[-1]:
+                return False
+    return True
+
+
+def _keeps_pace(n: Network, membership: Membership) -> bool:
+    """Whether the plan that a network holds keeps to each `growth_rate`."""
+    for growth in membership.growth:
+        if growth.technology.growth_rate is not None:
+            capacity = planned_capacity(n, growth.members)
+            rows, room = growth.rows(growth.technology.growth_rate)
+            tolerance = SAME_CAPACITY * (abs(rows) @ capacity + capacity.max())
+            # A row of fixed capacity alone is no limit.
+            if (rows @ capacity > room + tolerance)[np.diff(rows.indptr) > 0].any():
                 return False
     return True
 

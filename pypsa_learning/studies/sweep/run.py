@@ -15,6 +15,7 @@ from pypsa import Network
 from pypsa_learning.compat.networks import copy_without_model
 from pypsa_learning.compat.pypsa_api import with_objective_constant
 from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.results import storage
 from pypsa_learning.results.replay import stored_membership
@@ -112,11 +113,14 @@ def sweep(
     if learning.start is not None:
         # Only its capacities: a solved network may hold a solver, which cannot go to a worker.
         arguments = with_options(arguments, start=learning.start)
+    if learning.outlook is not None:
+        arguments = with_options(arguments, outlook=read_outlook(learning.outlook))
     network = pickle.dumps(copy_without_model(n))
     job = Job(network, arguments, LibraryOptions(), _use_output(n, listed))
     store = None if folder is None else CaseStore(folder, Study(n, job, listed), listed)
     pool, arguments = _workers(workers, client, len(listed), arguments)
-    job = replace(job, arguments=arguments)
+    # A sweep keeps no prices, so they are not worth an LP.
+    job = replace(job, arguments=with_options(arguments, exact_prices=False))
     with at_work(pool):
         sharing = Sharing(len(listed), pool.count, share)
         schedule = Schedule(job, listed, pool, store, sharing, keep_plans=regret)
@@ -131,6 +135,11 @@ def _check(learning: Options, workers: int | None, client: Any, cases_with_regre
     if learning.checkpoint:
         problems.append(
             "A checkpoint is for one solve. A sweep resumes from its `folder`: use that."
+        )
+    if cases_with_regret and learning.outlook is not None:
+        problems.append(
+            "regret compares plans by their cost, and an `outlook` steers away from the least "
+            "cost. Leave one of them out."
         )
     if workers is not None and (workers < 1 or client is not None):
         problems.append("workers must be 1 or more, and is for local processes, not for a client.")
