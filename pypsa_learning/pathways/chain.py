@@ -8,14 +8,16 @@ from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
 from pypsa_learning.errors import LearningError
+from pypsa_learning.members.history import History
 from pypsa_learning.parameters.fields import Count
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results import storage
 from pypsa_learning.results.earlier_plans import stored_members
 from pypsa_learning.results.freshness import current_solution
+from pypsa_learning.results.history_after import history_after
 from pypsa_learning.results.record import Record
 from pypsa_learning.results.recording import handed_on
-from pypsa_learning.results.replay import check_technologies, opening_history
+from pypsa_learning.results.replay import check_technologies, continued_membership, opening_history
 
 
 def continue_from(n: Network, previous: Network, year: int | None) -> None:
@@ -49,7 +51,7 @@ def _record_after(previous: Network) -> Record:
         # With nothing to build, a network is solved as plain PyPSA, and hands on what it got.
         has_curves = storage.load(previous).technologies and previous.is_solved
         if has_curves and _has_nothing_to_learn(previous):
-            return handed_on(previous, opening_history(previous))
+            return handed_on(previous, _passed_through(previous))
         raise LearningError(
             "The previous network has no learning results. Solve it with its technologies first."
         )
@@ -57,6 +59,14 @@ def _record_after(previous: Network) -> Record:
         # Formats 1 and 2 left the members to be read from the network.
         return handed_on(previous, solution.handed_on.history)
     return solution.handed_on
+
+
+def _passed_through(n: Network) -> History:
+    """Fixed members still arrive, and still produce."""
+    if stored_members(n).empty:
+        history = opening_history(n)
+        return history.model_copy(update={"pace": {name: {} for name in history.pace}})
+    return history_after(n, continued_membership(n), n.snapshots)
 
 
 def _has_nothing_to_learn(n: Network) -> bool:

@@ -31,7 +31,7 @@ def first():
     plants |= {"wind": NEW | {"carrier": "wind", "p_nom_min": 3, "p_max_pu": 0}}
     n = network({name: {"build_year": 2030} | plant for name, plant in plants.items()})
     n.learning.add("solar", learning_rate=0.2, initial_experience=50, learns_from={"wind": 1})
-    n.learning.add("wind", learning_rate=0.1, initial_experience=7)
+    n.learning.add("wind", learning_rate=0.1, initial_experience=7, growth_rate=1)
     n.optimize(**QUICK)
     return n
 
@@ -87,6 +87,15 @@ def test_a_technology_without_members_waits_and_still_teaches(first):
         ["wind", "global", 2030, "", "", "initial", 7],
         ["wind", "global", 2030, "Generator", "wind", "inherited", pytest.approx(3)],
     ]
+
+
+def test_a_network_with_nothing_to_build_still_adds_its_fixed_capacity(first):
+    second = network({"park": {"p_nom": 120, "p_max_pu": 1, "marginal_cost": 1}})
+    second.learning.continue_from(first, year=2040)
+    second.optimize()
+    third = network({"pv": NEW | {"build_year": 2050}, "park": {"p_nom": 120}})
+    third.learning.continue_from(second)
+    assert stored_membership(third).curves[0].initial == pytest.approx(150 + 120)
 
 
 def test_what_is_handed_on_is_what_was_solved_however_the_network_is_edited(first):
