@@ -33,6 +33,8 @@ class Learner:
         self.unbuilt = self.initial + (existing - existing[0]) * (not self.is_output)
         path = t.get("rest_of_world", {0: 0.0})
         dates = [*system.years, system.years[-1] + system.last_span]
+        if system.single_year is not None:
+            dates[system.single_year + 1] = dates[system.single_year] + 1
         self.world = t.get("spillover", 1) * np.interp(dates, list(path), list(path.values()))
 
     def period_of(self, asset):
@@ -59,7 +61,7 @@ class Learner:
                 share = self.coupling(asset) * self.t["overnight_cost"] / first.overnight_cost
             basis = asset if self.t.get("vintage_costs") == "keep" else first
             upkeep = self.t.get("fom_share", 0) * asset.fom
-            weight = np.dot(self.system.weights, [asset.is_active(y) for y in self.system.years])
+            weight = self.system.weight_of(asset)
             shed, paid = share * asset.cost + upkeep, share * basis.cost + upkeep
             yield asset, period, weight * shed, weight * paid
 
@@ -123,6 +125,10 @@ class LearningCost:
         spread = sizes * (k.t.get("package_price") != "first_unit")
         prices = map(k.curves[p].mean, start + edges, spread + growth)
         return np.average(list(prices), weights=sizes)
+
+    def experience(self, k, p, levels):
+        """E at the end of a period."""
+        return sum(self._spans(k, levels)[p])
 
     def _spans(self, k, levels):
         """For each period, E at its start and how much the model adds within it."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from crosscheck.systems import HOURS, ISLAND
+from crosscheck.systems import ISLAND
 
 BALANCE = "Bus-nodal_balance"
 
@@ -75,38 +75,46 @@ class PlainModel:
             np.where(m.sense == ">", np.inf, m.b / self._row_units),
         )
         self._balances = _positions(model.constraints[BALANCE].labels, m.clabels)
-        self.program = _bounds_from_rows(program, np.hstack(list(self._balances.values())))
+        self.balance_rows = np.hstack(list(self._balances.values()))
+        self.program = _bounds_from_rows(program, self.balance_rows)
+        self.open_periods = range(len(system.years))
 
     def columns(self, variable, name):
         """One column, or one for each snapshot with -1 where the asset is not active."""
         return self._columns[variable][name]
 
+    def capacity_column(self, asset):
+        return self.columns(f"{asset.component}-{asset.nominal}", asset.name)[0]
+
+    def entries(self):
+        """Each variable and asset that has any column, with its `columns`."""
+        for variable, by_name in self._columns.items():
+            yield from ((variable, name, at) for name, at in by_name.items() if (at >= 0).any())
+
     def describe(self, x, least=1e-7):
         """The entries of a plan or a move that are not about 0, in units of the load."""
         return "; ".join(
             f"{name} {variable.split('-')[1]} {np.where(columns >= 0, x[columns], 0).round(5)}"
-            for variable, by_name in self._columns.items()
-            for name, columns in by_name.items()
+            for variable, name, columns in self.entries()
             if (abs(x[columns[columns >= 0]]) > least).any()
         )
 
     def plan_in(self, n):
         """The plan as a user reads it from a solved network."""
         x = np.zeros(len(self.units))
-        for variable, by_name in self._columns.items():
-            for name, columns in by_name.items():
-                values = np.atleast_1d(_result(n, *variable.split("-"), name))
-                x[columns[columns >= 0]] = values[columns >= 0]
+        for variable, name, columns in self.entries():
+            values = np.atleast_1d(result_in(n, *variable.split("-"), name))
+            x[columns[columns >= 0]] = values[columns >= 0]
         return x / self.units
 
     def prices_in(self, n):
         """The nodal prices as duals of the balance rows, where a period has any weight."""
-        weights = np.repeat(self.system.weights, 2) * HOURS / 2
+        weights = np.repeat(self.system.weights, 2) * self.system.hours
         duals = {}
         for bus, rows in self._balances.items():
             prices = n.c.buses.dynamic["marginal_price"].get(bus, 0.0 * weights)
             for row, price, weight in zip(rows, prices, weights, strict=True):
-                if weight:
+                if weight and row >= 0:
                     duals[row] = price * weight * self._row_units[row] / self.money
         return duals
 
@@ -126,11 +134,15 @@ def _labels_of(model, name):
 def _positions(labels, order):
     position = np.full(max(order) + 2, -1)
     position[order] = np.arange(len(order))
-    by_name = labels.transpose("name", ...).to_numpy().reshape(labels.sizes["name"], -1)
+    by_name = (
+        labels.transpose("name", ...)
+        .to_numpy()
+        .reshape(labels.sizes["name"], -1 if labels.size else 0)
+    )
     return dict(zip(labels.indexes["name"], position[by_name], strict=True))
 
 
-def _result(n, component, attribute, name):
+def result_in(n, component, attribute, name):
     static, dynamic = n.c[component].static, n.c[component].dynamic
     if attribute == "n_mod":
         return static.at[name, "p_nom_opt"] / static.at[name, "p_nom_mod"]

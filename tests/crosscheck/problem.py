@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crosscheck.cost import LearningCost
-from crosscheck.systems import HOURS
+from crosscheck.growth import with_growth
 
 STEP = 1e-6
 
@@ -23,6 +23,7 @@ class Problem:
     """Costs are totals, with the existing capacity's, in the plain model's unit of money."""
 
     def __init__(self, plain, technologies):
+        plain = with_growth(plain, technologies)
         self.plain, self.learning = plain, LearningCost(plain.system, technologies)
         self.existing = np.zeros(len(plain.units))
         self.terms = {k: self._terms(k) for k in self.learning.learners}
@@ -99,7 +100,7 @@ class Problem:
         plain = self.plain
         terms = Terms(*np.zeros((3, len(k.periods), len(plain.units))))
         for asset, p, shed, paid in k.purchases():
-            (column,) = plain.columns(f"{asset.component}-{asset.nominal}", asset.name)
+            column = plain.capacity_column(asset)
             unit = plain.units[column]
             self.existing[column] = asset.existing / unit
             terms.shed[p, column] = shed * unit / plain.money
@@ -111,6 +112,6 @@ class Problem:
                 plain.columns(f"{asset.component}-{flow}", asset.name)
             ):
                 if column >= 0:
-                    energy = plain.units[column] * HOURS / 2
+                    energy = plain.units[column] * plain.system.hours[snapshot]
                     terms.driver[snapshot // 2, column] = k.coupling(asset) * energy
         return terms

@@ -1,15 +1,18 @@
-"""Solve a study with pypsa_learning, through its public calls."""
+"""Solve with pypsa_learning, through its public calls."""
 
-import importlib
 import pickle
-from contextlib import ExitStack
+import re
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
-import pypsa_learning  # noqa: F401
+from built_models import BUILDER, reusing_models
+
+import pypsa_learning
 from crosscheck.studies import OTHER_SOLVERS
 from crosscheck.systems import Dice
+from pypsa_learning.model.call import original
 
 # The set "highs-default" of PyPSA-Eur's configuration.
 PYPSA_EUR = {
@@ -32,6 +35,8 @@ SOLVER_OPTIONS = {
     "gurobi": {"threads": 1, "OutputFlag": 0},
     "cplex": {"threads": 1},
 }
+# The parts of PyPSA's model that no sequence has, and that take time even when they are empty.
+UNUSED = "ramp|maintenance|committab|status|start_up|shut_down|fixed_op|fixed_nom|_limit|angle"
 
 
 def solve(study, plain, time_limit=None, rebuild=False):
@@ -61,8 +66,7 @@ def _optimize(study, plain, options, rebuild):
             _reuse_model(n, patches)
         if study.path == "interior":
             patches.enter_context(mock.patch("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0))
-        for name, parameters in _sources_first(study.stated):
-            n.learning.add(name, **parameters, overwrite=True)
+        add_technologies(n, study.stated)
         _, condition = n.optimize(
             multi_investment_periods=True,
             learning=options,
@@ -70,6 +74,15 @@ def _optimize(study, plain, options, rebuild):
             solver_options=SOLVER_OPTIONS[study.path],
         )
     return n, condition
+
+
+def add_technologies(n, technologies):
+    for name, parameters in _sources_first(technologies):
+        n.learning.add(name, **parameters, overwrite=True)
+
+
+def sweep(n, cases, folder, arguments):
+    return pypsa_learning.sweep(n, cases, folder=folder, workers=1, **arguments)
 
 
 def _sources_first(technologies):
@@ -82,10 +95,22 @@ def _sources_first(technologies):
 
 def _reuse_model(n, patches):
     """Have PyPSA hand out the model that it has built of this network, and not build it again."""
-    builder, model = importlib.import_module("pypsa.optimization.optimize"), n.model
-    steps = {name: _skip for name in vars(builder) if name.startswith("define_")}
-    patches.enter_context(mock.patch.multiple(builder, Model=lambda **_: model, **steps))
+    model = n.model
+    steps = {name: _skip for name in vars(BUILDER) if name.startswith("define_")}
+    patches.enter_context(mock.patch.multiple(BUILDER, Model=lambda **_: model, **steps))
     patches.enter_context(mock.patch.object(n, "consistency_check", _skip))
+
+
+@contextmanager
+def models_reused():
+    """PyPSA's inputs are read at the moment of building, so a wrong one gets its wrong model."""
+    idle = {name: _skip for name in vars(BUILDER) if re.match(f"define_.*({UNUSED})", name)}
+    with (
+        mock.patch.dict(original, create_model=reusing_models(original["create_model"])),
+        mock.patch.multiple(BUILDER, **idle),
+        mock.patch("pypsa.Network.consistency_check", _skip),
+    ):
+        yield
 
 
 def _skip(*args, **kwargs):

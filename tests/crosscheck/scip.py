@@ -21,13 +21,13 @@ class Answer:
     nodes: int
 
 
-def solve(problem, unit, enough, nodes):
+def solve(problem, unit, enough, nodes, gap=1e-5):
     """Search until the bound reaches `enough` and the plan is good. `unit` is about the cost."""
     model = Model()
     model.hideOutput()
     model.setHeuristics(SCIP_PARAMSETTING.FAST)
     model.setParams(
-        {"limits/totalnodes": nodes, "limits/gap": 1e-5, "limits/dual": max(enough / unit, -1e9)}
+        {"limits/totalnodes": nodes, "limits/gap": gap, "limits/dual": max(enough / unit, -1e9)}
     )
     model.setParams({"nlp/disable": True, "separating/maxroundsroot": 20})
     x = _add_program(model, problem)

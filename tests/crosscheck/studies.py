@@ -47,15 +47,37 @@ class Study:
 
 
 def random_study(seed, without=()):
-    """`without` names parameters of `FURTHER_SHAPES` to leave out; all else stays as drawn."""
+    """`without` names "growth" or any of `FURTHER_SHAPES` to leave out; all else stays as drawn."""
     system, dice = random_system(seed // STUDIES_PER_SYSTEM), Dice(2, seed)
+    technologies = random_technologies(seed, dice, system, without)
+    method, path = METHODS[seed % len(METHODS)], PATHS[seed % len(PATHS)]
+    head_start = Dice(5, seed).pick(*[None] * 17, "start", "start", "checkpoint")
+    return Study(seed, system, technologies, random_options(dice, method), path, head_start)
+
+
+def random_technologies(seed, dice, system, without=()):
     technologies = {name: t | _curve(dice, system, t) for name, t in _groups(dice, system).items()}
     for shape in _further_shapes(dice):
         if shape not in without:
             _add_shape(Dice(3, seed, FURTHER_SHAPES.index(shape)), system, technologies, shape)
-    method, path = METHODS[seed % len(METHODS)], PATHS[seed % len(PATHS)]
-    head_start = Dice(5, seed).pick(*[None] * 17, "start", "start", "checkpoint")
-    return Study(seed, system, technologies, _options(dice, method), path, head_start)
+    if "growth" not in without and (own := Dice(10, seed)).chance(0.25):
+        for position, t in enumerate(technologies.values()):
+            t |= _growth(own, system) if position == 0 or own.chance(0.4) else {}
+    return technologies
+
+
+def _growth(dice, system):
+    costs = dice.pick({0.0: 0.2}, {0.01: 0.1, 0.04: 0.5})
+    rate = {"growth_rate": dice.pick(0.05, 0.1)}
+    t = dice.pick(rate, {"growth_costs": costs}, rate | {"growth_costs": costs})
+    unit = system.power / 10
+    if dice.chance(0.3):
+        t, unit = t | {"growth_of": "capacity"}, system.power
+    if dice.chance(0.6):
+        t["growth_seed"] = dice.pick(0.05, 0.3) * unit
+    if dice.chance(0.7):
+        t["growth_start"] = dice.pick(0.3, 0.6) * unit
+    return t | dice.pick({}, {}, {"growth_by": "country"})
 
 
 def _respelt(t):
@@ -66,7 +88,7 @@ def _respelt(t):
     return t
 
 
-def _options(dice, method):
+def random_options(dice, method):
     options = {"method": method, "gap": dice.pick(1e-2, 1e-2, 1e-3)}
     if method == "global":
         options["gap"] = dice.pick(1e-2, 1e-3, 1e-3, 1e-4)

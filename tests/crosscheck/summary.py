@@ -5,10 +5,14 @@ from collections import Counter, defaultdict
 from crosscheck.studies import STUDIES_PER_SYSTEM
 
 
-def summary(verdicts):
+def summary(verdicts, are_sequences):
     systems = {verdict["seed"] // STUDIES_PER_SYSTEM for verdict in verdicts}
-    lines = [f"{len(verdicts)} studies on {len(systems)} networks"]
-    for key in ("method", "path", "condition", "bound"):
+    kind = "sequences" if are_sequences else "studies"
+    lines = [f"{len(verdicts)} {kind} on {len(systems)} networks"]
+    if are_sequences:
+        checked, sure = (sum(v["figures"][k] for v in verdicts) for k in ("checked", "confirmed"))
+        lines.append(f"{checked} results, {sure} of them against an optimum known within 0.1%")
+    for key in () if are_sequences else ("method", "path", "condition", "bound"):
         lines.append(f"{key}: {_counts(verdict[key] for verdict in verdicts)}")
     lines.append(f"features: {_counts(name for v in verdicts for name in v['features'])}")
     for who in ("product", "judge"):

@@ -81,26 +81,41 @@ class System:
     assets: list = field(default_factory=list)
     components: list = field(default_factory=list)
     features: set = field(default_factory=set)
+    first_span: int = 0
+    """The `years` weighting of the first period."""
+    single_year: int | None = None
+    """The period that a network without periods stands for, which then lasts one year."""
+    hours: list = field(default_factory=list)
+    """The weight of each snapshot."""
 
     def add(self, component, name, **attributes):
         self.components.append((component, name, attributes))
 
-    def network(self):
-        n = pypsa.Network()
-        n.set_snapshots(pd.MultiIndex.from_product([self.years, [0, 1]]))
-        n.snapshot_weightings[["objective", "generators"]] = HOURS / 2
-        n.snapshot_weightings["stores"] = 3.0
-        spans = [*np.diff(self.years), self.last_span]
-        n.investment_period_weightings = pd.DataFrame(
-            {"objective": self.weights, "years": spans}, n.periods, dtype=float
+    def weight_of(self, asset):
+        return np.dot(self.weights, [asset.is_active(year) for year in self.years])
+
+    def network(self, periods=None, is_flat=False):
+        """Of some periods, or of one as a network without periods."""
+        n, periods = pypsa.Network(), list(periods or range(len(self.years)))
+        years, snapshots = (
+            np.take(self.years, periods),
+            [2 * p + h for p in periods for h in (0, 1)],
         )
+        n.set_snapshots([0, 1] if is_flat else pd.MultiIndex.from_product([years, [0, 1]]))
+        for column in ("objective", "generators"):
+            n.snapshot_weightings[column] = np.take(self.hours, snapshots)
+        n.snapshot_weightings["stores"] = 3.0
+        if not is_flat:
+            table = {"objective": self.weights, "years": [*np.diff(self.years), self.last_span]}
+            weightings = pd.DataFrame(table, dtype=float).iloc[periods]
+            n.investment_period_weightings = weightings.set_axis(n.periods)
         for component, name, attributes in self.components:
-            series = {
-                key: pd.Series(np.resize(value, len(n.snapshots)), n.snapshots)
-                for key, value in attributes.items()
-                if isinstance(value, tuple)
-            }
-            n.add(component, name, **attributes | series)
+            stated = {}
+            for key, value in attributes.items():
+                if isinstance(value, tuple):
+                    value = pd.Series(np.resize(value, len(self.hours))[snapshots], n.snapshots)
+                stated[key.removesuffix("_per_period") if is_flat else key] = value
+            n.add(component, name, **stated)
         return n
 
 
@@ -111,6 +126,8 @@ def random_system(seed):
     power, money = (10.0 ** dice.pick(-4, -2, 0, 0, 2, 3, 5) for _ in range(2))
     system = System(years, _weights(dice, shape, len(years)), dice.pick(5, 10), power, money)
     system.features.add(f"{shape} weights")
+    system.first_span = [*np.diff(years).tolist(), system.last_span][0]
+    system.hours = [HOURS / 2] * 2 * len(years)
     system.has_overnight_costs = Dice(4, seed).chance(0.15) and _has_cost_parts()
     sites = [("A", "pv")]
     sites += dice.pick(
@@ -134,6 +151,13 @@ def random_system(seed):
         _add_shedding(system, dice)
     if dice.chance(0.4):
         _add_noise(system, dice)
+    if (odd := Dice(9, seed)).chance(0.3):
+        _add_idle_parts(system, odd)
+    if odd.chance(0.15):
+        # Still a whole year, over which PyPSA annuitises.
+        snapshot = odd.pick(*range(len(system.hours)))
+        system.hours[snapshot], system.hours[snapshot ^ 1] = 0.0, float(HOURS)
+        system.features.add("a snapshot of weight zero")
     return system
 
 
@@ -214,7 +238,7 @@ def _add_site(system, dice, place, carrier):
         if not module and dice.chance(0.08):
             asset.existing = 0.2 * power
             system.features.add("existing capacity")
-        weight = np.dot(system.weights, [asset.is_active(y) for y in system.years])
+        weight = system.weight_of(asset)
         # Free experience without a limit would leave the least cost unattained.
         limits = {"max": most if weight * asset.cost else min(most, 2 * power), "mod": module}
         _add_asset(system, asset, operation, limits | {"min": asset.existing, "extendable": True})
@@ -288,6 +312,29 @@ def _add_shedding(system, dice):
         if bus != ISLAND:
             system.add("Generator", f"{bus} shedding", bus=bus, **plant)
     system.features.add("load shedding")
+
+
+def _add_idle_parts(system, dice):
+    """What takes no part in a plan: inactive assets, some alone of their kind, and empty ones."""
+    power, first = system.power, system.years[0]
+    new = {"capital_cost": 1e3 * system.money, "active": False}
+    plant = {"bus": "A", "carrier": "pv", "p_nom_extendable": True}
+    parts = [
+        ("Generator", f"A idle pv-{first}", plant | new | {"build_year": first, "p_nom": power}),
+        ("Generator", "closed", {"bus": "A", "p_nom": power, "build_year": 1980, "lifetime": 20}),
+        ("Generator", "nothing", {"bus": "A", "p_nom": 0.0}),
+        ("Generator", "no room", {"bus": "A", "p_nom_extendable": True, "p_nom_max": 0.0}),
+        ("Store", "idle store", new | {"bus": "A", "e_nom_extendable": True}),
+        ("StorageUnit", "idle unit", {"bus": "A", "p_nom": power, "active": False}),
+        ("Link", "idle link", new | {"bus0": "A", "bus1": "empty", "p_nom_extendable": True}),
+        ("Line", "idle line", new | {"bus0": "A", "bus1": "empty", "x": 0.1, "s_nom": power}),
+        ("Load", "idle load", {"bus": "A", "p_set": (power, power), "active": False}),
+    ]
+    system.add("Bus", "empty", country="A", carrier="AC")
+    for component, name, attributes in parts:
+        if dice.chance(0.35):
+            system.add(component, name, **attributes)
+    system.features.add("inactive and empty parts")
 
 
 def _add_noise(system, dice):
