@@ -42,7 +42,8 @@ def solver_choice(
     given = {**solver_options, **others}
     arguments = {k: v for k, v in given.items() if k in SOLVE_ARGUMENTS and v is not None}
     options = {key: value for key, value in given.items() if key not in SOLVE_ARGUMENTS}
-    limits = named(options, [names_for(name).seconds])
+    names = names_for(name)
+    limits = named(options, [names.seconds, *names.other_seconds.split()])
     raise_problems(
         [*_solver_problems(name, arguments), *_argument_problems(arguments), *_not_seconds(limits)]
     )
@@ -54,6 +55,8 @@ def solver_choice(
     loud = bool(options.pop("log_to_console", log_to_console))
     options = _applicable(name, {k: v for k, v in options.items() if k not in limits})
     options = overridden(_log_options(name, loud, options, arguments), options)
+    # A switch among the solver's own options wins.
+    loud = any(named(options, [names.console]).values()) if names.console else loud
     choice = SolverChoice(name, options, arguments | {"log_to_console": loud})
     return choice, min(map(float, limits.values()), default=math.inf)
 
@@ -140,9 +143,7 @@ def _log_options(
         log = {"log_file": str(arguments["log_fn"])} if "log_fn" in arguments else {}
         wanted = loud or bool(log) or "log_file" in options
         return {"log_to_console": loud, "output_flag": wanted} | log
-    if name == "gurobi":
-        return {"LogToConsole": int(loud)}
-    # SCIP's file gets only what its console gets.
-    if name == "scip" and not loud and "log_fn" not in arguments:
-        return {"display/verblevel": 0}
-    return {}
+    names = names_for(name)
+    if names.console:
+        return {names.console: int(loud)}
+    return {} if loud or "log_fn" in arguments else dict(names.silence)

@@ -19,7 +19,8 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.live_model import LiveModel, Parameters
+from pypsa_learning.solvers.live_model import LiveModel
+from pypsa_learning.solvers.native_model import Parameters
 from pypsa_learning.solvers.rows import Rows
 
 # By CPLEX's names for its solution statuses. Any other is "unknown". In those of a MILP that was
@@ -55,7 +56,7 @@ _ROWS_AT_ONCE = 50_000
 def open_model(choice: SolverChoice) -> Iterator[LiveCplex]:
     """The model ends with the block, and with it its environment."""
     with ExitStack() as stack:
-        streams: list[TextIO] = [sys.stdout] if choice.arguments.get("log_to_console") else []
+        streams: list[TextIO] = [sys.stdout] if choice.is_loud else []
         if "log_fn" in choice.arguments:
             streams.append(stack.enter_context(Path(choice.arguments["log_fn"]).open("w")))
         model = LiveCplex(stack.enter_context(cplex.Cplex()), _Log(streams) if streams else None)
@@ -116,9 +117,8 @@ class LiveCplex(LiveModel):
         for channel in ("results", "log", "warning", "error"):
             getattr(model, f"set_{channel}_stream")(log)
 
-    def parameter(self, name: str) -> tuple[Any, Any]:
-        parameter = self._parameter(name)
-        return parameter.get(), parameter.default()
+    def parameter(self, name: str) -> Any:
+        return self._parameter(name).get()
 
     def set_parameter(self, name: str, value: Any) -> None:
         self._parameter(name).set(value)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.program import Program
 
 # A reduced cost below this share of its terms, or of 1 in the scaled program, is a rounded 0.
@@ -52,6 +53,22 @@ def dual_terms(program: Program, primal: Array, duals: Array) -> DualTerms:
     if program.hessian is not None:
         by_column -= primal * (program.hessian @ primal) / 2
     return DualTerms(duals, reduced, duals * np.where(duals != 0, side, 0), by_column)
+
+
+def are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
+    """Whether variables between their bounds have next to no reduced cost."""
+    distance = np.abs([primal - program.lower, program.upper - primal]).min(axis=0)
+    distance = np.where(np.isinf(distance), np.abs(primal), distance)
+    misfit = np.abs(program.reduced_costs(primal, duals)) @ distance
+    return bool(misfit <= 0.01 * (np.abs(program.cost) @ np.abs(primal) + 1))
+
+
+def require_prices(solver: str, program: Program, primal: Array, duals: Array) -> None:
+    if not are_prices_of(program, primal, duals):
+        raise LearningError(
+            f"The solver {solver!r} returned duals that do not fit its solution, so prices would "
+            "be wrong. Turn off its presolve in solver_options, or use 'highs'."
+        )
 
 
 def proves_infeasible(program: Program, ray: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,7 +15,8 @@ from gurobipy import GRB
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.live_model import LiveModel, Parameters, Settings
+from pypsa_learning.solvers.live_model import LiveModel
+from pypsa_learning.solvers.native_model import Parameters, Settings
 from pypsa_learning.solvers.rows import Rows
 
 # From "Optimization Status Codes" in Gurobi's reference manual. Any other code is "unknown".
@@ -48,6 +50,8 @@ _TYPES = np.array([GRB.CONTINUOUS, GRB.INTEGER, GRB.SEMICONT])
 def open_model(choice: SolverChoice) -> Iterator[LiveGurobi]:
     """In the user's environment, which stays open, or else in one that ends with the block."""
     with ExitStack() as stack:
+        if not choice.is_loud:
+            stack.enter_context(_no_python_log())
         env = choice.arguments.get("env")
         if env is None or isinstance(env, dict):
             env = stack.enter_context(gurobipy.Env(params=_console(choice) | (env or {})))
@@ -55,8 +59,22 @@ def open_model(choice: SolverChoice) -> Iterator[LiveGurobi]:
         log = {"LogFile": str(choice.arguments["log_fn"])} if "log_fn" in choice.arguments else {}
         # An environment's cutoff would be read against the scaled objective.
         no_targets = {"Cutoff": math.inf, "BestObjStop": -math.inf, "BestBdStop": math.inf}
-        model.accept(choice.options | log | no_targets)
+        model.accept(_console(choice) | choice.options | log | no_targets)
         yield model
+
+
+@contextmanager
+def _no_python_log() -> Iterator[None]:
+    """gurobipy hands every line to Python's logging too, whatever LogToConsole says."""
+
+    def is_a_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    logging.getLogger("gurobipy").addFilter(is_a_warning)
+    try:
+        yield
+    finally:
+        logging.getLogger("gurobipy").removeFilter(is_a_warning)
 
 
 def _console(choice: SolverChoice) -> dict[str, Any]:
@@ -102,9 +120,13 @@ class LiveGurobi(LiveModel):
             self._model.reset()
         super().configure(settings, seconds)
 
-    def parameter(self, name: str) -> tuple[Any, Any]:
-        info = self._model.getParamInfo(name)
-        return info[2], info[-1]
+    def parameter(self, name: str) -> Any:
+        return self._model.getParamInfo(name)[2]
+
+    def is_stated(self, name: str) -> bool:
+        """In the options, or in the user's environment."""
+        default = self._model.getParamInfo(name)[-1]
+        return super().is_stated(name) or self.users_value(name) != default
 
     def set_parameter(self, name: str, value: Any) -> None:
         self._model.setParam(name, value)

@@ -18,6 +18,7 @@ from pypsa_learning.formulation.program import Program
 from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.highs_model import (
     DUAL_SIMPLEX,
+    HIPO_TAKES_SQUARES,
     PRIMAL_SIMPLEX,
     LiveHighs,
     has_hipo,
@@ -61,7 +62,7 @@ class HighsSolver(Solver):
     def __init__(self, program: Program, user_options: Settings, large: bool = False) -> None:
         _check_options(user_options)
         self._live, self._stop = LiveHighs(), threading.Event()
-        self._twin = cache(lambda: HighsSolver(program, user_options))
+        self._twin = cache(lambda: HighsSolver(program, user_options, large))
         self._user_options = {k: v for k, v in user_options.items() if k not in _OURS_ALONE}
         self._threads = int(user_options.get("threads", 0))
         self._entries = program.matrix.nnz
@@ -72,9 +73,7 @@ class HighsSolver(Solver):
         densest = np.bincount(program.matrix.indices, minlength=1).max()
         self._long = densest > max(_LONG, program.rows / _LONG)
         self._defaults = {key: self._live.highs.getOptionValue(key)[1] for key in _RESET}
-        highs, stop = self._live.highs, self._stop
-        for event in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-            event.subscribe(lambda call: call.interrupt(stop.is_set()))
+        self._live.stop_on(self._stop)
         twice = self._large and self._threads != 1 and self._entries < MOST_ENTRIES_TO_SOLVE_TWICE
         slow = self._large and not self._has_hipo and self._chosen in ("choose", "ipm")
         self.features = Features(width=2 if twice else 1, advice=_SLOW_IPX if slow else None)
@@ -139,14 +138,15 @@ class HighsSolver(Solver):
 
     def _attempts(self, program: Program, request: Request, only_costs: bool) -> list[Settings]:
         users = self._user_options
-        if not program.is_linear:
+        if program.hessian is not None:
+            return self._quadratic_attempts(program, request)
+        if program.is_discrete:
             root = "hipo" if self._large and self._has_hipo else "choose"
             usual = {"mip_rel_gap": request.mip_gap, "mip_abs_gap": 0.0, "mip_lp_solver": root}
             # At HiGHS's own 1e-6, its presolve has cut off the optimum on a short segment.
             usual = usual | {"mip_feasibility_tolerance": 1e-6 if self._large else 1e-8} | users
-            if program.is_discrete:
-                tolerance = float(users.get(_DUAL[0], MILP_DUAL_TOLERANCE))
-                usual[_DUAL[0]] = min(tolerance, MILP_DUAL_TOLERANCE)
+            tolerance = float(users.get(_DUAL[0], MILP_DUAL_TOLERANCE))
+            usual[_DUAL[0]] = min(tolerance, MILP_DUAL_TOLERANCE)
             first = usual | _STRICT | {"mip_rel_gap": request.mip_gap} if request.strict else usual
             # Presolve has called badly scaled MILPs infeasible.
             return [first, usual | {"presolve": "off"}]
@@ -163,6 +163,21 @@ class HighsSolver(Solver):
             return [interior, *last_resorts]
         # HiPO stalls where a solution dwarfs its duals, as a seasonal store's level does.
         return [interior | {"user_bound_scale": -7, "user_objective_scale": 7}, interior, careful]
+
+    def _quadratic_attempts(self, program: Program, request: Request) -> list[Settings]:
+        """HiPO or the active set. A choice of an algorithm for LPs alone is no choice here."""
+        users, hipo = self._user_options, self._has_hipo and HIPO_TAKES_SQUARES
+        active_set, interior = users, users | {"solver": "hipo"}
+        if hipo and self._chosen in ("hipo", "ipm"):
+            attempts = [interior]
+        elif hipo and self._chosen != "qpasm":
+            # An active set that wanders this long cycles, and will do so every time.
+            limit = {"qp_iteration_limit": 10_000 + 2 * (program.rows + program.columns)}
+            attempts = [interior, limit | users] if self._interior else [limit | users, interior]
+        else:
+            attempts = [active_set]
+        strict = [attempts[0] | _STRICT] if request.strict else []
+        return [*strict, *attempts, attempts[0] | {"presolve": "off"}]
 
     def _simplex(self, program: Program, only_costs: bool) -> Settings:
         strategy = PRIMAL_SIMPLEX if only_costs else DUAL_SIMPLEX
@@ -201,6 +216,7 @@ _FOR_LONG_LPS = {"hipo_ordering": "amd", "hipo_factor": "uplooking"}
 _PLAIN_SIMPLEX: Settings = {"solver": "simplex", "presolve": "off"}
 # What one attempt may change, and the next must find as it was.
 _RESET = {*_STRICT, *_PLAIN_SIMPLEX, *_CONVERGENCE, *_DUAL} | {
+    "qp_iteration_limit",
     "run_crossover",
     "simplex_iteration_limit",
     "simplex_strategy",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,6 +18,8 @@ from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import Outcome
 
 PRIMAL_SIMPLEX, DUAL_SIMPLEX, _ROWWISE, _FEASIBLE = 4, 1, 2, 2
+# An older HiGHS may drop the quadratic costs if it is told which algorithm to use.
+HIPO_TAKES_SQUARES = (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) >= (1, 15)
 _CONDITIONS = {
     Status.kOptimal: "optimal",
     Status.kInfeasible: "infeasible",
@@ -43,6 +46,12 @@ class LiveHighs:
     def set(self, **options: Any) -> None:
         for key, value in options.items():
             self.highs.setOptionValue(key, value)
+
+    def stop_on(self, stop: threading.Event) -> None:
+        """Each algorithm has its own callback, and the active set has had one since HiGHS 1.16."""
+        for callback in self.highs.callbacks:
+            if callback.callback_type.name.endswith("Interrupt"):
+                callback.subscribe(lambda call: call.interrupt(stop.is_set()))
 
     def load(self, program: Program) -> bool:
         """Hold this program. Returns whether only its costs differ from the last one's."""

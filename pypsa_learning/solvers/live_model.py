@@ -2,97 +2,28 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from abc import abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.solvers.option_names import plain_name
+from pypsa_learning.solvers.native_model import QUADRATIC, SETS, SWITCHES, NativeModel
 from pypsa_learning.solvers.rows import Rows
 
-Settings = Mapping[str, Any]
 # Past this many, adding the rows anew is quicker than changing their entries one by one.
 MOST_CHANGED_ENTRIES = 10_000
 
 
-@dataclass(frozen=True)
-class Parameters:
-    """A solver's names and values for what a `Request` can ask."""
+class LiveModel(NativeModel):
+    """What a solver must offer to be kept alive."""
 
-    seconds: str
-    mip_gap: str
-    dual_tolerance: str
-    barrier_gap: str
-    loosest_barrier_gap: float
-    """Beyond this, the barrier may stop at a point that is not feasible."""
-    defaults: Settings
-    barrier: Settings
-    no_crossover: Settings
-    careful: Settings
-    """A vertex at the solver's standard tolerances, without reductions that blur a verdict."""
-    strict: Settings
+    takes = (QUADRATIC, SETS, SWITCHES)
 
-
-class LiveModel(ABC):
-    """What a solver must offer to be kept alive. The subclass owns the licence."""
-
-    name: ClassVar[str]
-    parameters: ClassVar[Parameters]
-    errors: ClassVar[tuple[type[Exception], ...]]
-
-    def __init__(self) -> None:
-        self._held: tuple[Program, Rows] | None = None
-        self._stated: set[str] = set()
-        self._users_values: dict[str, Any] = {}
-        self._settings: Settings = {}
-        self.has_found_a_plan = False
-
-    def accept(self, options: Settings) -> None:
-        """Set the user's options, with all that the solver refuses in one error."""
-        problems = []
-        refusals: tuple[type[Exception], ...] = (AttributeError, TypeError, ValueError)
-        refusals += self.errors
-        for key, value in options.items():
-            try:
-                self.set_parameter(key, value)
-            except refusals:
-                problems.append(
-                    f"solver_options: {self.name} does not accept {key}={value!r}. "
-                    "Correct or remove it."
-                )
-        raise_problems(problems)
-        self._stated = {plain_name(key) for key in options}
-
-    def users_value(self, name: str) -> Any:
-        """A parameter as the user's options and environment left it."""
-        return self._users_values.setdefault(name, self.parameter(name)[0])
-
-    def is_stated(self, name: str) -> bool:
-        return plain_name(name) in self._stated or self.users_value(name) != self.parameter(name)[1]
-
-    def configure(self, settings: Settings, seconds: float) -> None:
-        """Apply these settings in place of the last ones, over the user's."""
-        limit = self.parameters.seconds
-        wanted = {name: self.users_value(name) for name in (*self._settings, *settings, limit)}
-        wanted |= {**settings, limit: min(max(seconds, 0), wanted[limit])}
-        self._settings = settings
-        for name, value in wanted.items():
-            if self.parameter(name)[0] != value:
-                self.set_parameter(name, value)
-
-    def load(self, program: Program) -> None:
-        """Hold this program in place of the last."""
-        # After an error halfway, nothing is known to be held, and the next program starts afresh.
-        held, self._held = self._held, None
+    def replace(self, program: Program, rows: Rows, held: tuple[Program, Rows] | None) -> None:
         last, last_rows = held or (_EMPTY, Rows.of(_EMPTY))
-        rows = Rows.of(program)
         restructured = held is None or not _same_structure(program, last)
         if restructured:
             self.make_linear()
@@ -102,13 +33,6 @@ class LiveModel(ABC):
         self._update_rows(rows, last_rows, kept)
         if restructured and not program.is_linear:
             self.add_structure(program)
-        self._held = program, rows
-
-    def program_duals(self) -> Array | None:
-        """The duals by the rows of the program."""
-        assert self._held is not None
-        duals = self.duals()
-        return None if duals is None else np.bincount(self._held[1].origin, duals).astype(float)
 
     def _update_columns(self, program: Program, last: Program) -> None:
         shared = min(program.columns, last.columns)
@@ -130,13 +54,6 @@ class LiveModel(ABC):
             self.change_rows(at.tolist(), rows.sense[at].tolist(), rows.limit[at].tolist())
         if len(rows) > kept:
             self.add_rows(rows[kept:])
-
-    @abstractmethod
-    def parameter(self, name: str) -> tuple[Any, Any]:
-        """Its value now, and the solver's default."""
-
-    @abstractmethod
-    def set_parameter(self, name: str, value: Any) -> None: ...
 
     @abstractmethod
     def truncate(self, rows: int, columns: int) -> None:
@@ -168,31 +85,6 @@ class LiveModel(ABC):
     @abstractmethod
     def add_structure(self, program: Program) -> None:
         """Add the program's integrality, ordered sets and quadratic costs."""
-
-    @abstractmethod
-    def set_start(self, start: Array) -> None:
-        """A MILP's first plan, with NaN for what is unknown."""
-
-    @abstractmethod
-    def run(self) -> str:
-        """Solve, and return linopy's word for the status."""
-
-    @abstractmethod
-    def stop(self) -> None:
-        """Called from another thread than `run`."""
-
-    @abstractmethod
-    def primal(self) -> Array | None: ...
-
-    @abstractmethod
-    def duals(self) -> Array | None: ...
-
-    @abstractmethod
-    def mip_bound(self) -> float: ...
-
-    @abstractmethod
-    def condition_of(self, error: Exception) -> str:
-        """linopy's word for one of the solver's errors."""
 
 
 _NONE = np.empty(0)

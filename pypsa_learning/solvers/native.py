@@ -1,4 +1,4 @@
-"""Solve on a live model: the settings to try, what an ending is worth, and Ctrl-C."""
+"""Solve on a native model: the settings to try, what an ending is worth, and Ctrl-C."""
 
 from __future__ import annotations
 
@@ -19,16 +19,16 @@ from pypsa_learning.solvers.interface import (
     Solver,
 )
 from pypsa_learning.solvers.interruptible import run_interruptibly
-from pypsa_learning.solvers.live_model import LiveModel, Settings
+from pypsa_learning.solvers.native_model import NativeModel, Settings
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
 
 logger = logging.getLogger(__name__)
 
 
 class NativeSolver(Solver):
-    """Gurobi or CPLEX. All the solvers of a call share one model, and take turns on it."""
+    """All the solvers of a call share one model, and take turns on it."""
 
-    def __init__(self, model: LiveModel, program: Program) -> None:
+    def __init__(self, model: NativeModel, program: Program) -> None:
         self._model, self._stopped = model, False
         self._large = is_large(program.matrix.nnz)
 
@@ -73,7 +73,9 @@ class NativeSolver(Solver):
         model = self._model
         model.load(program)
         for settings in self._attempts(program, request):
-            model.configure(settings, deadline - time.perf_counter())
+            if (seconds := deadline - time.perf_counter()) <= 0:
+                return Outcome("time_limit")
+            model.configure(settings, seconds)
             if program.is_discrete:
                 unknown = np.full(program.columns, np.nan)
                 model.set_start(unknown if request.start is None else request.start)
@@ -89,16 +91,16 @@ class NativeSolver(Solver):
         defaults = dict(names.defaults)
         if program.is_discrete:
             defaults[names.mip_gap] = request.mip_gap
-        elif self._large:
-            defaults |= names.barrier
+        else:
+            defaults |= {**names.for_duals, **(names.barrier if self._large else {})}
         usual = {name: value for name, value in defaults.items() if not model.is_stated(name)}
         careful = usual | dict(names.careful)
-        if program.is_discrete:
+        if program.is_discrete and names.dual_tolerance:
             tolerance = min(model.users_value(names.dual_tolerance), MILP_DUAL_TOLERANCE)
             usual[names.dual_tolerance] = careful[names.dual_tolerance] = tolerance
         if request.strict:
             return [careful | dict(names.strict), careful]
-        if not (request.slack and self._large and program.is_linear):
+        if not (request.slack and self._large and program.is_linear and names.barrier_gap):
             return [usual, careful]
         gap = max(
             min(request.slack, names.loosest_barrier_gap), model.users_value(names.barrier_gap)

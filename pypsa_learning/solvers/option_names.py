@@ -17,6 +17,19 @@ class OptionNames(NamedTuple):
     """Options that are compared with the objective's value, which we scale."""
     on_files: str = ""
     """Options that read or write the solver's model, which is not the user's."""
+    other_seconds: str = ""
+    """Further spellings of its time limit."""
+    for_duals: Mapping[str, Any] = {}
+    console: str = ""
+    """The switch for the log on the console, if that leaves a log file as it is."""
+    silence: Mapping[str, Any] = {}
+    """Or else what ends all logging."""
+
+
+def _abbreviated(*names: str) -> str:
+    """CBC takes any start of a name that is at least as long as the part before the bracket."""
+    parts = [name.rstrip(")").split("(") for name in names]
+    return " ".join(start + rest[:i] for start, rest in parts for i in range(len(rest) + 1))
 
 
 _NAMES = {
@@ -34,6 +47,7 @@ _NAMES = {
         {"FeasibilityTol": 1e-9, "Crossover": -1},
         "Cutoff BestObjStop BestBdStop MIPGapAbs",
         "ResultFile InputFile SolFiles",
+        console="LogToConsole",
     ),
     "cplex": OptionNames(
         "mip.tolerances.mipgap",
@@ -48,13 +62,31 @@ _NAMES = {
         "limits/time",
         {"numerics/feastol": 1e-9},
         "limits/absgap limits/primal limits/dual",
+        # SCIP has duals only for rows that reach its LP solver.
+        for_duals=dict.fromkeys(
+            ("presolving/maxrounds", "propagating/maxrounds", "propagating/maxroundsroot"), 0
+        ),
+        silence={"display/verblevel": 0},
     ),
     "xpress": OptionNames(
-        "miprelstop", "timelimit", {"feastol": 1e-9, "crossover": 1}, "mipabscutoff mipabsstop"
+        "miprelstop",
+        "timelimit",
+        {"feastol": 1e-9, "crossover": 1},
+        "mipabscutoff mipabsstop mipaddcutoff miprelcutoff",
+        silence={"outputlog": 0},
     ),
-    "copt": OptionNames("RelGap", "TimeLimit", {"FeasTol": 1e-9, "Crossover": 1}, "AbsGap"),
-    "cbc": OptionNames("ratioGap", "sec", {}, "cutoff allowableGap"),
-    "glpk": OptionNames("mipgap", "tmlim"),
+    "copt": OptionNames(
+        "RelGap", "TimeLimit", {"FeasTol": 1e-9, "Crossover": 1}, "AbsGap", console="LogToConsole"
+    ),
+    "cbc": OptionNames(
+        "ratioGap",
+        "sec",
+        on_objective=_abbreviated("cuto(ff)", "allow(ableGap)", "inc(rement)"),
+        other_seconds=_abbreviated("sec(onds)"),
+    ),
+    "mosek": OptionNames(silence={"MSK_IPAR_LOG": 0}),
+    "knitro": OptionNames(silence={"outlev": 0}),
+    "glpk": OptionNames("mipgap", "tmlim", on_files="output write save ranges wlp wmps wfreemps"),
 }
 
 

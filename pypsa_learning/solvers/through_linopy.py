@@ -1,4 +1,4 @@
-"""Any solver that linopy knows, here or on a remote machine, through a flat linopy model."""
+"""Any other solver that linopy knows, here or on a remote machine, through a flat linopy model."""
 
 from __future__ import annotations
 
@@ -17,11 +17,18 @@ from scipy import sparse
 
 from pypsa_learning.compat.linopy_api import reported_mip_bound
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.solvers.duality import are_prices_of, require_prices
 from pypsa_learning.solvers.highs_model import own_scheduler
-from pypsa_learning.solvers.interface import Interrupted, Outcome, Request, Solver, SolverChoice
+from pypsa_learning.solvers.interface import (
+    Features,
+    Interrupted,
+    Outcome,
+    Request,
+    Solver,
+    SolverChoice,
+)
 from pypsa_learning.solvers.option_names import named, names_for, overridden
 from pypsa_learning.solvers.rows import without_ranges
 from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
@@ -30,12 +37,6 @@ logger = logging.getLogger(__name__)
 
 # The other arguments name files of the user's own model, or change it.
 _HANDOVER = ("io_api", "env", "remote", "log_fn", "set_names", "slice_size")
-# SCIP has duals only for rows that reach its LP solver.
-_SCIP_WITH_DUALS = {
-    "presolving/maxrounds": 0,
-    "propagating/maxrounds": 0,
-    "propagating/maxroundsroot": 0,
-}
 
 
 def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
@@ -59,10 +60,8 @@ def solved_plainly(copy: linopy.Model, choice: SolverChoice, **arguments: Any) -
 class LinopySolver(Solver):
     """Writes the program anew for every solve."""
 
-    def __init__(
-        self, program: Program, choice: SolverChoice, directory: Path | None = None
-    ) -> None:
-        self._choice, self._directory, self._has_found_a_plan = choice, directory, False
+    def __init__(self, program: Program, choice: SolverChoice) -> None:
+        self._choice, self._directory, self._has_found_a_plan = choice, choice.directory, False
         self._names = names_for(choice.name)
 
     def solve(self, program: Program, request: Request) -> Outcome:
@@ -88,7 +87,7 @@ class LinopySolver(Solver):
             # linopy has no word for some statuses that come with a plan.
             condition = condition if condition in (*CONVERGED, *LIMITS) else "suboptimal"
             if program.is_discrete:
-                return Outcome(condition, primal, None, self._mip_bound(model, options, condition))
+                return Outcome(condition, primal, None, self._mip_bound(model, condition))
             duals = _by_label(model.constraints, "dual", rows)
             return Outcome(condition, primal, self._prices(program, primal, duals, condition))
         finally:
@@ -122,35 +121,21 @@ class LinopySolver(Solver):
     def _prices(
         self, program: Program, primal: Array, duals: Array, condition: str
     ) -> Array | None:
-        if condition in CONVERGED and _are_prices_of(program, primal, duals):
-            return duals
-        if condition != "optimal":
-            return None
-        raise LearningError(
-            f"The solver {self._choice.name!r} returned duals that do not fit its solution, so "
-            "prices would be wrong. Turn off its presolve in solver_options, or use 'highs'."
-        )
+        if condition == "optimal":
+            require_prices(self._choice.name, program, primal, duals)
+        return duals if condition in CONVERGED and are_prices_of(program, primal, duals) else None
 
-    def _mip_bound(self, model: linopy.Model, options: dict[str, Any], condition: str) -> float:
-        """The solver's own bound, or else what the gap at which it stopped implies."""
-        if condition not in ("optimal", *LIMITS):
+    def _mip_bound(self, model: linopy.Model, condition: str) -> float:
+        """The gap that we asked for says nothing: a solver's other options may have ended it."""
+        bound = reported_mip_bound(model)
+        self.features = Features(states_mip_bound=bound is not None)
+        if bound is None or condition not in ("optimal", *LIMITS) or abs(bound) >= NO_BOUND:
             return -math.inf
-        remote = self._choice.arguments.get("remote")
-        local_scip = self._choice.name == "scip" and remote is None
-        bound = model.solver_model.getDualbound() if local_scip else reported_mip_bound(model)
-        if bound is not None:
-            return bound if abs(bound) < NO_BOUND else -math.inf
-        gaps = named(options, [self._names.mip_gap]).values()
-        # OETC has solver options of its own, so the gap there is not known.
-        if not gaps or condition != "optimal" or hasattr(remote, "solve_on_oetc"):
-            return -math.inf
-        value = float(model.objective.value or 0)
-        return value - max(map(float, gaps)) * abs(value)
+        return bound
 
     def _options(self, program: Program, request: Request) -> dict[str, Any]:
-        names, ours = self._names, dict[str, Any]()
-        if self._choice.name == "scip" and not program.is_discrete:
-            ours |= _SCIP_WITH_DUALS
+        names = self._names
+        ours = {} if program.is_discrete else dict(names.for_duals)
         if names.mip_gap and program.is_discrete:
             ours[names.mip_gap] = request.mip_gap
         if names.seconds and math.isfinite(request.seconds):
@@ -193,14 +178,6 @@ def _objective(model: linopy.Model, program: Program, labels: Positions) -> Any:
     halves = program.hessian[used] / 2, identity[used]
     left, right = (expression_of(model, half, labels, "square") for half in halves)
     return (left * right).sum() + linear
-
-
-def _are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
-    """Whether variables between their bounds have next to no reduced cost."""
-    distance = np.abs([primal - program.lower, program.upper - primal]).min(axis=0)
-    distance = np.where(np.isinf(distance), np.abs(primal), distance)
-    misfit = np.abs(program.reduced_costs(primal, duals)) @ distance
-    return bool(misfit <= 0.01 * (np.abs(program.cost) @ np.abs(primal) + 1))
 
 
 def _by_label(container: Any, attribute: str, labels: Positions) -> Array:

@@ -1,16 +1,31 @@
-"""How HiGHS is run on LPs that count as large."""
+"""How HiGHS is run on LPs that count as large, and on quadratic costs."""
 
 import logging
 import os
+import signal
+from dataclasses import replace
+from importlib.util import find_spec
 
 import highspy
+import numpy as np
 import pytest
 from networks import one_year, random_pathway
+from scipy import sparse
 
+from pypsa_learning import LearningError
+from pypsa_learning.formulation.program import Writer
 from pypsa_learning.solvers import highs
+from pypsa_learning.solvers.interface import Interrupted, Request
 
 pytestmark = pytest.mark.core
-MULTI = {"multi_investment_periods": True}
+needs_hipo = pytest.mark.skipif(not find_spec("highspy_extras"), reason="needs highspy[extras]")
+
+
+@pytest.fixture(scope="module")
+def n():
+    n = one_year()
+    n.optimize.create_model()
+    return n
 
 
 @pytest.fixture
@@ -31,18 +46,18 @@ def runs(monkeypatch):
 
 
 def test_one_thread_means_one_instance_and_each_lp_is_logged(runs, caplog):
-    n = random_pathway()
+    n, multi = random_pathway(), {"multi_investment_periods": True}
     with caplog.at_level(logging.INFO, "pypsa_learning"):
-        n.optimize(**MULTI, solver_options={"threads": 1}, learning={"method": "global"})
+        n.optimize(**multi, solver_options={"threads": 1}, learning={"method": "global"})
     assert len({(run["instance"], run["threads"]) for run in runs}) == runs[0]["threads"] == 1
     lines = [text for text in caplog.messages if text.startswith("Learning after")]
     assert len(lines) == n.learning.report.solves
     assert all("cost" in line and "gap" in line for line in lines)
 
 
-def test_the_answer_is_solved_to_the_user_s_options_and_so_are_all_steps_on_request(runs):
-    n, options = one_year(), {"ipm_optimality_tolerance": 1e-9, "run_crossover": "on"}
-    n.optimize(solver_options=options, learning={"method": "sequential"})
+def test_the_answer_is_solved_to_the_user_s_options_and_so_are_all_steps_on_request(n, runs):
+    options = {"ipm_optimality_tolerance": 1e-9, "run_crossover": "on"}
+    n.optimize.solve_model(solver_options=options, learning={"method": "sequential"})
     assert runs[0]["run_crossover"] == "off"
     assert runs[-1].items() >= options.items()
     runs.clear()
@@ -50,15 +65,80 @@ def test_the_answer_is_solved_to_the_user_s_options_and_so_are_all_steps_on_requ
     assert all(run.items() >= options.items() for run in runs)
 
 
-def test_without_hipo_ipx_runs_and_the_log_says_so(runs, monkeypatch, caplog):
-    monkeypatch.setattr(highs, "has_hipo", lambda: False)
-    assert one_year().optimize(learning={"method": "sequential"}) == ("ok", "optimal")
+@needs_hipo
+def test_with_hipo_it_runs_and_the_log_gives_no_advice(n, runs, caplog):
+    assert n.optimize.solve_model(learning={"method": "sequential"}) == ("ok", "optimal")
+    assert runs[0]["solver"] == "hipo"
+    assert "highspy[extras]" not in caplog.text
+
+
+def test_without_hipo_ipx_runs_and_the_log_says_so(n, runs, monkeypatch, caplog):
+    set_option = highspy.Highs.setOptionValue
+
+    def without_extras(self, key, value):
+        return highspy.HighsStatus.kError if value == "hipo" else set_option(self, key, value)
+
+    if find_spec("highspy_extras"):
+        monkeypatch.setattr(highspy.Highs, "setOptionValue", without_extras)
+    assert n.optimize.solve_model(learning={"method": "sequential"}) == ("ok", "optimal")
     assert {run["solver"] for run in runs} == {"ipx"}
     assert 'pip install "highspy[extras]"' in caplog.text
+    with pytest.raises(LearningError, match=r"solver='hipo'.*highspy\[extras\]"):
+        highs.HighsSolver(squares(3), {"solver": "hipo"})
 
 
-def test_a_later_plain_solve_may_choose_its_own_threads():
-    one_year().optimize(solver_options={"threads": 1})
+def squares(count):
+    """The least of the sum of x_i^2 / i, where the x_i add up to the sum of i, is at x_i = i."""
+    writer, weights = Writer(0), np.arange(1.0, count + 1)
+    writer.rows((1, writer.columns(count)), lower=weights.sum())
+    return replace(writer.program(), hessian=sparse.diags_array(2 / weights, format="csr"))
+
+
+@pytest.mark.parametrize(
+    ("options", "by_hipo"),
+    [
+        ({}, False),
+        ({"solver": "simplex"}, False),
+        pytest.param({"solver": "hipo"}, True, marks=needs_hipo),
+        pytest.param({"solver": "ipm"}, True, marks=needs_hipo),
+        pytest.param({"qp_iteration_limit": 1}, True, marks=needs_hipo),
+    ],
+)
+def test_quadratic_costs_go_to_the_user_s_algorithm_or_to_one_that_ends(options, by_hipo):
+    solver = highs.HighsSolver(program := squares(5), options)
+    outcome = solver.solve(program, Request())
+    assert outcome.primal == pytest.approx([1, 2, 3, 4, 5], abs=1e-3)
+    assert (solver._live.highs.getInfo().ipm_iteration_count > 0) == by_hipo
+
+
+@pytest.mark.skipif(
+    not hasattr(highspy.cb.HighsCallbackType, "kHighsCallbackQpInterrupt"),
+    reason="needs HiGHS 1.16",
+)
+@pytest.mark.parametrize("algorithm", ["choose", pytest.param("hipo", marks=needs_hipo)])
+def test_a_solve_with_quadratic_costs_hears_sigterm(algorithm, monkeypatch):
+    run, solver = (
+        highspy.Highs.run,
+        highs.HighsSolver(program := squares(300), {"solver": algorithm}),
+    )
+
+    def signalled(self):
+        signal.raise_signal(signal.SIGTERM)
+        solver._stop.wait(10)
+        return run(self)
+
+    monkeypatch.setattr(highspy.Highs, "run", signalled)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with pytest.raises(Interrupted) as caught:
+            solver.solve(program, Request())
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert caught.value.outcome.condition == "user_interrupt"
+
+
+def test_a_later_plain_solve_may_choose_its_own_threads(n):
+    n.optimize.solve_model(solver_options={"threads": 1}, learning={"method": "sequential"})
     plain = highspy.Highs()
     plain.setOptionValue("output_flag", False)
     plain.setOptionValue("threads", os.cpu_count() + 1)

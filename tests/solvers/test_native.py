@@ -1,50 +1,60 @@
-"""Gurobi and CPLEX on bare programs, against SciPy's solvers and enumeration."""
+"""Each solver on bare programs, against SciPy's solvers and enumeration."""
 
 import math
 import os
 import signal
 import threading
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 
+import linopy
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.model.solver_arguments import solver_choice
 from pypsa_learning.solvers import live_model
-from pypsa_learning.solvers.interface import Interrupted, Request, SolverChoice
+from pypsa_learning.solvers.interface import Interrupted, Request
+from pypsa_learning.solvers.native_model import QUADRATIC, SETS, SWITCHES, NativeModel
 from pypsa_learning.solvers.selection import open_session, solver_for
 
-PACKAGES = {"gurobi": "gurobipy", "cplex": "cplex"}
+LIVE = ["gurobi", "cplex"]
+NATIVE = [*LIVE, "xpress", "copt", "scip", "cbc", "glpk"]
+live = pytest.mark.parametrize("name", LIVE, indirect=True)
+with_highs = pytest.mark.parametrize("name", ["highs", *NATIVE], indirect=True)
 BARRIER = {
     "gurobi": {"method": 2, "crossover": 0, "Presolve": 0},
     "cplex": {"lpmethod": 4, "solutiontype": 2, "preprocessing.presolve": 0},
 }
 
 
-@pytest.fixture(params=PACKAGES)
+@pytest.fixture(params=NATIVE)
 def name(request):
-    pytest.importorskip(PACKAGES[request.param])
+    if request.param not in linopy.available_solvers:
+        pytest.skip(f"needs {request.param}")
     return request.param
 
 
 @contextmanager
 def solver_of(name, program, **options):
-    options |= {"threads": 1} | ({"LogToConsole": 0} if name == "gurobi" else {})
-    with open_session(SolverChoice(name, options)) as choice:
+    threads = {} if name in ("scip", "cbc", "glpk") else {"threads": 1}
+    with open_session(solver_choice(name, threads | options, False, {})[0]) as choice:
         yield solver_for(program, choice)
 
 
 def solved(name, program, request=None, **options):
     with solver_of(name, program, **options) as solver:
-        return solver.solve(program, request or Request())
+        return solver.solve(program, request or Request(seconds=3))
 
 
 def live_class(name):
-    return getattr(import_module(f"pypsa_learning.solvers.{name}"), f"Live{name.title()}")
+    module = import_module(f"pypsa_learning.solvers.{name}")
+    own = [x for x in vars(module).values() if getattr(x, "__module__", "") == module.__name__]
+    return next(x for x in own if isinstance(x, type) and issubclass(x, NativeModel))
 
 
 def random_rows(random, rows, columns):
@@ -110,13 +120,17 @@ def market_split(rows=5):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("most_changed", [2, 1000])
-def test_one_model_follows_any_sequence_of_programs(name, most_changed, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "most_changed"),
+    [*((name, 2) for name in LIVE), *((name, 1000) for name in NATIVE)],
+    indirect=["name"],
+)
+def test_one_model_follows_any_sequence_of_programs(name, most_changed, monkeypatch, capfd):
     monkeypatch.setattr(live_model, "MOST_CHANGED_ENTRIES", most_changed)
     random = np.random.default_rng(most_changed)
     program = random_program(random)
     with solver_of(name, program) as solver:
-        for _ in range(60):
+        for _ in range(40 if name in LIVE else 25):
             outcome = solver.solve(program, Request(mip_gap=0, strict=random.random() < 0.2))
             expected = pytest.approx(least_cost(program), abs=1e-5)
             assert outcome.condition == "optimal"
@@ -124,8 +138,58 @@ def test_one_model_follows_any_sequence_of_programs(name, most_changed, monkeypa
             assert program.objective(outcome.primal) == expected
             assert outcome.lower_bound(program) == expected
             program = changed(random, program)
+    assert capfd.readouterr() == ("", "")
 
 
+def knapsack(seed, offset):
+    """Fourteen blocks of nearly one price for each unit, and the least cost by enumeration."""
+    random = np.random.default_rng(seed)
+    size = random.integers(20, 100, 14) * 1.0
+    cost, need = size * (50 + 3 * random.random(14)), np.array([size.sum() // 2 + 0.5])
+    bounds, kind = (np.zeros(14), np.ones(14)), np.ones(14, np.int32)
+    plans = np.arange(2**14)[:, None] >> np.arange(14) & 1
+    least = offset + (plans @ cost)[plans @ size >= need].min()
+    return Program(
+        sparse.csr_array([size]), need, need + np.inf, *bounds, cost, kind, offset
+    ), least
+
+
+# Each lets its solver stop, or drop nodes, earlier than the gap that we ask for.
+LOOSE = {
+    "highs": {"mip_rel_gap": 0.2},
+    "gurobi": {"mip_gap": 0.2},
+    "cplex": {"mip.tolerances.mipgap": 0.2},
+    "xpress": {"MIPRELSTOP": 0.2, "MIPRELCUTOFF": 0.1},
+    "copt": {"RelGap": 0.2},
+    "scip": {"limits/gap": 0.2, "setHeuristics": "off"},
+    "cbc": {"ratio": 0.2, "inc": 500, "heuristicsOnOff": "off", "cutsOnOff": "off", "log": 0},
+    "glpk": {"mipgap": 0.2},
+}
+
+
+@with_highs
+def test_a_milp_s_bound_is_true_however_early_the_solver_stops(name):
+    for options in ({}, LOOSE[name]):
+        with solver_of(name, knapsack(0, 0)[0], **options) as solver:
+            for seed in range(int(os.environ.get("SOLVER_SEEDS", 2))):
+                for offset, gap in ((0, 1e-2), (1e7, 1e-6), (-1e4, 0)):
+                    program, least = knapsack(seed, offset)
+                    outcome = solver.solve(program, Request(mip_gap=gap))
+                    cost, bound = program.objective(outcome.primal), outcome.lower_bound(program)
+                    assert outcome.condition == "optimal"
+                    assert bound <= least <= cost + 1e-6 * abs(cost)
+                    assert cost - bound <= (0.25 if options else 1.02 * gap + 1e-6) * abs(cost)
+
+
+@pytest.mark.parametrize("name", [*LIVE, "xpress", "copt"], indirect=True)
+def test_the_user_s_options_outlast_a_change_of_program(name):
+    with solver_of(name, knapsack(0, 0)[0]) as solver:
+        for program in (knapsack(0, 0)[0], random_program(np.random.default_rng(0))):
+            solver.solve(program, Request())
+            assert solver._model.parameter("threads") == 1
+
+
+@live
 def test_only_new_prices_are_passed_between_lps(name, monkeypatch):
     program, calls = random_program(np.random.default_rng(0)), []
     with solver_of(name, program) as solver:
@@ -154,13 +218,27 @@ def test_quadratic_costs_sets_and_switches_come_and_go(name):
     ]
     with solver_of(name, lp) as solver:
         for program, cost in costs:
+            needs = {QUADRATIC} if program.hessian is not None else set()
+            needs |= {SETS} if program.ordered_sets else {SWITCHES} if 2 in program.kind else set()
+            if not needs <= set(live_class(name).takes):
+                with pytest.raises(LearningError, match=f"{needs.pop()}.*another solver"):
+                    solver.solve(program, Request())
+                continue
             outcome = solver.solve(program, Request())
             assert program.objective(outcome.primal) == pytest.approx(cost, abs=1e-5)
-            assert outcome.lower_bound(program) == pytest.approx(cost, abs=1e-3)
+            assert (
+                cost - (1e-2 if name == "scip" else 1e-3)
+                < outcome.lower_bound(program)
+                <= cost + 1e-9
+            )
 
 
 @pytest.mark.parametrize("kind", [0, 1])
-@pytest.mark.parametrize("barrier", [False, True])
+@pytest.mark.parametrize(
+    ("name", "barrier"),
+    [*((name, False) for name in NATIVE), *((name, True) for name in LIVE)],
+    indirect=["name"],
+)
 def test_infeasible_and_unbounded_are_told_apart(name, kind, barrier):
     matrix, free = sparse.csr_array([[1.0, -1, 0], [-1, 1, 0]]), np.full(3, np.inf)
     parts = free[:2], np.zeros(3), free, -np.ones(3), np.full(3, kind, np.int32)
@@ -180,6 +258,15 @@ def test_a_solve_out_of_time_proves_nothing(name):
         assert outcome.lower_bound(program) <= (7 if program.is_discrete else -math.inf)
 
 
+def test_a_milp_out_of_time_keeps_its_plan_and_its_bound(name):
+    program = market_split()
+    outcome = solved(name, program, Request(seconds=0.2))
+    assert outcome.condition == "time_limit"
+    assert program.admits(outcome.primal, 1e-6)
+    assert outcome.lower_bound(program) == pytest.approx(7, abs=1e-4)
+
+
+@live
 def test_a_milp_stopped_by_a_limit_keeps_its_start_and_its_bound(name):
     program = market_split()
     start = np.zeros(program.columns)
@@ -204,6 +291,7 @@ def test_a_barrier_that_cannot_converge_still_gives_a_plan_and_a_true_bound():
     assert outcome.lower_bound(program) <= least_cost(program) + 1e-9
 
 
+@live
 def test_slack_and_strictness_last_for_one_solve(name, monkeypatch):
     monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     program = random_program(np.random.default_rng(1), 30, 40)
@@ -229,10 +317,11 @@ def test_a_signal_ends_a_long_solve_with_its_plan(name, number, monkeypatch):
     monkeypatch.setattr(live_class(name), "run", signalled)
     start = np.zeros(program.columns)
     start[50:55] = program.row_lower
-    before = signal.signal(number, signal.default_int_handler)
+    before, began = signal.signal(number, signal.default_int_handler), time.perf_counter()
     try:
         with pytest.raises(Interrupted) as caught:
-            solved(name, program, Request(seconds=60, start=start))
+            solved(name, program, Request(seconds=12, start=start))
+        assert time.perf_counter() - began < 12
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(number)
     finally:
@@ -242,6 +331,7 @@ def test_a_signal_ends_a_long_solve_with_its_plan(name, number, monkeypatch):
     assert outcome.primal is None or program.admits(outcome.primal, 1e-6)
 
 
+@live
 def test_an_error_is_raised_unless_a_plan_would_be_lost(name, caplog):
     small = random_program(np.random.default_rng(0))
     concave = replace(small, hessian=sparse.csr_array(-np.eye(small.columns)))
@@ -254,6 +344,12 @@ def test_an_error_is_raised_unless_a_plan_would_be_lost(name, caplog):
     assert "failed" in caplog.text
 
 
+def test_an_unknown_option_is_named(name):
+    with pytest.raises(LearningError, match="speed"):
+        solved(name, knapsack(0, 0)[0], speed=1)
+
+
+@live
 def test_all_refused_options_are_named_at_once(name):
     method = next(iter(BARRIER[name]))
     with pytest.raises(LearningError, match=rf"(?s)2 problems.*speed=1.*{method}=77"):

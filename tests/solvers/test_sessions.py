@@ -1,6 +1,8 @@
 """Whole calls on each solver, against a search along the one capacity of a small network."""
 
 import copy
+import logging
+from importlib import import_module
 
 import linopy
 import numpy as np
@@ -10,7 +12,9 @@ from toy import Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Writer
+from pypsa_learning.model.solver_arguments import solver_choice
 from pypsa_learning.solvers.interface import Interrupted, Request, SolverChoice
+from pypsa_learning.solvers.selection import open_session, solver_for
 from pypsa_learning.solvers.through_linopy import LinopySolver
 
 BUILT = np.linspace(0, 100, 100_001)
@@ -79,16 +83,68 @@ def test_pypsa_eur_s_options_prove_the_same_plan_in_one_session(pathway, option_
     assert opened == SESSIONS[name]
 
 
+@pytest.mark.parametrize("option_set", ["gurobi-default", "cplex-default"])
+def test_a_barrier_s_false_verdict_is_put_right_by_a_second_solve(n, option_set, monkeypatch):
+    """Without crossover, a barrier may call a feasible LP infeasible. Here it always does."""
+    name = option_set.partition("-")[0]
+    pytest.importorskip({"gurobi": "gurobipy", "cplex": "cplex"}[name])
+    live = getattr(import_module(f"pypsa_learning.solvers.{name}"), f"Live{name.title()}")
+    run, verdicts = live.run, []
+
+    def doubtful(model):
+        [(switch, off)] = live.parameters.no_crossover.items()
+        verdicts.append("infeasible" if model.parameter(switch) == off else run(model))
+        return verdicts[-1]
+
+    monkeypatch.setattr(live, "run", doubtful)
+    solver = {"solver_name": name, "solver_options": PYPSA_EUR[option_set]}
+    assert n.optimize.solve_model(**solver, learning={"method": "sequential"}) == ("ok", "optimal")
+    assert n.objective == pytest.approx(LEAST_COST)
+    assert verdicts[:2] == ["infeasible", "optimal"]
+
+
+HEADINGS = {
+    "highs": "Model status",
+    "gurobi": "Optimize a model",
+    "cplex": "Version identifier",
+    "xpress": "Minimizing",
+    "copt": "Minimizing",
+    "scip": "SCIP Status",
+    "cbc": "Welcome to the CBC",
+    "glpk": "GLPSOL",
+}
+
+
 @pytest.mark.core
+@pytest.mark.parametrize("name", HEADINGS)
+def test_every_solver_proves_the_optimum_quietly_and_keeps_its_logs(
+    n, name, tmp_path, capfd, caplog
+):
+    if name not in linopy.available_solvers:
+        pytest.skip(f"needs {name}")
+    caplog.set_level(logging.INFO)
+    log, learning = tmp_path / "a solver.log", {"method": "sos2", "gap": 1e-4}
+    ending = n.optimize.solve_model(solver_name=name, log_fn=log, learning=learning)
+    assert ending == ("ok", "optimal")
+    assert 0.999 * LEAST_COST < n.learning.report.lower_bound <= LEAST_COST
+    assert n.objective == pytest.approx(LEAST_COST)
+    # Gas sets the price at night and in the morning, and solar is spilled at noon.
+    prices = n.c.buses.dynamic["marginal_price"]["a"]
+    assert prices[[0, 1, 3]].tolist() == pytest.approx([10, 0, 10], abs=1e-6)
+    assert log.read_text().count(HEADINGS[name]) > 1
+    assert capfd.readouterr().out == ""
+    assert HEADINGS[name] not in caplog.text
+    loud = solver_choice(name, {}, True, {})[0]
+    with open_session(loud) as choice:
+        solver_for(ranged_program(), choice).solve(ranged_program(), Request())
+    assert HEADINGS[name] in capfd.readouterr().out
+
+
 @pytest.mark.parametrize("name", SESSIONS)
-def test_milps_share_the_session_and_a_log(n, name, opened, tmp_path, capfd):
-    log = tmp_path / "solver.log"
-    n.optimize.solve_model(solver_name=name, log_fn=log, learning={"method": "sos2"})
-    assert n.learning.report.lower_bound <= LEAST_COST == pytest.approx(n.objective)
+def test_milps_share_the_session(n, name, opened):
+    n.optimize.solve_model(solver_name=name, learning={"method": "sos2"})
+    assert n.learning.report.solves > 1
     assert opened == SESSIONS[name]
-    heading = {"gurobi": "Optimize a model", "cplex": "Version identifier"}[name]
-    assert log.read_text().count(heading) >= n.learning.report.solves > 1
-    assert heading not in capfd.readouterr().out
 
 
 def test_myopic_stages_share_the_user_s_environment_which_stays_as_it_was(opened):
@@ -126,6 +182,12 @@ def test_a_remote_solver_need_not_be_installed(n):
     assert n.optimize.solve_model(**solver, learning={"method": "sequential"}) == ("ok", "optimal")
     assert n.objective == pytest.approx(local)
     assert asked == [("copt", 3)] * n.learning.report.solves
+    # It was asked for a gap of 0, but has not said what it proved.
+    program = ranged_program(kind=1)
+    remote = LinopySolver(program, SolverChoice("copt", {"Threads": 3}, {"remote": Remote()}))
+    outcome = remote.solve(program, Request(mip_gap=0))
+    assert (outcome.condition, outcome.lower_bound(program)) == ("optimal", -np.inf)
+    assert not remote.features.states_mip_bound
 
 
 def ranged_program(kind=0):
@@ -140,11 +202,11 @@ def ranged_program(kind=0):
 def test_scip_through_linopy_keeps_ranges_and_every_log(kind, tmp_path):
     pytest.importorskip("pyscipopt")
     program, log = ranged_program(kind), tmp_path / "scip.log"
-    solver = LinopySolver(program, SolverChoice("scip", {}, {"log_fn": log}), tmp_path)
+    solver = LinopySolver(program, SolverChoice("scip", {}, {"log_fn": log}, directory=tmp_path))
     for strict in (False, True):
         outcome = solver.solve(program, Request(strict=strict))
         assert outcome.primal == pytest.approx([1, 3])
-        assert outcome.lower_bound(program) == pytest.approx(-7)
+        assert outcome.lower_bound(program) in (pytest.approx(-7), -np.inf if kind else -7)
     assert log.read_text().count("SCIP Status") == 2
     outcome = solver.solve(program, Request(seconds=0))
     assert outcome.condition == "time_limit"

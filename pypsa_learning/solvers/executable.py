@@ -1,0 +1,155 @@
+"""A solver that is a program of its own: it reads a file, and writes a solution and a log."""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, ClassVar, Self, TextIO
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.solvers.interface import Outcome, SolverChoice
+from pypsa_learning.solvers.mps import scratch_folder, write_mps
+from pypsa_learning.solvers.native_model import NativeModel
+from pypsa_learning.solvers.rows import Rows
+
+# Seconds in which a solver that was asked to stop may write its plan, before it is killed.
+_GRACE = 3.0
+# GLPK counts milliseconds in 32 bits.
+_ENDLESS = 2e6
+
+
+class ExecutableError(LearningError):
+    """The solver ended without a solution file, or refused its options."""
+
+
+class ExecutableModel(NativeModel):
+    """An option whose value is None is left out, and one whose value is "" is a flag."""
+
+    errors = (ExecutableError,)
+    dashes: ClassVar[str]
+
+    @classmethod
+    @contextmanager
+    def open(cls, choice: SolverChoice) -> Iterator[Self]:
+        with ExitStack() as stack:
+            logs: list[TextIO] = [sys.stdout] if choice.is_loud else []
+            if "log_fn" in choice.arguments:
+                path = Path(choice.arguments["log_fn"])
+                logs.append(stack.enter_context(path.open("w", encoding="utf-8")))
+            model = cls(stack.enter_context(scratch_folder(choice)), logs)
+            model.accept(choice.options)
+            yield model
+
+    def __init__(self, folder: Path, logs: list[TextIO]) -> None:
+        super().__init__()
+        self._problem, self._solution = folder / "model.mps", folder / "solution"
+        self._logs, self._options = logs, dict[str, Any]({self.parameters.seconds: math.inf})
+        self._process: subprocess.Popen[str] | None = None
+        self._asked_at: float | None = None
+        self._found = Outcome("unknown")
+
+    @abstractmethod
+    def command(self, options: list[str]) -> list[str]: ...
+
+    @abstractmethod
+    def read(self, log: str) -> Outcome:
+        """From the solution file and the log. The plan may have further columns at its end."""
+
+    def parameter(self, name: str) -> Any:
+        return self._options.get(name)
+
+    def set_parameter(self, name: str, value: Any) -> None:
+        self._options[name] = value
+
+    def replace(self, program: Program, rows: Rows, held: object) -> None:
+        write_mps(self._problem, program, rows)
+
+    def run(self) -> str:
+        self._solution.unlink(missing_ok=True)
+        self._asked_at, self._found = None, Outcome("unknown")
+        with subprocess.Popen(
+            self.command(self._words()),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
+        ) as process:
+            self._process = process
+            with _killed_after(process, self._options[self.parameters.seconds]) as overran:
+                log = "".join(map(self._show, process.stdout or ()))
+        self._process = None
+        if overran.is_set():
+            return "time_limit"
+        # Ctrl-C and a scheduler's SIGTERM reach the solver too, and perhaps before us.
+        if process.returncode in (-signal.SIGINT, -signal.SIGTERM):
+            return "user_interrupt"
+        if process.returncode == 0 and self._solution.exists():
+            self._found = self.read(log)
+        elif self._asked_at is None:
+            said = " ".join(log.strip().splitlines()[-2:])
+            raise ExecutableError(f"{self.name} gave no solution. Check solver_options: {said}")
+        return self._found.condition if self._asked_at is None else "user_interrupt"
+
+    def stop(self) -> None:
+        if (process := self._process) is None:
+            return
+        if self._asked_at is None:
+            self._asked_at = time.perf_counter()
+            process.send_signal(signal.SIGTERM if os.name == "nt" else signal.SIGINT)
+        elif time.perf_counter() > self._asked_at + _GRACE:
+            process.kill()
+
+    def primal(self) -> Array | None:
+        return None if self._found.primal is None else self._found.primal[: self.program.columns]
+
+    def duals(self) -> Array | None:
+        return self._found.duals
+
+    def mip_bound(self) -> float:
+        return self._found.mip_bound
+
+    def _words(self) -> list[str]:
+        seconds = self._options[self.parameters.seconds]
+        limit = {self.parameters.seconds: math.ceil(seconds) if seconds < _ENDLESS else None}
+        options = {k: v for k, v in (self._options | limit).items() if v is not None}
+        # The last word on an option counts, and the user may have spelt ours differently.
+        names = sorted(options, key=self.is_stated)
+        return [word for name in names for word in (self.dashes + name, str(options[name])) if word]
+
+    def _show(self, line: str) -> str:
+        for stream in self._logs:
+            stream.write(line)
+            stream.flush()
+        return line
+
+
+@contextmanager
+def _killed_after(process: subprocess.Popen[str], seconds: float) -> Iterator[threading.Event]:
+    """For the stages in which a solver does not look at its clock. An error kills it too."""
+    overran = threading.Event()
+
+    def kill() -> None:
+        overran.set()
+        process.kill()
+
+    timer = threading.Timer(1.1 * seconds + 1 + _GRACE, kill)
+    if seconds < _ENDLESS:
+        timer.start()
+    try:
+        yield overran
+    except BaseException:
+        process.kill()
+        raise
+    finally:
+        timer.cancel()
