@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import logging
 import sys
 import warnings
@@ -12,23 +13,32 @@ from contextlib import contextmanager
 from pypsa_learning import __version__
 from pypsa_learning.cli import exit_codes
 from pypsa_learning.cli.commands import COMMANDS
-from pypsa_learning.cli.signals import one_interrupt
 from pypsa_learning.compat.pypsa_api import ConsistencyError
 from pypsa_learning.errors import LearningError
+from pypsa_learning.runtime.signals import Signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    _print_any_name()
     given = _parser().parse_args(arguments)
-    with one_interrupt():
+    # A job often gets two signals: one from the scheduler, and one that a wrapper passes on.
+    with Signals(once=True) as signals:
         try:
             with _log(given.verbose):
-                return int(given.run(given))
+                code = int(given.run(given))
+            return exit_codes.INTERRUPTED if signals.heard else code
         except (LearningError, ConsistencyError, OSError) as error:
             print(f"pypsa-learning: {error}", file=sys.stderr)
             return exit_codes.BAD_INPUT
         except KeyboardInterrupt:
             print("pypsa-learning: interrupted", file=sys.stderr)
             return exit_codes.INTERRUPTED
+
+
+def _print_any_name() -> None:
+    """What the console's encoding lacks is shown as an escape, as on the standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _parser() -> argparse.ArgumentParser:

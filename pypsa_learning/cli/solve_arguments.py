@@ -17,7 +17,7 @@ from pypsa_learning.model.solver_arguments import require_installed
 from pypsa_learning.parameters.files.text import read_text
 from pypsa_learning.parameters.files.yaml_text import YAML, load_yaml
 
-_LEARNING_OPTIONS = ("method", "gap", "time_limit", "start", "checkpoint")
+_LEARNING_OPTIONS = ("method", "gap", "time_limit", "start", "checkpoint", "outlook", "write_costs")
 
 
 def add_solve_arguments(parser: ArgumentParser) -> None:
@@ -25,6 +25,9 @@ def add_solve_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--gap", type=float, help="the target, such as 0.01")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     parser.add_argument("--start", metavar="SOLVED", help="a network whose plan is tried first")
+    parser.add_argument(
+        "--outlook", metavar="PATH", help="a solved pathway, to value learning in later periods"
+    )
     parser.add_argument("--solver", default="highs", help="any that linopy has (default: highs)")
     add_pairs_argument(
         parser, "--solver-options", "NAME=VALUE", "such as threads=4, or a YAML file of options"
@@ -52,7 +55,7 @@ def optimize_arguments(n: Network, given: Namespace) -> Iterator[dict[str, Any]]
 
 
 def _solver_options(entries: list[str]) -> dict[str, Any]:
-    """An option given by name goes before the same one in a file."""
+    """An option given by name overrides the same one in a file."""
     files = [entry for entry in entries if entry.lower().endswith(YAML)]
     named = [entry for entry in entries if entry not in files]
     options: dict[str, Any] = {}

@@ -1,9 +1,15 @@
+import io
+import sys
+
+import matplotlib.pyplot as plt
 import pypsa
 import pytest
 import xarray as xr
-from networks import residual_load, solar_cost
+from networks import one_year, residual_load, solar_cost
 
+from pypsa_learning import plot_sweep
 from pypsa_learning.cli.main import main
+from pypsa_learning.examples import europe
 
 OPTIMUM = solar_cost(24) + 10 * residual_load(24).sum()
 pytestmark = pytest.mark.usefixtures("files")
@@ -67,11 +73,50 @@ def test_init_writes_a_file_that_check_accepts(capsys):
     assert row.split()[-3:] == ["12", "1", "12"]
 
 
-def test_sweep(tmp_path, capsys):
-    vary = "--vary solar.learning_rate=10%,0.2 --workers 1 --plot s.png --regret-plot r.png"
-    assert run(f"sweep n.nc --learning l.yaml --output s.nc {vary}") == 0
-    assert xr.load_dataset("s.nc")["objective"][1] == pytest.approx(OPTIMUM)
-    assert (tmp_path / "s.png").exists()
-    assert (tmp_path / "r.png").exists()
-    assert xr.load_dataset("s.nc")["regret"].shape == (2, 2)
-    assert "has the least worst regret" in capsys.readouterr().out
+def test_an_odd_name_on_a_windows_console_loses_no_result(tmp_path, monkeypatch):
+    name, n = "(H\u2082/ü) $solar^$", one_year()
+    n.learning.remove("solar")
+    n.add("Carrier", name)
+    n.c.generators.static.loc["solar", "carrier"] = name
+    n.export_to_netcdf("bare.nc")
+    n.learning.add(name, learning_rate=0.2, initial_experience=2)
+    n.export_to_netcdf("n.nc")
+
+    def printed(*words):
+        monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+        assert main(words) == 0
+        console.flush()
+        return console.buffer.getvalue()
+
+    assert b"(H\\u2082/\xfc)" in printed("check", "n.nc")
+    assert b"(H\\u2082/\xfc)" in printed("solve", "n.nc", "-o", "out.nc", "--write-costs")
+    solved = pypsa.Network("out.nc").c.generators.static.loc["solar"]
+    assert solved["capital_cost"] * solved["p_nom_opt"] == pytest.approx(solar_cost(24))
+    technologies = printed("init", "bare.nc").partition(b"# options")[0]
+    (tmp_path / "new.yaml").write_bytes(technologies.replace(b"#  ", b"  "))
+    assert b"(H\\u2082/\xfc)" in printed("check", "bare.nc", "--learning", "new.yaml")
+
+    more = ["--workers", "1", "--method", "sequential", "--plot", "s.png", "--regret-plot", "r.png"]
+    vary = f"{name}.learning_rate=10%,0.2"
+    assert b"least worst regret" in printed("sweep", "n.nc", "-o", "s.nc", "--vary", vary, *more)
+    dataset = xr.load_dataset("s.nc")
+    assert dataset["objective"][1] == pytest.approx(OPTIMUM)
+    assert dataset["regret"].shape == (2, 2)
+    assert dataset["_H\u2082_ü) $solar^$.learning_rate"].long_name == f"{name}.learning_rate"
+    assert {path.name for path in tmp_path.glob("*.png")} == {"s.png", "r.png"}
+    # Read as a formula, this unit could not be drawn.
+    ax = plot_sweep(dataset, unit="$t^$")
+    ax.figure.draw_without_rendering()
+    assert ax.get_ylabel().endswith(r"(\$t^\$)")
+    plt.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_the_demo(monkeypatch, capsys):
+    def small(learning):
+        return europe(learning, countries=["ES"])
+
+    monkeypatch.setattr("pypsa_learning.cli.commands.demo.europe", small)
+    assert run("demo") == 0
+    assert "proven within" in capsys.readouterr().out

@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.cli.exit_codes import SUCCESS
 from pypsa_learning.cli.outputs import PICTURES, check_output, write_picture
+from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.examples import europe
 from pypsa_learning.results.report import percent
 
@@ -21,7 +22,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(given: Namespace) -> int:
     check_output(given.plot, PICTURES)
     learning = LearningAccessor(europe(learning=True))
-    table = learning.compare(include_objective_constant=False)
+    # PyPSA 1.0 lacks both this option and its argument.
+    can_choose = option("params.optimize.include_objective_constant", "absent") != "absent"
+    table = learning.compare(**({"include_objective_constant": False} if can_choose else {}))
+    if given.plot:
+        write_picture(given.plot, learning.plot.comparison(table))
     gap = percent(table.loc["foresight", "gap"])
     print(
         "\nGermany, France, Britain, Italy and Spain, 2020 to 2050, with generated weather\n",
@@ -29,8 +34,6 @@ def run(given: Namespace) -> int:
         f"\nThe plan with foresight is proven within {gap} of the optimum.",
         sep="\n",
     )
-    if given.plot:
-        write_picture(given.plot, learning.plot.comparison(table))
     return SUCCESS
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -25,7 +27,9 @@ def run(given: Namespace) -> int:
     check_output(given.output, YAML)
     text = parameter_template(read_network(given.network))
     if given.output is None:
-        print(text, end="")
+        # A file is read as UTF-8. Names stand in double quotes, where YAML reads escapes.
+        is_utf8 = codecs.lookup(sys.stdout.encoding or "utf-8").name == "utf-8"
+        print(text if is_utf8 else text.encode("ascii", "backslashreplace").decode(), end="")
     else:
         write(given.output, lambda draft: draft.write_text(text, encoding="utf-8"))
     return SUCCESS

@@ -22,7 +22,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output_argument(parser)
     add_solve_arguments(parser)
     parser.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume it")
-    parser.add_argument("--myopic", action="store_true", help="solve period by period")
+    parser.add_argument(
+        "--write-costs",
+        action="store_true",
+        default=None,
+        help="put the costs paid into capital_cost, for scripts that use plain PyPSA",
+    )
+    parser.add_argument("--myopic", action="store_true", help="solve each period without foresight")
     parser.add_argument("--strict", action="store_true", help="exit with 3 short of the target")
 
 
@@ -30,7 +36,7 @@ def run(given: Namespace) -> int:
     check_output(given.output, NETCDF)
     n = read_study(given)
     learning = LearningAccessor(n)
-    optimize = learning.optimize_myopic if given.myopic else n.optimize
+    optimize: Callable[..., Any] = learning.optimize_myopic if given.myopic else n.optimize
     with optimize_arguments(n, given) as arguments:
         if not (given.myopic or learning.members["extendable"].any()):
             arguments["extra_functionality"] = _checking_limits(

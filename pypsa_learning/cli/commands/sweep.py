@@ -18,8 +18,8 @@ from pypsa_learning.cli.outputs import (
     add_output_argument,
     as_text,
     check_output,
-    write,
     write_picture,
+    write_sweep,
 )
 from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
 from pypsa_learning.errors import LearningError
@@ -60,13 +60,13 @@ def run(given: Namespace) -> int:
     settings["regret"] = given.regret or given.regret_plot is not None
     with optimize_arguments(n, given) as arguments, _client(given.scheduler) as client:
         dataset = pypsa_learning.sweep(n, cases, client=client, **settings, **arguments)
-    write(given.output, dataset.to_netcdf)
-    print(_summary(dataset))
+    write_sweep(given.output, dataset)
     if "built" in dataset:
         if given.plot:
             write_picture(given.plot, pypsa_learning.plot_sweep(dataset, unit=given.unit).figure)
         if given.regret_plot:
             write_picture(given.regret_plot, pypsa_learning.plot_regret(dataset).figure)
+    print(_summary(dataset))
     return NO_PLAN if (dataset["error"] != "").any() else SUCCESS
 
 

@@ -100,7 +100,8 @@ def _chosen_table(
 def _columns(rows: list[Row], headings: dict[str, str | None]) -> list[_Column]:
     """Of a table that runs down the page, or else of one that runs across it."""
     rows = [row for row in rows if not is_note(row)]
-    wide = [row for row in rows if sum(is_number(c.value) or is_date(c.value) for c in row) > 1]
+    kinds = is_number, is_date
+    wide = [row for row in rows if any(sum(kind(c.value) for c in row) > 1 for kind in kinds)]
     turned = [list(column) for column in zip(*wide, strict=True)]
     layouts = (_columns_down(rows, headings), _columns_down(turned, headings))
     return max(layouts, key=lambda t: (_roles_named([c.heading for c in t], headings), bool(t)))
