@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.plots.style import capacity_unit, group_thousands, literal, panel_grid
+from pypsa_learning.plots.style import capacity_unit, group_thousands, panel_grid
 
 MOST_PLANS = 8
 
@@ -44,7 +44,7 @@ def plot_alternatives(dataset: xr.Dataset, *, unit: str = "MW") -> Figure:
             # Later plans are thinner, so that one which agrees with an earlier one leaves it seen.
             look = {"color": plt.get_cmap("tab10")(plan), "linewidth": 3.5 * 0.75**plan}
             ax.plot(shown["period"], paths[plan] / divisor, "o-", ms=3, label=label, **look)
-        ax.set(xlabel="Period", ylabel=f"Built so far ({literal(name)})", ylim=(0, None))
+        ax.set(xlabel="Period", ylabel=f"Built so far ({name})", ylim=(0, None))
         ax.set_xticks(shown["period"][:: 1 + shown.sizes["period"] // 7])
         group_thousands(ax.yaxis)
     grid[0].legend(frameon=False, fontsize=8, title="Cost of the plan", title_fontsize=8)
