@@ -1,4 +1,4 @@
-"""How the time and memory of `join_periods` grow with the networks.
+"""How the time and memory of `join_periods`, and of the check within it, grow with the networks.
 
     python benchmarks/join.py
 
@@ -14,9 +14,9 @@ import pandas as pd
 import pypsa
 from cases import NETWORKS
 
-from pypsa_learning import join_periods
+from pypsa_learning import join_periods, pathway_differences
 
-SIZES = [(1, 1), (10, 1), (1, 10), (10, 10)]
+SIZES = [(1, 1), (10, 10), (100, 1), (10, 100)]
 COPIED = ["Bus", "Load", "Generator", "StorageUnit", "Store", "Link", "Line"]
 SHARED = "co2 atmosphere"
 
@@ -48,16 +48,28 @@ def in_region(static, region):
     return static.assign(**ports).rename(index=renamed)
 
 
-def measure(networks):
+def timed(call):
     start = time.process_time()
-    pathway = join_periods(networks)
+    result = call()
     seconds = time.process_time() - start
     tracemalloc.start()
-    join_periods(networks)
+    call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assets = sum(len(pathway.c[component].static) for component in COPIED[2:])
-    return {"assets": assets, "snapshots": len(pathway.snapshots), "s": seconds, "MB": peak / 1e6}
+    return result, seconds, peak / 1e6
+
+
+def measure(networks):
+    pathway, seconds, memory = timed(lambda: join_periods(networks))
+    _, check_seconds, check_memory = timed(lambda: pathway_differences(pathway, networks))
+    return {
+        "assets": sum(len(pathway.c[component].static) for component in COPIED[2:]),
+        "snapshots": len(pathway.snapshots),
+        "s": seconds,
+        "MB": memory,
+        "check s": check_seconds,
+        "check MB": check_memory,
+    }
 
 
 if __name__ == "__main__":
@@ -65,6 +77,6 @@ if __name__ == "__main__":
     italy = {y: pypsa.Network(NETWORKS / f"italy_sector_{y}.nc") for y in (2030, 2040, 2050)}
     rows = {size: measure({y: enlarged(n, *size) for y, n in italy.items()}) for size in SIZES}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regions", "repeats"])
-    for column, ratio in (("s", "time ratio"), ("MB", "memory ratio")):
-        table[ratio] = table[column] / table[column].iloc[0]
-    print(table.round(1).to_string())
+    for column in ("s", "MB", "check s", "check MB"):
+        table[f"{column} ratio"] = table[column] / table[column].iloc[0]
+    print(table.round(2).to_string())
