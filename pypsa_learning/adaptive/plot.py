@@ -39,7 +39,7 @@ def plot_tree(
         paths = pd.DataFrame([_own_experience(n, name) for n in networks])
         divisor, label = capacity_unit(paths.max(axis=None), unit, known[name].driver == "output")
         draw_tree(ax, paths / divisor, outcomes, policy, name)
-        ax.set(xlabel="Period", ylabel=f"Own experience ({literal(label)})")
+        ax.set(xlabel="Period", ylabel=f"Own experience ({label})")
     if len(np.unique(policy.pattern.tree[:, -1])) <= MOST_IN_LEGEND:
         grid[0].legend(frameon=False, fontsize="small")
     return figure
