@@ -35,6 +35,7 @@ _CONDITIONS = {
     10: "user_interrupt",
     11: "iteration_limit",
 }
+_LOG_SWITCHES = {"LogToConsole": 0, "Logging": 1}
 
 
 @contextmanager
@@ -52,7 +53,7 @@ def open_model(choice: SolverChoice) -> Iterator[CoptModel]:
             is_on = all(named(choice.options, ["Logging"]).values())
             problem.setLogCallback(log := _Log(is_shown=choice.is_loud and is_on))
             model = CoptModel(problem, log)
-            model.accept(overridden(choice.options, {"LogToConsole": 1, "Logging": 1}))
+            model.accept(overridden(choice.options, _LOG_SWITCHES))
         yield model
 
 
@@ -121,9 +122,10 @@ class CoptModel(NativeModel):
         types = np.where(program.kind, COPT.INTEGER, COPT.CONTINUOUS).tolist()
         model.clear()
         model.setLogCallback(self._log)
-        # Clearing has reset all parameters too.
+        # Clearing has reset all parameters too. Those of the log now suit our callback.
         for name, value in self._values.items():
-            model.setParam(name, value)
+            if name not in _LOG_SWITCHES:
+                model.setParam(name, value)
         arrays: list[Any] = [program.cost, sparse.csc_matrix(rows.matrix), *sides, *bounds, types]
         model.loadMatrix(*arrays)
         if program.hessian is not None:
