@@ -11,8 +11,8 @@ import numpy as np
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
+from pypsa_learning.fingerprint import plain_name
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Program
-from pypsa_learning.solvers.option_names import plain_name
 from pypsa_learning.solvers.rows import Rows
 
 Settings = Mapping[str, Any]

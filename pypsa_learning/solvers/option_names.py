@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from pypsa_learning.fingerprint import plain_name
+
 
 class OptionNames(NamedTuple):
     """Blank for a solver whose names we do not know."""
@@ -92,11 +94,6 @@ _NAMES = {
 
 def names_for(solver: str) -> OptionNames:
     return _NAMES.get(solver, OptionNames())
-
-
-def plain_name(option: str) -> str:
-    """Gurobi reads a name in any case and with any underscores, and others in any case."""
-    return option.lower().replace("_", "")
 
 
 def named(options: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
