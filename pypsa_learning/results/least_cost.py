@@ -36,7 +36,7 @@ def least_cost(n: Network, snapshots: pd.Index) -> float:
     if current_solution(n) is None or known is None:
         raise LearningError(
             "A near-optimal run needs the optimum with learning, which no myopic or other "
-            "baseline run gives. Call n.optimize()."
+            "baseline run gives, nor one with an outlook. Call n.optimize()."
         )
     if known.inputs is None:
         logger.warning(
