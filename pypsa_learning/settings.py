@@ -67,10 +67,35 @@ ASSUMED_RANGE = 100
 # A near-optimal run's bound takes MILPs, which the default method leaves out above this size.
 MOST_ENTRIES_FOR_A_MILP = 10_000
 
+# The segments of all curves and periods together, unless the user asks for more.
+MOST_SEGMENTS_IN_ALL = 400
+
 # --- The proof ---
 
+# A model with up to this many rows is solved whole at each box, as fast as its envelope is made.
+MOST_ROWS_WITHOUT_MASTER = 1000
+# So is one with at most this many times the rows of its master. GENIE has twice as many, and its
+# fuel reserves join all periods in one cut: 137 of those left a gap of 0.6%.
+LEAST_MASTER_SAVING = 3
+# An LP of the model itself counts as one small LP for this many rows.
+ROWS_IN_A_UNIT_OF_WORK = 400
 # Planes between periods that are further apart add rows, and next to no bound.
 MOST_PERIODS_APART = 7
+# The LP of a box stops when its bound passes the best plan by this share of the cost.
+BEYOND_THE_PLAN = 1e-3
+# Some solvers take a matrix entry of a tenth of this for 0.
+FAINT_SLOPE = 1e-8
+# The most rounds of LPs that tighten the first box. On GENIE the sixth gains 3% of the gap.
+MOST_TIGHTENINGS = 6
+# At each further box, LPs tighten this many coordinates. GENIE's tree is then 25 times smaller.
+MOST_PROBED = 12
+# An end is left alone if it cannot move by this share of its range.
+LEAST_MOVE = 0.1
+# Of the best few splits of a box, those are tried out that have not been so often before.
+# Without trials, the first splits decide GENIE's tree by chance, and it takes over twice as long.
+MOST_TRIED, TRIALS = 6, 2
+# A split is expected to turn all its error into bound. That counts as this much of one seen.
+UNTRIED_WEIGHT = 0.3
 # While the tree has fewer boxes than this, new cuts are worth a fresh, tighter start.
 MOST_BOXES_TO_RESTART = 30
 # On a master this small, an LP costs far less than an envelope, so every box is tightened by LPs.
@@ -92,7 +117,7 @@ class WorkLimit:
     """Limits on a proof that do not depend on the clock, so that every run gives one answer."""
 
     solves: float = math.inf
-    master_solves: float = math.inf
+    small_lps: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -131,6 +156,12 @@ def further_starts(rows: int) -> int:
     return 30 if rows <= 2000 else 0
 
 
+def needs_no_master(entries: int, rows: int, master_rows: int) -> bool:
+    """Whether a proof is faster on the model itself."""
+    most = max(MOST_ROWS_WITHOUT_MASTER, LEAST_MASTER_SAVING * master_rows)
+    return rows <= most and not is_large(entries)
+
+
 def profile_for(entries: int) -> Profile:
     return LARGE_LPS if is_large(entries) else SMALL_LPS
 
@@ -140,8 +171,8 @@ def default_work(entries: int, is_linear: bool, width: int) -> WorkLimit:
     if not is_linear:
         return WorkLimit(solves=min(100, 100_000 // max(entries, 1)))
     if is_large(entries):
-        return WorkLimit(solves=2 * width, master_solves=800)
-    return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), master_solves=4000)
+        return WorkLimit(solves=2 * width, small_lps=800)
+    return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), small_lps=4000)
 
 
 def alternatives_work(entries: int, is_linear: bool) -> int:

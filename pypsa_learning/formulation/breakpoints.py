@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,6 +11,7 @@ from scipy.optimize import brentq
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
+from pypsa_learning.settings import MOST_SEGMENTS_IN_ALL
 
 DEFAULT_SEGMENTS = 12
 _SAMPLES = 128
@@ -23,6 +25,19 @@ class Segmentation:
     counts: list[int | None]
     room: Array
     """What `max_experience` leaves, which is the range of TIMES's rule."""
+    given: dict[int, Array] = field(default_factory=dict)
+    """For some curves, the user's own breakpoints by period, less the experience by then."""
+
+    def widened(self, model: CostModel, box: Box) -> Box:
+        """The box out to the nearest given breakpoints, so that its chords lie below theirs."""
+        lower, upper = box.lower.copy(), box.upper.copy()
+        for k, points in self.given.items():
+            if not model.from_output[k]:
+                least, most = lower[DRIVER, k], upper[DRIVER, k]
+                beyond = np.where(points >= most, points, np.inf).min(axis=0)
+                upper[DRIVER, k] = np.where(np.isinf(beyond), most, beyond)
+                lower[DRIVER, k] = np.where(points <= least, points, 0).max(axis=0, initial=0)
+        return Box(lower, upper)
 
     def grids(
         self, model: CostModel, box: Box, around: Array | None = None, error: float | None = None
@@ -30,17 +45,22 @@ class Segmentation:
         """Breakpoints by period for each curve, within a total `error` where the count is free."""
         lower, upper = (model.reached(end[DRIVER]) for end in (box.lower, box.upper))
         plan = None if around is None else model.reached(around[DRIVER])
-        grids = []
+        grids, falls = [], (model.curves.limit < model.curves.cost(0 * lower)).any(axis=1)
+        affordable = max(MOST_SEGMENTS_IN_ALL // max(falls.sum() * model.size[1], 1), 6)
         for k, count in enumerate(self.counts):
             curve = model.only(k)
             if count is None and error is not None:
-                count = segments_for(curve, lower[k], upper[k], error / len(self.counts))
-            count = count or DEFAULT_SEGMENTS
+                count = segments_for(curve, lower[k], upper[k], error / max(falls.sum(), 1))
+                count = min(count, affordable) if model.is_concave else count
+            count = (count or DEFAULT_SEGMENTS) if falls[k] else 1
+            # Segments far longer than any plan would be lost in a solver's tolerances.
+            longest = 1e6 * (upper[k].max() + curve.curves.reference.item())
             if curve.curves.packages:
                 grids.append(np.clip(curve.curves.packages[0].edges[:, None], lower[k], upper[k]))
+            elif k in self.given:
+                points = np.clip(self.given[k], 0, longest)
+                grids.append(np.vstack([0 * upper[k], points, np.maximum(points[-1], upper[k])]))
             elif self.rule == "times":
-                # Segments far longer than any plan would be lost in a solver's tolerances.
-                longest = 1e6 * (upper[k].max() + curve.curves.reference.item())
                 room = min(self.room[k], longest) if np.isfinite(self.room[k]) else 0
                 most = max(room, upper[k].max())
                 grids.append(times_breakpoints(curve, most, count))
@@ -73,12 +93,21 @@ def even_breakpoints(
     shares = np.linspace(0, 1, segments + 1)
     grid = np.array([np.interp(shares * e[-1], e, at) for e, at in zip(effort.T, z.T, strict=True)])
     grid[:, 0], grid[:, -1] = lower, upper
+    for earlier, later in pairwise(grid):
+        _share_points(earlier, later)
     if around is not None and segments > 1:
         margin = 1e-3 * (upper - lower)
         inside = np.flatnonzero((around > lower + margin) & (around < upper - margin))
         nearest = 1 + np.abs(grid[inside, 1:-1] - around[inside, None]).argmin(axis=1)
         grid[inside, nearest] = around[inside]
     return np.sort(grid.T, axis=0)
+
+
+def _share_points(earlier: Array, later: Array) -> None:
+    """Move inner points onto near ones of the period before, which ties the two more tightly."""
+    inner, halfway = later[1:-1], (later[1:] + later[:-1]) / 2
+    nearest = earlier[np.abs(earlier - inner[:, None]).argmin(axis=1)]
+    inner[:] = np.where((nearest > halfway[:-1]) & (nearest < halfway[1:]), nearest, inner)
 
 
 def segments_for(model: CostModel, lower: Array, upper: Array, error: float) -> int:

@@ -132,8 +132,15 @@ def _order(writer: Writer, earlier: Position, later: Position, retention: float)
     below = np.searchsorted(later.points[1:-1], retention * earlier.points[1:-1], side="right") - 1
     first, second = earlier.passed[below >= 0], later.passed[below[below >= 0]]
     writer.rows((1, first[:, None]), (-1, second[:, None]), upper=0)
-    if np.array_equal(retention * earlier.points, later.points):
-        writer.rows((1, earlier.columns[1:, :1]), (-1, later.columns[1:, :1]), upper=0)
+    # A later segment is at least as full as it would be at what is remembered of the earlier z.
+    points, begins = retention * earlier.points, later.points[:-1, None]
+    shares = np.clip((points - begins) / np.diff(later.points)[:, None], 0, 1)
+    # Interpolation would be too high just before a segment begins.
+    shares[:, 1:] *= points[:-1] >= begins
+    steps = np.diff(shares, prepend=0)
+    steps[steps < SMALLEST_ENTRY] = 0
+    some = steps.any(axis=1)
+    writer.rows((steps[some], earlier.columns[:, 0]), (-1, later.columns[1:][some, :1]), upper=0)
 
 
 def _output_records(

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.pieces import Pieces
@@ -51,15 +53,22 @@ def _bounds_from_plan(search: Search, tighten: bool) -> Box:
     """The box that holds every plan as good as the best so far."""
     relaxation, box, widest = Relaxation(search), search.task.box, search.task.widest
     cutoff = search.plan.cost + LEAST_GAP * search.size
-    least = relaxation.least_other_cost(box)
-    box = within_budget(relaxation.model, box, cutoff - least)
+    budget, breaks = cutoff - relaxation.least_other_cost(box), search.task.segmentation
+
+    def affordable(box: Box) -> Box:
+        # On a user's own chords the MILP's optimum may be a plan that in truth costs more.
+        most = within_budget(relaxation.model, box, budget).upper
+        for k, points in breaks.given.items():
+            most[DRIVER, k] = np.maximum(most[DRIVER, k], points[-1])
+        return box.capped(most).propagated(relaxation.model)
+
+    box = affordable(box)
     if search.master:
-        search.prove(relaxation.master_bound(search.master, box).bound)
+        search.prove(relaxation.small_bound(box).bound)
+    widened = partial(breaks.widened, relaxation.model)
     if tighten:
-        box = by_optimisation(relaxation, box, cutoff) or box
-    return within_budget(
-        relaxation.model, made_finite(relaxation, box, cutoff, widest), cutoff - least
-    )
+        box = by_optimisation(relaxation, box, cutoff, widened=widened) or box
+    return affordable(made_finite(relaxation, box, cutoff, widest))
 
 
 def _solve(search: Search, pieces: Pieces, gap: float, start: bool) -> Outcome:

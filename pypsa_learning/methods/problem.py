@@ -11,15 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
 from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
+from pypsa_learning.methods.proof.order import ordered_pairs
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import Layout, Point
-from pypsa_learning.settings import FIRST_REACH, LEAST_GAP_TO_LEVEL, WIDEST_RANGE
+from pypsa_learning.settings import FAINT_SLOPE, FIRST_REACH, LEAST_GAP_TO_LEVEL, WIDEST_RANGE
 
 
 class Start(NamedTuple):
@@ -154,33 +155,76 @@ class Problem:
         """
         program = self.within(self.priced(below.prices, more or self.with_planes), box)
         program = replace(program, offset=program.offset + below.constant)
-        if not len(below.levels):
+        levels = np.append(below.levels, below.lifts.levels)
+        if not len(levels):
             return program
+        slopes = below.slopes * self._term_units[:, None]
+        lifts = np.column_stack([below.lifts.by_own, below.lifts.by_other]) * self._lift_units
+        # A solver would read a faint slope as 0. A steeper fall is safe, as no driver is negative.
+        lifts[(lifts < 0) & (lifts > -FAINT_SLOPE)] = -FAINT_SLOPE
+        by_row = slopes.reshape(below.levels.size, self.units[:, 0].size), lifts
+        entries = np.concatenate([np.c_[-part, np.ones(len(part))].ravel() for part in by_row])
         first_row, first_entry = self.program.rows, self.program.matrix.nnz
-        slopes = (below.slopes * self._term_units[:, None]).reshape(below.levels.size, -1)
-        entries = np.column_stack([-slopes, np.ones(len(slopes))]).ravel()
         data, row_lower = program.matrix.data.copy(), program.row_lower.copy()
-        data[first_entry : first_entry + len(entries)] = entries
-        row_lower[first_row : first_row + len(slopes)] = below.levels.ravel()
+        data[first_entry : first_entry + len(entries)] = entries[self._entry_order]
+        row_lower[first_row : first_row + len(levels)] = levels
         pattern = program.matrix.indices, program.matrix.indptr
         matrix = sparse.csr_array((data, *pattern), shape=program.matrix.shape)
         return replace(program, matrix=matrix, row_lower=row_lower)
 
     @cached_property
     def with_planes(self) -> Program:
-        """The program with a column for each term of an envelope, and idle rows for its planes."""
-        own = np.moveaxis(self.state_columns, 1, 0)[term_curves(self.model)]
-        if not len(own):
+        """The program with a column for each term and lift, and idle rows for their planes."""
+        terms = len(term_curves(self.model))
+        lower = np.append(np.full(terms, -np.inf), np.zeros(self.is_lifted.sum()))
+        if not len(lower):
             return self.program
-        free = np.full(len(own), np.inf)
-        grown = self.program.with_columns(-free, free, cost=1)
-        terms = np.arange(self.program.columns, grown.columns)
-        columns = np.column_stack([own.reshape(len(own), -1), terms]).repeat(PLANES, axis=0)
-        starts = np.arange(len(columns) + 1) * columns.shape[1]
-        parts = np.zeros(columns.size), columns.ravel(), starts
-        rows = sparse.csr_array(parts, shape=(len(columns), grown.columns))
-        return grown.with_rows(rows, -free.repeat(PLANES), free.repeat(PLANES))
+        grown = self.program.with_columns(lower, np.full(len(lower), np.inf), cost=1)
+        rows, columns = self._plane_entries
+        free = np.full(rows[-1] + 1, np.inf)
+        starts = np.searchsorted(rows, np.arange(len(free) + 1))
+        parts = np.zeros(len(rows)), columns[self._entry_order], starts
+        return grown.with_rows(sparse.csr_array(parts, (len(free), grown.columns)), -free, free)
+
+    @cached_property
+    def is_lifted(self) -> Flags:
+        """The curves and periods whose chords have a lift."""
+        lifted = np.zeros(self.model.size, dtype=bool)
+        lifted[ordered_pairs(self.model)[:2]] = True
+        return lifted
+
+    @cached_property
+    def lift_columns(self) -> Positions:
+        """Their columns in `with_planes`."""
+        first = self.program.columns + len(term_curves(self.model))
+        return first + self.is_lifted.cumsum().reshape(self.model.size) - 1
+
+    @cached_property
+    def lift_rows(self) -> Positions:
+        """The rows of their planes."""
+        return self.with_planes.rows + np.arange(-len(self._lift_units), 0)
+
+    @cached_property
+    def _plane_entries(self) -> tuple[Positions, Positions]:
+        """The row and column of each slope of a plane, and then of its term or lift."""
+        own = np.moveaxis(self.state_columns, 1, 0)[term_curves(self.model)]
+        (k, p, q), drivers = ordered_pairs(self.model), self.state_columns[DRIVER]
+        terms = self.program.columns + np.arange(len(own))
+        of_terms = np.c_[own.reshape(len(own), self.units[:, 0].size), terms].repeat(PLANES, axis=0)
+        of_lifts = np.c_[drivers[k, p], drivers[k, q], self.lift_columns[k, p]]
+        widths = np.repeat([of_terms.shape[1], 3], [len(of_terms), len(of_lifts)])
+        return np.arange(len(widths)).repeat(widths), np.append(of_terms, of_lifts)
+
+    @cached_property
+    def _entry_order(self) -> Positions:
+        """Sorted, or SciPy would sort in place the pattern that all boxes share."""
+        return np.lexsort(self._plane_entries[::-1])
 
     @cached_property
     def _term_units(self) -> Array:
         return np.moveaxis(self.units, 1, 0)[term_curves(self.model)]
+
+    @cached_property
+    def _lift_units(self) -> Array:
+        k, p, q = ordered_pairs(self.model)
+        return np.c_[self.units[DRIVER, k, p], self.units[DRIVER, k, q]]

@@ -13,7 +13,7 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan, Problem, Start
-from pypsa_learning.methods.proof.order import falls
+from pypsa_learning.methods.proof.order import learns
 from pypsa_learning.methods.search import Ending, Search, Stop
 from pypsa_learning.methods.steps import step
 from pypsa_learning.settings import (
@@ -164,7 +164,7 @@ def _try_start(search: Search, start: Start) -> None:
 def _plain_starts(search: Search) -> list[Array]:
     """Today's prices, and a boom in each technology left unbuilt."""
     model, state = search.problem.model, search.plan.state
-    unbuilt = np.flatnonzero(~_is_built(model, state) & model.most_weight.any(axis=1))
+    unbuilt = np.flatnonzero(~_is_built(model, state) & learns(model))
     booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt]
     return [np.zeros_like(state), *booms[: search.profile.restarts]]
 
@@ -175,8 +175,8 @@ def _starts_near(search: Search, state: Array) -> Iterator[Array]:
     later, sooner = np.c_[np.zeros(len(y)), y[:, :-1]], np.c_[y[:, 1:], y[:, -1]]
     # The curves on which learning saves most make the deepest hollows.
     saved = (model.most_weight * y * (1 - model.factors(y))).sum(axis=1)
-    learns = (falls(model) & (model.most_weight > 0)).any(axis=1)
-    curves = [k for k in np.argsort(-saved, kind="stable") if learns[k]]
+    curves = np.argsort(-saved, kind="stable")
+    curves = curves[learns(model)[curves]]
     for paths in (later, sooner, 0 * y, search.task.far_drivers[:, -1]):
         yield from (_with_path(state, k, paths[k]) for k in curves)
 

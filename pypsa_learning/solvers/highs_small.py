@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import highspy
 import numpy as np
 
@@ -11,8 +13,25 @@ from pypsa_learning.solvers.interface import Outcome
 
 _DEVEX = 1
 _BASIC = highspy.HighsBasisStatus.kBasic
-Basis = tuple[highspy.HighsBasis, int]
-"""A simplex basis, and the number of rows it was taken at."""
+
+
+class Basis(NamedTuple):
+    """A simplex basis, and the size of the LP that it was taken from."""
+
+    statuses: highspy.HighsBasis
+    rows: int
+    columns: int
+
+    def for_program(self, program: Program) -> highspy.HighsBasis | None:
+        """For that LP with further rows. None for any other."""
+        if not self.statuses.valid or self.columns != program.columns or self.rows > program.rows:
+            return None
+        if self.rows == program.rows:
+            return self.statuses
+        grown = highspy.HighsBasis()
+        grown.col_status, grown.valid, grown.alien = self.statuses.col_status, True, False
+        grown.row_status = self.statuses.row_status + [_BASIC] * (program.rows - self.rows)
+        return grown
 
 
 class SmallLpSolver:
@@ -25,30 +44,45 @@ class SmallLpSolver:
         self._live.set(presolve="on" if presolve else "off", dual_feasibility_tolerance=1e-9)
 
     def basis(self) -> Basis:
-        return self._live.highs.getBasis(), self._live.highs.getNumRow()
+        highs = self._live.highs
+        return Basis(highs.getBasis(), highs.getNumRow(), highs.getNumCol())
 
-    def solve(self, program: Program, start: Basis | None = None) -> Outcome:
+    def solve(
+        self,
+        program: Program,
+        start: Basis | None = None,
+        is_feasible: bool = False,
+        cutoff: float = np.inf,
+    ) -> Outcome:
+        """`is_feasible` says that the start is a plan of this LP, or nearly.
+
+        The solve may end once its duals prove the `cutoff`, and then has no point. On an infeasible
+        LP they would else grow until rounding errors trap HiGHS in a loop that no limit ends.
+        """
         highs, only_costs = self._live.highs, self._live.load(program)
-        if start is not None and start[0].valid:
-            basis, rows = start
-            if rows < program.rows:
-                known = basis.row_status
-                basis.row_status = known + [_BASIC] * (program.rows - len(known))
+        if start and (basis := start.for_program(program)):
             highs.setBasis(basis)
+            only_costs = is_feasible
         # A simplex that cycles would be deaf to the time limit and to Ctrl-C.
         self._live.set(simplex_iteration_limit=10_000 + 10 * (program.rows + program.columns))
+        self._live.set(objective_bound=float(cutoff))
         outcome = self._run(PRIMAL_SIMPLEX if only_costs else DUAL_SIMPLEX)
-        if outcome.condition == "optimal" or outcome.lower_bound(program) == np.inf:
+        if outcome.duals is not None or outcome.lower_bound(program) == np.inf:
             return outcome
         # A stale basis can end in a false verdict.
         highs.clearSolver()
         return self._run(DUAL_SIMPLEX)
 
     def _run(self, strategy: int) -> Outcome:
+        highs = self._live.highs
         self._live.set(simplex_strategy=strategy)
-        self._live.highs.run()
+        highs.run()
         outcome = self._live.outcome()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kObjectiveBound:
+            solution = highs.getSolution()
+            if solution.dual_valid:
+                return Outcome(outcome.condition, duals=np.array(solution.row_dual))
         if outcome.condition != "infeasible":
             return outcome
-        _, found, ray = self._live.highs.getDualRay()  # type: ignore[attr-defined]
+        _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
         return Outcome("infeasible", ray=np.array(ray) if found else None)

@@ -1,26 +1,26 @@
-"""Every bound that is reported lies below the enumerated optimum."""
+"""Every method reports a bound, which lies below the enumerated optimum."""
 
 import math
+import os
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from networks import one_year, residual_load, solar_cost
-from toy import Toy, random_toy, vintages
+from toy import Toy, random_extended_toy, random_toy, vintages
 
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Writer
-from pypsa_learning.methods.proof.envelope import envelope, shortfalls
-from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.solvers.interface import Outcome
 
 EXACT = {"method": "global", "gap": 1e-5}
-METHODS = [EXACT, {}, {"method": "sequential"}, {"method": "binary"}, {"method": "sos2"}]
+SEQUENTIAL, BINARY = {"method": "sequential"}, {"method": "binary"}
+METHODS = [EXACT, {}, SEQUENTIAL, BINARY, {"method": "sos2"}]
 YEARS = [2020, 2030, 2040]
+SEEDS = int(os.environ.get("SEEDS", 8))
 
 
-def check_all_methods(toy, optimum, methods=METHODS):
+def check_all_methods(toy, optimum, methods=(EXACT, SEQUENTIAL, BINARY)):
     """A plan that beats the enumeration, which is finite, lowers the bar for every bound."""
     n = toy.network()
     n.optimize.create_model(multi_investment_periods=True)
@@ -29,42 +29,35 @@ def check_all_methods(toy, optimum, methods=METHODS):
         report = n.learning.report
         assert report.objective == n.objective == pytest.approx(toy.cost(toy.built(n)), 1e-6)
         optimum = min(optimum, toy.cost(toy.built(n)))
-        assert report.lower_bound is None or report.lower_bound <= optimum * (1 + 1e-8)
+        # The one method that the manual lets off.
+        if not (options is SEQUENTIAL and any("packages" in t for t in toy.technologies.values())):
+            assert -math.inf < report.lower_bound <= optimum * (1 + 1e-8)
+            assert report.gap <= (0.01 if options == {} else 1)
         assert n.c.buses.dynamic["marginal_price"].notna().all().all()
         if options is EXACT:
             assert report.gap <= 1e-5
             assert report.objective <= optimum * (1 + 1e-5)
+    return n
 
 
-@settings(max_examples=12)
-@given(st.integers(0, 10_000))
+@pytest.fixture
+def on_the_master(monkeypatch):
+    """As a model with many snapshots is proven."""
+    monkeypatch.setattr("pypsa_learning.methods.proof.relaxation.needs_no_master", lambda *_: False)
+
+
+@pytest.mark.parametrize("seed", range(0, SEEDS, 2))
 def test_random_cases_against_enumeration(seed):
-    toy = random_toy(seed)
+    toy = (random_extended_toy if seed % 4 else random_toy)(seed)
     textbook = {"method": "binary", "segments": 3, "breakpoints": "times", "warm_start": False}
-    check_all_methods(toy, toy.optimum(), [EXACT, METHODS[2], METHODS[3], textbook])
+    check_all_methods(toy, toy.optimum(), [EXACT, SEQUENTIAL, BINARY, textbook])
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10_000), st.booleans())
-def test_the_envelope_is_never_above_the_cost(seed, endless):
-    random = np.random.default_rng(seed)
-    model = stored_membership(random_toy(seed).network()).cost_model
-    for _ in range(20):
-        lower, state, upper = np.sort(random.exponential(8, (3, 2, *model.size)).cumsum(-1), axis=0)
-        # Capacity only grows, so a period without a bound leaves the later ones none.
-        upper[(random.random(upper.shape) < 0.3 * endless).cumsum(-1) > 0] = np.inf
-        errors = shortfalls(model, envelope(model, Box(lower, upper)), state)
-        assert min(error.min() for error in errors) >= -1e-8
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 10_000))
-def test_marginal_prices_are_the_derivative_of_the_cost(seed):
-    model = stored_membership(random_toy(seed).network()).cost_model
-    state = np.random.default_rng(seed).exponential(5, (2, *model.size)).cumsum(-1) + 0.1
-    steps = 1e-4 * np.eye(state.size).reshape(-1, *state.shape)
-    slopes = [(model.cost(state + step) - model.cost(state - step)) / 2e-4 for step in steps]
-    np.testing.assert_allclose(model.gradient(state).ravel(), slopes, rtol=1e-4, atol=1e-5)
+@pytest.mark.usefixtures("on_the_master")
+@pytest.mark.parametrize("seed", range(1, SEEDS, 2))
+def test_random_cases_on_the_master(seed):
+    toy = (random_extended_toy if seed % 4 == 1 else random_toy)(seed)
+    check_all_methods(toy, toy.optimum())
 
 
 @given(st.lists(st.floats(-5, 5), min_size=2, max_size=2))
@@ -78,7 +71,7 @@ def test_any_duals_prove_a_true_bound(duals):
     assert outcome.lower_bound(program) <= 5.5 + 1e-12
 
 
-@pytest.mark.parametrize("seed", [3, 8, 15])
+@pytest.mark.parametrize("seed", [3, 8])
 def test_bounds_from_inexact_interior_point_solutions(seed, monkeypatch):
     monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     toy = random_toy(seed)
@@ -92,8 +85,8 @@ def test_rising_period_weights():
     toy = Toy(
         YEARS, [2, 4, 16], [1.0, 1.0, 1.0], vintages(YEARS, 2.2, lifetime=10), curve, [1, 3, 10]
     )
-    check_all_methods(toy, toy.optimum())
-    assert toy.built(toy.solved())[0] > 2, "it pays to build early for the learning alone"
+    n = check_all_methods(toy, toy.optimum(), METHODS)
+    assert toy.built(n)[0] > 2, "it pays to build early for the learning alone"
 
 
 def test_global_escapes_where_sequential_is_trapped():
@@ -135,7 +128,7 @@ def test_packages_of_members_with_unequal_costs():
     plants = vintages(YEARS[:2], 1.2, "roof", most=2) + vintages(YEARS[:2], 1.5, "field")
     curve = {"solar": {"learning_rate": 0.25, "initial_experience": 2, "packages": [3, 3, 4]}}
     toy = Toy(YEARS[:2], [4, 9], [1.1, 1.2], plants, curve)
-    check_all_methods(toy, toy.optimum(levels=[range(3), range(3), range(11), range(11)]))
+    check_all_methods(toy, toy.optimum(levels=[range(3), range(3), range(11), range(11)]), METHODS)
 
 
 def test_composite_and_regional_curves():

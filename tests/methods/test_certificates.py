@@ -1,6 +1,8 @@
 """Bounds from inexact duals, rays and reduced costs, against SciPy and against sampling."""
 
+import os
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,15 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
-from toy import random_toy
+from toy import Toy, random_extended_toy, vintages
 
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import Program, Writer
+from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls
-from pypsa_learning.methods.proof.relaxation import Relaxed
+from pypsa_learning.methods.proof.relaxation import _relaxed
 from pypsa_learning.methods.proof.tightening import reduce_ranges
 from pypsa_learning.solvers.duality import proves_infeasible
+from pypsa_learning.solvers.highs_small import SmallLpSolver
 from pypsa_learning.solvers.interface import Outcome
 
 SEEDS = st.integers(0, 10_000)
@@ -70,21 +74,59 @@ def test_a_verdict_on_an_lp_is_no_certificate(condition):
     assert Outcome(condition).lower_bound(covering_lp(0)[0]) == -np.inf
 
 
-@settings(max_examples=12)
-@given(SEEDS)
-def test_range_reduction_keeps_every_state_below_the_cutoff(seed):
-    """With a linear rest, the cost of a state is its reduced costs plus the envelope's error."""
-    random, model = np.random.default_rng(seed), random_toy(seed).membership().cost_model
-    for _ in range(10):
-        lower, upper = np.sort(random.exponential(8, (2, 2, *model.size)).cumsum(-1), axis=0)
-        box, reduced = Box(lower, upper), random.normal(size=lower.shape)
-        below, cutoff = envelope(model, box), random.uniform(0.2, 5)
-        kept = reduce_ranges(model, box, Relaxed(0.0, below, reduced=reduced), cutoff)
-        best = np.where(reduced > 0, lower, upper)
-        for _ in range(20):
-            moved = random.random(lower.shape) < 2 / lower.size
-            state = np.where(moved, random.uniform(lower, upper), best)
-            error = sum(part.sum() for part in shortfalls(model, below, state))
-            if (reduced * (state - best)).sum() + error < cutoff:
-                assert ((kept.box.lower <= state) & (state <= kept.box.upper)).all()
-                assert not ((kept.hole.lower < state) & (state < kept.hole.upper)).any()
+@cache
+def model_of(seed):
+    return random_extended_toy(seed).membership().cost_model
+
+
+def states_in_order(model, random, count):
+    """States that could be built, each above the last."""
+    built = random.exponential(8, (count, *model.size)) * (
+        random.random((count, *model.size)) < 0.7
+    )
+    drivers = np.sort([model.driver_of(b) for b in built], axis=0)
+    return np.stack([drivers, np.sort(random.exponential(8, built.shape), axis=0)], axis=1)
+
+
+def problem_of(model, random):
+    """Nothing but the state, in any units and in any order of columns."""
+    shape = (2, *model.size)
+    writer = Writer(shared=0)
+    columns = random.permutation(writer.columns(np.prod(shape))).reshape(shape)
+    return Problem(writer.program(), columns, 2.0 ** random.integers(-3, 4, shape), model)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 8))))
+def test_the_lp_of_a_box_and_its_duals_keep_every_state_below_the_cutoff(seed):
+    """With a linear rest, the cost of a state is known."""
+    random, model = np.random.default_rng(seed), model_of(seed)
+    problem = problem_of(model, random)
+    for _ in range(6):
+        lower, *states, upper = states_in_order(model, random, 12)
+        box = Box(lower * random.integers(2), upper)
+        prices = -model.gradient(states[5]) * random.uniform(0.7, 1.3, lower.shape)
+        below = envelope(model, box)
+        program = problem.relaxed(box, below)
+        program = problem.priced(prices, program)
+        relaxed = _relaxed(problem, program, SmallLpSolver().solve(program), below)
+        for state in states:
+            cost = model.cost(state) + (prices * state).sum()
+            missed = sum(part.sum() for part in shortfalls(model, below, state))
+            fixed = problem.within(program, Box(state, state))
+            at_state = fixed.objective(SmallLpSolver().solve(fixed).primal)
+            assert at_state == pytest.approx(cost - missed, abs=1e-5)
+            assert relaxed.bound - 1e-7 <= at_state <= cost + 1e-7
+            kept = reduce_ranges(model, box, relaxed, cost + 1e-6)
+            assert ((kept.box.lower <= state + 1e-9) & (state <= kept.box.upper + 1e-9)).all()
+            assert not ((kept.hole.lower < state) & (state < kept.hole.upper)).any()
+
+
+@pytest.mark.parametrize("most", [100, np.inf])
+def test_what_is_built_early_is_paid_in_full_however_wide_the_later_range(most):
+    curve = {"solar": {"learning_rate": 0.3, "initial_experience": 1}}
+    model = (
+        Toy([2020, 2030], [1, 1], [1, 1], vintages([2020, 2030], 1), curve).membership().cost_model
+    )
+    state, upper = np.array([[[[5.0, 5]], [[0, 0]]], [[[5, most]], [[0, 0]]]])
+    missed, _ = shortfalls(model, envelope(model, Box(0 * state, upper)), state)
+    np.testing.assert_allclose(missed, 0, atol=1e-12)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.proof.tightening import Reduced
-from pypsa_learning.settings import SPEND_FIRST, TOWARDS_STATE
+from pypsa_learning.settings import MOST_TRIED, SPEND_FIRST, TOWARDS_STATE, TRIALS, UNTRIED_WEIGHT
 
 Coordinate = tuple[int, int, int]
 
@@ -25,20 +26,44 @@ class Branch(NamedTuple):
 
 
 class Brancher:
-    """Pseudo-cost branching: errors count by how much of such errors has turned into bound."""
+    """Reliability branching: errors count by how much of such errors has turned into bound.
+
+    Until that is known of a coordinate, its split is tried out.
+    """
 
     def __init__(self, model: CostModel) -> None:
         self._model = model
-        self._gains, self._counts = np.ones((2, 2, 2, *model.size))
+        self._gains, self._counts = np.full((2, 2, 2, *model.size), UNTRIED_WEIGHT)
+        self._trials = np.zeros((2, *model.size))
 
     def learn(self, branch: Branch, gain: float) -> None:
         self._gains[branch.at] += min(max(gain, 0) / branch.error, 2)
         self._counts[branch.at] += 1
 
-    def split(self, reduced: Reduced, state: Array, blame: Array) -> list[Branch]:
+    def split(
+        self,
+        reduced: Reduced,
+        state: Array,
+        blame: Array,
+        gain_of: Callable[[Box], float] | None = None,
+    ) -> list[Branch]:
         """Split the coordinate whose share of the errors at a state promises the most bound."""
-        score = blame * np.sqrt((self._gains / self._counts).prod(axis=0))
-        kind, k, p = map(int, np.unravel_index(np.argmax(score), score.shape))
+        score = self._scores(blame)
+        for place in np.argsort(-score, axis=None)[:MOST_TRIED]:
+            at = np.unravel_index(place, score.shape)
+            if gain_of and self._trials[at] < TRIALS and score[at] > score.max() / 10:
+                self._trials[at] += 1
+                for branch in self._branches(reduced, state, blame, place):
+                    self.learn(branch, gain_of(branch.box))
+        return self._branches(reduced, state, blame, np.argmax(self._scores(blame)))
+
+    def _scores(self, blame: Array) -> Array:
+        return blame * np.sqrt((self._gains / self._counts).prod(axis=0))
+
+    def _branches(
+        self, reduced: Reduced, state: Array, blame: Array, place: np.intp
+    ) -> list[Branch]:
+        kind, k, p = map(int, np.unravel_index(place, blame.shape))
         parts = _split_at(self._model, reduced, state, (kind, k, p))
         error = max(float(blame[kind, k, p]), 1e-300)
         return [Branch(box, (side, kind, k, p), error) for side, box in enumerate(parts)]

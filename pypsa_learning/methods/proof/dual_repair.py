@@ -78,9 +78,10 @@ class DualRepair:
 
 def proven_bound(outcome: Outcome, program: Program) -> float:
     """What a solve proves, once its duals are repaired if they need it."""
-    if outcome.primal is None or outcome.duals is None or program.is_discrete:
+    if outcome.duals is None or program.is_discrete:
         return outcome.lower_bound(program)
-    bound = program.offset + proven_terms(program, outcome.primal, outcome.duals).total
+    primal = np.zeros(program.columns) if outcome.primal is None else outcome.primal
+    bound = program.offset + proven_terms(program, primal, outcome.duals).total
     return bound if math.isfinite(bound) else -math.inf
 
 

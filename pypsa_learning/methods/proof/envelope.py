@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
+from pypsa_learning.methods.proof.order import Lifts, lifts, ordered_pairs
 from pypsa_learning.settings import WIDEST_RATIO
 
 PLANES = 7
@@ -26,7 +27,7 @@ _ALONG = np.linspace(0, 1, _TANGENTS_APART * (PLANES - 1) + 1)[:, None, None]
 
 @dataclass(frozen=True)
 class Envelope:
-    """constant + prices . state + the sum over terms of the highest of each term's planes.
+    """constant + prices . state + the lifts + the highest of each term's planes.
 
     A term belongs to one curve, so `slopes` has the shape (terms, PLANES, 2, periods).
     """
@@ -38,6 +39,7 @@ class Envelope:
     """The planes at a state of 0; minus infinity for one that does not exist."""
     chord_slopes: Array
     chord_levels: Array
+    lifts: Lifts
     separable: CostModel
     """The model whose H_p the chords and tangents lie below: lighter, if the box is wide."""
     lowest: Array | None
@@ -66,7 +68,8 @@ def envelope(model: CostModel, box: Box) -> Envelope:
     if separable is not model:
         lowest = model.lowest_factors(box.upper[DRIVER])
         prices[DRIVER] += model.prices_of_gain((model.weight - separable.weight) * lowest)
-    parts = chord_slopes, chord_levels, separable, lowest, to_blame
+    lifted = lifts(separable, ordered_pairs(model), box, chord_slopes, chord_levels)
+    parts = chord_slopes, chord_levels, lifted, separable, lowest, to_blame
     return Envelope(prices, float(chord_levels.sum()), slopes, levels, *parts)
 
 
@@ -74,6 +77,7 @@ def shortfalls(model: CostModel, below: Envelope, state: Array) -> tuple[Array, 
     """By how much the envelope misses the cost at a state: due to each y_p, and in x_p M_p."""
     y = np.maximum(state[DRIVER], 0)
     separable = below.separable.separable_part(y) - below.chord_slopes * y - below.chord_levels
+    separable -= below.lifts.at(y)
     products = np.zeros(model.size)
     if len(below.levels):
         own = np.moveaxis(state, 1, 0)[term_curves(model)]

@@ -50,6 +50,12 @@ class Master:
         self._unread.append((primal, duals))
 
     @property
+    def rows(self) -> int:
+        """Without the planes, and with the cuts that are still to be read."""
+        cuts = self._program.rows - self.problem.with_planes.rows
+        return self.problem.program.rows + cuts + len(self._unread) * self.operation.count
+
+    @property
     def with_cuts(self) -> Program:
         self.read_solutions()
         return self._program

@@ -55,14 +55,15 @@ class Lifts(NamedTuple):
         return slopes
 
 
-def falls(model: CostModel) -> Flags:
-    """By curve and period, whether building lowers the cost at all."""
-    return model.curves.limit < model.curves.cost(np.zeros(model.size))
+def learns(model: CostModel) -> Flags:
+    """The curves on which building lowers a cost."""
+    falls = model.curves.limit < model.curves.cost(np.zeros(model.size))
+    return (falls & (model.most_weight > 0)).any(axis=1)
 
 
 def ordered_pairs(model: CostModel) -> Pairs:
     """Output can fall and a staircase is not concave, so those curves have none."""
-    ordered = (model.weight > 0) & falls(model) & ~model.from_output[:, None]
+    ordered = (model.weight > 0) & (learns(model) & ~model.from_output)[:, None]
     ordered[list(model.curves.packages)] = False
     periods = np.arange(model.size[1])
     apart = np.abs(periods[:, None] - periods)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
@@ -17,52 +16,77 @@ from pypsa_learning.formulation.program import Program, continuous_relaxation
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope
+from pypsa_learning.methods.proof.order import learns
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.settings import ENDLESS, PROBE_WORK
+from pypsa_learning.settings import ENDLESS, LEAST_MOVE, MOST_PROBED, MOST_TIGHTENINGS, PROBE_WORK
 from pypsa_learning.solvers.interface import Outcome
-
-MOST_ROUNDS = 4
-
 
 _SAMPLES = np.linspace(0, 1, 17)[:, None, None, None]
 
 
 def by_optimisation(
-    relaxation: Relaxation, box: Box, cutoff: float, most_solves: float = math.inf
+    relaxation: Relaxation,
+    box: Box,
+    cutoff: float,
+    most_work: float = math.inf,
+    widened: Callable[[Box], Box] = lambda box: box,
 ) -> Box | None:
-    """Optimisation-based bound tightening on the master. None if no such plan is in the box."""
-    master, model = relaxation.search.master, relaxation.model
-    last = relaxation.master_solves + most_solves
+    """Optimisation-based bound tightening on the small LP. None if no such plan is in the box.
+
+    The envelope is that of the `widened` box.
+    """
+    model, last = relaxation.model, relaxation.work + most_work
     free = np.stack(
         [
-            np.broadcast_to(model.most_weight.any(axis=1, keepdims=True), model.size),
+            np.broadcast_to(learns(model)[:, None], model.size),
             model.spend_weight > 0,
         ]
     )
-    for _ in range(MOST_ROUNDS):
+    room, shrinks = math.inf, True
+    for _ in range(MOST_TIGHTENINGS if relaxation.search.master else 0):
         wanted = np.stack([free & (box.upper > box.lower)] * 2)
-        if master is None or relaxation.master_solves + PROBE_WORK * wanted.sum() > last:
+        if relaxation.work + PROBE_WORK * relaxation.work_of_one * wanted.sum() > last:
             break
-        program = master.problem.relaxed(box, envelope(model, box), master.with_cuts)
-        smaller = _extremes(master.problem, program, box, cutoff, wanted, relaxation.probe)
+        relaxed = relaxation.small_bound(widened(box))
+        room, before = cutoff - relaxed.bound, room
+        if room <= 0:
+            return None
+        if not (shrinks or room < 0.9 * before):
+            break
+        smaller = _probed(relaxation, box, relaxed, cutoff, wanted)
         if smaller is None:
             return None
-        box, before = smaller, _spread(model, box)
-        if _spread(model, box) > 0.9 * before:
-            break
+        box, shrinks = smaller, _spread(model, smaller) <= 0.9 * _spread(model, box)
     return box
 
 
 def at_node(
-    relaxation: Relaxation, box: Box, relaxed: Relaxed, cutoff: float, wanted: NDArray[np.bool_]
+    relaxation: Relaxation, box: Box, relaxed: Relaxed, cutoff: float, blame: Array
 ) -> Box | None:
-    """The same for some coordinates, on the LP that has just given a box its bound."""
-    master = relaxation.search.master
-    assert master is not None
-    assert relaxed.state is not None
-    program = master.problem.relaxed(box, relaxed.below, master.with_cuts)
-    ends = np.stack([wanted & (relaxed.state > box.lower), wanted & (relaxed.state < box.upper)])
-    return _extremes(master.problem, program, box, cutoff, ends, relaxation.probe)
+    """The same on the LP that has just given a box its bound, where the envelope errs most."""
+    least = np.sort(blame, axis=None)[-MOST_PROBED:][0]
+    wanted = (blame >= least) & (blame > blame.max() / 10)
+    return _probed(relaxation, box, relaxed, cutoff, np.stack([wanted] * 2))
+
+
+def _probed(
+    relaxation: Relaxation, box: Box, relaxed: Relaxed, cutoff: float, wanted: Flags
+) -> Box | None:
+    small, starts = relaxation.small, iter([relaxed.basis])
+    if relaxed.state is not None:
+        wanted = wanted & _may_move(small.problem, box, relaxed.state)
+
+    def solve(probe: Program) -> Outcome:
+        return relaxation.probe(probe, next(starts, None))
+
+    return _extremes(small.problem, small.relaxed(box, relaxed.below), box, cutoff, wanted, solve)
+
+
+def _may_move(problem: Problem, box: Box, state: Array) -> Flags:
+    """The ends of a box that are worth an LP. None can move past a state below the cutoff."""
+    width = np.where(np.isinf(box.upper), 0, box.upper - box.lower)
+    least = LEAST_MOVE * width + 1e-6 * problem.units
+    return np.stack([state - box.lower, box.upper - state]) > least
 
 
 def made_finite(relaxation: Relaxation, box: Box, cutoff: float, widest: Array) -> Box:
@@ -80,7 +104,7 @@ def _extremes(
     program: Program,
     box: Box,
     cutoff: float,
-    wanted: NDArray[np.bool_],
+    wanted: Flags,
     solve: Callable[[Program], Outcome],
 ) -> Box | None:
     """Minimise (`wanted[0]`) and maximise (`wanted[1]`) coordinates, at a cost below the cutoff."""
@@ -97,11 +121,12 @@ def _extremes(
         proven = proven_bound(outcome, probe) * problem.units[at]
         if proven == math.inf:
             return None
+        if outcome.condition == "infeasible":
+            # Unproven, but all further probes would end alike.
+            break
         if outcome.primal is not None:
             ends[side][at] = max(ends[side][at], proven - 1e-6 * (abs(proven) + problem.units[at]))
-            # A solution that touches a bound shows that the bound cannot move.
-            state = problem.state_of(outcome.primal)
-            wanted = wanted & (np.stack([state, -state]) > ends + 1e-6 * problem.units)
+            wanted = wanted & _may_move(problem, box, problem.state_of(outcome.primal))
     smaller = Box(ends[0], -ends[1]).propagated(problem.model)
     return None if smaller.is_empty else smaller
 
@@ -155,7 +180,7 @@ def _above_chords(model: CostModel, relaxed: Relaxed, y: Array) -> Array:
     height = below.separable.concave_part(y) - below.chord_slopes * y - below.chord_levels
     # A staircase is not concave.
     height[:, list(model.curves.packages)] = 0
-    return height
+    return relaxed.on_chords * height
 
 
 def _crossing(points: Array, rise: Array, over: Flags, room: float) -> Array:

@@ -2,7 +2,8 @@
 
 The box with the lowest bound is examined next. Where the envelope is what keeps its bound low,
 the box is split. Where it is the master that knows too little, the whole model is solved at the
-prices of the box in question: that yields cuts, and may yield a better plan.
+prices of the box in question: that yields cuts, and may yield a better plan. A small model needs
+no master, and each box's point is a plan.
 """
 
 from __future__ import annotations
@@ -14,12 +15,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.branching import Branch, Brancher, blame_for
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.methods.proof.tightening import at_node, by_optimisation, reduce_ranges
+from pypsa_learning.methods.proof.tightening import Reduced, at_node, by_optimisation, reduce_ranges
 from pypsa_learning.methods.search import Ending, Search
 from pypsa_learning.methods.sequential import descend
 from pypsa_learning.methods.steps import plan_from
@@ -42,7 +44,7 @@ class BranchAndBound:
         self._gap = max(search.task.options.gap, LEAST_GAP)
         self._relaxation, self._model = Relaxation(search), search.problem.model
         self._last_solve = search.solves + limit.solves
-        self._most_master_solves = limit.master_solves
+        self._most_work = limit.small_lps
         self._order = itertools.count()
         self._open: list[tuple[float, int, Box, Basis | None, Branch | None]] = []
         self._brancher = Brancher(self._model)
@@ -71,6 +73,9 @@ class BranchAndBound:
             return "the bound was withdrawn"
         if not self._can_go_on:
             return "the work that this method allows itself is used up"
+        search = self._search
+        if search.problem.program.is_discrete and not search.solver.features.states_mip_bound:
+            return "this solver does not state a MILP's bound"
         if self._closed == -math.inf:
             return "the relaxation has no finite bound; limit the curves with max_experience"
         return "the solver's answers are not exact enough to prove more"
@@ -94,17 +99,17 @@ class BranchAndBound:
     def _can_go_on(self) -> bool:
         if self._search.master is None:
             return self._may_solve
-        return self._relaxation.master_solves < self._most_master_solves
+        return self._relaxation.work < self._most_work
 
     def _restart(self) -> None:
         """Begin from the root box, less the parts in which no plan is below the target."""
         search, relaxation, cutoff = self._search, self._relaxation, self._target
         root: Box | None = self._root
         if search.master:
-            bound = relaxation.master_bound(search.master, self._root).bound
+            bound = relaxation.small_bound(self._root).bound
             search.prove(min(bound, self._closed))
             if search.bound < cutoff:
-                spare = (self._most_master_solves - relaxation.master_solves) / 4
+                spare = (self._most_work - relaxation.work) / 4
                 root = by_optimisation(relaxation, self._root, cutoff, spare)
                 self._closed = min(self._closed, cutoff)
         self._open = []
@@ -116,7 +121,7 @@ class BranchAndBound:
         self, bound: float, _: int, box: Box, basis: Basis | None, branch: Branch | None
     ) -> None:
         master, best = self._search.master, self._search.plan
-        relaxed = self._relaxation.master_bound(master, box, basis) if master else None
+        relaxed = self._bounded(box, basis) if master else None
         if relaxed and branch:
             self._brancher.learn(branch, min(relaxed.bound, self._target) - bound)
         if master and relaxed and self._lacks_cuts(relaxed):
@@ -134,21 +139,48 @@ class BranchAndBound:
         self._branch(box, relaxed, max(bound, relaxed.bound))
         self._follow(best)
 
-    def _branch(self, box: Box, relaxed: Relaxed, bound: float) -> None:
+    def _bounded(self, box: Box, start: Basis | None) -> Relaxed:
+        search, relaxed = self._search, self._relaxation.small_bound(box, start)
+        better = relaxed.bound + relaxed.error < search.plan.cost - LEAST_GAP / 2 * search.size
+        if better and relaxed.primal is not None and self._relaxation.is_direct and self._may_solve:
+            search.offer(search.problem.plan_of(relaxed.primal))
+        return relaxed
+
+    def _branch(self, box: Box, relaxed: Relaxed, bound: float, probed: bool = False) -> None:
         if bound >= self._target or relaxed.state is None or self._is_stuck(relaxed, bound):
             self._closed = min(self._closed, bound)
             return
         self._closed = min(self._closed, self._target)
         reduced = reduce_ranges(self._model, box, relaxed, self._target)
-        blame, master = blame_for(self._model, box, *relaxed.errors), self._search.master
-        if master and master.problem.program.columns <= MOST_COLUMNS_TO_PROBE:
-            wanted = blame > blame.max() / 10
-            smaller = at_node(self._relaxation, reduced.box, relaxed, self._target, wanted)
+        blame = blame_for(self._model, box, *relaxed.errors)
+        if self._probes and not probed:
+            smaller = at_node(self._relaxation, reduced.box, relaxed, self._target, blame)
             if smaller is None:
                 return
             reduced = replace(reduced, box=smaller)
-        for branch in self._brancher.split(reduced, relaxed.state, blame):
+            # The smaller box has a higher bound, and its point shows better where to split.
+            again = self._bounded(smaller, relaxed.basis) if self._relaxation.is_direct else None
+            if again and not self._is_stuck(again, bound):
+                self._branch(smaller, again, max(bound, again.bound), probed=True)
+                return
+        for branch in self._split(reduced, relaxed, blame):
             self._push(branch.box, bound, relaxed.basis, branch)
+
+    @property
+    def _probes(self) -> bool:
+        master = self._search.master
+        few = master is not None and master.problem.program.columns <= MOST_COLUMNS_TO_PROBE
+        return few or self._relaxation.is_direct
+
+    def _split(self, reduced: Reduced, relaxed: Relaxed, blame: Array) -> list[Branch]:
+        def gain_of(part: Box) -> float:
+            part = part.propagated(self._model)
+            bound = math.inf if part.is_empty else self._bounded(part, relaxed.basis).bound
+            return min(bound, self._target) - relaxed.bound
+
+        assert relaxed.state is not None
+        tries = self._relaxation.is_direct and math.isfinite(relaxed.bound)
+        return self._brancher.split(reduced, relaxed.state, blame, gain_of if tries else None)
 
     def _follow(self, before: Plan) -> None:
         """A better plan is the start of a new descent, and a loose one needs an exact LP."""
@@ -164,7 +196,7 @@ class BranchAndBound:
 
     def _lacks_cuts(self, relaxed: Relaxed) -> bool:
         """Whether the master thinks a state good that no splitting would rule out."""
-        if not self._may_solve or relaxed.bound >= self._target:
+        if not self._may_solve or relaxed.bound >= self._target or self._relaxation.is_direct:
             return False
         if relaxed.state is None:
             return True
@@ -179,13 +211,13 @@ class BranchAndBound:
 
     def _cut_off(self, master: Master, relaxed: Relaxed) -> bool:
         """Solve at a box's prices. Returns whether the new cuts rule the master's point out."""
-        if relaxed.state is None or relaxed.primal is None:
+        if relaxed.state is None or relaxed.primal is None or relaxed.prices is None:
             return False
         search, problem, rows = self._search, self._search.problem, master.with_cuts.rows
         marginal, model = self._model.gradient(relaxed.state), self._model
-        # Cuts at the chords' slopes serve the whole box. A second core tries the state's own.
+        # Cuts at the envelope's slopes serve the whole box. A second core tries the state's own.
         on_chords = ~(model.spend_weight + model.convex_weight).any(axis=1, keepdims=True)
-        tried = [np.where(on_chords, relaxed.below.prices, marginal)]
+        tried = [np.where(on_chords, relaxed.prices, marginal)]
         if search.solver.features.width > 1:
             same = np.allclose(tried[0], marginal)
             tried.append((marginal + model.gradient(search.plan.state)) / 2 if same else marginal)
