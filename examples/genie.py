@@ -127,15 +127,26 @@ class Genie:
         return {"progress_ratio": self.data["progress_ratio"][technology]}
 
     def add_learning(self, n):
-        for name in self.learners:
-            n.learning.add(
-                name,
-                members=self.members(name),
-                capital_cost=self.investment[name] * self.annuity[name],
-                initial_experience=self.initial[name],
-                max_experience=self.data["max_exper"][name],
-                **self.curve(name),
-            )
+        """The curves, and for every kind of plant the limit on its growth in each region."""
+        growth = {
+            "growth_rate": self.data["market_growth"],
+            "growth_of": "capacity",
+            "growth_by": "region",
+        }
+        for name in self.data["TECH"]:
+            own = {
+                "initial_experience": self.initial[name],
+                "max_experience": self.data["max_exper"][name],
+            }
+            alone = name in self.learners and len(self.members(name)) == 1
+            if name in self.learners:
+                cost = self.investment[name] * self.annuity[name]
+                own_curve = own | self.curve(name) | (growth if alone else {})
+                n.learning.add(name, members=self.members(name), capital_cost=cost, **own_curve)
+            if not alone:
+                # It does not learn, so its share is of no account. The curves leave little of it.
+                idle = {"learning_rate": 0, "share": 1e-3 if name in self.learners else 1}
+                n.learning.add(f"{name} plants", members=name, **idle, **own, **growth)
 
     def breakpoints(self):
         """His own: two thirds of the segments hold equal costs, and the rest lead up to them."""
@@ -173,16 +184,6 @@ class Genie:
                     # linopy plans to drop the MultiIndex that PyPSA's snapshots have.
                     warnings.filterwarnings("ignore", ".*MultiIndex")
                     n.model.add_constraints(taken >= least, name=f"{label} {region}")
-        self.limit_growth(n)
-
-    def limit_growth(self, n):
-        """No kind of plant grows faster than `market_growth` a year in any region."""
-        factor = (1 + self.data["market_growth"]) ** self.length
-        for (kind, region), plants in self.plants.groupby(["carrier", "bus0"]):
-            active = self.active(plants)
-            beyond = (active - factor * active.shift(axis=1)).iloc[:, 1:]
-            new, old = self.capacity(n, plants, beyond)
-            n.model.add_constraints(new <= -old, name=f"growth {kind} {region}")
 
     def capacity(self, n, plants, counts=None):
         """By period, the sum of some plants' new capacity as an expression, and of their old."""
