@@ -92,10 +92,15 @@ def add_learning_curve(
     require_interface("linopy")
     built = _by_period(new_capacity, dim)
     given = {"segments": segments, "breakpoints": breakpoints, "method": method}
-    options, problems = option_problems(given)
-    if method not in ("binary", "sos2") or isinstance(segments, dict):
+    _, problems = option_problems(given)
+    if (
+        method not in ("binary", "sos2")
+        or isinstance(segments, dict)
+        or not isinstance(breakpoints, str)
+    ):
         problems.append(
-            "add_learning_curve takes method='binary' or 'sos2', and one segment count."
+            "add_learning_curve takes method='binary' or 'sos2', one segment count, "
+            "and breakpoints='auto' or 'times'."
         )
     room = math.inf if max_experience is None else max_experience - curve.initial_experience
     if not room >= 0:
@@ -111,7 +116,7 @@ def add_learning_curve(
     upper = np.zeros((2, *cost_model.size))
     upper[0] = room if math.isfinite(room) else _most_capacity(model, source)
     box = Box(np.zeros_like(upper), upper)
-    grids = Segmentation(options.breakpoints, [segments], np.array([room])).grids(cost_model, box)
+    grids = Segmentation(breakpoints, [segments], np.array([room])).grids(cost_model, box)
     variables = add_state(model, name, cost_model, source, np.array([room]))
     sos2 = method == "sos2" and HAS_SOS
     define_cost(model, variables, piecewise_block(cost_model, box, grids, sos2))

@@ -30,7 +30,7 @@ from pypsa_learning.formulation.state import (
     define_cost,
 )
 from pypsa_learning.members.assets import peak_load
-from pypsa_learning.members.curves import OUTPUT_VARIABLES
+from pypsa_learning.members.curves import OUTPUT_VARIABLES, CurveEntry
 from pypsa_learning.members.growth import Growth
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.model.growth import GrowthRows, add_growth
@@ -77,17 +77,45 @@ class Attachment:
         return float(coefficients[labels == self.variables.cost].sum() / self.variables.cost_unit)
 
     def segmentation(self, options: Options) -> Segmentation:
-        names, counts = [curve.name for curve in self.membership.curves], options.segments
-        if not isinstance(counts, dict):
-            return Segmentation(options.breakpoints, [counts] * len(names), self.room)
-        raise_problems(
-            [
-                f"segments names {name!r}, which is no technology. {suggestion(name, names)}"
-                for name in counts
-                if name not in names
-            ]
+        curves, counts, rule = self.membership.curves, options.segments, options.breakpoints
+        names = [curve.name for curve in curves]
+        given = rule if isinstance(rule, dict) else {}
+        named = counts if isinstance(counts, dict) else {}
+        problems = [
+            f"{option} names {name!r}, which is no technology. {suggestion(name, names)}"
+            for option, table in (("segments", named), ("breakpoints", given))
+            for name in table
+            if name not in names
+        ]
+        for name in given:
+            if own := [curve for curve in curves if curve.name == name]:
+                problems += _breakpoint_problems(own, given[name], name in named)
+        raise_problems(problems)
+        return Segmentation(
+            rule if isinstance(rule, str) else "auto",
+            [counts.get(name) if isinstance(counts, dict) else counts for name in names],
+            self.room,
+            {
+                k: np.subtract.outer(given[c.name], c.timeline.inside[c.timeline.past :])
+                for k, c in enumerate(curves)
+                if c.name in given
+            },
         )
-        return Segmentation(options.breakpoints, [counts.get(name) for name in names], self.room)
+
+
+def _breakpoint_problems(curves: list[CurveEntry], points: list[float], counted: bool) -> list[str]:
+    """For the curves of one technology."""
+    name, start = curves[0].name, min(curve.timeline.inside[0] for curve in curves)
+    if counted:
+        return [f"{name!r} has both segments and breakpoints. Keep one."]
+    if curves[0].technology.packages:
+        return [f"{name!r} has packages, whose edges are its breakpoints. Give it no others."]
+    if points[-1] <= start:
+        return [
+            f"The breakpoints of {name!r} end at {points[-1]:g}, but its experience starts at "
+            f"{start:g}. Give them in the same unit, and with the initial experience included."
+        ]
+    return []
 
 
 def attach(n: Network, membership: Membership, options: Options, snapshots: pd.Index) -> Attachment:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.parameters.fields import (
+    Amount,
     Count,
     Number,
     Positive,
     Schema,
+    as_list,
     by_name,
     salvage,
 )
@@ -23,6 +26,30 @@ MOST_SEGMENTS = 200
 # A network that is passed on must not make its next solve read or write other files.
 FOR_ONE_CALL = ("start", "checkpoint")
 Segments = Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)]
+
+
+def _rising(points: list[float]) -> list[float]:
+    for before, after in pairwise(points):
+        if after <= before:
+            raise ValueError(f"each point must be above the last, but {after:g} follows {before:g}")
+    return points
+
+
+def _rule_or_points(value: Any) -> Any:
+    value = by_name(value)
+    if isinstance(value, dict):
+        value = {name: as_list(points) for name, points in value.items()}
+        if all(isinstance(points, list | tuple | range) and points for points in value.values()):
+            return value
+    elif isinstance(value, str) and value in ("auto", "times"):
+        return value
+    raise ValueError(
+        "it should be 'auto', 'times', or a list of experience for each technology, "
+        f"as in {{'solar': [1e3, 5e3, 2e4]}}, and not {value!r:.60}"
+    )
+
+
+Points = Annotated[list[Amount], Field(max_length=MOST_SEGMENTS + 1), AfterValidator(_rising)]
 
 
 def _path_as_text(value: Any) -> Any:
@@ -73,8 +100,9 @@ class Options(Schema):
     segments: Annotated[Segments | dict[str, Segments], BeforeValidator(by_name)] | None = None
     """For a MILP: the number of straight pieces of a curve, up to 200, or a mapping by technology.
     By default it follows from `gap`."""
-    breakpoints: Literal["auto", "times"] = "auto"
-    """For a MILP: where those pieces meet. `"times"` is the rule of TIMES."""
+    breakpoints: Annotated[str | dict[str, Points], BeforeValidator(_rule_or_points)] = "auto"
+    """For a MILP: where those pieces meet. `"times"` is the rule of TIMES. Or give rising
+    values of own experience for some technologies, as in `{"solar": [1e3, 5e3, 2e4]}`."""
     pool_vintages: bool = True
     """Let vintages that operate alike share their dispatch variables, which is faster."""
     warm_start: bool = True

@@ -48,7 +48,8 @@ study_of = cache(Study)
 def value_of(model, below, state):
     own = np.moveaxis(state, 1, 0)[term_curves(model)]
     planes = np.einsum("tjsp,tsp->tj", below.slopes, own) + below.levels
-    return below.constant + (below.prices * state).sum() + planes.max(axis=1).sum()
+    lifted = below.lifts.at(state[0]).sum()
+    return lifted + below.constant + (below.prices * state).sum() + planes.max(axis=1).sum()
 
 
 def test_the_cost_is_that_of_quadrature(seed):

@@ -36,6 +36,11 @@ class Reading:
             return key_of(given)
         if key in NAME_LISTS:
             return self._names(key, given, unit)
+        if key == "breakpoints" and isinstance(given, dict):
+            return {
+                name: [self._number("max_experience", point, unit) for point in _sizes(points)]
+                for name, points in given.items()
+            }
         if key == "stages" and isinstance(given, list):
             return [self._stage(stage, unit) for stage in given]
         if key not in NUMBERS or given is None:
