@@ -1,0 +1,176 @@
+"""`optimize_by_period` beside `"sequential"`, and a brownfield horizon beside plain PyPSA.
+
+    python benchmarks/by_period.py                  everything; about an hour and a half
+    python benchmarks/by_period.py italy periods    some parts
+
+Each run is a fresh process on one thread. Needs ../shared/data.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pypsa
+from cases import HIPO, NETWORKS, SEQUENTIAL, add_noise
+
+import pypsa_learning
+
+QUIET = {"log_to_console": False, "progress": False}
+ONE_THREAD = {"threads": 1}
+PATHWAYS = {
+    "italy": ("italy_pathway.nc", "italy.yaml"),
+    "europe_large": ("europe37_pathway_large.nc", "europe37.global.yaml"),
+    "italy_year": ("italy_pathway_year.nc", "italy.yaml"),
+}
+NOMINAL = {"Generator": "p_nom", "StorageUnit": "p_nom", "Link": "p_nom", "Store": "e_nom"}
+NOMINAL["Line"] = "s_nom"
+# PyPSA-Eur drops smaller vintages between horizons.
+LEAST_CAPACITY = 10
+
+
+def pathway(name):
+    network, parameters = PATHWAYS[name]
+    n = pypsa.Network(NETWORKS / network)
+    n.learning.read(NETWORKS / parameters)
+    return n
+
+
+def one_period(n, year):
+    """The period as a network of its own, with the assets that are active in it."""
+    single = pypsa.Network()
+    single.set_snapshots(n.snapshot_weightings.loc[year].index)
+    single.snapshot_weightings.iloc[:] = n.snapshot_weightings.loc[year].to_numpy()
+    for component in ("Carrier", "Bus", "Load", *NOMINAL):
+        c = n.c[component]
+        static = c.static[c.get_active_assets(year)] if component in NOMINAL else c.static
+        single.add(component, static.index, **static)
+        for key, table in c.dynamic.items():
+            if not table.empty and c.defaults["status"].get(key, "").startswith("Input"):
+                own = table.loc[year, table.columns.intersection(static.index)]
+                single.c[component].dynamic[key] = own.set_axis(single.snapshots)
+    for component, cyclic in {"Store": "e_cyclic", "StorageUnit": "cyclic_state_of_charge"}.items():
+        single.c[component].static[cyclic] = True
+    cap = n.c.global_constraints.static.query("type == 'primary_energy'")
+    cap = cap["constant"][cap["investment_period"] == year].item()
+    yearly = cap / n.investment_period_weightings["years"][year]
+    single.add(
+        "GlobalConstraint", "CO2", carrier_attribute="co2_emissions", sense="<=", constant=yearly
+    )
+    return single
+
+
+def over_periods(count):
+    """Italy's first period, expanded to this many from 2025 to 2045 with a falling CO2 cap."""
+    n = one_period(pathway("italy"), 2025)
+    n.remove("GlobalConstraint", "CO2")
+    for component in NOMINAL:
+        static = n.c[component].static
+        static.loc[static[f"{NOMINAL[component]}_extendable"], "build_year"] = 0
+    years = np.linspace(2025, 2045, count).round().astype(int)
+    n = pypsa_learning.expand_to_periods(n, years.tolist())
+    caps = np.linspace(6e7, 3e6, count) * n.investment_period_weightings["years"].to_numpy()
+    names = [f"CO2-{year}" for year in years]
+    limits = {"investment_period": years, "constant": caps, "sense": "<="}
+    n.add("GlobalConstraint", names, carrier_attribute="co2_emissions", **limits)
+    n.learning.read(NETWORKS / "italy.yaml")
+    return n
+
+
+def last_horizon(name):
+    """The last period, with the vintages that a coarse myopic run has built before it fixed."""
+    n = pathway(name)
+    coarse, year = n.copy(), n.periods[-1]
+    step = len(n.snapshots) // len(n.periods) // 12 | 1
+    coarse.set_snapshots(n.snapshots[::step])
+    coarse.snapshot_weightings[["objective", "generators"]] *= step
+    coarse.learning.optimize_myopic(solver_options=HIPO | ONE_THREAD, **QUIET)
+    single = one_period(n, year)
+    for component, nominal in NOMINAL.items():
+        static = single.c[component].static
+        old = static.index[static[f"{nominal}_extendable"] & (static["build_year"] < year)]
+        old = old[np.isfinite(static.loc[old, "lifetime"])]
+        static.loc[old, nominal] = coarse.c[component].static.loc[old, f"{nominal}_opt"]
+        static.loc[old, f"{nominal}_extendable"] = False
+        single.remove(component, old[static.loc[old, nominal] < LEAST_CAPACITY])
+    add_noise(single)
+    single.learning.read(NETWORKS / PATHWAYS[name][1])
+    return single
+
+
+def whole(n):
+    options = {"multi_investment_periods": n.has_periods, "solver_options": ONE_THREAD}
+    n.optimize(learning=SEQUENTIAL, **options, **QUIET)
+
+
+def by_period(n):
+    n.learning.optimize_by_period(solver_options=ONE_THREAD, **QUIET)
+
+
+def plain(n):
+    n.optimize(learning=False, solver_options=HIPO | ONE_THREAD, **QUIET)
+
+
+def gigabytes():
+    per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
+
+
+def measured(make, solve):
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", FutureWarning)
+    pypsa.options.general.allow_network_requests = False
+    n = make()
+    before, start = gigabytes(), time.perf_counter()
+    solve(n)
+    seconds, report = time.perf_counter() - start, n.learning.report
+    row = {"seconds": seconds, "GB": gigabytes(), "GB before": before, "cost": n.objective}
+    return row | {"gap": report and report.gap, "variables": report and report.presolved_variables}
+
+
+def report_runs(title, runs):
+    """Ratios are to the first run."""
+    rows = {}
+    for label, (make, solve) in runs.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows[label] = pool.submit(measured, make, solve).result()
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    ratios = (table / table.iloc[0])[["seconds", "GB", "cost"]].add_suffix(" ratio")
+    print(f"\n{title}\n{table.join(ratios).to_string(float_format='{:.7g}'.format)}", flush=True)
+
+
+def report_pathway(name):
+    make = partial(pathway, name)
+    report_runs(name, {"sequential": (make, whole), "by period": (make, by_period)})
+
+
+def report_periods():
+    runs = {f"{count} periods": (partial(over_periods, count), by_period) for count in (3, 10)}
+    report_runs("Italy by period", runs)
+
+
+def report_brownfield():
+    for name in ("italy", "europe_large"):
+        make = partial(last_horizon, name)
+        runs = {"plain PyPSA": (make, plain), "sequential": (make, whole)}
+        report_runs(f"{name}: the last horizon of a chain", runs)
+
+
+PARTS = {name: partial(report_pathway, name) for name in PATHWAYS}
+PARTS |= {"periods": report_periods, "brownfield": report_brownfield}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    parts = parser.parse_args().parts
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    for part in parts or PARTS:
+        PARTS[part]()

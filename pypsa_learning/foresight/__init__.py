@@ -1,0 +1,1 @@
+"""Foresight for studies that have room for one period only."""

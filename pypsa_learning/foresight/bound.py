@@ -1,0 +1,99 @@
+"""A lower bound for the whole pathway, from the duals of each period at full resolution.
+
+Whatever LP they come from, such duals give a cut: a linear function of the shared columns that the
+period's operation never costs less than. Nothing that is known of a stand-in enters the bound.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.foresight.stage import Stage
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.methods.problem import Task
+from pypsa_learning.methods.proof.master import Operation
+from pypsa_learning.methods.proof.relaxation import continuous_relaxation
+from pypsa_learning.methods.proof.tree import BranchAndBound
+from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.presolve.scaling import Scaling
+from pypsa_learning.settings import WorkLimit
+from pypsa_learning.solvers.duality import dual_terms
+from pypsa_learning.solvers.interface import Clock, Outcome, SolverChoice
+
+
+def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], period: int) -> Array:
+    """A row for each cut: cost >= row[:-1] . shared columns + row[-1]."""
+    rows, columns = stage.of_period(period)
+    alone = stage.task.program.subset(rows, np.append(stage.shared, columns))
+    shared = np.arange(len(stage.shared))
+    if not search.problem.program.is_linear:
+        return np.empty((0, len(shared) + 1))
+    alone = replace(alone.with_values(shared, cost=0), offset=0)
+    scaling = Scaling.of(alone, stage.task.typical_cost)
+    alone, cuts = scaling.apply(alone), []
+    for duals in _strong_duals(search, outcomes, period):
+        own = duals[rows] * scaling.rows / scaling.objective
+        terms = dual_terms(alone, np.zeros(alone.columns), own)
+        level = terms.by_row.sum() + terms.by_column[len(shared) :].sum()
+        if math.isfinite(level):
+            cuts.append(np.append(terms.reduced[shared] / scaling.columns[shared], level))
+    return scaling.objective * np.reshape(cuts, (-1, len(shared) + 1))
+
+
+def proven_bound(
+    skeleton: Task, cuts: list[Array], plan: Array, costs: Array, limit: WorkLimit
+) -> float | None:
+    """By branch and bound on the skeleton, with a column for the cost of each period.
+
+    `plan` is the shared columns of the best plan, and `costs` those of its periods' operation.
+    """
+    if not all(map(len, cuts)):
+        return None
+    program = continuous_relaxation(_with_cuts(skeleton.program, cuts, skeleton.typical_cost))
+    task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))
+    presolved = task.presolve()
+    search = Search(task, presolved, SolverChoice(), Clock())
+    primal = np.append(plan, costs / task.typical_cost) / presolved.scaling.columns
+    search.offer(search.problem.plan_of(primal))
+    with suppress(Stop):
+        BranchAndBound(search, limit).run()
+    return search.bound * search.unit if math.isfinite(search.bound) else None
+
+
+def _with_cuts(skeleton: Program, cuts: list[Array], unit: float) -> Program:
+    free, table = np.full(len(cuts), np.inf), np.vstack(cuts) / unit
+    own = np.eye(len(cuts)).repeat(list(map(len, cuts)), axis=0)
+    rows = sparse.csr_array(np.hstack([-table[:, :-1], own]))
+    grown = skeleton.with_columns(-free, free, unit)
+    return grown.with_rows(rows, table[:, -1], np.full(len(table), np.inf))
+
+
+def _strong_duals(search: Search, outcomes: Iterable[Outcome], period: int) -> Iterator[Array]:
+    """For the rows of the stage. They are made exactly feasible where vintages are pooled."""
+    program, layout, plan = search.problem.program, search.presolved.layout, search.plan
+    foreign = layout.operating & (layout.period != period)
+    columns = np.flatnonzero(~foreign)
+    rows = np.flatnonzero(abs(program.matrix) @ foreign == 0)
+    state = np.searchsorted(columns, search.problem.state_columns)
+    alone = replace(search.problem, program=program.subset(rows, columns), state_columns=state)
+    operation = Operation(alone, layout.subset(columns))
+    # Duals of 0 give what the period costs at least, whatever is built.
+    solutions = [(np.full(len(columns), np.inf), np.zeros(len(rows)))]
+    solutions += [
+        (found.primal[columns], found.duals[rows])
+        for found in outcomes
+        if found.primal is not None and found.duals is not None
+    ]
+    for primal, given in solutions:
+        duals = np.zeros(program.rows)
+        duals[rows[operation.rows]] = operation.strengthened(primal, given)
+        reduced = program.reduced_costs(plan.primal, duals) * layout.operating
+        yield search.presolved.restore(Point(plan.primal, reduced, duals)).duals
