@@ -56,8 +56,8 @@ def _with_assets(n: Network, solution: storage.Solution) -> History:
     if membership is not None and set(periods) == set(membership.horizon.years):
         chosen = n.snapshots.get_level_values(0).isin(periods) if n.has_periods else slice(None)
         named = history_after(n, membership, n.snapshots[chosen])
-        one, other = (_totals(history) for history in (named, stored))
-        if np.allclose(*one.align(other, fill_value=0), rtol=1e-9, atol=1e-12 * other.max()):
+        one, other = _totals(named).align(_totals(stored), fill_value=0)
+        if np.allclose(one, other, rtol=1e-9, atol=1e-12 * other.max()):
             return named
     entries = as_entries(stored.ledger)
     earlier = (entries["origin"] == BUILT) & (entries["step"] < len(stored.years) - len(periods))

@@ -14,6 +14,7 @@ import pytest
 
 from pypsa_learning import join_periods
 from pypsa_learning.compat.networks import copy_without_model
+from pypsa_learning.results import storage
 
 YEARS = [2020, 2030, 2040]
 BUSES = ["A", "B", "C"]
@@ -27,6 +28,10 @@ PARAMETERS = [
     {"members": {"solar": 1.5}},
     {"max_experience": 1000},
     {"initial_experience": None},
+    {"from_year": 2030},
+    {"share": 0.6},
+    {"growth_rate": 2},
+    {"growth_rate": 2, "growth_of": "capacity"},
 ]
 
 
@@ -109,7 +114,12 @@ def audited(n):
         assert so_far["experience"].sum() == pytest.approx(own)
     built = ledger["experience"][ledger["origin"] == "built"].sum()
     assert built == pytest.approx(results["new_capacity"].sum())
-    return results
+    bought = n.learning.costs().eval("paid_cost * new_capacity").groupby(["region", "period"]).sum()
+    return results.assign(paid=bought.reindex(results.index.droplevel("technology")).to_numpy())
+
+
+def pace(n):
+    return pd.DataFrame(storage.load(n).solution.handed_on.history.pace.get("solar", {}))
 
 
 def as_chain(study, networks):
@@ -143,7 +153,9 @@ def test_a_chain_a_loop_and_a_myopic_run_agree(seed):
     myopic.learning.optimize_myopic()
     expected = audited(myopic)
     np.testing.assert_allclose(expected["own_experience"], study.own_experience(), 1e-6)
-    columns = ["new_capacity", "own_experience", "experience", "cost_factor"]
+    columns = ["new_capacity", "own_experience", "experience", "cost_factor", "paid"]
     for solves in (as_chain(study, networks), as_loop(pathway)):
         found = pd.concat(solves).loc[expected.index]
         np.testing.assert_allclose(found[columns], expected[columns], 1e-6)
+    for last in (networks[-1], pathway):
+        pd.testing.assert_frame_equal(pace(last), pace(myopic))
