@@ -27,11 +27,13 @@ pytestmark = [
 
 YEARS = [2030, 2040, 2050]
 STEM = "base_s_5__"
-SOLAR = ["solar", "solar-hsat", "solar rooftop"]
 EXACT = {"solver": "simplex", "threads": 1}
+# With their default, hydrogen comes from gas and no electrolyser is built.
+SCARCE = {"sector": {"co2_sequestration_potential": {2030: 1, 2040: 2, 2050: 30}}}
 # One of their plots names this rule's output.
 NO_RETRIEVING = 'rule retrieve_ghg_emissions:\n    output:\n        csv="absent.csv",\n'
 UNUSED_LIBRARIES = ["atlite", "fiona", "country_converter", "powerplantmatching"]
+STAND_IN = "from unittest.mock import MagicMock\nCutout = CountryConverter = MagicMock\n"
 
 
 class Study:
@@ -49,7 +51,7 @@ class Study:
         self.write("Snakefile", snakefile)
         self.write("rules/retrieve.smk", NO_RETRIEVING)
         for name in UNUSED_LIBRARIES:
-            self.write(f"{name}.py", "Cutout = CountryConverter = object\n")
+            self.write(f"{name}.py", STAND_IN)
         for name in ("data/learning.py", "data/study.py", "config/config.yaml"):
             self.write(name, page[name])
 
@@ -70,7 +72,6 @@ class Study:
                 "solver_options": {"exact": EXACT},
             },
         }
-        config["run"]["shared_resources"] = {"policy": False}
         self.write("config/test.yaml", yaml.safe_dump(config))
         for year in YEARS:
             n = pypsa.Network(self.data / "networks" / f"italy_transport_{year}.nc")
@@ -167,7 +168,7 @@ def sunk(n):
 
 
 def test_three_myopic_horizons_learn_and_their_summaries_show_what_was_paid(study, scenarios):
-    study.prepare({"fast": scenarios["fast"]}, "myopic")
+    study.prepare({"fast": scenarios["fast"] | SCARCE}, "myopic")
     study.run(*(summary("fast", year) for year in YEARS))
     for n, year, paid in check_chain(study, "fast", 0.25, YEARS):
         costs = pd.read_csv(study.folder / summary("fast", year), index_col=[0, 1, 2]).squeeze()
@@ -180,12 +181,13 @@ def test_three_myopic_horizons_learn_and_their_summaries_show_what_was_paid(stud
 def test_at_a_rate_of_zero_each_horizon_equals_the_run_without_us(study, scenarios):
     flat = {"learning_rate": 0, "vintage_costs": "keep"}
     zero = {"learning": {"technologies": {"solar": flat, "H2 Electrolysis": flat}}}
-    study.prepare({"zero": zero, "reference": scenarios["reference"]}, "myopic")
+    study.prepare({"zero": zero | SCARCE, "reference": scenarios["reference"] | SCARCE}, "myopic")
     study.run(result("zero", 2050), result("reference", 2050))
     for year in YEARS:
         ours, theirs = study.open("zero", year), study.open("reference", year)
         assert len(ours.learning.results) == 2
         assert theirs.learning.results.empty
+        assert year == YEARS[0] or electrolysers(theirs)["p_nom_opt"].sum() > 1000
         assert ours.objective == pytest.approx(theirs.objective, 1e-7)
         difference = ours.statistics.capex().sub(theirs.statistics.capex(), fill_value=0)
         assert difference.abs().max() < 1e-6 * theirs.objective
@@ -245,8 +247,7 @@ def standing(table, year):
 def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page):
     study.write(script := "scripts/prepare_perfect_foresight.py", page[script])
     study.write(perfect := "config/config.perfect.yaml", page[perfect])
-    scenario = {
-        "sector": {"co2_sequestration_potential": {2030: 1, 2040: 2, 2050: 30}},
+    scenario = SCARCE | {
         "costs": {"social_discountrate": 0.05},
         "learning": {"options": {"method": "sequential"}},
     }
