@@ -69,8 +69,13 @@ class Job:
         return [int(year) for year in np.atleast_1d(self.setting(HORIZONS_SETTING, []))]
 
     @property
-    def is_perfect(self) -> bool:
-        return self.setting("foresight") == "perfect"
+    def hook_is_off(self) -> bool:
+        """Whether the solve will call nothing, or their own function that does nothing."""
+        if not (path := self.setting(HOOK_SETTING)):
+            return True
+        file = Path("rules", path)
+        is_theirs = file.name == "custom_extra_functionality.py" and file.exists()
+        return is_theirs and b"pypsa_learning" not in file.read_bytes()
 
     @property
     def is_rolling(self) -> bool:

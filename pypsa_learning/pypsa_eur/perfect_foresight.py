@@ -46,6 +46,12 @@ def prepare_perfect_foresight(snakemake: Any) -> None:
     """
     job = Job(snakemake)
     job.start_script()
+    if job.hook_is_off:
+        raise LearningError(
+            "Without the hook, PyPSA-Eur would solve this pathway with wrong limits on land and "
+            f"sequestration. Set `{layout.HOOK_SETTING}` to the file that imports `learning`. For "
+            "a run without learning, give a learning_rate of 0 and `vintage_costs: keep`."
+        )
     _refuse_constraints_for_one_year(job)
     networks = {year: read_network(path) for year, path in job.prepared_networks.items()}
     potentials = {year: solar_potentials(n) for year, n in networks.items()}

@@ -90,6 +90,7 @@ def snakemake(tmp_path, monkeypatch, page):
         "renewable": {name: {"capacity_per_sqkm": value} for name, value in density.items()},
         "learning": {"technologies": {"solar-hsat": {"learning_rate": 0, "initial_experience": 1}}},
     }
+    config["solving"] |= yaml.safe_load(page["config/config.yaml"])["solving"]
     names = ["brownfield_network", "network_2040", "network_2050"]
     return SimpleNamespace(
         config=config,
@@ -128,7 +129,7 @@ def test_each_period_obeys_its_horizons_limits(snakemake, page):
     assert n.c.links.dynamic["p0"]["gas boiler-2015"].sum() == 0
 
 
-def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch):
+def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch, tmp_path, page):
     n = horizon(2030)
     n.investment_periods = YEARS
     n.optimize.create_model(multi_investment_periods=True)
@@ -137,6 +138,13 @@ def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch):
     snakemake.config["solving"]["constraints"] = {"SAFE": True, "BAU": False}
     snakemake.config["sector"] |= {"H2_retrofit": True, "imports": {"enable": True, "limit": 5}}
     with pytest.raises(LearningError, match=r"(?s)3 problems.*SAFE.*H2_retrofit.*imports: limit"):
+        prepare_perfect_foresight(snakemake)
+    monkeypatch.chdir(tmp_path)
+    for folder in ("rules", "data"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "data" / "custom_extra_functionality.py").touch()
+    snakemake.config |= yaml.safe_load(page["config/scenarios.yaml"])["reference"]
+    with pytest.raises(LearningError, match="Without the hook"):
         prepare_perfect_foresight(snakemake)
     monkeypatch.delitem(sys.modules, "scripts._helpers")
     with pytest.raises(LearningError, match="under Snakemake"):
