@@ -103,6 +103,8 @@ def _set_technologies(n: Network, settings: ParameterFile, job: Job) -> None:
     technologies, year = _technologies(settings, n), None if n.has_periods else job.year
     # Iterative transmission expansion calls us again in each of its solves.
     if stored.solution and (stored.year, stored.technologies) == (year, technologies):
+        if stored.solution.report.get("interrupted"):
+            raise KeyboardInterrupt
         return
     if path := job.previous_result:
         accessor.continue_from(_previous_horizon(path, settings, n), year=year)

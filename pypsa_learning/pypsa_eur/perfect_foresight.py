@@ -83,8 +83,14 @@ def notes_on(pathway: Network, potentials: Mapping[int, dict[str, float]]) -> di
 
 def _add_co2_budget(pathway: Network, tonnes: float) -> None:
     """An operational limit counts the fall in the atmosphere's level, so the sign is reversed."""
-    limit = {"type": "operational_limit", "carrier_attribute": layout.CO2, "sense": ">="}
-    pathway.add("GlobalConstraint", "Budget", constant=-tonnes, **limit)
+    pathway.add(
+        "GlobalConstraint",
+        "Budget",
+        type="operational_limit",
+        carrier_attribute=layout.CO2,
+        sense=">=",
+        constant=-tonnes,
+    )
 
 
 def restate_for_periods(n: Network, job: Job) -> None:

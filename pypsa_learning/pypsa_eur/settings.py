@@ -37,7 +37,7 @@ def read_settings(job: Job) -> ParameterFile:
             f"leave `{HOOK_SETTING}` at its default."
         )
     options = {"write_costs": True} | settings.options
-    for key in FOR_ONE_CALL:
+    for key in (*FOR_ONE_CALL, "outlook"):
         if isinstance(options.get(key), str):
             options[key] = _with_wildcards(key, options[key], job.wildcards)
     parse_options(options)

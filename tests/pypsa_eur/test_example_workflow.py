@@ -24,10 +24,18 @@ def test_snakemake_runs_the_study(tmp_path, page):
     assert (study / "results" / "comparison.png").read_bytes().startswith(b"\x89PNG")
     table = pd.read_csv(study / "results" / "comparison.csv", index_col=[2, 3, 0, 1])["value"]
     table, config = table.sort_index(), yaml.safe_load((study / "config.yaml").read_text())
-    for run in ("myopic", "perfect foresight"):
+    for run in ("myopic", "myopic with an outlook", "perfect foresight"):
         assert table["emissions", "co2", run].to_dict() == pytest.approx(config["co2_limit"], abs=9)
         assert table["capacity", "solar", run].between(15e3, 110e3 + 1).all()
         assert table["cost", "electrolysis", run].is_monotonic_decreasing
+    # With an outlook, the first horizon builds for what it saves later, and so costs more.
+    alone, ahead = (
+        pypsa.Network(study / "results" / f"{run}_2030.nc") for run in ("myopic", "outlook")
+    )
+    assert ahead.objective > alone.objective * (1 + 1e-6)
+    assert (
+        ahead.learning.results["new_capacity"].sum() > alone.learning.results["new_capacity"].sum()
+    )
     # The chain's experience is what its networks built, each counted once.
     last = pypsa.Network(study / "results" / "myopic_2050.nc")
     built = last.c.links.static["p_nom_opt"].filter(like="electrolysis").sum()

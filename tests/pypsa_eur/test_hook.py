@@ -83,6 +83,10 @@ def test_a_later_horizon_continues_and_holds_what_each_vintage_paid(results):
     paid = n.c.generators.static.eval("capital_cost * p_nom_opt").sort_index()
     assert paid.tolist() == pytest.approx([cost(100, 400), cost(400, 800)])
     assert n.objective + n.objective_constant == pytest.approx(cost(400, 800) + 7 * 700)
+    # After an interrupted iteration, no other starts.
+    n.meta["pypsa_learning"]["solution"]["report"]["interrupted"] = True
+    with pytest.raises(KeyboardInterrupt):
+        learning(n, n.snapshots, job(2040, results))
 
 
 ITERATIVE = """

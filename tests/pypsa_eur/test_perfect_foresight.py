@@ -102,7 +102,7 @@ def snakemake(tmp_path, monkeypatch, page):
 
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:Nominal constraints per bus")
-def test_each_period_obeys_its_horizons_limits(snakemake, page):
+def test_each_period_obeys_its_horizons_limits(snakemake, page, tmp_path, monkeypatch):
     for year, path in zip(YEARS, snakemake.input.values(), strict=True):
         horizon(year).export_to_netcdf(path)
     exec(page["scripts/prepare_perfect_foresight.py"], {"snakemake": snakemake})
@@ -127,6 +127,17 @@ def test_each_period_obeys_its_horizons_limits(snakemake, page):
     boiler = n.c.links.static.loc["gas boiler-2015"]
     assert (boiler["p_nom"], boiler["p_nom_opt"], boiler["p_nom_extendable"]) == (OLD, OLD, False)
     assert n.c.links.dynamic["p0"]["gas boiler-2015"].sum() == 0
+    # The result serves a myopic run as its outlook, which claims no bound.
+    options = yaml.safe_load(page["config/config.outlook.yaml"])["learning"]
+    monkeypatch.chdir(tmp_path)
+    (path := tmp_path / options["options"]["outlook"]).parent.mkdir(parents=True)
+    n.export_to_netcdf(path)
+    options["options"]["outlook"] = options["options"]["outlook"].replace("small", "{run}")
+    snakemake.config |= {"foresight": "myopic", "learning": snakemake.config["learning"] | options}
+    snakemake.wildcards = {"run": "small", "planning_horizons": "2030"}
+    first = horizon(2030)
+    first.optimize(extra_functionality=lambda *given: learning(*given, snakemake))
+    assert first.learning.report.lower_bound is None
 
 
 def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch, tmp_path, page):

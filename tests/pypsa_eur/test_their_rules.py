@@ -206,7 +206,7 @@ def test_iterative_expansion_learns_with_their_solver_options_and_constraints_of
 
 def test_overnight_takes_wildcards_and_a_rolling_horizon_stops(study):
     stem = "base_s_5__CF+learning+technologies+solar+learning_rate+0.3"
-    rolling = {"solving": {"options": {"rolling_horizon": True}}}
+    rolling = {"solving": {"options": {"rolling_horizon": True, "store_model": False}}}
     study.prepare({"once": {}, "rolling": rolling}, "overnight", stem=stem)
     study.write("config/model.yaml", "solving: {options: {store_model: true}}")
     study.run(result("once", 2040, stem), configs=["config/model.yaml"])
@@ -249,11 +249,10 @@ def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page)
     study.write(perfect := "config/config.perfect.yaml", page[perfect])
     scenario = SCARCE | {
         "costs": {"social_discountrate": 0.05},
-        "learning": {"options": {"method": "sequential"}},
     }
-    study.prepare({"tight": scenario}, "myopic", with_little_land_and_old_plants)
-    study.run(result("tight", "brownfield_all_years"), configs=[perfect])
-    n = study.open("tight", "brownfield_all_years")
+    study.prepare({"small": scenario}, "myopic", with_little_land_and_old_plants)
+    study.run(result("small", "brownfield_all_years"), configs=[perfect])
+    n = study.open("small", "brownfield_all_years")
     weights = n.investment_period_weightings["objective"]
     assert weights[2040] / weights[2030] == pytest.approx(1.05**-10)
     assert n.learning.results.loc["H2 Electrolysis", "new_capacity"].sum() > 1000
@@ -281,3 +280,7 @@ def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page)
         assert charger == pytest.approx(size[name] * new.at[name, "efficiency"], abs=1e-3)
     for name in new.index[new["reversed"]]:
         assert size[name] == pytest.approx(size[name.replace("-reversed", "")], abs=1e-3)
+    # The result serves a myopic run as its outlook, which claims no bound.
+    study.write(outlook := "config/config.outlook.yaml", page[outlook])
+    study.run(result("small", 2030), configs=[outlook])
+    assert study.open("small", 2030).learning.report.lower_bound is None

@@ -1,4 +1,4 @@
-"""The myopic chain beside perfect foresight."""
+"""The myopic chains beside perfect foresight."""
 
 import pandas as pd
 import pypsa
@@ -16,11 +16,15 @@ COLOURS = {
 }
 
 
-def summarise(myopic, foresight):
+def summarise(years, chains, foresight):
     """By run and year: capacity, emissions, and what a new unit costs against its input cost."""
-    rows = {("myopic", year): in_year(pypsa.Network(path), year) for year, path in myopic.items()}
+    rows = {
+        (run, year): in_year(pypsa.Network(path), year)
+        for run, paths in chains.items()
+        for year, path in zip(years, paths, strict=True)
+    }
     pathway = pypsa.Network(foresight)
-    rows |= {("perfect foresight", year): in_year(pathway, year) for year in myopic}
+    rows |= {("perfect foresight", year): in_year(pathway, year) for year in years}
     table = pd.concat(rows, names=["run", "year", "quantity", "carrier"])
     return table.rename("value")
 
@@ -41,8 +45,8 @@ def in_year(n, year):
 
 
 def plot(table):
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    columns = figure.subplots(2, 2, sharey="row").T
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    columns = figure.subplots(2, 3, sharey="row").T
     for (run, rows), (top, bottom) in zip(table.groupby("run"), columns, strict=True):
         by_year = rows.droplevel("run").unstack(["quantity", "carrier"])
         capacity = by_year["capacity"][list(COLOURS)] / 1e3

@@ -43,6 +43,14 @@ def prepare(year, config):
     return n
 
 
+def with_half_the_hours(path):
+    """A small version of a horizon, for an outlook. A real study would drop nodes too."""
+    n = pypsa.Network(path)
+    n.set_snapshots(n.snapshots[::2])
+    n.snapshot_weightings.loc[:, :] = 8760 / len(n.snapshots)
+    return n
+
+
 def add_fuels(n, gas_price):
     gas = {"carrier": "gas", "p_nom_extendable": True, "marginal_cost": gas_price}
     n.add("Generator", "gas", bus="gas", **gas)

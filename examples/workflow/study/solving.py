@@ -18,9 +18,8 @@ def solve_horizon(snakemake):
     n.export_to_netcdf(snakemake.output.network)
 
 
-def solve_pathway(path, technologies):
+def solve_pathway(n, technologies):
     """Joining has restated the CO2 caps, so no extra_functionality is needed."""
-    n = pypsa.Network(path)
     for name, parameters in technologies.items():
         n.learning.add(name, **parameters)
     check(*n.optimize(multi_investment_periods=True))
