@@ -14,6 +14,7 @@ from pypsa_learning.adaptive.plan import AdaptivePlan
 from pypsa_learning.adaptive.run import optimize_adaptive
 from pypsa_learning.adding import AddsTechnologies
 from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.foresight.by_period import optimize_by_period
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.special_runs import MYOPIC
@@ -348,6 +349,33 @@ class LearningAccessor(AddsTechnologies):
         [[0.1, 0.5, 2040.0], [0.3, 0.5, 2040.0]]
         """
         return optimize_adaptive(self._n, revealed, optimize_arguments)
+
+    def optimize_by_period(
+        self, window: int | None = None, **optimize_arguments: Any
+    ) -> tuple[str, str]:
+        """Solve a pathway with foresight, holding only one period at full resolution at a time.
+
+        The periods to come are seen on a small sample of their snapshots. The network gets the
+        capacities, dispatch, prices and results of all periods, but no `n.model`.
+
+        Parameters
+        ----------
+        window
+            How many periods each step looks ahead. By default, all that are left.
+        **optimize_arguments
+            As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=12)
+        >>> n.learning.optimize_by_period(log_to_console=False)
+        ('ok', 'optimal')
+        >>> n.learning.results["new_capacity"].round().tolist()
+        [4.0, 8.0, 16.0]
+        """
+        return optimize_by_period(call_for(self._n, optimize_arguments), window)
 
     def continue_from(self, previous: Network, *, year: int | None = None) -> None:
         """Take over the curves, experience and costs paid of the solved network before this one.
