@@ -28,6 +28,19 @@ def test_solve_and_continue(tmp_path, capsys):
     assert not list(tmp_path.glob(".*"))
 
 
+def test_by_period_takes_its_window(monkeypatch):
+    calls = []
+
+    def by_period(self, window, **arguments):
+        calls.append((window, arguments["learning"]))
+        return "warning", "infeasible"
+
+    monkeypatch.setattr(type(pypsa.Network().learning), "optimize_by_period", by_period)
+    assert run("solve n.nc --learning l.yaml -o out.nc --by-period --window 2 --gap 0.1") == 1
+    assert calls == [(2, {"gap": 0.1})]
+    assert run("solve n.nc --learning l.yaml -o out.nc --window 2") == 2
+
+
 def test_no_plan_leaves_the_old_output(tmp_path):
     (tmp_path / "out.nc").write_text("earlier")
     assert run("solve infeasible.nc --learning l.yaml --output out.nc") == 1

@@ -28,7 +28,7 @@ def test_every_block_runs(tmp_path, monkeypatch):
                 assert (program, main(words)) == ("pypsa-learning", 0), words
     plt.close("all")
     # 200 MW of solar cover the sunny hour.
-    for file, built in (("solved.nc", 200), ("capped.nc", 150), ("2030.nc", 200)):
+    for file, built in (("solved.nc", 200), ("capped.nc", 150), ("by-period.nc", 200)):
         assert pypsa.Network(file).learning.results["new_capacity"].sum() == pytest.approx(built)
 
 

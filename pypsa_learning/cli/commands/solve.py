@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pypsa import Network
@@ -14,6 +15,7 @@ from pypsa_learning.cli.exit_codes import INTERRUPTED, NO_PLAN, SHORT_OF_TARGET,
 from pypsa_learning.cli.inputs import add_study_arguments, read_study
 from pypsa_learning.cli.outputs import NETCDF, add_output_argument, as_text, check_output, write
 from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
+from pypsa_learning.errors import LearningError
 from pypsa_learning.model.unbuilt_limits import check_limits_are_built
 
 
@@ -28,15 +30,26 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=None,
         help="put the costs paid into capital_cost, for scripts that use plain PyPSA",
     )
-    parser.add_argument("--myopic", action="store_true", help="solve each period without foresight")
+    way = parser.add_mutually_exclusive_group()
+    way.add_argument("--myopic", action="store_true", help="solve each period without foresight")
+    way.add_argument(
+        "--by-period", action="store_true", help="keep foresight, but hold one period at a time"
+    )
+    parser.add_argument(
+        "--window", type=int, metavar="PERIODS", help="how far --by-period looks ahead"
+    )
     parser.add_argument("--strict", action="store_true", help="exit with 3 short of the target")
 
 
 def run(given: Namespace) -> int:
     check_output(given.output, NETCDF)
+    if given.window is not None and not given.by_period:
+        raise LearningError("--window belongs to --by-period. Add that, or leave it out.")
     n = read_study(given)
     learning = LearningAccessor(n)
     optimize: Callable[..., Any] = learning.optimize_myopic if given.myopic else n.optimize
+    if given.by_period:
+        optimize = partial(learning.optimize_by_period, given.window)
     with optimize_arguments(n, given) as arguments:
         if not (given.myopic or learning.members["extendable"].any()):
             arguments["extra_functionality"] = _checking_limits(
