@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from pypsa_learning.adaptive.patterns import Pattern
 from pypsa_learning.adaptive.study import Study
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, continuous_relaxation
+from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import milp
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.run import METHODS, run
@@ -26,6 +29,8 @@ from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.settings import LEAST_GAP, WorkLimit, default_work
 from pypsa_learning.solve import check
 from pypsa_learning.solvers.interface import Clock, SolverChoice
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -58,6 +63,7 @@ class Policy(NamedTuple):
     doubt: str | None
     """Why its search is not to be called optimal, whatever is proven."""
     model_objective: float | None
+    price_error: float | None
 
     @property
     def is_allowed(self) -> bool:
@@ -83,17 +89,16 @@ class Part:
     def bound(self) -> float:
         return self.search.bound * self.search.unit
 
-    def plan(self, starts: Sequence[Array]) -> None:
+    def plan(self, starts: Sequence[Array], quickly: bool) -> None:
         """`starts` have a state for each outcome of the study."""
-        self._run(partial(_first_plan, starts=[self.form.state_of(start) for start in starts]))
+        own = [self.form.state_of(start) for start in starts]
+        self._run(partial(_first_plan, starts=own, quickly=quickly))
         self.doubt = self.ending.cause
 
     def prove(self, room: float, briefly: bool) -> None:
         """Try to prove that no plan costs more than `room` less than the best."""
-        task, size = self.search.task, self.search.size * self.search.unit
-        options = task.options.model_copy(update={"gap": room / size})
-        self.search.task = replace(task, options=options)
-        self._run(partial(_proof, briefly=briefly))
+        gap = room / (self.search.size * self.search.unit)
+        self._run(partial(_proof, gap=gap, briefly=briefly))
 
     def is_infeasible(self) -> bool:
         """By one LP, without a cost."""
@@ -117,6 +122,8 @@ class Part:
             search.clock = copy(self._session.clock)
             return run(method, search)
 
+        if self.search.solver.features.advice and not self._session.solves:
+            logger.warning(self.search.solver.features.advice)
         before = self.search.solves
         self.search, ending = check(self.search, attempt(self.search), attempt)
         self._session.solves += self.search.solves - before
@@ -157,12 +164,12 @@ class Branch:
         """Why its last search fell short."""
         return next((part.ending.cause for part in self.parts if part.ending.cause), None)
 
-    def plan(self, starts: Sequence[Array] = ()) -> None:
+    def plan(self, starts: Sequence[Array], quickly: bool = False) -> None:
         for family in self.pattern.families:
             self._session.check_limits()
             form = ExtensiveForm(self._study, self.pattern, family)
             self.parts.append(part := Part(form, self._session))
-            part.plan(starts)
+            part.plan(starts, quickly)
             if not part.ending.has_plan:
                 return
 
@@ -198,10 +205,12 @@ class Branch:
             max(part.search.violation.size for part in self.parts),
             next((part.doubt for part in self.parts if part.doubt), None),
             None if math.isnan(on_chords) else on_chords,
+            None if np.isnan(duals).any() else max(price_error(p.search) for p in self.parts),
         )
 
 
-def _first_plan(search: Search, starts: Sequence[Array] = ()) -> Ending:
+def _first_plan(search: Search, starts: Sequence[Array] = (), quickly: bool = False) -> Ending:
+    """`quickly` leaves out the starts around the best plan, as one pattern of many must."""
     options, problem = search.task.options, search.problem
     method = METHODS[options.method]
     if method is milp and not options.warm_start:
@@ -209,23 +218,35 @@ def _first_plan(search: Search, starts: Sequence[Array] = ()) -> Ending:
     elif problem.program.is_discrete and method is not sequential:
         ending = milp(search, options.gap / 2)
     else:
-        ending = sequential(search)
+        with _options(search, method="sequential" if quickly else options.method):
+            ending = sequential(search)
         for state in starts if search.profile.restarts else ():
             descend(search, step(search, problem.model.gradient(state), around=state))
     repair_plan(search)
     return ending
 
 
-def _proof(search: Search, briefly: bool) -> Ending:
+def _proof(search: Search, gap: float, briefly: bool) -> Ending:
     options, program = search.task.options, search.problem.program
     if search.best is None:
         _first_plan(search)
     limit = WorkLimit()
     if briefly or options.method == "sequential":
         limit = search.profile.first_bound
-    elif METHODS[options.method] is milp:
-        return milp(search, max(options.gap, LEAST_GAP)) if options.warm_start else Ending()
     elif options.method == "auto":
         limit = default_work(program.matrix.nnz, program.is_linear, search.solver.features.width)
-    ending = BranchAndBound(search, limit).run()
-    return BranchAndBound(search, limit).run() if repair_plan(search) else ending
+    with _options(search, gap=max(gap, LEAST_GAP)):
+        if METHODS[options.method] is milp and not briefly:
+            return milp(search) if options.warm_start else Ending()
+        ending = BranchAndBound(search, limit).run()
+        return BranchAndBound(search, limit).run() if repair_plan(search) else ending
+
+
+@contextmanager
+def _options(search: Search, **changes: Any) -> Iterator[None]:
+    task = search.task
+    search.task = replace(task, options=task.options.model_copy(update=changes))
+    try:
+        yield
+    finally:
+        search.task = task

@@ -31,7 +31,7 @@ def solved_networks(
     call: Call, matrices: Matrices, study: Study, policy: Policy, report: Report
 ) -> list[Network]:
     """Each has its outcome's rates. No bound is claimed, as it is not that outcome's optimum."""
-    if np.isnan(policy.duals).any():
+    if policy.price_error is None:
         logger.warning("An LP that gives marginal prices did not finish, so they are NaN.")
     report = replace(report, method=METHOD, lower_bound=None, gap=None, model_objective=None)
     with _each_warning_once(recording.logger):

@@ -36,6 +36,8 @@ class Planner:
         # The least bound of all that has been set aside, and one that holds for every pattern.
         self._closed, self._floor = math.inf, -math.inf
         self._clairvoyant: Branch | None = None
+        self._only: Pattern | None = None
+        """The pattern, if there is but one."""
         self._starts: list[Array] = []
         self._cause: str | None = None
         self._failure = "unknown"
@@ -57,6 +59,7 @@ class Planner:
     def run(self) -> Ending:
         """A limit or Ctrl-C ends the search, and leaves its best plan."""
         root = self._study.all_patterns
+        self._only = root if root.is_settled else None
         self._open = [Branch(self._study, root, self._session)]
         try:
             self._search(root)
@@ -81,7 +84,7 @@ class Planner:
         if leaves > 1 and (is_cheap or families > 1 or not root.is_settled):
             if not self._planned(root.granted(root.periods)).has_plan:
                 return
-            root = self._reachable(root)
+            root = self._only or self._reachable(root)
         is_clairvoyant = root.is_settled and families == len(self._study.outcomes)
         if leaves > 1 and is_cheap and not is_clairvoyant:
             self._clairvoyant = self._planned(root.granted(0))
@@ -107,7 +110,10 @@ class Planner:
         return branch
 
     def _plan(self, branch: Branch) -> Policy | None:
-        branch.plan([*self._starts, *([self._states(self.best)] if self.best else [])])
+        starts = [*self._starts, *([self._states(self.best)] if self.best else [])]
+        # The single plan is searched as an ordinary solve would, so that ours is no worse.
+        is_thorough = branch.pattern is self._only or not branch.pattern.tree.any()
+        branch.plan(starts, quickly=not is_thorough)
         if not branch.has_plan:
             self._failure = branch.parts[-1].ending.condition
             return None
@@ -187,7 +193,9 @@ class Planner:
             branch.prove(min(self._target, self._closed, before - room))
             self._offer(branch)
             self._cause = self._cause or branch.cause
-        if branch.cost >= before - LEAST_GAP * self.size or self._is_bounded(branch):
+        has_moved = branch.cost < before - LEAST_GAP * self.size
+        has_work_left = not branch.cause or self._is_promising(branch)
+        if self._is_bounded(branch) or not (has_moved and has_work_left):
             self._close(branch)
 
     def _is_bounded(self, branch: Branch) -> bool:

@@ -74,8 +74,8 @@ def optimize_adaptive(n: Network, revealed: Any, arguments: dict[str, Any]) -> A
         report, seconds=call.clock.elapsed, interrupted=signals.heard or ending.interrupted
     )
     logger.info(closing_line(report, options.gap))
-    # The user's function has done its work, and would keep the plan from being pickled.
-    call = replace(call, named=call.named | {"extra_functionality": None})
+    # The model is large, and the user's function would keep the plan from being pickled.
+    call = replace(call, n=networks[0], named=call.named | {"extra_functionality": None})
     return AdaptivePlan(report, networks, Yardsticks(call, study, planner.best))
 
 
@@ -122,4 +122,5 @@ def _report(planner: Planner, session: Session, ending: Ending, method: str) -> 
         interrupted=ending.interrupted,
         max_violation=best.violation,
         cause=ending.cause,
+        price_error=best.price_error,
     )

@@ -5,16 +5,14 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pypsa_learning.adaptive.branch import Branch, Policy, Session
 from pypsa_learning.adaptive.patterns import Pattern
 from pypsa_learning.adaptive.study import Study
+from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.errors import LearningError
 from pypsa_learning.methods.search import Stop
 from pypsa_learning.model.call import Call
-from pypsa_learning.model.solver_session import solver_session
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.model.solver_session import open_solver
 from pypsa_learning.settings import LEAST_GAP
 from pypsa_learning.solvers.interface import Clock
 
@@ -45,16 +43,15 @@ class Yardsticks:
 
     def _least_cost(self, pattern: Pattern, what: str) -> float:
         logger.info("Learning: solving %s.", what)
-        call, study, task = replace(self.call, clock=Clock()), self.study, self.study.task
-        with (
-            Signals() as signals,
-            solver_session(call, study.attachment, task.options, signals) as solver,
-        ):
+        call, options = replace(self.call, clock=Clock()), self.study.task.options
+        task = replace(self.study.task, options=options.model_copy(update={"exact_prices": False}))
+        study = replace(self.study, task=task)
+        with open_solver(call, options) as solver, linopy_as_in_pypsa():
             branch = Branch(study, pattern, session := Session(solver, call.clock))
             try:
                 branch.plan([self.policy.primals[:, task.state_columns]])
                 if branch.has_plan:
-                    room = max(task.options.gap, LEAST_GAP) * np.abs(branch.cost + task.constant)
+                    room = max(task.options.gap, LEAST_GAP) * abs(branch.cost + task.constant)
                     branch.prove(branch.cost - room)
                 session.check_limits()
                 cause = branch.cause if task.options.method in ("auto", "global") else None

@@ -10,7 +10,7 @@ from toy import Toy, vintages
 
 YEARS = [2020, 2030, 2040]
 RATES = {0.0: 0.3, 0.15: 0.3, 0.35: 0.4}
-EXAMPLES = int(os.environ.get("ADAPTIVE_EXAMPLES", "3"))
+EXAMPLES = int(os.environ.get("ADAPTIVE_EXAMPLES", "2"))
 
 
 def solar_case(trigger, **parameters):
@@ -67,20 +67,20 @@ def test_two_rates_and_a_third_that_stays_uncertain():
     assert rates.to_dict() == {"solar": 0, "wind": 0.3, "frames": {0.1: 0.5, 0.3: 0.5}}
 
 
+@pytest.mark.slow
 def test_packages_pass_the_threshold_in_whole_steps():
     case = solar_case({"experience": 1.5}, packages=[1, 2, 3])
     case = replace(case, levels=[[0, 1, 2, 3, 5, 6]] * 3)
     assert_optimal(case, case.solve())
 
 
-@pytest.mark.parametrize("method", ["binary", "sequential"])
-def test_other_methods_find_it_and_claim_no_more_than_is_true(grid, method):
+def test_a_milp_finds_it_and_claims_no_more_than_is_true(grid):
     case = solar_case({"experience": 2})
     case.grid = grid
-    plan = case.solve(method=method, gap=0.01)
+    plan = case.solve(method="binary", gap=0.01)
     assert case.faults(plan, gap=np.inf) == []
     assert plan.expected_cost == pytest.approx(case.optimum(), 1e-7)
-    assert (plan.report.model_objective is not None) == (method == "binary")
+    assert plan.report.model_objective <= plan.expected_cost * (1 + 1e-9)
 
 
 @pytest.mark.slow

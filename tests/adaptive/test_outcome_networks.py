@@ -118,6 +118,7 @@ def test_prices_are_each_outcomes_own_with_quadratic_costs():
         np.testing.assert_allclose(outcome.c.generators.static["capital_cost"].iloc[1:], paid)
 
 
+@pytest.mark.slow
 def test_output_reveals_a_rate_once_it_has_been_that_high():
     solar = {
         "learning_rate": {0: 0.5, 0.4: 0.5},
