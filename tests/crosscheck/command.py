@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from pprint import pprint
 
-from crosscheck.sequences import judge_sequence
+from crosscheck.sequences import SEQUENCES_PER_SYSTEM, judge_sequence
 from crosscheck.studies import (
     FURTHER_SHAPES,
     METHODS,
@@ -113,12 +113,13 @@ def main(arguments=None):
         return replay(options)
     seeds = options.seeds or range(options.first, options.first + options.count)
     left = sorted(set(seeds) - set(stored(options.out) if options.resume else ()))
-    by_system = itertools.groupby(left, lambda seed: seed // STUDIES_PER_SYSTEM)
+    shared = SEQUENCES_PER_SYSTEM if options.sequences else STUDIES_PER_SYSTEM
+    by_system = itertools.groupby(left, lambda seed: seed // shared)
     if options.jobs == 1:
         judge_all(options, left)
     else:
         with ProcessPoolExecutor(options.jobs) as pool:
             list(pool.map(partial(judge_all, options), [list(group) for _, group in by_system]))
     verdicts = [verdict for seed, verdict in stored(options.out).items() if seed in seeds]
-    print(summary(verdicts, options.sequences))
+    print(summary(verdicts, shared, options.sequences))
     return int(any(verdict["findings"] for verdict in verdicts))

@@ -48,6 +48,7 @@ class PlainModel:
 
     def __init__(self, system):
         self.system, n = system, system.network()
+        self.unbuilt = pickle.dumps(n)
         model = n.optimize.create_model(multi_investment_periods=True)
         self.pickled = pickle.dumps(n)
         m = model.matrices

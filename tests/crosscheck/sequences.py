@@ -18,7 +18,6 @@ from crosscheck.course import Course
 from crosscheck.plain import PlainModel
 from crosscheck.studies import (
     METHODS,
-    STUDIES_PER_SYSTEM,
     Study,
     random_options,
     random_technologies,
@@ -28,7 +27,8 @@ from crosscheck.verdict import BOUND, COST, FEASIBILITY, SCIP_NODES, Verdict
 
 logger = logging.getLogger(__name__)
 
-STEPS = 8
+STEPS = 7
+SEQUENCES_PER_SYSTEM = 20
 # SCIP's bound has the error of its Gauss rule, as a fraction of the cost.
 LEAST_COST = 5e-4
 SECONDS_A_SOLVE = 10
@@ -80,7 +80,7 @@ class Sequence:
 
     def __init__(self, seed, folder, nodes, without):
         self.dice, self.folder, self.nodes = Dice(7, seed), folder, nodes
-        whole = whole_model(seed // STUDIES_PER_SYSTEM)
+        whole = whole_model(seed // SEQUENCES_PER_SYSTEM)
         technologies = random_technologies(seed, Dice(8, seed), whole.system, without)
         study = Study(seed, whole.system, technologies, {}, "simplex")
         self.course, self.count = Course(whole, technologies), len(whole.system.years)
@@ -91,8 +91,9 @@ class Sequence:
         """The periods of the plan that the network holds, unless it was changed since."""
         logger.debug("%s\n%s", technologies, whole.system)
         last = self.dice.pick(0, *[self.count - 1] * 3)
-        self.n = self.course.network(range(last + 1), is_flat=not last)
+        self.n = pickle.loads(whole.unbuilt)
         if not last:
+            self.n = self.course.network(range(1), is_flat=True)
             self.n.learning.year = whole.system.years[0]
         product.add_technologies(self.n, study.stated)
 
@@ -123,7 +124,7 @@ class Sequence:
 
     def solve(self, window=None, **options):
         window = window or self._window()
-        self._tell("solve", list(window), options or "")
+        self._tell("solve", list(window), *options, options.get("method", ""))
         status = self.n.optimize(**self._arguments(window, **options))
         self._check_solve(window, status)
 
@@ -170,7 +171,7 @@ class Sequence:
         is_exact = not any(inexact & set(t) for t in course.technologies.values())
         if is_exact and self.dice.chance(0.35):
             first = course.periods[0]
-        return range(first, (last if self.dice.chance(0.6) else course.periods[-1]) + 1)
+        return range(first, (last if self.dice.chance(0.75) else course.periods[-1]) + 1)
 
     def _arguments(self, window, **options):
         arguments = {
@@ -297,9 +298,11 @@ class Sequence:
         _limit("cost", abs(problem.cost(plan) - cost) / size, COST)
         bound = report and report.lower_bound
         self._check_figures(course, window, self.n.objective, bound, plan)
-        if report is not None:
-            _limit("report", abs(self._total(problem, report.objective) - cost) / size, 1e-9)
-            _check_experience(problem, plan, window, self.n.learning.results)
+        # A mere dispatch of fixed members keeps the results that it finds, and hands nothing on.
+        if report is None or report.method == "dispatch":
+            return
+        _limit("report", abs(self._total(problem, report.objective) - cost) / size, 1e-9)
+        _check_experience(problem, plan, window, self.n.learning.results)
         course.past = np.where(problem.is_held, course.past, plan[: len(course.past)])
         self.solved = window
 

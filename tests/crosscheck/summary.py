@@ -2,11 +2,9 @@
 
 from collections import Counter, defaultdict
 
-from crosscheck.studies import STUDIES_PER_SYSTEM
 
-
-def summary(verdicts, are_sequences):
-    systems = {verdict["seed"] // STUDIES_PER_SYSTEM for verdict in verdicts}
+def summary(verdicts, per_system, are_sequences):
+    systems = {verdict["seed"] // per_system for verdict in verdicts}
     kind = "sequences" if are_sequences else "studies"
     lines = [f"{len(verdicts)} {kind} on {len(systems)} networks"]
     if are_sequences:

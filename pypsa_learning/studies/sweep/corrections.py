@@ -97,11 +97,15 @@ class Kind:
         return not np.allclose(purchases["whole"], purchases["replaced"], 1e-12, 0)
 
     @property
+    def is_joined(self) -> bool:
+        return any(SITE in self.n.c[component].static for component in nominal_attrs)
+
+    @property
     def has_reshaped_limits(self) -> bool:
         """Whether it was expanded, and has what `expand_to_periods` restates for each period."""
         generators = self.n.c.generators.static
         limited = len(self.n.c.global_constraints.static) or (generators["p_min_pu"] < 0).any()
-        return SITE in generators and bool(limited)
+        return self.is_joined and bool(limited)
 
 
 class Correction(NamedTuple):
@@ -152,6 +156,12 @@ CORRECTIONS = [
         lambda c: c.study.options.method == "sequential" and c.states("lag") and c.has_integers,
     ),
     Correction((0, 2), "members that cost nothing", lambda case: case.has_free_members),
+    Correction(
+        (0, 3),
+        "how expand_to_periods and join_periods read lifetimes, fleets, sites and potentials",
+        lambda case: case.is_joined,
+        changes_name=True,
+    ),
     Correction(
         (0, 3),
         "sweeps after a fixed period or in a chain, and what those carry of earlier purchases",
