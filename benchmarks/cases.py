@@ -106,6 +106,14 @@ OTHER_SHAPES = restated(
     offwind={"learns_from": {"onwind": 0.2}, "learning_rate": {0.08: 0.5, 0.18: 0.5}},
     battery={"research": {2020: 1, 2050: 4}, "research_rate": 0.05},
 )
+PACE = {"growth_costs": {0.03: 0.1, 0.07: 0.5}, "growth_rate": 0.15}
+GROWTH = restated(
+    solar=PACE | {"growth_by": "country", "growth_start": 600, "growth_seed": 100},
+    onwind=PACE | {"growth_start": 15e3},
+    offwind=PACE | {"growth_start": 3e3},
+    battery=PACE | {"growth_seed": 1e3},
+    H2=PACE | {"growth_seed": 1e3},
+)
 EUROPE = "europe37_pathway.nc", "europe37.global.yaml"
 STUDIES = {
     "pypsa_eur": Study(
@@ -128,6 +136,16 @@ STUDIES = {
             "other shapes": Run(SEQUENTIAL, OTHER_SHAPES),
             "by country": Run(SEQUENTIAL, solar_by_country()),
             "regional spillover": Run(SEQUENTIAL, solar_by_country(regional_spillover=0.3)),
+        },
+        {"threads": 1},
+        plain_options=None,
+    ),
+    "options": Study(
+        *EUROPE,
+        {
+            "default": Run({}),
+            "growth": Run({}, GROWTH),
+            "no exact prices": Run({"exact_prices": False}),
         },
         {"threads": 1},
         plain_options=None,

@@ -16,6 +16,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import genie
 import numpy as np
 import pypsa
 from cases import NETWORKS, PLAIN, STUDIES, TINY, tiny_study
@@ -145,7 +146,7 @@ OTHER_PARTS = {"build": report_build, "tiny": report_tiny, "sweep": report_sweep
 
 
 def main():
-    parts = [*STUDIES, *OTHER_PARTS]
+    parts = [*STUDIES, "genie", *OTHER_PARTS]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--run", action="append", help="only this run, beside plain PyPSA")
@@ -157,6 +158,8 @@ def main():
     for part in given.parts or parts:
         if part in STUDIES:
             report_study(part, given.run)
+        elif part == "genie":
+            genie.report(in_fresh_process, given.run)
         else:
             OTHER_PARTS[part]()
 
