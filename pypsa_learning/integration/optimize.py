@@ -123,7 +123,7 @@ def take_over(n: Network, learning: Any = None) -> None:
 
 def solve_linopy_model(model: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
     owner = _taken_over.pop(id(model.variables), None)
-    if (n := owner and owner()) is None or n.model is not model:
+    if (n := owner() if owner else None) is None or n.model is not model:
         return original["solve"](model, *args, **kwargs)
     given = dict(zip(list(inspect.signature(original["solve"]).parameters)[1:], args, strict=False))
     given |= kwargs

@@ -105,7 +105,7 @@ class Growth:
 
     def _by_cell(self, by_member: Array) -> Array:
         total = np.bincount(self.members["cell"], by_member, self.constant.size)
-        return total.reshape(self.constant.shape)
+        return total.astype(float).reshape(self.constant.shape)
 
 
 def growth_of(
@@ -134,8 +134,8 @@ def growth_of(
     )
     member, period = np.nonzero(variable)
     at, shape = (region[member] * periods + period, member), (len(regions) * periods, len(members))
-    matrix, constant = sparse.csr_array((variable[member, period], at), shape), np.zeros(shape[0])
-    constant = constant.reshape(len(regions), periods)
+    matrix = sparse.csr_array((variable[member, period], at), shape)
+    constant = np.zeros((len(regions), periods))
     np.add.at(constant, region, fixed)
     seed = _by_region(technology, "growth_seed", regions, 0.0, problems)
     before = _by_region(technology, "growth_start", regions, np.nan, problems)
@@ -171,9 +171,8 @@ def _terms(
     column = {key: members[key].to_numpy()[:, None] for key in members}
     if technology.growth_of == "capacity":
         active = horizon.activity(members["build_year"].to_numpy(), members["lifetime"].to_numpy())
-        return active * column["extendable"] * 1.0, active * ~column["extendable"] * column[
-            "installed"
-        ]
+        extendable = column["extendable"]
+        return active * extendable * 1.0, active * ~extendable * column["installed"]
     new = column["buyable"] * (column["period"] == np.arange(len(spans))) / spans
     # What an earlier solve has built and fixed is still an addition of its period.
     kept = (column["bought_in"] == horizon.years) * column["bought"] / spans

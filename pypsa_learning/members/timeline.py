@@ -35,6 +35,8 @@ class Timeline:
     """E_ref."""
     past: int
     """How many of the periods belong to earlier networks."""
+    is_nominal: bool = False
+    """Whether E_ref is a stand-in. A curve whose rates are all 0 needs no experience."""
 
     @property
     def own_at_end(self) -> Array:
@@ -50,8 +52,8 @@ class Timeline:
         """The experience and the world's growth that price each of this network's periods."""
         periods = np.arange(self.past, len(self.inside))
         source = np.maximum(periods - max(lag - 1, 0), 0)
-        # Experience prices nothing before `from_year`, so there may be none yet.
-        unused = np.isnan(self.progress[periods]) & (self.start[source] <= 0)
+        # Experience prices nothing on a flat curve or before `from_year`, so there may be none.
+        unused = (self.is_nominal | np.isnan(self.progress[periods])) & (self.start[source] <= 0)
         return np.where(unused, self.reference, self.start[source]), self.growth[source]
 
 
@@ -77,6 +79,9 @@ def timeline_of(
     first = int(learns.argmax()) if learns.any() else len(years) - 1
     unbuilt = inflow.total - (inflow.built.cumsum() - inflow.built)
     averaged = technology.rest_of_world_timing == "average"
+    reference = float(_remembered(unbuilt, np.zeros(len(years)), retention)[first])
+    rates = [*technology.rates, *(stage.learning_rate for stage in technology.stages or ())]
+    is_nominal = reference <= 0 and not any(rates)
     return Timeline(
         inside,
         built,
@@ -86,8 +91,9 @@ def timeline_of(
         growth=inflow.growth if averaged else np.zeros(len(years)),
         retention=retention,
         progress=np.where(learns, _progress(technology, np.maximum(years, years[first])), np.nan),
-        reference=float(_remembered(unbuilt, np.zeros(len(years)), retention)[first]),
+        reference=1.0 if is_nominal else reference,
         past=past,
+        is_nominal=is_nominal,
     )
 
 

@@ -29,7 +29,7 @@ class GrowthRows:
 
 
 def add_growth(
-    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: Array
+    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: np.ndarray
 ) -> GrowthRows:
     """`capacities` are the labels of the members that have a variable, and else -1."""
     used, hard = np.flatnonzero(capacities >= 0), growth.technology.growth_rate

@@ -102,7 +102,7 @@ def with_credit(
         model.curves.start - np.broadcast_to(outlook.model.curves.start, outlook.model.size)[there]
     )
     offset = np.where(model.from_output[:, None], 0, offset)
-    expected = np.where(known[:, None], outlook.state[:, *there], 0)
+    expected = np.where(known[:, None], outlook.state[:, curves][:, :, periods], 0)
     expected[DRIVER] = np.maximum(expected[DRIVER] - offset, 0) * known[:, None]
     # A solve pays for a part of a unit's life, and is credited with that part of what it saves.
     share = _filled(_unit_weights(membership) / outlook.unit_weights[there]) * known[:, None]

@@ -45,7 +45,7 @@ def pace_after(n: Network, membership: Membership) -> dict[str, dict[str, tuple[
     return paces
 
 
-def limited_periods(n: Network, membership: Membership) -> dict[str, Array]:
+def limited_periods(n: Network, membership: Membership) -> dict[str, np.ndarray]:
     """By technology: the years in which `growth_rate` holds back any of its regions."""
     years = membership.horizon.years
     return {

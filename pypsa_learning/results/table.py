@@ -78,8 +78,9 @@ def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFr
     marginal = last_unit + weight * (factors - last_factors)
     marginal += np.where(model.from_output[:, None], 0, savings)
     value = np.where(model.from_output[:, None], -effect, last_unit - marginal)
+    counted = (experience > 0) & [[not timeline.is_nominal] for timeline in timelines]
     doublings = np.log2(
-        experience / model.curves.reference, out=np.zeros(model.size), where=experience > 0
+        experience / model.curves.reference, out=np.zeros(model.size), where=counted
     )
     values = built, experience, factors, spent * factors, own, world, doublings
     labels = [

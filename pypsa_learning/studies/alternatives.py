@@ -96,7 +96,7 @@ def _explore(search: Search, slack: float, found: list[Plan]) -> Ending:
     METHODS[search.task.options.method](search)
     found.append(search.plan)
     program = search.problem.program
-    last = search.solves + alternatives_work(program.matrix.nnz, program.is_linear)
+    last: float = search.solves + alternatives_work(program.matrix.nnz, program.is_linear)
 
     def count(search: Search) -> None:
         if search.solves >= last:
@@ -106,7 +106,7 @@ def _explore(search: Search, slack: float, found: list[Plan]) -> Ending:
     # A start that leads to a solver's error is no reason to doubt the plans so far.
     try:
         with suppress(_WorkIsUsedUp):
-            for plan in local_optima(search, last, slack):
+            for plan in local_optima(search, int(last), slack):
                 found.append(plan)
     except Stop as stop:
         if stop.condition == "time_limit" or "unbounded" in stop.condition:

@@ -43,9 +43,9 @@ def test_output_of_a_snapshot_without_weight_leaves_the_proof_whole():
     plant = {"carrier": "solar", "p_nom_extendable": True, "capital_cost": 100}
     n.add("Generator", "later solar", bus="grid", build_year=2040, **plant)
     n.snapshot_weightings["generators"] = [2.0, 0, 2, 0]
-    n.learning.add("solar", learning_rate=0.2, initial_experience=200, driver="output", lag=1)
+    n.learning.add("solar", learning_rate=0.2, initial_experience=100, driver="output", lag=1)
     ending = n.optimize(multi_investment_periods=True, learning={"method": "global"})
-    # The first period's 200 MWh are one doubling.
+    # The first period's 200 MWh double the record.
     assert ending == ("ok", "optimal")
     assert n.objective == pytest.approx(100 * 100 + 100 * 80)
     assert 0.99 * n.objective <= n.learning.report.lower_bound <= 18000 * (1 + 1e-9)

@@ -89,15 +89,18 @@ def test_every_method_keeps_the_pace_and_pays_for_haste():
 
 
 def test_a_limit_on_capacity_without_learning_is_a_plain_lp():
-    t = {"learning_rate": 0, "initial_experience": 1, "growth_of": "capacity", "growth_rate": 0.05}
-    toy = study(**t, growth_start=2)
+    toy = study(learning_rate=0, growth_of="capacity", growth_rate=0.05, growth_start=2)
     toy.plants = vintages(YEARS, 0.5)
     # The columns are each period's capacity, which costs 0.5 and saves 1.
     rows = np.eye(3) - np.diag(1.05 ** SPANS[1:], -1)
     best = linprog(
         -0.5 * np.array(WEIGHTS), rows, [2 * 1.05**10, 0, 0], bounds=[(0, 6), (0, 12), (0, 30)]
     )
-    assert toy.solved().objective == pytest.approx(np.dot(WEIGHTS, toy.demand) + best.fun)
+    n = toy.solved()
+    assert n.objective == pytest.approx(np.dot(WEIGHTS, toy.demand) + best.fun)
+    np.testing.assert_allclose(n.learning.results["experience"], best.x)
+    assert not n.learning.results["doublings"].any()
+    assert n.learning.plot.curve().axes
 
 
 @pytest.mark.core

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError, plot_alternatives
@@ -31,6 +32,19 @@ def test_the_report_tells_of_a_rival_within_the_gap():
     assert "costs 0.5% more" in n.learning.report.alternative
     n.optimize.solve_model(learning={"method": "global", "gap": 1e-3})
     assert n.learning.report.alternative is None
+
+
+def test_of_many_plans_the_most_different_are_drawn():
+    built = np.append(np.linspace(10, 11, 11), 0).reshape(12, 1, 1, 1)
+    plans = xr.Dataset(
+        {
+            "new_capacity": (["plan", "technology", "region", "period"], built),
+            "relative_extra_cost": ("plan", np.arange(12) / 1000),
+        },
+        {"plan": range(12), "technology": ["solar"], "period": [2030]},
+    )
+    labels = [line.get_label() for line in plot_alternatives(plans).axes[0].get_lines()]
+    assert (len(labels), labels[0], labels[-1]) == (8, "the cheapest", "1.1% more")
 
 
 def test_bad_input():
