@@ -45,7 +45,7 @@ class Segmentation:
         """Breakpoints by period for each curve, within a total `error` where the count is free."""
         lower, upper = (model.reached(end[DRIVER]) for end in (box.lower, box.upper))
         plan = None if around is None else model.reached(around[DRIVER])
-        grids, falls = [], (model.curves.limit < model.curves.cost(0 * lower)).any(axis=1)
+        grids, falls = [], (model.curves.cost(0 * lower) - model.curves.limit).max(axis=1) > 0
         affordable = max(MOST_SEGMENTS_IN_ALL // max(falls.sum() * model.size[1], 1), 6)
         for k, count in enumerate(self.counts):
             curve = model.only(k)

@@ -79,7 +79,8 @@ def local_optima(search: Search, most_starts: int, slack: float = 0) -> Iterator
     The search keeps the best. An optimum within `slack` of it, as a share of the cost, gives up to
     `most_starts` further starts in all, the cheapest optimum first.
     """
-    met, tried = [search.plan.state], []
+    met = [search.plan.state]
+    tried: list[Array] = []
     waiting = [(search.plan.cost, _starts_near(search, search.plan.state))]
 
     def near_the_best() -> Iterator[Array]:
@@ -165,7 +166,7 @@ def _plain_starts(search: Search) -> list[Array]:
     """Today's prices, and a boom in each technology left unbuilt."""
     model, state = search.problem.model, search.plan.state
     unbuilt = np.flatnonzero(~_is_built(model, state) & learns(model))
-    booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt]
+    booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt.tolist()]
     return [np.zeros_like(state), *booms[: search.profile.restarts]]
 
 

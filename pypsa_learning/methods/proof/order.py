@@ -58,7 +58,7 @@ class Lifts(NamedTuple):
 def learns(model: CostModel) -> Flags:
     """The curves on which building lowers a cost."""
     falls = model.curves.limit < model.curves.cost(np.zeros(model.size))
-    return (falls & (model.most_weight > 0)).any(axis=1)
+    return np.asarray((falls & (model.most_weight > 0)).any(axis=1))
 
 
 def ordered_pairs(model: CostModel) -> Pairs:
