@@ -71,7 +71,10 @@ class Study:
         )
         self.label = self._name(self._technologies)[:8]
         """Tells the sweeps in one folder apart."""
-        self.means = {"start": self._start(), "time_limit": self._time_limit(solver_options)}
+        self.means: dict[str, Any] = {
+            "start": self._start(),
+            "time_limit": self._time_limit(solver_options),
+        }
         """What matters only to a case that fell short, and is saved beside it."""
 
     def name(self, case: Case) -> str | None:
