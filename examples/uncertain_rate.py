@@ -13,6 +13,7 @@ import pandas as pd
 import pypsa_learning
 
 MW_IN_2020, MW_IN_2050 = 35e3, 280e3
+COUNTRIES = "DE", "GB"
 
 
 def generated_history():
@@ -25,18 +26,29 @@ def generated_history():
     return cost.rename("Cost (2020 = 100)"), capacity.rename("Cumulative capacity (MW)")
 
 
-def study(countries=("DE", "GB"), gap=0.002):
+def network(rates, countries):
+    n = pypsa_learning.examples.europe(countries=countries)
+    n.learning.add("offwind", learning_rate=rates, initial_experience=MW_IN_2020)
+    return n
+
+
+def study(countries=COUNTRIES, gap=0.002):
     cost, capacity = generated_history()
     history = pypsa_learning.fit(cost=cost, experience=capacity)
     coming = pd.Series(np.geomspace(MW_IN_2020, MW_IN_2050, 31)[1:], range(2021, 2051))
     rates = history.learning_rates(coming)
 
-    n = pypsa_learning.examples.europe(countries=countries)
-    n.learning.add("offwind", learning_rate=rates, initial_experience=MW_IN_2020)
+    n = network(rates, countries)
     # A plan for each single rate, and one for the least expected cost over all of them.
     cases = {"offwind.learning_rate": [*rates, rates]}
     plans = pypsa_learning.sweep(n, cases, regret=True, workers=1, learning={"gap": gap})
     return history, coming, rates, plans
+
+
+def adapt(rates, countries=COUNTRIES, gap=0.002):
+    """The plan that forks once a doubling of today's capacity has shown the rate."""
+    revealed = {"offwind": {"experience": 2 * MW_IN_2020}}
+    return network(rates, countries).learning.optimize_adaptive(revealed, learning={"gap": gap})
 
 
 def summary(rates, plans):
@@ -81,3 +93,9 @@ if __name__ == "__main__":
     print(table.round(1).to_string())
     print("The least worst regret:", table.index[plans["least_regret_plan"].item()])
     draw(history, coming, rates, plans).savefig("uncertain-rate.png", dpi=100)
+
+    plan = adapt(rates)
+    print(plan)
+    print(f"Adapting saves {plan.value_of_adapting / 1e9:.1f} billion EUR.")
+    print(f"Knowing the rate at the start would save {plan.value_of_information / 1e9:.1f} more.")
+    plan.plot().savefig("adaptive-plan.png", dpi=130)
