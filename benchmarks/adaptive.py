@@ -11,7 +11,6 @@ import sys
 import time
 
 from cases import STUDIES, restated
-from run import in_fresh_process
 
 RATES = {0.1: 0.25, 0.22: 0.5, 0.3: 0.25}
 ARGUMENTS = {"log_to_console": False, "solver_options": {"threads": 1}}
@@ -23,25 +22,31 @@ def solve(adapts):
     restated(solar={"learning_rate": RATES})(n)
     start = time.process_time()
     if adapts:
-        report = n.learning.optimize_adaptive({"solar": {"year": 2040}}, **ARGUMENTS).report
+        found = n.learning.optimize_adaptive({"solar": {"year": 2040}}, **ARGUMENTS).report
     else:
         n.optimize(multi_investment_periods=True, **ARGUMENTS)
-        report = n.learning.report
+        found = n.learning.report
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return (
         time.process_time() - start,
         memory / 2 ** (30 if sys.platform == "darwin" else 20),
-        report,
+        found,
     )
 
 
-if __name__ == "__main__":
+def report(in_fresh_process):
     single = None
     for label, adapts in (("a single plan", False), ("three outcomes", True)):
-        seconds, memory, report = in_fresh_process(solve, adapts)
+        seconds, memory, found = in_fresh_process(solve, adapts)
         single = single or seconds
         print(
-            f"{label}: {seconds:.0f} s ({seconds / single:.2f}x), {memory:.2f} GB, {report.solves} "
-            f"LPs, cost {report.objective:.6e}, gap {report.gap:.2%}",
+            f"{label}: {seconds:.0f} s ({seconds / single:.2f}x), {memory:.2f} GB, {found.solves} "
+            f"LPs, cost {found.objective:.6e}, gap {found.gap:.2%}",
             flush=True,
         )
+
+
+if __name__ == "__main__":
+    from run import in_fresh_process
+
+    report(in_fresh_process)
