@@ -75,7 +75,10 @@ def measure(networks):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     italy = {y: pypsa.Network(NETWORKS / f"italy_sector_{y}.nc") for y in (2030, 2040, 2050)}
-    rows = {size: measure({y: enlarged(n, *size) for y, n in italy.items()}) for size in SIZES}
+    rows = {}
+    for size in SIZES:
+        rows[size] = measure({year: enlarged(n, *size) for year, n in italy.items()})
+        print(size, rows[size], flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regions", "repeats"])
     for column in ("s", "MB", "check s", "check MB"):
         table[f"{column} ratio"] = table[column] / table[column].iloc[0]

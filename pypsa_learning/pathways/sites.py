@@ -259,7 +259,7 @@ def _moved(listings: Listings, rows: pd.DataFrame) -> list[str]:
     """One name at two places is more likely a slip than two sites."""
     years = set(listings.horizons.years.tolist())
     side_by_side = rows.duplicated(["label", "period"]).groupby(rows["label"]).transform("any")
-    group = rows["label"].mask(side_by_side, rows["site"])
+    group = rows["label"].mask(side_by_side, "\x1f" + rows["site"].astype(str).astype(object))
     problems = []
     for key in listings.static.columns.intersection(["carrier", "bus", "bus0", "bus1"]):
         names = listings.static[key]

@@ -18,6 +18,8 @@ def horizon(year):
     plants = ["coal", "hydro", "idle", "early", "gone", "moved", "dirty", "windy"]
     n.add("Generator", plants, bus="far", p_nom=5 + step, carrier=plants)
     n.add("Generator", "fleet", bus="el", p_nom=5, lifetime=1)
+    n.add("Generator", "wave", bus="el", p_nom=2)
+    n.add("Generator", f"wave-{year}", bus="el", marginal_cost=3, **new(1, p_nom=1, p_nom_min=1))
     sites = ["roof", "field", "lake", "hill", "shore", "plain", "dune"]
     site = new(2, p_nom=2, p_nom_min=[2] * 6 + [4], p_nom_max=9, lifetime=40)
     n.add("Generator", sites, bus="far", carrier=["pv", "pv", *sites[2:]], **site)

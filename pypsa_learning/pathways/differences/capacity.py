@@ -51,7 +51,8 @@ def sized_once(sides: Sides) -> np.ndarray:
     names = listed.groupby(["family", "name"])["full"].transform("all")
     only_retires = sides.total(listed, names).any(axis=1) | ~grows
     offered = sides.total(listed, listed["extendable"]).any(axis=1)
-    return offered & (sides.total(listed, listed["whole"]).any(axis=1) | only_retires)
+    whole = sides.total(listed, listed["whole"]).any(axis=1)
+    return np.asarray(offered & (whole | only_retires))
 
 
 def _names(sides: Sides, family: np.ndarray, period: np.ndarray) -> list[str]:
@@ -225,7 +226,7 @@ class _Families:
         several = (
             (self.offers > 1)
             & (self.reach.room > 0)
-            & ~same(room, room[:, -1:]).all(axis=1)[:, None]
+            & ~same(room, room[:, -1:]).all(axis=1, keepdims=True)
         )
         return lasts & (at_most(later, self.reach.room) | several)
 

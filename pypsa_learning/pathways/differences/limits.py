@@ -142,7 +142,7 @@ class _Counting:
         if twin.type != _OPERATIONAL or limit.type not in (_ATMOSPHERE, _PRIMARY):
             return twin
         pathway = self.sides.pathway
-        factors = pathway.c.carriers.static.get(limit.carrier, pd.Series()).fillna(0)
+        factors = pathway.c.carriers.static.get(limit.carrier, pd.Series(dtype=float)).fillna(0)
         counted = self.of_carriers(twin.period, [twin.carrier], joined=True)
         counted = counted[counted["component"].isin(["Generator", "Store", "StorageUnit"])]
         if limit.type == _PRIMARY:

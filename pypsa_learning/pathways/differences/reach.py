@@ -24,7 +24,7 @@ class Reach:
 
 def reach(sides: Sides, limits: pd.DataFrame) -> Reach:
     """`limits` are the pathway's global constraints that no network has."""
-    own = sides.standing["site"].where(sides.standing["site"] != "", sides.standing["asset"])
+    own = np.where(sides.standing["site"] != "", sides.standing["site"], sides.standing["asset"])
     site = sides.standing.assign(site=pd.factorize(own)[0]).groupby(["family", "site"]).ngroup()
     assets = sides.standing.assign(site=site)
     assets["cell"] = assets["site"] * len(sides.years) + assets["period"]

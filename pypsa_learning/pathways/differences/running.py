@@ -54,6 +54,10 @@ def _pairs(sides: Sides) -> pd.DataFrame:
         return pairs[pairs["extendable_listed"] | ~pairs["extendable"]]
 
     named = paired(standing.reset_index(), "origin")
+    # "pv existing" is not the fixed "pv", if the pathway has that under its own name.
+    taken = (named["name"] == named["origin"]).groupby([named[k] for k in ("family", "origin")])
+    other = taken.transform("any") & (named["name"] != named["origin"])
+    named = named[~other | named["extendable_listed"]]
     alike = paired(standing.drop(named["index"]))
     # What stood beside a name in some network is another thing.
     beside = listed.loc[listed.duplicated(["family", "period"], keep=False), keys[:3]]
@@ -141,7 +145,8 @@ class _Pairs:
     def attribute(self, key: str) -> Iterator[pd.DataFrame]:
         pairs, (stated, found) = self.pairs, self.static(key)
         if found.dtype == object:
-            differs, steady, scaled = stated != found, np.True_, np.False_
+            differs = stated != found
+            steady, scaled = np.ones_like(differs), np.zeros_like(differs)
         else:
             steady = self.take_series(key, stated, found)
             differs = ~same(stated, found)

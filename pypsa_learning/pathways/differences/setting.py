@@ -66,9 +66,8 @@ def _factors(n: Network, given: Mapping, year: int, names: pd.Index) -> np.ndarr
     if given and not any(isinstance(path, Mapping) for path in given.values()):
         return along(given, year)
     loads = n.c.loads.static
-    carrier = (
-        loads["carrier"].replace("", np.nan).fillna(loads["bus"].map(n.c.buses.static["carrier"]))
-    )
+    of_bus = loads["bus"].map(n.c.buses.static["carrier"])
+    carrier = of_bus.where(words(loads, "carrier") == "", loads["carrier"])
     factors = {name: float(along(path, year)) for name, path in given.items()}
     return np.array([factors.get(name, 1.0) for name in carrier.reindex(names)])
 
