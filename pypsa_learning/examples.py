@@ -140,7 +140,7 @@ def _one_year(countries: pd.DataFrame) -> Network:
     for carrier, (cost, lifetime, potential) in _PLANTS.items():
         built = 1e3 * countries[f"{carrier}_gw"]
         limits = {"p_nom": built, "p_nom_min": built, "p_nom_max": potential * load}
-        plant = _extendable(carrier, cost, lifetime) | limits
+        plant = _extendable(carrier, cost, lifetime) | limits | {"build_year": min(_CO2_CAPS)}
         n.add("Generator", names, f" {carrier}", bus=names, p_max_pu=weather[carrier], **plant)
     gas: dict[str, Any] = {
         "carrier": "gas",
