@@ -205,14 +205,14 @@ def test_iterative_expansion_learns_with_their_solver_options_and_constraints_of
 
 
 def test_overnight_takes_wildcards_and_a_rolling_horizon_stops(study):
-    stem = "base_s_5__CF+learning+technologies+solar+learning_rate+0.3"
+    stem = "base_s_5__CF+learning+technologies+solar+floor+0.3"
     rolling = {"solving": {"options": {"rolling_horizon": True, "store_model": False}}}
     study.prepare({"once": {}, "rolling": rolling}, "overnight", stem=stem)
     study.write("config/model.yaml", "solving: {options: {store_model: true}}")
     study.run(result("once", 2040, stem), configs=["config/model.yaml"])
     n = study.open("once", 2040, stem)
     assert n.learning.year == 2040
-    assert n.learning.technologies.at["solar", "learning_rate"] == 0.3
+    assert n.learning.technologies.at["solar", "floor"] == 0.3
     assert n.learning.results.loc["solar", "new_capacity"].item() > 0
     assert "rolling_horizon: false" in study.run(result("rolling", 2040, stem), succeeds=False)
 
@@ -237,7 +237,7 @@ def with_little_land_and_old_plants(n, year):
         buses = {"bus0": "IT0 0 gas", "bus1": "IT0 0 urban central heat", "bus2": "co2 atmosphere"}
         old = {"p_nom": 500, "build_year": 2015, "lifetime": 30, "efficiency2": 0.2}
         carrier = "urban central gas boiler"
-        n.add("Link", f"IT0 0 {carrier}-2015", carrier=carrier, **buses, **old)
+        n.add("Link", f"IT0 0 {carrier}-2015", carrier=carrier, reversed=False, **buses, **old)
 
 
 def standing(table, year):
