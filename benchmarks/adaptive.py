@@ -1,40 +1,32 @@
 """What three outcomes cost in time and memory, against a single plan.
 
-    python benchmarks/adaptive.py
-
 On `europe37_pathway`, solar has one of three rates, which is revealed in 2040. Both runs use the
-default method on one thread, and times are CPU seconds. Needs ../shared/data.
+default method on one thread.
 """
 
-import resource
-import sys
 import time
 
 from cases import STUDIES, restated
+from measuring import ONE_THREAD, QUIET, in_fresh_process, peak_gigabytes
 
 RATES = {0.1: 0.25, 0.22: 0.5, 0.3: 0.25}
-ARGUMENTS = {"log_to_console": False, "solver_options": {"threads": 1}}
+ARGUMENTS = {"solver_options": ONE_THREAD, **QUIET}
 
 
 def solve(adapts):
     """The seconds, the peak memory in GB, and the report."""
     n = STUDIES["europe"].load("default")
     restated(solar={"learning_rate": RATES})(n)
-    start = time.process_time()
+    start = time.perf_counter()
     if adapts:
         found = n.learning.optimize_adaptive({"solar": {"year": 2040}}, **ARGUMENTS).report
     else:
         n.optimize(multi_investment_periods=True, **ARGUMENTS)
         found = n.learning.report
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        time.process_time() - start,
-        memory / 2 ** (30 if sys.platform == "darwin" else 20),
-        found,
-    )
+    return time.perf_counter() - start, peak_gigabytes(), found
 
 
-def report(in_fresh_process):
+def report():
     single = None
     for label, adapts in (("a single plan", False), ("three outcomes", True)):
         seconds, memory, found = in_fresh_process(solve, adapts)
@@ -46,7 +38,4 @@ def report(in_fresh_process):
         )
 
 
-if __name__ == "__main__":
-    from run import in_fresh_process
-
-    report(in_fresh_process)
+PARTS = {"adaptive": report}

@@ -1,30 +1,16 @@
-"""`optimize_by_period` beside `"sequential"`, and a brownfield horizon beside plain PyPSA.
+"""`optimize_by_period` beside `"sequential"`, and a brownfield horizon beside plain PyPSA."""
 
-    python benchmarks/by_period.py                  everything; about an hour and a half
-    python benchmarks/by_period.py italy periods    some parts
-
-Each run is a fresh process on one thread. Needs ../shared/data.
-"""
-
-import argparse
-import logging
-import multiprocessing
-import resource
-import sys
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pypsa
 from cases import HIPO, NETWORKS, SEQUENTIAL, add_noise
+from measuring import ONE_THREAD, QUIET, in_fresh_process, peak_gigabytes
 
 import pypsa_learning
 
-QUIET = {"log_to_console": False, "progress": False}
-ONE_THREAD = {"threads": 1}
 PATHWAYS = {
     "italy": ("italy_pathway.nc", "italy.yaml"),
     "europe_large": ("europe37_pathway_large.nc", "europe37.global.yaml"),
@@ -118,29 +104,18 @@ def plain(n):
     n.optimize(learning=False, solver_options=HIPO | ONE_THREAD, **QUIET)
 
 
-def gigabytes():
-    per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
-
-
 def measured(make, solve):
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore", FutureWarning)
-    pypsa.options.general.allow_network_requests = False
     n = make()
-    before, start = gigabytes(), time.perf_counter()
+    before, start = peak_gigabytes(), time.perf_counter()
     solve(n)
     seconds, report = time.perf_counter() - start, n.learning.report
-    row = {"seconds": seconds, "GB": gigabytes(), "GB before": before, "cost": n.objective}
+    row = {"seconds": seconds, "GB": peak_gigabytes(), "GB before": before, "cost": n.objective}
     return row | {"gap": report and report.gap, "variables": report and report.presolved_variables}
 
 
 def report_runs(title, runs):
     """Ratios are to the first run."""
-    rows = {}
-    for label, (make, solve) in runs.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows[label] = pool.submit(measured, make, solve).result()
+    rows = {label: in_fresh_process(measured, *run) for label, run in runs.items()}
     table = pd.DataFrame.from_dict(rows, orient="index")
     ratios = (table / table.iloc[0])[["seconds", "GB", "cost"]].add_suffix(" ratio")
     print(f"\n{title}\n{table.join(ratios).to_string(float_format='{:.7g}'.format)}", flush=True)
@@ -163,14 +138,5 @@ def report_brownfield():
         report_runs(f"{name}: the last horizon of a chain", runs)
 
 
-PARTS = {name: partial(report_pathway, name) for name in PATHWAYS}
+PARTS = {f"by_period_{name}": partial(report_pathway, name) for name in PATHWAYS}
 PARTS |= {"periods": report_periods, "brownfield": report_brownfield}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    parts = parser.parse_args().parts
-    if unknown := set(parts) - set(PARTS):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    for part in parts or PARTS:
-        PARTS[part]()

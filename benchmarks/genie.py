@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from measuring import in_fresh_process
 
 ROOT = Path(__file__).resolve().parents[1]
 FOLDER = ROOT.parent / "shared" / "data" / "genie" / "data"
@@ -106,7 +107,7 @@ def solve(run):
     return time.perf_counter() - start, *(cost and cost + genie.constant() for cost in found)
 
 
-def report(in_fresh_process, wanted=None):
+def report(wanted=None):
     """Ratios are to the first row."""
     print(
         "\ngenie\n\n| run | time | ratio | cost | on the segments | lower bound |\n"

@@ -1,6 +1,6 @@
 """Time, peak memory, cost and proven gap, beside plain PyPSA's.
 
-    python benchmarks/run.py                           everything; about two hours on two cores
+    python benchmarks/run.py                           everything; about five hours on two cores
     python benchmarks/run.py pypsa_eur tiny            some parts
     python benchmarks/run.py europe --run sequential   one run, beside plain PyPSA
 
@@ -8,25 +8,24 @@ Each run is a fresh process, and the times are those of whole calls. Needs ../sh
 """
 
 import argparse
-import logging
-import multiprocessing
-import resource
-import sys
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 
+import adaptive
+import alternatives
+import by_period
 import genie
+import measuring
 import numpy as np
-import pypsa
+import outlook
 from cases import NETWORKS, PLAIN, STUDIES, TINY, tiny_study
+from measuring import in_fresh_process, peak_gigabytes
 
 import pypsa_learning
 from pypsa_learning.model import build as building
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.solvers.highs import HighsSolver
 
-QUIET = {"multi_investment_periods": True, "log_to_console": False, "progress": False}
+QUIET = {"multi_investment_periods": True, **measuring.QUIET}
 COLUMNS = ["run", "time", "ratio", "memory", "cost", "gap", "solves", "first LPs", "check", "ended"]
 
 
@@ -56,12 +55,10 @@ def solve(name, run):
     learning, start = study.all_runs()[run].learning, time.perf_counter()
     _, condition = n.optimize(learning=learning, solver_options=study.solver_options(run), **QUIET)
     seconds, report = time.perf_counter() - start, n.learning.report
-    per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
     cells = {
         "run": run,
         "time": f"{seconds:.0f} s",
-        "memory": f"{memory:.2f} GB",
+        "memory": f"{peak_gigabytes():.2f} GB",
         "ended": condition,
     }
     # The plan that bounded the textbook MILP's curves is not the MILP's own.
@@ -100,18 +97,6 @@ def sweep(together):
     return time.perf_counter() - start, solves, max(float(dataset["gap"].max()) for dataset in done)
 
 
-def quietly(function, *args):
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore", FutureWarning)
-    pypsa.options.general.allow_network_requests = False
-    return function(*args)
-
-
-def in_fresh_process(function, *args):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(quietly, function, *args).result()
-
-
 def report_study(name, wanted):
     """Ratios are to the first row."""
     print(f"\n{name}\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
@@ -143,6 +128,7 @@ def report_sweep():
 
 
 OTHER_PARTS = {"build": report_build, "tiny": report_tiny, "sweep": report_sweep}
+OTHER_PARTS |= outlook.PARTS | by_period.PARTS | alternatives.PARTS | adaptive.PARTS
 
 
 def main():
@@ -159,7 +145,7 @@ def main():
         if part in STUDIES:
             report_study(part, given.run)
         elif part == "genie":
-            genie.report(in_fresh_process, given.run)
+            genie.report(given.run)
         else:
             OTHER_PARTS[part]()
 
