@@ -1,0 +1,38 @@
+"""Sequences of calls against the judge, and the judge against faults in what is carried."""
+
+import pytest
+
+from crosscheck.command import main
+from crosscheck.sequences import Sequence, judge_sequence
+from pypsa_learning.results import storage
+
+# They share a network, and between them take every kind of step.
+QUICK, SLOW = [24, 26, 28], [23, 32]
+
+
+@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in SLOW)])
+def test_a_seeded_sequence_holds_nothing_false(seed):
+    verdict = judge_sequence(seed)
+    assert not verdict.findings
+    assert verdict.figures["confirmed"] >= 2
+
+
+@pytest.mark.parametrize("forgets", [False, True])
+def test_the_judge_notices_purchases_that_are_forgotten(forgets, monkeypatch):
+    def loop(sequence):
+        sequence.solve(range(1))
+        sequence.fix()
+        if forgets:
+            storage.update_record(sequence.n, purchases={})
+        sequence.solve(range(1, 2))
+
+    monkeypatch.setattr(Sequence, "run", loop)
+    findings = judge_sequence(1).findings
+    assert bool(findings) == forgets
+    assert "error" not in findings
+
+
+def test_the_command_sums_up_sequences(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(Sequence, "run", lambda sequence: sequence.solve(range(1)))
+    assert main(["1", "--sequences", "--jobs", "1", "--out", str(tmp_path / "verdicts")]) == 0
+    assert "1 sequences on 1 networks\n1 results" in capsys.readouterr().out
