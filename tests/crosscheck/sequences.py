@@ -317,6 +317,11 @@ class Sequence:
         if (state := course.state(window)) not in self._optima:
             self._optima[state] = _optimum(problem, size, self.nodes)
         least, best = self._optima[state]
+        if plan is not None and cost < least - LEAST_COST * size:
+            # Now and then SCIP's bound is false, which an exactly feasible plan below it shows.
+            nearby = problem.exact_plan_near(plan)
+            if nearby is not None and problem.cost(nearby) <= cost + LEAST_COST * size:
+                least, best = self._optima[state] = -math.inf, problem.cost(nearby)
         logger.debug("Cost %s, where the optimum is from %s to %s", cost, least, best)
         figures = self.verdict.figures
         figures["judge_cpu"] += time.process_time() - start
