@@ -78,7 +78,9 @@ class Growth:
     @property
     def cheapest(self) -> pd.DataFrame:
         """By `cell`: the member whose new unit adds least to the objective, with that `price`."""
-        buyable = self.members[self.members["buyable"]]
+        members = self.members
+        # One that is fixed by its bounds offers no unit, and was marked up when it was bought.
+        buyable = members[members["buyable"] & (members["most"] > members["existing"])]
         return buyable.sort_values("price").drop_duplicates("cell").set_index("cell")
 
     @property
