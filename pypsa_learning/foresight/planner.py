@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.foresight.bound import period_cuts
 from pypsa_learning.foresight.copies import Copies, quiet
@@ -24,16 +24,17 @@ from pypsa_learning.foresight.storage import StorageKinds
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.duals import price_error
+from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
-from pypsa_learning.methods.sequential import descend, first_plan, repair_plan, sequential
+from pypsa_learning.methods.sequential import descend, repair_plan, sequential
 from pypsa_learning.methods.steps import step
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.special_runs import steered
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.reduction import Point
-from pypsa_learning.settings import is_large, profile_for
+from pypsa_learning.settings import ELASTICITY, is_large, profile_for
 from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 
 logger = logging.getLogger(__name__)
@@ -266,36 +267,52 @@ class Planner:
 
 
 def _first_guess(search: Search) -> Ending:
-    first_plan(search)
+    _hopeful_step(search, np.zeros((2, *search.problem.model.size)))
     return Ending()
 
 
 def _descent(known: Array, search: Search) -> Ending:
     if not search.profile.spares_lps:
         return sequential(search)
-    first_plan(search, known)
+    _hopeful_step(search, known)
     return Ending()
 
 
 def _next_step(known: Array, search: Search) -> Ending:
-    """The steps themselves go on with the descent, so one large LP is mostly enough for each.
-
-    It prices the curves that no plan builds at their best. That gives them a chance, and if they
-    do not take it, its duals prove that they are not worth it.
-    """
+    """The steps themselves go on with the descent, so one large LP is mostly enough for each."""
     model = search.problem.model
     if not search.profile.spares_lps:
         descend(search, step(search, model.gradient(known), around=known))
         return sequential(search)
-    unbuilt = (model.reached(known[DRIVER])[:, -1] < BUILT * model.curves.reference[:, 0])[:, None]
-    best = model.curves.mean(np.zeros(model.size), model.reached(search.task.far_drivers))
-    prices = np.where(unbuilt, model.prices_at(best), model.gradient(known))
-    plan = step(search, prices, around=known)
-    misjudged = (model.gradient(plan.state) - prices) * plan.state * unbuilt
-    if misjudged.sum() > search.profile.tolerance * search.size:
-        step(search, model.gradient(plan.state), around=plan.state)
+    plan = _hopeful_step(search, known)
+    marginal = model.gradient(plan.state)
+    paid, off = (
+        (prices * plan.state).sum(axis=(0, 2)) for prices in (marginal, marginal - plan.priced_at)
+    )
+    share = np.divide(off, paid, out=np.zeros_like(off), where=paid > 0).clip(0, 1)
+    lost = ELASTICITY / 2 * share * off * _is_unbuilt(model, known)
+    if lost.sum() > search.profile.tolerance * search.size:
+        # The search keeps the better of the two plans, on the exact curves.
+        step(search, model.gradient(known), around=known)
     repair_plan(search)
     return Ending()
+
+
+def _hopeful_step(search: Search, known: Array) -> Plan:
+    """At marginal prices, but with the curves that no plan has built at their best.
+
+    That gives them a chance, and if they do not take it, the duals prove them not worth it.
+    """
+    model = search.problem.model
+    best = model.curves.mean(np.zeros(model.size), model.reached(search.task.far_drivers))
+    hopeful = np.where(
+        _is_unbuilt(model, known)[:, None], model.prices_at(best), model.gradient(known)
+    )
+    return step(search, hopeful, around=known)
+
+
+def _is_unbuilt(model: CostModel, state: Array) -> Flags:
+    return model.reached(state[DRIVER])[:, -1] < BUILT * model.curves.reference[:, 0]
 
 
 def _is_infeasible(solved: Solved) -> bool:

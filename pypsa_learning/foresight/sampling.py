@@ -60,10 +60,12 @@ class Sample:
         above, wanted = values[shared] - least, weights[others] @ (series[others] - least)
         for _ in range(4):
             above = np.minimum(above * _ratio(wanted, own @ above), span)
-        # What stretching cannot reach, as from a sample of zeros, comes off the room at the top.
-        room = span - above
-        room *= _ratio(own.sum() * span - wanted, own @ room)
-        values[shared] = least + span - room
+        # What stretching has not reached comes off the room at the top. A night stays dark if it
+        # can, as numbers near 0 upset the solver.
+        missing, room = np.maximum(wanted - own @ above, 0), span - above
+        lit = room * (above > 0)
+        room = np.where(own @ lit >= missing - 1e-12 * wanted, lit, room)
+        values[shared] = least + above + room * np.minimum(_ratio(missing, own @ room), 1)
         return values
 
 

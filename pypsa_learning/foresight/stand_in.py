@@ -64,8 +64,8 @@ class StandIns:
         )
         small.set_snapshots(n.snapshots[chosen].remove_unused_levels())
         for key, weights in n.snapshot_weightings.items():
-            parts = zip(self.rows, samples, strict=True)
-            summed = [sample.summed(weights.to_numpy()[rows]) for rows, sample in parts]
+            periods = zip(self.rows, samples, strict=True)
+            summed = [sample.summed(weights.to_numpy()[rows]) for rows, sample in periods]
             small.snapshot_weightings[key] = np.concatenate(summed)
         for component, key in self._inputs:
             parts = [self._sampled(component, key, *part) for part in enumerate(samples)]

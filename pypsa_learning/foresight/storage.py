@@ -76,11 +76,13 @@ class StorageKinds:
     ) -> tuple[Program, Positions]:
         """The split's program with its samples' storage rewritten, and the added rows' periods."""
         program, periods = split.program, snapshot_periods(split.matrices.attachment.snapshots)
-        stretch, spans, in_days = np.ones(program.rows), [], []
+        stretch = np.ones(program.rows)
+        spans: list[Positions] = []
+        in_days: list[bool] = []
         is_level = np.arange(program.columns + 1) >= split.matrices.program.columns
         for storage in self._operations(split):
             is_level[storage.levels] = True
-            for period in np.flatnonzero(_is_sampled(samples)):
+            for period in np.flatnonzero(_is_sampled(samples)).tolist():
                 sample, balances = samples[period], storage.balances[periods == period]
                 has_days, stands_for = sample.day > 1, np.bincount(sample.stand_in)
                 chosen = (storage.kind >= 0) & (balances >= 0).all(axis=0)
