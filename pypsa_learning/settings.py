@@ -85,14 +85,14 @@ MOST_PERIODS_APART = 7
 BEYOND_THE_PLAN = 1e-3
 # Some solvers take a matrix entry of a tenth of this for 0.
 FAINT_SLOPE = 1e-8
-# The most rounds of LPs that tighten the first box. On GENIE the sixth gains 3% of the gap.
+# The most rounds of LPs that tighten the first box. On GENIE the fourth gains 5% of the gap.
 MOST_TIGHTENINGS = 6
 # At each further box, LPs tighten this many coordinates. GENIE's tree is then 25 times smaller.
 MOST_PROBED = 12
 # An end is left alone if it cannot move by this share of its range.
 LEAST_MOVE = 0.1
 # Of the best few splits of a box, those are tried out that have not been so often before.
-# Without trials, the first splits decide GENIE's tree by chance, and it takes over twice as long.
+# Without trials, the first splits of GENIE's tree are chance, and its proof is slower.
 MOST_TRIED, TRIALS = 6, 2
 # A split is expected to turn all its error into bound. That counts as this much of one seen.
 UNTRIED_WEIGHT = 0.3
