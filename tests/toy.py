@@ -163,9 +163,9 @@ class Toy:
             if not (built[i] and learns(plant)):
                 continue
             vintages = [p for p in self.plants if p.site == plant.site and learns(p)]
-            first = (
-                plant if t.get("vintage_costs") == "keep" else min(vintages, key=lambda p: p.year)
-            )
+            priced = [p for p in vintages if p.cost and p.year <= plant.year]
+            first = min(priced, key=lambda p: p.year, default=plant)
+            first = plant if t.get("vintage_costs") == "keep" else first
             factor = self.factor(t, self._period(i), *counted)
             investment = t.get("share", 1) * (first.cost * factor - plant.cost)
             upkeep = t.get("fom_share", 0) * plant.upkeep * (factor - 1)

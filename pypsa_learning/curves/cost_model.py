@@ -70,7 +70,7 @@ class CostModel:
     """A: the experience that each curve gains from a unit built on each."""
 
     def cost(self, state: Array) -> float:
-        """The learning cost of a plan: equation (13)."""
+        """The learning cost of a plan: equation (14)."""
         return float((self._purchases(state) * self.factors(state[DRIVER])).sum())
 
     def factors(self, driver: Array) -> Array:
@@ -195,7 +195,7 @@ class CostModel:
 
     @cached_property
     def matched_weight(self) -> Array:
-        """The part of the next period's weight that `concave_part` holds: equation (15)."""
+        """The part of the next period's weight that `concave_part` holds: equation (16)."""
         return np.minimum(self.matchable(self.weight), shift_back(self.weight))
 
     @cached_property
@@ -224,7 +224,7 @@ class CostModel:
         return self.weight * self.curves.integral(y) - self.matched_weight * self.next_integral(y)
 
     def separable_part(self, y: Array) -> Array:
-        """H_p(y): equation (14)."""
+        """H_p(y): equation (15)."""
         later = shift_back(self.weight) * self.next_integral(y)
         return self.weight * self.curves.integral(y) - later
 

@@ -71,7 +71,7 @@ class Segmentation:
 
 
 def times_breakpoints(model: CostModel, most: float, segments: int) -> Array:
-    """TIMES's rule, by which each segment holds twice the cost of the last: equation (21).
+    """TIMES's rule, by which each segment holds twice the cost of the last: equation (23).
 
     Like `even_breakpoints`, returns an array of breakpoints by periods.
     """

@@ -40,7 +40,7 @@ def period_curves(curves: list[CurveEntry]) -> PeriodCurves:
 
 
 def curvature_ratios(curve: CurveEntry) -> Array:
-    """For each period, a bound on how many times as much the next one bends: equation (16)."""
+    """For each period, a bound on how many times as much the next one bends: equation (17)."""
     technology, timeline = curve.technology, curve.timeline
     progress, retention = timeline.progress[timeline.past :], timeline.retention[timeline.past :]
     ratios = np.ones(len(progress))

@@ -61,7 +61,7 @@ def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataF
 
 
 def spend_matrix(model: CostModel, purchases: pd.DataFrame) -> sparse.csr_array:
-    """The flattened x as a function of each purchase's new capacity: equation (12)."""
+    """The flattened x as a function of each purchase's new capacity: equation (13)."""
     at = purchases["payer"].to_numpy(), purchases["period"].to_numpy()
     coupling, weight = (purchases[key].to_numpy() for key in ("coupling", "weight"))
     excess, unit = weight - model.weight[at] * coupling, model.spend_weight[at]

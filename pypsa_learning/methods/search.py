@@ -135,7 +135,7 @@ class Search:
 
     @property
     def gap(self) -> float:
-        """The proven gap: equation (22)."""
+        """The proven gap: equation (12)."""
         return float((self.plan.cost - self.bound) / self.size)
 
     @property

@@ -60,6 +60,12 @@ def test_random_cases_on_the_master(seed):
     check_all_methods(toy, toy.optimum())
 
 
+def test_a_first_vintage_that_costs_nothing():
+    toy = random_extended_toy(7)
+    assert any(plant.cost == 0 for plant in toy.plants)
+    check_all_methods(toy, toy.optimum(), [EXACT])
+
+
 @given(st.lists(st.floats(-5, 5), min_size=2, max_size=2))
 def test_any_duals_prove_a_true_bound(duals):
     writer = Writer(shared=0)

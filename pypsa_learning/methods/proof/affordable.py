@@ -51,7 +51,7 @@ def _most_in_total(model: CostModel, budget: float) -> Array:
 
 
 def _most_in_period(model: CostModel, most: Array, p: int, budget: float) -> Array:
-    """The largest drivers of period p, given those before: equation (20)."""
+    """The largest drivers of period p, given those before: equation (22)."""
     column, exchange = slice(p, p + 1), model.exchange
     curves, first = model.curves.take(np.array([p])), model.priced_span(model.reached(most))[0]
     first, top, lagged = first[:, column], most[:, column], model.lag[:, None] > 0

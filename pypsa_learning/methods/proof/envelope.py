@@ -94,7 +94,7 @@ def shortfalls(model: CostModel, below: Envelope, state: Array) -> tuple[Array, 
 
 
 def _without_wide_tangents(model: CostModel, box: Box) -> tuple[CostModel, NDArray[np.intp] | None]:
-    """Lower the weights until no H_p has a convex part over a wide range: equation (18)."""
+    """Lower the weights until no H_p has a convex part over a wide range: equation (20)."""
     convex, start = _convex(model), model.curves.start
     wide = convex & (start + box.upper[DRIVER] > WIDEST_RATIO * (start + box.lower[DRIVER]))
     if not wide.any():
@@ -115,7 +115,7 @@ def _convex(model: CostModel) -> NDArray[np.bool_]:
 
 
 def _chords(model: CostModel, box: Box) -> tuple[Array, Array]:
-    """The chord of each concave part, or the slope that it tends to: equation (17)."""
+    """The chord of each concave part, or the slope that it tends to: equation (18)."""
     lower, upper = np.maximum(box.lower[DRIVER], 0), box.upper[DRIVER]
     endless = np.isinf(upper)
     ends = np.stack([lower, np.where(endless, lower, np.maximum(upper, lower))])
@@ -152,7 +152,7 @@ def _tangents(model: CostModel, box: Box) -> tuple[Array, Array]:
 
 
 def product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
-    """Slopes and levels, by plane, curve and period: equation (19).
+    """Slopes and levels, by plane, curve and period: equation (21).
 
     M_p is convex in y, so for any slope s the least of x M - s y over the box is concave in x, and
     lies above its chord. That holds McCormick's bounds, and is far tighter where x is narrow.

@@ -1,7 +1,7 @@
 """Planes that lift a chord, because experience cannot fall from one period to the next.
 
 A chord prices y_p as a mixture of its range's two ends. But what was built earlier is in both,
-and what is not built later is in neither. So each other period gives a plane: equation (17a).
+and what is not built later is in neither. So each other period gives a plane: equation (19).
 """
 
 from __future__ import annotations
