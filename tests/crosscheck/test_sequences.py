@@ -7,7 +7,7 @@ from crosscheck.sequences import Sequence, judge_sequence
 from pypsa_learning.results import storage
 
 # They share a network, and between them take every kind of step.
-QUICK, SLOW = [24, 26, 28], [23, 32]
+QUICK, SLOW = [24, 26, 28], [23, 32, 41, 46]
 
 
 @pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in SLOW)])
