@@ -13,6 +13,8 @@ from pypsa_learning.formulation.program import Positions
 
 # A sample has about a quarter of the snapshots, and of a long period four times their root.
 LEAST_SIZE, MOST_SHARE, PER_ROOT = 8, 1 / 4, 4
+# A short period gets half of its snapshots, up to this many.
+SHORT_SIZE = 16
 # Whole days are taken if the sample has room for this many.
 LEAST_DAYS = 4
 # The share of the sample that goes to the hardest hours, which decide what must be firm.
@@ -75,7 +77,8 @@ def choose_sample(series: Array, residual: Array, weights: Array, share: float =
     `residual` is the load that wind and sun leave, by bus. It gets this share of the usual size.
     """
     count = len(weights)
-    size = max(LEAST_SIZE, int(share * min(MOST_SHARE * count, PER_ROOT * count**0.5)))
+    usual = max(min(count // 2, SHORT_SIZE), min(MOST_SHARE * count, PER_ROOT * count**0.5))
+    size = max(LEAST_SIZE, int(share * usual))
     if count <= size:
         return Sample.whole(count)
     total = residual.sum(axis=1, keepdims=True)

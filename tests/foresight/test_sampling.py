@@ -18,7 +18,7 @@ def test_a_sample_keeps_the_hardest_hour_and_every_mean_and_range(seed, count):
     series[:, 1] *= np.arange(count) % 8 < 4
     weights = random.uniform(1, 5, count)
     sample = choose_sample(series, 1 + series[:, :1], weights)
-    assert len(sample.chosen) <= max(8, count / 4)
+    assert len(sample.chosen) <= max(8, min(count / 2, 16), count / 4)
     assert (np.diff(sample.chosen) > 0).all()
     assert sample.with_same_mean(series, weights)[:, 0].max() == series[:, 0].max()
     for own in (sample, Sample.single(count)):
