@@ -27,7 +27,7 @@ from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
-from pypsa_learning.methods.sequential import descend, repair_plan, sequential
+from pypsa_learning.methods.sequential import descend, sequential
 from pypsa_learning.methods.steps import step
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.special_runs import steered
@@ -294,7 +294,8 @@ def _next_step(known: Array, search: Search) -> Ending:
     if lost.sum() > search.profile.tolerance * search.size:
         # The search keeps the better of the two plans, on the exact curves.
         step(search, model.gradient(known), around=known)
-    repair_plan(search)
+    if search.reject_broken_plan():
+        step(search, model.gradient(search.plan.state), around=search.plan.state)
     return Ending()
 
 
