@@ -14,7 +14,8 @@ class Report:
     Attributes
     ----------
     method
-        The method that was asked for, or "myopic", "no learning", "external" or "dispatch".
+        The method that was asked for, or "myopic", "by period", "adaptive", "no learning",
+        "external" or "dispatch".
     objective
         The plan's cost on the exact curves. It equals `n.objective`.
     lower_bound
