@@ -4,11 +4,15 @@ BIN := $(VENV)/bin
 INSTALL := install --quiet --no-compile --disable-pip-version-check
 # The older stacks, each pinned in .ci/NAME.txt.
 STACKS := pypsa-eur pypsa-de oldest
+# The tests that an older stack runs. PyPSA-Eur's has most users, and gets the slow ones too.
+CORE ?= core and not slow
+test-pypsa-eur: CORE = core
 # Of `make crosscheck`: how many studies, and how many at a time. OPTIONS goes to it too.
 STUDIES ?= 200
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test test-slow lint docs dist benchmark crosscheck $(STACKS:%=test-%)
+.DEFAULT_GOAL := demo
+.PHONY: demo test test-slow test-ci lint docs dist benchmark crosscheck $(STACKS:%=test-%)
 
 demo: $(VENV)/installed
 	$(BIN)/pypsa-learning demo
@@ -17,11 +21,14 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-ci: $(VENV)/installed-test
+	$(BIN)/pytest -q -m "slow and ci"
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed
 	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pypsa-learning demo
-	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pytest -q -m core -p no:cacheprovider
+	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pytest -q -m "$(CORE)" -p no:cacheprovider
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

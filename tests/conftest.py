@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 # PyPSA would look for a newer release on every import of a network, in worker processes too.
@@ -37,6 +38,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`quick_cases(count)` marks all further cases of a parametrised test as slow."""
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("quick_cases"):
+            seen[item.function] += 1
+            if seen[item.function] > mark.args[0]:
+                item.add_marker("slow")
+
+
 def pytest_collection_finish():
     """PyPSA makes many short-lived objects, and each full collection would walk all imports."""
     gc.freeze()
@@ -62,5 +74,5 @@ def _pypsas_create_model():
 
 @pytest.fixture(autouse=True)
 def _models_built_anew(request, _pypsas_create_model, monkeypatch):
-    if any(mark.name in ("core", "slow") for mark in request.node.iter_markers()):
+    if request.node.get_closest_marker("core"):
         monkeypatch.setitem(original, "create_model", _pypsas_create_model)

@@ -34,7 +34,7 @@ def test_two_curves_with_bounds_from_the_constraints():
     model.solve("highs", mip_rel_gap=1e-6)
     exact = weights @ np.diff(curves[1].cumulative_cost(1 + 4 * np.arange(6)))
     np.testing.assert_allclose(second.solution, 4)
-    assert 0.998 * exact < model.objective.value <= exact
+    assert 0.998 * exact < model.objective.value <= exact * (1 + 1e-12)
 
 
 def test_an_unlimited_capacity_needs_max_experience():

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 BLOCK = re.compile(r"^```(\w+).*?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_TESTS_OF_THEIR_OWN = ("command-line.md", "pypsa-eur.md")
+LONG = ("stored-networks.md", "pypsa-eur.md")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -26,9 +27,14 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
+def as_case(page):
+    """CI runs the notebooks when it builds the site."""
+    marks = [pytest.mark.slow] * (page.parent.name == "notebooks")
+    marks += [pytest.mark.slow, pytest.mark.ci] * (page.name in LONG)
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [as_case(p) for p in PAGES if CODE.search(p.read_text("utf-8"))])
 def test_page(page):
     names = {"__name__": "manual"}
     for block in CODE.findall(page.read_text("utf-8")):
@@ -62,6 +68,8 @@ def test_the_example_of_a_parameter_file_reads():
     assert not any(parse_technology(*item)[1] for item in technologies.items())
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_europe_example(tmp_path):
     n = runpy.run_path(str(ROOT / "examples" / "europe.py"))["n"]
     assert n.learning.report.gap <= 0.01
@@ -74,6 +82,7 @@ def test_bare_linopy_example():
     assert 0.99 * names["exact"] < names["model"].objective.value <= names["exact"] + 1e-9
 
 
+@pytest.mark.slow
 def test_the_case_study_is_what_the_manual_reports():
     plans = runpy.run_path(str(ROOT / "examples" / "straus_case_study.py"))["plans"]
     manual = (ROOT / "docs" / "coming-from.md").read_text("utf-8")

@@ -42,6 +42,7 @@ def price_plan(search: Search) -> None:
         search.offer(found)
     elif found.prices is not None:
         search.offer(replace(plan, prices=found.prices, priced_at=marginal))
+    search.announce()
 
 
 def price_error(search: Search) -> float:

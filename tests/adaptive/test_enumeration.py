@@ -31,6 +31,7 @@ def grid():
     return solar_case({"year": 2020}).grid
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "trigger",
     [{"year": 2020}, {"year": 2031}, {"year": 2041}, {"experience": 2}],
@@ -50,6 +51,7 @@ def test_it_equals_enumeration_and_so_do_its_values(grid, trigger):
         assert case.toy.built(plan.networks[0]).sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_two_rates_and_a_third_that_stays_uncertain():
     years = YEARS[:2]
     plants = [*vintages(years, 1.5), *vintages(years, 1.2, "wind", carrier="wind")]
@@ -74,6 +76,7 @@ def test_packages_pass_the_threshold_in_whole_steps():
     assert_optimal(case, case.solve())
 
 
+@pytest.mark.slow
 def test_a_milp_finds_it_and_claims_no_more_than_is_true(grid):
     case = solar_case({"experience": 2})
     case.grid = grid

@@ -42,6 +42,7 @@ def solved():
     return n, before, plan
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_users_network_is_as_it_was(solved):
     n, (meta, generators), _ = solved
@@ -50,6 +51,7 @@ def test_the_users_network_is_as_it_was(solved):
     assert not n.is_solved
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_outcomes_share_all_until_the_year_and_then_meet_the_load_apart(solved):
     slow, fast = solved[2].networks
@@ -63,6 +65,8 @@ def test_outcomes_share_all_until_the_year_and_then_meet_the_load_apart(solved):
         np.testing.assert_allclose(fed - lost, n.c.loads.dynamic["p_set"].sum(axis=1))
 
 
+@pytest.mark.slow
+@pytest.mark.core
 def test_each_objective_is_what_its_network_pays(solved):
     plan = solved[2]
     gases = [n.c.generators.dynamic["p"][["gas a", "gas b"]].sum(axis=1) for n in plan.networks]
@@ -80,6 +84,8 @@ def test_each_objective_is_what_its_network_pays(solved):
     assert plan.expected_cost == pytest.approx(plan.outcomes["objective"] @ list(RATES.values()))
 
 
+@pytest.mark.slow
+@pytest.mark.core
 def test_it_is_drawn_as_a_tree_and_can_be_stored(solved):
     plan = pickle.loads(pickle.dumps(solved[2]))
     (ax,) = plan.plot().axes
@@ -94,12 +100,14 @@ def test_it_is_drawn_as_a_tree_and_can_be_stored(solved):
     assert "solar revealed" in repr(plan)
 
 
+@pytest.mark.slow
 def test_the_single_plan_is_that_of_an_ordinary_solve(solved):
     n, plan = uncertain_pathway(), solved[2]
     n.optimize(multi_investment_periods=True, **ARGUMENTS)
     assert plan.expected_cost + plan.value_of_adapting == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
 def test_prices_are_each_outcomes_own_with_quadratic_costs():
     solar = {"learning_rate": RATES, "initial_experience": 1}
     toy = Toy(YEARS, [4, 6, 9], [0.5] * 3, vintages(YEARS, 1.5), {"solar": solar}, [3, 2, 1])

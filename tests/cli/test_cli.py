@@ -19,6 +19,8 @@ def run(command):
     return main(command.split())
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_solve_and_continue(tmp_path, capsys):
     assert run("solve n.nc --learning l.yaml --output out.nc --method global --gap 1e-4") == 0
     assert pypsa.Network("out.nc").learning.report.objective == pytest.approx(OPTIMUM)
@@ -86,6 +88,8 @@ def test_init_writes_a_file_that_check_accepts(capsys):
     assert row.split()[-3:] == ["12", "1", "12"]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_odd_name_on_a_windows_console_loses_no_result(tmp_path, monkeypatch):
     name, n = "(H\u2082/ü) $solar^$", one_year()
     n.learning.remove("solar")

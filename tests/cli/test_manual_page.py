@@ -16,6 +16,7 @@ BLOCKS = re.findall(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```', PAGE, re.DOTALL 
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_every_block_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for language, file, text in BLOCKS:

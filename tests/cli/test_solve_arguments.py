@@ -47,6 +47,7 @@ def test_sigterm_keeps_the_plan_and_a_second_one_the_file(tmp_path, monkeypatch)
     assert signal.getsignal(signal.SIGTERM) is handler
 
 
+@pytest.mark.slow
 def test_extra_functionality_reaches_the_workers_of_a_sweep():
     own = "--extra-functionality scripts/own.py:cap_solar"
     assert run(f"sweep {STUDY} {own} --vary solar.learning_rate=0.2 --workers 2") == 0

@@ -16,6 +16,7 @@ SAMPLE = Path(__file__).with_name("pypsa_0_30.nc")
 FLAGS = ["e_cyclic_per_period", "e_initial_per_period"]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_it_costs_what_it_did_there(caplog):
     n = read_network(SAMPLE)

@@ -29,6 +29,7 @@ def test_statistics_show_the_costs_paid_however_they_are_asked():
     assert n.statistics.capex().sum() == pytest.approx(paid + 6)
 
 
+@pytest.mark.slow
 def test_copies_and_pickles_of_a_solved_pathway_solve_again():
     years, curve = [2020, 2030], {"solar": {"learning_rate": 0.2, "initial_experience": 2}}
     toy = Toy(years, [3, 8], [2, 2], vintages(years, 1.5), curve)

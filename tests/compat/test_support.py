@@ -100,6 +100,8 @@ except pypsa_learning.LearningError as error:
 """
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_import_and_plain_solves_survive_a_rearranged_pypsa():
     done = subprocess.run([sys.executable, "-c", REARRANGED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

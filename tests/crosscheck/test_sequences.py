@@ -7,16 +7,18 @@ from crosscheck.sequences import Sequence, judge_sequence
 from pypsa_learning.results import storage
 
 # They share a network, and between them take every kind of step.
-QUICK, SLOW = [24, 26, 28], [23, 32, 41, 46]
+SEEDS = [24, 26, 28, 23, 32, 41, 46]
 
 
-@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in SLOW)])
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_seeded_sequence_holds_nothing_false(seed):
     verdict = judge_sequence(seed)
     assert not verdict.findings
     assert verdict.figures["confirmed"] >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forgets", [False, True])
 def test_the_judge_notices_purchases_that_are_forgotten(forgets, monkeypatch):
     def loop(sequence):

@@ -52,6 +52,7 @@ def value_of(model, below, state):
     return lifted + below.constant + (below.prices * state).sum() + planes.max(axis=1).sum()
 
 
+@pytest.mark.quick_cases(6)
 def test_the_cost_is_that_of_quadrature(seed):
     study, random = study_of(seed), np.random.default_rng(seed)
     unlimited = {name: t | {"max_experience": np.inf} for name, t in study.toy.technologies.items()}

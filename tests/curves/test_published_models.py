@@ -24,6 +24,7 @@ def simple(curves, plants=None):
     return Toy(YEARS, [1, 1, 1], [1, 1, 1], plants or vintages(YEARS, 1.0, lifetime=10), curves)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["binary", "sos2"])
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 def test_times_as_fine_has_it(method, solver):
@@ -79,6 +80,7 @@ def test_times_exogenous_alternative():
         n.learning.exogenous({"solar": {2020: 1, 2040: 12}})
 
 
+@pytest.mark.slow
 def test_an_exogenous_copy_of_a_solved_plan_costs_the_same():
     n = Toy(
         YEARS,
@@ -130,6 +132,7 @@ def test_open_prom():
     np.testing.assert_allclose(0.25 + 0.75 * factors, [1, 0.85, 0.4])
 
 
+@pytest.mark.slow
 def test_eps_hard_and_soft_costs_with_a_share_of_the_world():
     world, own = pd.Series({2020: 100, 2040: 900}), pd.Series({2020: 10, 2040: 50})
     curve = {"learning_rate": 0.2, "initial_experience": 10, "lag": 1, "share": 0.6}
@@ -167,6 +170,7 @@ def test_eps_batteries_of_grid_and_vehicles_share_a_curve():
     assert results["investment"].iloc[0] == pytest.approx(20 * 4 * 10)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", ["global", "sequential", "binary", "sos2"])
 def test_eps_carbon_capture_learns_from_output_and_never_slides_back(method):
     years, demand = [2020, 2030, 2040, 2050], np.array([8.0, 2, 16, 4])

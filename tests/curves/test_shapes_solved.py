@@ -22,6 +22,7 @@ def check(toy, optimum, *others):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_all_parameters_together():
     plants = vintages(YEARS, 1.9, lifetime=10) + vintages(
@@ -36,6 +37,7 @@ def test_all_parameters_together():
     check(toy, toy.optimum(levels), {"method": "sequential"}, {"method": "binary"})
 
 
+@pytest.mark.slow
 def test_limits_and_packages_stay_on_a_curves_own_build():
     plants = vintages(YEARS, 1.3, "north") + vintages(YEARS, 1.45, "south", country="B")
     curve = {"learning_rate": 0.25, "initial_experience": 1, "by": "country", "packages": [2, 3, 4]}
@@ -47,6 +49,7 @@ def test_limits_and_packages_stay_on_a_curves_own_build():
     np.testing.assert_allclose(own, [6, 10])
 
 
+@pytest.mark.slow
 def test_a_free_period_rising_weights_and_next_to_no_experience():
     years = [2020, 2030, 2040]
     plants = [Plant("solar", 2020, 400, 10, most=1e-3), *vintages(years[1:], 400, lifetime=10)]

@@ -117,6 +117,8 @@ def resumed(tmp_path_factory):
     return n, built
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_plan_is_feasible_in_the_whole_model_and_near_its_optimum(resumed, whole):
     n, report = resumed[0], resumed[0].learning.report
     assert_feasible_at_its_cost(n, own_limits)
@@ -125,6 +127,8 @@ def test_the_plan_is_feasible_in_the_whole_model_and_near_its_optimum(resumed, w
     assert report.max_violation < 1e-6
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_each_period_is_built_whole_once_and_alone_though_the_run_was_resumed(resumed):
     full = [
         [count == HOURS for count in counts] for counts in resumed[1] if max(counts) > HOURS / 2
@@ -132,6 +136,8 @@ def test_each_period_is_built_whole_once_and_alone_though_the_run_was_resumed(re
     assert full == np.eye(3, dtype=bool).tolist()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_budget_is_not_used_up_first(resumed, whole):
     gas, expected = (
         by_year(n.c.generators.dynamic["p"].filter(like="gas")) for n in (resumed[0], whole)
@@ -140,6 +146,8 @@ def test_the_budget_is_not_used_up_first(resumed, whole):
     assert gas.loc[2040].sum() > 0.75 * expected.loc[2040].sum() > 0
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_it_leaves_the_outputs_of_a_whole_solve(resumed, whole, tmp_path):
     n = resumed[0]
     for c in whole.components:

@@ -40,6 +40,8 @@ def test_a_myopic_run_follows_its_outlook(foresight):
     assert pickle.loads(pickle.dumps(n)).objective == n.objective
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_chain_of_other_nodes_and_snapshots_follows_it_from_a_file(foresight, tmp_path):
     foresight.export_to_netcdf(tmp_path / "outlook.nc")
     (tmp_path / "l.yaml").write_text(
@@ -61,6 +63,7 @@ def test_a_chain_of_other_nodes_and_snapshots_follows_it_from_a_file(foresight, 
     assert total == pytest.approx(study().cost(DEMAND))
 
 
+@pytest.mark.slow
 def test_a_pathway_that_is_cut_short_values_experience_beyond_its_end(foresight):
     toy, n = study(2), study(2).network()
     n.optimize.create_model(**MULTI)

@@ -22,6 +22,7 @@ def test_a_myopic_investor_waits_for_the_price():
     assert n.c.generators.static[inputs.columns].equals(inputs)
 
 
+@pytest.mark.slow
 def test_it_does_not_see_later_prices():
     toy = Toy(YEARS, [5, 5, 5], [2, 0, 0], vintages(YEARS, 1.5), {"solar": CURVE})
     n = toy.network()
@@ -37,6 +38,7 @@ def test_a_period_that_earlier_ones_leave_short_is_named(caplog):
     assert "Period 2040 is infeasible" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_myopic_plan_is_feasible_in_the_whole_model(caplog):
     n = random_pathway()
     n.c.carriers.static.loc["solar", ["max_growth", "max_relative_growth"]] = 10, 1
@@ -48,6 +50,7 @@ def test_a_myopic_plan_is_feasible_in_the_whole_model(caplog):
     assert not n.c.stores.static["e_cyclic_per_period"].any()
 
 
+@pytest.mark.slow
 def test_compare_prices_three_plans_on_the_exact_curves():
     curve = CURVE | {"rest_of_world": {2020: 0, 2030: 2}}
     toy = Toy(YEARS, [6, 10, 14], [1, 1, 1], vintages(YEARS, 1.2), {"solar": curve})
@@ -68,6 +71,7 @@ def horizon(year, least, cost=12):
     return n
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("lag", [0, 1, 2])
 def test_a_chain_of_networks_equals_one_pathway(lag):
     curve = CURVE | {"rest_of_world": {2020: 1, 2040: 9}, "lag": lag}

@@ -110,6 +110,7 @@ def test_stochastic_networks_learn_once(risk):
     )
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("method", ["auto", "global", "binary", "sequential"])
 def test_unit_commitment(method):
     n = one_year()
@@ -139,6 +140,7 @@ def test_quadratic_costs():
         n.optimize(learning={"method": "binary"})
 
 
+@pytest.mark.slow
 @needs_pypsa("1.3")
 def test_pypsas_piecewise_costs_on_other_assets():
     n = one_year()
@@ -195,6 +197,7 @@ def meshed():
     return n
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "run",
     [
@@ -215,6 +218,7 @@ def test_grid_workflows_agree_with_plain_pypsa_at_the_paid_prices(run):
     assert n.objective == pytest.approx(plain.objective, 1e-6)
 
 
+@pytest.mark.slow
 def test_iterative_expansion_pays_for_solar_on_its_curve():
     n = meshed()
     status = n.optimize.optimize_transmission_expansion_iteratively(max_iterations=1, **EXACT)
@@ -233,6 +237,7 @@ def test_iterative_expansion_refuses_lines_that_learn():
         n.optimize.optimize_transmission_expansion_iteratively()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "sequential", "global"])
 def test_near_optimal_runs_keep_the_exact_cost_within_the_budget(method):
     n = one_year()
@@ -250,6 +255,7 @@ def test_near_optimal_runs_keep_the_exact_cost_within_the_budget(method):
         )
 
 
+@pytest.mark.slow
 def test_near_optimal_runs_over_weighted_periods():
     toy = Toy(YEARS, [3, 8, 12], [1.2] * 3, vintages(YEARS, 1.3), CURVE, [10, 8, 6])
     n = toy.solved(method="global", gap=1e-5)
@@ -257,6 +263,8 @@ def test_near_optimal_runs_over_weighted_periods():
     assert toy.cost(toy.built(n)) == pytest.approx(1.05 * toy.optimum(), 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_near_optimal_runs_learn_in_worker_processes():
     n = one_year()
     n.optimize(**EXACT)

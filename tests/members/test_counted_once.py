@@ -33,6 +33,7 @@ def test_a_two_way_link_counts_once_or_says_how(marks, cost, members):
     assert ["'back' look like the return" in text for text in warnings] == [True] * (members - 1)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("first", "amount", "expected"),
     [

@@ -88,6 +88,11 @@ def test_every_method_keeps_the_pace_and_pays_for_haste():
     assert marks.get_xdata().tolist() == at_limit.tolist()
 
 
+def test_only_a_flat_curve_can_do_without_experience():
+    with pytest.raises(LearningError, match="no initial experience"):
+        study(learning_rate=0.1, growth_rate=0.05).network()
+
+
 def test_a_limit_on_capacity_without_learning_is_a_plain_lp():
     toy = study(learning_rate=0, growth_of="capacity", growth_rate=0.05, growth_start=2)
     toy.plants = vintages(YEARS, 0.5)
@@ -103,6 +108,7 @@ def test_a_limit_on_capacity_without_learning_is_a_plain_lp():
     assert n.learning.plot.curve().axes
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_myopic_run_a_loop_and_a_fixed_period_carry_the_pace():
     toy = study(**CURVE, **PACE)

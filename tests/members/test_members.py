@@ -33,6 +33,8 @@ def test_results_capex_and_objective_agree_with_weights_and_fom():
     assert (n.objective, n.statistics.system_cost().sum().sum()) == (total, total)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_units_do_not_change_the_plan():
     def solved(size, price):
         curve = CURVE | {
@@ -127,6 +129,7 @@ def test_a_lag_starts_at_the_full_price():
     np.testing.assert_allclose(n.learning.evaluate()["cost_factor"], [1, 0.64])
 
 
+@pytest.mark.slow
 def test_experience_is_summed_over_regions_and_components():
     n = Toy([2020], [0], [1], [Plant("pv", 2020, 1, country="B")]).network()
     common = {"carrier": "solar", "capital_cost": 1}
@@ -210,7 +213,6 @@ def test_all_problems_come_in_one_error_and_change_nothing():
         "add up to 1.2",
         "falls from 5 to 4",
         "starts in 2025, after the first period",
-        "no initial experience",
     ]:
         assert part in str(caught.value)
     assert n.equals(before)

@@ -46,6 +46,7 @@ def on_the_master(monkeypatch):
     monkeypatch.setattr("pypsa_learning.methods.proof.relaxation.needs_no_master", lambda *_: False)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", range(0, SEEDS, 2))
 def test_random_cases_against_enumeration(seed):
     toy = (random_extended_toy if seed % 4 else random_toy)(seed)
@@ -53,6 +54,7 @@ def test_random_cases_against_enumeration(seed):
     check_all_methods(toy, toy.optimum(), [EXACT, SEQUENTIAL, BINARY, textbook])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.usefixtures("on_the_master")
 @pytest.mark.parametrize("seed", range(1, SEEDS, 2))
 def test_random_cases_on_the_master(seed):
@@ -77,6 +79,7 @@ def test_any_duals_prove_a_true_bound(duals):
     assert outcome.lower_bound(program) <= 5.5 + 1e-12
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", [3, 8])
 def test_bounds_from_inexact_interior_point_solutions(seed, monkeypatch):
     monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
@@ -86,6 +89,7 @@ def test_bounds_from_inexact_interior_point_solutions(seed, monkeypatch):
     assert report.gap <= 2e-3
 
 
+@pytest.mark.slow
 def test_rising_period_weights():
     curve = {"solar": {"learning_rate": 0.3, "initial_experience": 1}}
     toy = Toy(
@@ -105,6 +109,7 @@ def test_global_escapes_where_sequential_is_trapped():
     assert n.learning.report.lower_bound <= costs.min() == pytest.approx(n.objective)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("lag", [1, 2])
 def test_lag(lag):
     curve = {"learning_rate": 0.3, "initial_experience": 1, "lag": lag}
@@ -113,6 +118,7 @@ def test_lag(lag):
     check_all_methods(toy, toy.optimum())
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "pricing",
     [
@@ -137,6 +143,7 @@ def test_packages_of_members_with_unequal_costs():
     check_all_methods(toy, toy.optimum(levels=[range(3), range(3), range(11), range(11)]), METHODS)
 
 
+@pytest.mark.slow
 def test_composite_and_regional_curves():
     plants = vintages(YEARS[:2], 1.5, "north", most=6) + vintages(
         YEARS[:2], 1.7, "south", country="B"

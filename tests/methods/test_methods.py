@@ -43,6 +43,7 @@ def test_rate_zero_is_plain_pypsa():
     np.testing.assert_allclose(toy.built(n), toy.built(plain), atol=1e-7)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 def test_binaries_and_sos2_agree_with_three_and_six_segments(solver):
     toy, values = two_curves(), {}
@@ -69,6 +70,7 @@ def test_binaries_and_sos2_agree_with_three_and_six_segments(solver):
     assert values["binary"] == pytest.approx(expected) == values["sos2"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["sequential", "global"])
 def test_another_solver_finds_the_same_plan(method):
     toy, n = two_curves(), two_curves().network()
@@ -83,6 +85,7 @@ def test_a_solver_whose_duals_are_no_prices_is_refused(monkeypatch):
         return read(container, attribute, labels) * (attribute != "dual")
 
     monkeypatch.setattr(through_linopy, "_by_label", without_duals)
+    monkeypatch.setattr("pypsa_learning.solvers.selection._NATIVE", ())
     with pytest.raises(LearningError, match="duals that do not fit"):
         two_curves().network().optimize(**MULTI, solver_name="scip")
 
@@ -94,6 +97,7 @@ def test_the_default_gives_the_same_answer_on_every_run():
     assert first.learning.report.gap <= 0.01
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_marginal_cost_of_50_is_a_price_of_50(method):
     curve = {"solar": {"learning_rate": 0.2, "initial_experience": 1}}
@@ -107,6 +111,7 @@ def test_the_price_is_the_marginal_cost_of_learning():
     assert n.c.buses.dynamic["marginal_price"].iloc[0, 0] == pytest.approx(20 * 0.8**3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "binary"])
 def test_infeasible_leaves_no_stale_results(method):
     n = two_curves().solved()

@@ -43,6 +43,7 @@ def solve(n, **learning):
     return n.learning.report
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_start_is_a_candidate_as_a_network_or_as_a_file(n, tmp_path):
     assert solve(n, **SEQUENTIAL).objective > 1.01 * optimum()
@@ -116,6 +117,7 @@ def test_a_new_start_reopens_a_finished_run_that_is_not_proven(n, tmp_path):
     assert solve(n, **options, start=better).objective == pytest.approx(optimum())
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.skipif(not pypsa.__version__.startswith("1.4."), reason="it holds PyPSA's own model")
 @pytest.mark.parametrize("release", ["0.2", "0.3"])
 def test_a_checkpoint_of_a_release_is_used_whole(release, tmp_path, monkeypatch):
@@ -182,6 +184,8 @@ def test_a_checkpoint_of_other_inputs_is_set_aside(n, tmp_path, caplog):
     assert (tmp_path / "run.other").read_bytes() == saved
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_search_that_an_outlook_steered_proves_nothing_of_the_true_cost(tmp_path, caplog):
     n, path = examples.village(), tmp_path / "run"
     n.learning.add("solar", learning_rate=0.2, initial_experience=4)

@@ -25,6 +25,7 @@ def study():
     return n
 
 
+@pytest.mark.slow
 def test_equal_periods_repeat_the_optimum_of_the_year(caplog):
     n = study()
     limit = {"type": "tech_capacity_expansion_limit", "carrier_attribute": "solar", "sense": "<="}

@@ -20,6 +20,7 @@ from stacks import needs_pypsa
 from pypsa_learning import LearningError, expand_to_periods, join_periods, pathway_differences
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_periods_that_share_no_asset_cost_what_their_networks_do(tmp_path):
     first, last = sector_network(2030), sector_network(2050)
@@ -61,6 +62,7 @@ def test_joining_copies_is_expanding():
     assert "solar-2030-2040" in joined.c.generators.static.index
 
 
+@pytest.mark.slow
 def test_a_vintage_keeps_its_technology_and_runs_in_each_periods_conditions():
     n = join_periods({year: sector_network(year, lifetime=30) for year in YEARS})
     generators, links = n.c.generators, n.c.links
@@ -118,6 +120,7 @@ def test_existing_capacity_follows_the_networks():
     assert n.c.storage_units.static["pathway_repeats"].tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_assets_and_buses_of_some_horizons():
     first, second = blank(), blank(hours=3)

@@ -28,6 +28,7 @@ def with_atmosphere(n, kind, cap=5):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_yearly_energy_of_either_sign_holds_in_each_period():
     networks = {year: blank(load=0) for year in YEARS[:2]}
@@ -53,6 +54,7 @@ def test_yearly_energy_of_either_sign_holds_in_each_period():
     assert n.c.generators.static["pathway_site_e_max"].filter(regex="own|free").isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("with_coal", [False, True])
 def test_a_primary_energy_cap_counts_a_store_in_each_period(with_coal):
@@ -65,6 +67,7 @@ def test_a_primary_energy_cap_counts_a_store_in_each_period(with_coal):
     assert cost(pathway) == pytest.approx(discounted(fossil + 100 * (20 - fossil) / 2))
 
 
+@pytest.mark.slow
 def test_the_atmospheres_cap_is_on_its_level_whatever_shares_its_carrier():
     n = with_atmosphere(blank(), "co2_atmosphere")
     n.add("Generator", "vent", bus="air", carrier="co2", sign=-1, p_nom=1, marginal_cost=1)
@@ -76,6 +79,7 @@ def test_the_atmospheres_cap_is_on_its_level_whatever_shares_its_carrier():
         expand_to_periods(n, YEARS[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_site_keeps_to_its_own_limits_on_capacity():
     networks = {year: blank(load=0) for year in YEARS}

@@ -121,6 +121,8 @@ def unexplained(pathway, networks):
     return pathway_differences(pathway, networks).query("reason == ''").to_numpy().tolist()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @seeded
 def test_with_lifetimes_of_one_period_a_pathway_costs_what_its_networks_do(seed):
     networks, _ = random_horizons(seed, sites=40, buses=20, one_period=True)
@@ -133,6 +135,7 @@ def test_with_lifetimes_of_one_period_a_pathway_costs_what_its_networks_do(seed)
     assert pathway.objective == pytest.approx(10 * islands.objective)
 
 
+@pytest.mark.slow
 @seeded
 def test_each_period_has_what_its_network_has_and_what_earlier_ones_left(seed):
     """Each site has a bus of its own, so that the test needs no names."""
@@ -167,6 +170,7 @@ def test_each_period_has_what_its_network_has_and_what_earlier_ones_left(seed):
                     np.testing.assert_allclose(there["sun"], sun[row["name"]])
 
 
+@pytest.mark.slow
 @seeded
 def test_a_rule_explains_every_difference_where_sites_share_buses(seed):
     networks, _ = random_horizons(seed, sites=120, buses=30, one_period=False)

@@ -21,6 +21,7 @@ def noisy_pathway(seed):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.core), 1])
 def test_noise_is_pooled_away_and_paid_all_the_same(seed):
     n = noisy_pathway(seed)
@@ -36,6 +37,7 @@ def test_noise_is_pooled_away_and_paid_all_the_same(seed):
     assert_feasible(n.model)
 
 
+@pytest.mark.slow
 def test_the_log_says_what_keeps_vintages_apart(caplog):
     n = noisy_pathway(0)
     n.c.links.static["efficiency"] = [0.9, 0.92, 0.95]
@@ -47,6 +49,7 @@ def test_the_log_says_what_keeps_vintages_apart(caplog):
     assert f"leaves {n.learning.report.presolved_variables} of" in caplog.text
 
 
+@pytest.mark.slow
 def test_capacity_that_costs_nothing_is_sized_for_its_dispatch():
     n = random_pathway()
     n.c.links.static["capital_cost"] = 0.0

@@ -17,6 +17,7 @@ def pooled_together(n, variable, one, other):
     return len(set(presolved.columns[matrices.columns[labels.to_numpy()]])) == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", range(4))
 def test_pooling_changes_nothing_but_the_size(seed):
     n = random_pathway(seed)
@@ -43,6 +44,7 @@ def limit_one_vintage(n, snapshots):
     n.model.add_constraints(output - spare <= 2, name="cap")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("variable", "site", "attribute", "value"),
     [
@@ -70,6 +72,7 @@ def test_vintages_that_differ_stay_apart(variable, site, attribute, value):
     assert not pooled_together(n, variable, f"{site}-2030", f"{site}-2040")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "binary"])
 def test_the_users_variables_and_constraints_have_their_solution(method):
     n = random_pathway()

@@ -14,6 +14,7 @@ WORKFLOW = Path(__file__).resolve().parents[2] / "examples" / "workflow"
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_snakemake_runs_the_study(tmp_path, page):
     pytest.importorskip("snakemake")
     left_by_a_run = shutil.ignore_patterns("resources", "results", ".snakemake")

@@ -163,6 +163,7 @@ def looked_ahead(two_periods):
     return copy_without_model(two_periods)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_period_of_a_loop_goes_on_from_the_last(looked_ahead):
     n = looked_ahead

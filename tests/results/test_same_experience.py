@@ -141,6 +141,8 @@ def as_loop(n):
         plants.loc[new, "p_nom_extendable"] = False
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in SEEDS]
 )

@@ -103,6 +103,7 @@ def test_a_pickle_opens_without_the_package_and_keeps_its_curves(regional):
     assert back.objective == pytest.approx(solar_cost(np.arange(10, 160)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_file_solved_again_without_the_package(tmp_path, monkeypatch, caplog):
     def reopened(n):

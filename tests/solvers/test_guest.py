@@ -64,6 +64,8 @@ one_year().optimize()
 """
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @posix
 def test_sigterm_ends_a_pool_s_worker_in_the_midst_of_a_solve():
     """`Pool.terminate` sends it, and then waits for the worker's end."""

@@ -71,6 +71,7 @@ def opened(monkeypatch):
 SESSIONS = {"gurobi": ["Env", "Model", "/Model", "/Env"], "cplex": ["Cplex", "/Cplex"]}
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("option_set", PYPSA_EUR)
 def test_pypsa_eur_s_options_prove_the_same_plan_in_one_session(pathway, option_set, opened):
     (n, highs), name = pathway, option_set.partition("-")[0]

@@ -32,6 +32,7 @@ def test_a_floor_is_recovered(floor):
     assert result.floor * result.initial_cost == pytest.approx(5, 1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("autocorrelation", [0, 0.8])
 def test_the_interval_covers_the_truth_despite_autocorrelation(autocorrelation):
     shocks = np.random.default_rng(1).normal(0, 0.1, (200, 140))

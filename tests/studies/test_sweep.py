@@ -58,6 +58,8 @@ def test_a_grid_with_a_failed_case_is_resumed_and_opened(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "sweep.nc"), dataset)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
     die = dies_at(0.3)
 
@@ -68,7 +70,8 @@ def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
 
     with pypsa.option_context("params.statistics.round", 3), linopy.options:
         linopy.options(display_max_rows=5)
-        dataset = sweep(one_year(), CASES, workers=2, extra_functionality=check_and_die)
+        arguments = {"extra_functionality": check_and_die, "learning": {"gap": 1e-3}}
+        dataset = sweep(one_year(), CASES, workers=2, **arguments)
     np.testing.assert_allclose(dataset["objective"], [optimum(0.05), optimum(0.2), np.nan])
     assert dataset["condition"].to_numpy().tolist() == ["optimal", "optimal", "failed"]
 
@@ -94,6 +97,7 @@ except KeyboardInterrupt:
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends signals to a group of processes")
 @pytest.mark.parametrize(("to_all", "name"), [(True, "SIGTERM"), (False, "SIGKILL")])
+@pytest.mark.ci
 def test_a_signal_ends_the_workers_and_keeps_the_finished_cases(to_all, name, tmp_path):
     psutil = pytest.importorskip("psutil")
     command = [sys.executable, "-c", STUDY_THAT_HANGS, tmp_path]

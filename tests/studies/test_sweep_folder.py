@@ -82,6 +82,7 @@ def test_a_network_that_was_built_by_hand_finds_its_cases_of_0_1(tmp_path):
     assert dataset["cost_factor"].notnull().all()
 
 
+@pytest.mark.quick_cases(2)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path, solves, caplog):
@@ -103,6 +104,7 @@ def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path,
     assert contents(tmp_path).items() >= files.items()
 
 
+@pytest.mark.quick_cases(1)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_the_example_finds_its_cases(release, tmp_path, solves):
@@ -111,6 +113,7 @@ def test_the_example_finds_its_cases(release, tmp_path, solves):
     assert not solves
 
 
+@pytest.mark.quick_cases(1)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_a_case_of_a_corrected_kind_is_solved_again_and_kept(release, tmp_path, solves, caplog):
@@ -121,6 +124,7 @@ def test_a_case_of_a_corrected_kind_is_solved_again_and_kept(release, tmp_path, 
     assert contents(tmp_path).items() >= files.items()
 
 
+@pytest.mark.slow
 @with_their_columns
 def test_cases_with_extra_functionality_stand_since_0_2(tmp_path, caplog):
     _, objectives = copied("0.2", "capped", tmp_path / "0.2")
@@ -148,6 +152,7 @@ def test_a_sweep_goes_on_from_a_fixed_period(tmp_path, caplog):
     assert contents(tmp_path).items() >= files.items()
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_case_is_resumed_only_while_extra_functionality_makes_the_same_model(tmp_path, caplog):
     limit = tmp_path / "limit.txt"
@@ -177,6 +182,7 @@ def edited(component, **columns):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, solves, caplog):
     folder, base = tmp_path / "cases", one_year()
@@ -223,6 +229,7 @@ def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, so
     assert "cannot be known" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_outlook_counts_by_its_content(tmp_path, solves):
     n, outlook, path = saved_study(), saved_study(), tmp_path / "outlook.nc"
 
