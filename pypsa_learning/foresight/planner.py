@@ -285,6 +285,7 @@ def _next_step(known: Array, search: Search) -> Ending:
         descend(search, step(search, model.gradient(known), around=known))
         return sequential(search)
     plan = _hopeful_step(search, known)
+    assert plan.priced_at is not None
     marginal = model.gradient(plan.state)
     paid, off = (
         (prices * plan.state).sum(axis=(0, 2)) for prices in (marginal, marginal - plan.priced_at)
