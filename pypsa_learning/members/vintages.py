@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pypsa import Network
 
-from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.assets import ROUNDING, Horizon
 from pypsa_learning.members.history import History
 from pypsa_learning.members.shares import first_costs
 from pypsa_learning.members.sites import site_labels
@@ -55,12 +55,14 @@ def with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> p
     first_year = horizon.years[0] if horizon.dated else math.inf
     standing = retirable_assets(assets, first_year)
     start = (history.years or horizon.years)[0]
+    # What an earlier solve has bought is no old plant, whatever its date.
+    stood = assets["installed"] > assets["bought"] * (1 + ROUNDING)
     assets = assets.assign(
         period=horizon.arrival(build_year),
         active_periods=activity @ horizon.weights,
         buyable=assets["extendable"] & activity.any(axis=1) & ~standing,
         existing=assets["existing"].mask(standing, assets["installed"]).mask(assets["copy"], 0),
-        older=(build_year > 0) & (build_year < start) & (assets["installed"] > 0),
+        older=(build_year > 0) & (build_year < start) & stood,
     )
     # A vintage that a loop has bought and fixed still sets the first cost of its site.
     vintages = assets[assets["buyable"] | assets["decided"] & activity.any(axis=1)]

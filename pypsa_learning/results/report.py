@@ -43,7 +43,7 @@ class Report:
     price_error
         The nodal and CO2 prices come from an LP in which the members' prices were up to this
         fraction off their marginal costs. Single prices can be off by 50 times as much. It is 0
-        unless `exact_prices` was switched off or time ran out, and None if it is not known.
+        with `exact_prices` unless time ran out, and None if it is not known.
     alternative
         A very different plan that the search has met within the gap, in words; or None.
     """
@@ -81,8 +81,9 @@ class Report:
     def _price_doubt(self) -> str:
         if not self.price_error:
             return ""
-        worst = percent(50 * self.price_error)
-        return f"{percent(self.price_error)}, so single prices may be off by {worst}"
+        worst = 50 * self.price_error
+        off = f"by {percent(worst)}" if worst < 1 else "by more than their size"
+        return f"{percent(self.price_error)}, so single prices may be off {off}"
 
     def _shrinkage(self) -> str:
         if not (self.variables and self.presolved_variables):

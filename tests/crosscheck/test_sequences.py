@@ -7,7 +7,7 @@ from crosscheck.sequences import Sequence, judge_sequence
 from pypsa_learning.results import storage
 
 # They share a network, and between them take every kind of step.
-SEEDS = [24, 26, 28, 23, 32, 41, 46]
+SEEDS = [24, 26, 28, 23, 32, 41, 46, 10]
 
 
 @pytest.mark.quick_cases(2)
