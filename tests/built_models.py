@@ -7,12 +7,15 @@ pypsa_learning does with it runs as always. Tests marked `core` never use this.
 import hashlib
 import importlib
 import pickle
+import threading
 from functools import wraps
 from unittest import mock
 
 BUILDER = importlib.import_module("pypsa.optimization.optimize")
 MOST_SNAPSHOTS = 200
 _built = {}
+# Two threads that patch PyPSA at once would leave it patched.
+_one_at_a_time = threading.RLock()
 
 
 def reusing_models(create_model):
@@ -20,6 +23,10 @@ def reusing_models(create_model):
 
     @wraps(create_model)
     def create(optimizer, **arguments):
+        with _one_at_a_time:
+            return remembered(optimizer, **arguments)
+
+    def remembered(optimizer, **arguments):
         n = optimizer._n
         if (key := _inputs(n, arguments)) in _built:
             model, constant = pickle.loads(_built[key])
