@@ -14,7 +14,7 @@ from unittest import mock
 BUILDER = importlib.import_module("pypsa.optimization.optimize")
 MOST_SNAPSHOTS = 200
 _built = {}
-# Two threads that patch PyPSA at once would leave it patched.
+# Two of dask's threads that patch PyPSA at once would leave it patched.
 _one_at_a_time = threading.RLock()
 
 

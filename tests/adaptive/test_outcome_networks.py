@@ -85,7 +85,6 @@ def test_each_objective_is_what_its_network_pays(solved):
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_it_is_drawn_as_a_tree_and_can_be_stored(solved):
     plan = pickle.loads(pickle.dumps(solved[2]))
     (ax,) = plan.plot().axes

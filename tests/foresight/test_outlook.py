@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pypsa
 import pytest
+from stacks import has_pypsa
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
@@ -37,7 +38,9 @@ def test_a_myopic_run_follows_its_outlook(foresight):
     assert n.learning.optimize_myopic(learning={"outlook": foresight}) == ("ok", "optimal")
     assert n.objective == pytest.approx(toy.cost(DEMAND))
     assert n.learning.report.lower_bound is None
-    assert pickle.loads(pickle.dumps(n)).objective == n.objective
+    # Before that, PyPSA cannot pickle any solved network.
+    if has_pypsa("1.4"):
+        assert pickle.loads(pickle.dumps(n)).objective == n.objective
 
 
 @pytest.mark.slow

@@ -75,7 +75,7 @@ def test_a_pooled_solution_is_feasible_and_bounded_by_its_duals_in_the_unpooled_
 
 
 @pytest.mark.slow
-@pytest.mark.core
+@pytest.mark.ci
 def test_old_vintages_of_every_component_are_pooled_with_the_new_one():
     n, random = random_pathway(), np.random.default_rng(0)
     for component, nominal in NOMINAL.items():
