@@ -128,6 +128,7 @@ def test_only_one_module_of_the_judge_imports_the_product():
     ]
 
 
+@pytest.mark.slow
 def test_the_command_appends_each_verdict_and_resumes(tmp_path, capsys):
     out = tmp_path / "verdicts.jsonl"
     shared = ["--first", str(SEEDS[0]), "--jobs", "1", "--out", str(out), "--resume"]

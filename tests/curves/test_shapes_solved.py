@@ -58,6 +58,7 @@ def test_a_free_period_rising_weights_and_next_to_no_experience():
     check(toy, toy.optimum([[0, 1e-3], [0, 8], [0, 20]]))
 
 
+@pytest.mark.slow
 def test_a_myopic_investor_sees_what_is_left_of_a_neighbours_experience():
     plants = [Plant("north", 2020, 0.5, 10), Plant("south", 2030, 1.2, country="B")]
     curve = {"learning_rate": 0.2, "initial_experience": 1, "by": "country"}

@@ -41,6 +41,7 @@ def test_the_model_objective_is_the_optimum_on_the_given_chords(built, points):
     assert report.lower_bound <= toy().optimum() <= report.objective * (1 + 1e-7)
 
 
+@pytest.mark.slow
 def test_the_last_breakpoint_is_no_limit():
     study = Toy(YEARS, [4, 30], [2, 2], vintages(YEARS, 1.4), {"solar": CURVE})
     n = study.solved(method="binary", warm_start=False, breakpoints={"solar": [2, 5]})

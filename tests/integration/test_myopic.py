@@ -116,6 +116,7 @@ def test_a_chain_needs_a_solved_network_and_a_later_year():
         horizon(0, 1).learning.continue_from(first)
 
 
+@pytest.mark.slow
 def test_what_is_sized_once_grows_and_is_priced_as_in_the_whole_model():
     plants = vintages(YEARS, 0.5, country="B")
     toy = Toy(YEARS, [2, 6, 4], [9] * 3, plants, {"solar": CURVE | {"learning_rate": 0}}, [3, 2, 1])

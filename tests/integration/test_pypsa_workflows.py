@@ -160,6 +160,7 @@ def test_pypsas_piecewise_costs_on_other_assets():
     assert n.statistics.capex().sum() == pytest.approx(plain.statistics.capex().sum())
 
 
+@pytest.mark.slow
 def test_a_subset_of_snapshots():
     n = one_year()
     n.optimize(n.snapshots[:3], **EXACT)
@@ -277,6 +278,7 @@ def test_near_optimal_runs_learn_in_worker_processes():
     )
 
 
+@pytest.mark.slow
 def test_dispatch_after_fixing_the_plan_keeps_the_costs_paid():
     n = one_year()
     with pytest.raises(LearningError, match="fix_optimal_capacities"):

@@ -62,6 +62,7 @@ def test_random_cases_on_the_master(seed):
     check_all_methods(toy, toy.optimum())
 
 
+@pytest.mark.slow
 def test_a_first_vintage_that_costs_nothing():
     toy = random_extended_toy(7)
     assert any(plant.cost == 0 for plant in toy.plants)
@@ -136,6 +137,7 @@ def test_packages(pricing):
     check_all_methods(toy, toy.optimum(levels=[range(13)] * 3))
 
 
+@pytest.mark.slow
 def test_packages_of_members_with_unequal_costs():
     plants = vintages(YEARS[:2], 1.2, "roof", most=2) + vintages(YEARS[:2], 1.5, "field")
     curve = {"solar": {"learning_rate": 0.25, "initial_experience": 2, "packages": [3, 3, 4]}}
@@ -156,6 +158,7 @@ def test_composite_and_regional_curves():
     check_all_methods(toy, toy.optimum())
 
 
+@pytest.mark.slow
 def test_a_bounded_cumulative_cost_needs_no_bound_on_capacity():
     curve = {"solar": {"learning_rate": 0.6, "initial_experience": 1}}
     toy = Toy(YEARS[:2], [500, 900], [0.1, 0.1], vintages(YEARS[:2], 30), curve)

@@ -90,6 +90,7 @@ def test_a_master_lp_without_a_certificate_prunes_nothing(verdict, monkeypatch):
     assert n.learning.report.lower_bound <= optimum
 
 
+@pytest.mark.slow
 def test_global_finishes_with_rising_weights_and_next_to_no_experience():
     curve = {"solar": {"learning_rate": 0.35, "initial_experience": 1e-3}}
     plants = vintages(YEARS, 30, lifetime=10)

@@ -148,6 +148,7 @@ def test_the_manuals_configuration_and_function_of_ones_own(page, tmp_path):
     assert n.learning.year == 2050
 
 
+@pytest.mark.slow
 def test_a_file_and_a_section_read_alike_with_options_and_wildcards(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("world.csv").write_text("year,solar (GW)\n2020,1\n2050,4\n")
