@@ -69,6 +69,9 @@ class Task:
 
     def presolve(self, careful: bool = False) -> Presolved:
         level = self.options.gap >= LEAST_GAP_TO_LEVEL and not self.limits_cost
+        # With rates of 0, users hold the result against plain PyPSA's, digit by digit.
+        far = np.broadcast_to(self.model.curves.reference, self.model.size).cumsum(axis=1)
+        level = level and not np.allclose(self.model.factors(far), 1, rtol=1e-9, atol=0)
         pool = self.options.pool_vintages
         return Presolved(
             self.program, self.layout, self.typical_cost, pool=pool, level=level, careful=careful
