@@ -21,7 +21,6 @@ def _parameters(method: Any) -> frozenset[str]:
 
 
 HAS_SOS = hasattr(linopy.Model, "add_sos_constraints")
-HAS_SEMI_CONTINUOUS = "semi_continuous" in _parameters(linopy.Model.add_variables)
 SOLVE_ARGUMENTS = _parameters(linopy.Model.solve) - {"self", "solver_options"}
 """What `Model.solve` takes for itself. It hands every other keyword to the solver."""
 _UNFROZEN: dict[str, Any] = (

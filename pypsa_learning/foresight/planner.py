@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.foresight.bound import period_cuts
 from pypsa_learning.foresight.copies import Copies, quiet
@@ -27,7 +26,7 @@ from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
-from pypsa_learning.methods.sequential import descend, sequential
+from pypsa_learning.methods.sequential import descend, is_built, sequential
 from pypsa_learning.methods.steps import step
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.special_runs import steered
@@ -41,8 +40,6 @@ logger = logging.getLogger(__name__)
 
 # What is built now depends most on the next periods, so the samples of later ones are smaller.
 NEAR_PERIODS, FAR_SHARE = 2, 0.6
-# A curve is built if a plan adds this share to its experience.
-BUILT = 1e-3
 # A step on small LPs solves many, and this many of them give cuts.
 MOST_CUTS = 12
 # How often the steps begin again, after a period has found too little left of a limit.
@@ -291,7 +288,7 @@ def _next_step(known: Array, search: Search) -> Ending:
         (prices * plan.state).sum(axis=(0, 2)) for prices in (marginal, marginal - plan.priced_at)
     )
     share = np.divide(off, paid, out=np.zeros_like(off), where=paid > 0).clip(0, 1)
-    lost = ELASTICITY / 2 * share * off * _is_unbuilt(model, known)
+    lost = ELASTICITY / 2 * share * off * ~is_built(model, known)
     if lost.sum() > search.profile.tolerance * search.size:
         # The search keeps the better of the two plans, on the exact curves.
         step(search, model.gradient(known), around=known)
@@ -308,13 +305,9 @@ def _hopeful_step(search: Search, known: Array) -> Plan:
     model = search.problem.model
     best = model.curves.mean(np.zeros(model.size), model.reached(search.task.far_drivers))
     hopeful = np.where(
-        _is_unbuilt(model, known)[:, None], model.prices_at(best), model.gradient(known)
+        ~is_built(model, known)[:, None], model.prices_at(best), model.gradient(known)
     )
     return step(search, hopeful, around=known)
-
-
-def _is_unbuilt(model: CostModel, state: Array) -> Flags:
-    return model.reached(state[DRIVER])[:, -1] < BUILT * model.curves.reference[:, 0]
 
 
 def _is_infeasible(solved: Solved) -> bool:

@@ -58,7 +58,7 @@ def first_plan(search: Search, known: Array | None = None) -> Plan:
     model, guess = search.problem.model, search.task.far_drivers
     prices = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(guess)))
     if known is not None:
-        prices = np.where(_is_built(model, known)[:, None], model.gradient(known), prices)
+        prices = np.where(is_built(model, known)[:, None], model.gradient(known), prices)
     try:
         return step(search, prices, FIRST_SLACK)
     except Stop as stop:
@@ -165,7 +165,7 @@ def _try_start(search: Search, start: Start) -> None:
 def _plain_starts(search: Search) -> list[Array]:
     """Today's prices, and a boom in each technology left unbuilt."""
     model, state = search.problem.model, search.plan.state
-    unbuilt = np.flatnonzero(~_is_built(model, state) & learns(model))
+    unbuilt = np.flatnonzero(~is_built(model, state) & learns(model))
     booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt.tolist()]
     return [np.zeros_like(state), *booms[: search.profile.restarts]]
 
@@ -240,7 +240,7 @@ def _mixed(search: Search, corners: list[Plan]) -> Plan:
     return mixture
 
 
-def _is_built(model: CostModel, state: Array) -> Flags:
+def is_built(model: CostModel, state: Array) -> Flags:
     """Interior-point solutions build a little of everything."""
     return model.reached(state[DRIVER])[:, -1] > 1e-3 * model.curves.reference[:, 0]
 
