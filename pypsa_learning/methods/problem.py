@@ -18,6 +18,7 @@ from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Progr
 from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
 from pypsa_learning.methods.proof.order import ordered_pairs
 from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.overruns import Overruns
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import Layout, Point
 from pypsa_learning.settings import FAINT_SLOPE, FIRST_REACH, LEAST_GAP_TO_LEVEL, WIDEST_RANGE
@@ -119,12 +120,15 @@ class Problem:
     """The size of one unit of each state column."""
     model: CostModel
     surcharge: Callable[[Array], float] = lambda primal: 0.0
+    tightened: Callable[[Array], Array] = lambda primal: primal
 
     @classmethod
     def of(cls, task: Task, presolved: Presolved) -> Problem:
         columns, scaling = presolved.columns[task.state_columns], presolved.scaling
         model = task.model.times(1 / scaling.objective)
-        return cls(presolved.program, columns, scaling.columns[columns], model, presolved.surcharge)
+        program, units = presolved.program, scaling.columns[columns]
+        overruns = Overruns.of(program, ~presolved.layout.operating)
+        return cls(program, columns, units, model, presolved.surcharge, overruns.tightened)
 
     def state_of(self, primal: Array) -> Array:
         return primal[self.state_columns] * self.units
@@ -134,7 +138,7 @@ class Problem:
         program = self.program
         least = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)
         # A solver may step over a bound by its tolerance, which at a high price would earn money.
-        primal = np.clip(primal[: program.columns], least, program.upper)
+        primal = self.tightened(np.clip(primal[: program.columns], least, program.upper))
         state, surcharge = self.state_of(primal), self.surcharge(primal)
         cost = program.objective(primal) + self.model.cost(state) + surcharge
         return Plan(primal, state, cost, surcharge=surcharge)

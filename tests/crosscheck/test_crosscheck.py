@@ -21,6 +21,8 @@ from crosscheck.verdict import SCIP_NODES, Trial, Verdict, judge, plain_model
 SEEDS = [*range(200, 210), *range(290, 300), *range(650, 660)]
 # Studies that are hard on MILP tolerances, prices, degenerate masters and tiny buses.
 HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
+# An interior-point solve leaves slack in what this one pays in mark-ups.
+LOOSE_MARK_UPS = 3001
 
 
 @pytest.mark.quick_cases(10)
@@ -30,6 +32,11 @@ def test_a_seeded_study_holds_nothing_false(seed):
     assert not verdict.findings
     # SCIP's statement and the exact pricing are two ways to one cost, so this gap is not negative.
     assert verdict.figures.get("scip_gap", 0) > -1e-3
+
+
+@pytest.mark.slow
+def test_mark_ups_are_those_of_the_plan_however_loosely_it_was_solved():
+    assert not judge(random_study(LOOSE_MARK_UPS)).findings
 
 
 def test_those_studies_cover_every_method_path_and_parameter():
