@@ -133,7 +133,7 @@ class HighsSolver(Solver):
             if outcome.primal is not None or outcome.condition in ("time_limit", "user_interrupt"):
                 break
             self._interior |= outcome.condition == "iteration_limit" and self._chosen == "choose"
-            highs.clearSolver()
+            self._live.start_afresh()
         return outcome
 
     def _attempts(self, program: Program, request: Request, only_costs: bool) -> list[Settings]:

@@ -66,6 +66,11 @@ class LiveHighs:
         self.highs.changeColsBounds(len(at), at, program.lower[at], program.upper[at])
         return not self._update_rows(program, last) and not len(at)
 
+    def start_afresh(self) -> None:
+        """A run that ends in an error leaves the model in the units of `user_bound_scale`."""
+        assert self.program is not None
+        self._pass(self.program)
+
     def outcome(self) -> Outcome:
         assert self.program is not None
         condition = _CONDITIONS.get(self.highs.getModelStatus(), "unknown")

@@ -88,6 +88,20 @@ def test_without_hipo_ipx_runs_and_the_log_says_so(n, runs, monkeypatch, caplog)
         highs.HighsSolver(squares(3), {"solver": "hipo"})
 
 
+def test_a_run_that_fails_and_leaves_the_model_scaled_spoils_no_other(monkeypatch):
+    writer, run = Writer(0), highspy.Highs.run
+    writer.rows(([1, 2], writer.columns(2)), lower=128)
+    program = replace(writer.program(), cost=np.ones(2))
+
+    def fail_once(self):
+        monkeypatch.setattr(highspy.Highs, "run", run)
+        self.changeRowBounds(0, 1, np.inf)
+
+    monkeypatch.setattr(highspy.Highs, "run", fail_once)
+    outcome = highs.HighsSolver(program, {}).solve(program, Request())
+    assert outcome.primal == pytest.approx([0, 64])
+
+
 def squares(count):
     """The least of the sum of x_i^2 / i, where the x_i add up to the sum of i, is at x_i = i."""
     writer, weights = Writer(0), np.arange(1.0, count + 1)
