@@ -111,6 +111,30 @@ WIDEST_RATIO = 1e3
 # A capacity below this is not built, though an interior-point solve builds a little of everything.
 UNBUILT = 0.05
 
+# --- One period at a time ---
+# How snapshots are sampled stands in foresight/sampling.py and foresight/storage.py.
+
+# What is built now depends most on the next periods, so the samples of later ones are smaller.
+NEAR_PERIODS, FAR_SHARE = 2, 0.6
+# The preview only has to point the way. Its samples are this share of the usual size, and its gap
+# is the widest that leaves no specks of capacity which would pass for a purchase.
+FIRST_SHARE, PREVIEW_SLACK = 0.5, 1e-4
+# A curve that a plan takes less than this share of the way to `far_drivers` is still tried at its
+# best price. On Italy, samples build so little hydrogen that its marginal price locks it out.
+NICHE = 3e-3
+# A step's LP is solved again while that should gain this share of the cost, at most so often.
+LEAST_GAIN_TO_REPRICE, MOST_REPRICINGS = 5e-4, 3
+# A step on small LPs solves many, and this many of them give cuts.
+MOST_CUTS = 12
+# How often the steps begin again, after a period has found too little left of a limit.
+MOST_RESTARTS = 3
+# The earlier periods then spare this many times what it lacked.
+SPARE = 1.5
+# Breaking a softened row by a unit costs as much as this many units of capacity.
+PENALTY = 100
+# Above this gap, the log says how to get a better bound.
+WIDE_GAP = 0.1
+
 
 @dataclass(frozen=True)
 class WorkLimit:

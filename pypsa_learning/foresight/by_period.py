@@ -31,7 +31,7 @@ from pypsa_learning.results.written_costs import restore_input_costs, write_cost
 from pypsa_learning.runtime.checkpoint import CheckpointFile
 from pypsa_learning.runtime.progress import Progress
 from pypsa_learning.runtime.signals import Signals
-from pypsa_learning.settings import profile_for
+from pypsa_learning.settings import WIDE_GAP, profile_for
 
 logger = logging.getLogger(__name__)
 
@@ -66,6 +66,7 @@ def optimize_by_period(call: Call, window: int | None) -> tuple[str, str]:
             try:
                 if options.outlook is None:
                     report = _with_bound(report, planner.copies, course)
+                    report = _with_closer_bound(report, planner, course, call, options)
             except KeyboardInterrupt:
                 report = replace(report, interrupted=True)
             signals.hold()
@@ -119,6 +120,29 @@ def _report(copies: Copies, course: Course) -> Report:
     )
 
 
+def _with_closer_bound(
+    report: Report, planner: Planner, course: Course, call: Call, options: Options
+) -> Report:
+    """It takes a further LP for each period, so the caller must have asked for a gap."""
+    if report.gap is None or report.gap <= options.gap:
+        return report
+    if "gap" not in options.given():
+        if report.gap > WIDE_GAP:
+            logger.info("Learning: for a closer bound, pass learning={'gap': %s}.", WIDE_GAP)
+        return report
+    settled = list(course.settled)
+    with Progress() as progress:
+        for period, own in enumerate(course.settled):
+            if call.clock.left <= 0:
+                break
+            text = f"a closer bound for {call.n.periods[period]}"
+            progress.show(text, call.clock.elapsed, is_milestone=True)
+            cuts = np.vstack([own.cuts, planner.cuts_alone(course, period)])
+            settled[period] = replace(own, cuts=cuts)
+    report = replace(report, solves=report.solves + planner.taken_solves())
+    return _with_bound(report, planner.copies, replace(course, settled=settled))
+
+
 def _with_bound(report: Report, copies: Copies, course: Course) -> Report:
     cuts = [period.cuts for period in course.settled]
     costs = np.array([period.verdict.cost for period in course.settled])
@@ -126,7 +150,7 @@ def _with_bound(report: Report, copies: Copies, course: Course) -> Report:
     entries = 3 * sum(period.verdict.presolved_variables for period in course.settled)
     limit = profile_for(entries).first_bound
     bound = proven_bound(copies.skeleton, cuts, course.preview.values, costs, limit)
-    if bound is None:
+    if bound is None or (report.lower_bound is not None and bound <= report.lower_bound):
         return report
     bound, size = min(bound, report.objective), abs(report.objective + copies.skeleton.constant)
     return replace(report, lower_bound=bound, gap=(report.objective - bound) / max(size, 1e-9))

@@ -24,11 +24,9 @@ from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results import storage
-from pypsa_learning.settings import is_large
+from pypsa_learning.settings import FIRST_SHARE, is_large
 from pypsa_learning.solvers.interface import SolverChoice
 
-# The first sample only has to show which hours are hard, and is this share of the usual size.
-FIRST_SHARE = 0.5
 _REMEDY = (
     "optimize_by_period calls it on copies of the network with fewer snapshots. State it from the "
     "`n` and `snapshots` that it is given, and for each period by itself, or use n.optimize()."
@@ -47,9 +45,9 @@ class Copies:
         )
         self.periods = range(len(call.n.periods))
         self.first_samples = [self.stand_ins.sample(p, None, FIRST_SHARE) for p in self.periods]
-        first = Split.of(self._matrices(self.first_samples, len(self.periods)))
+        first = Split.of(self._matrices(self.first_samples, self.periods))
         self.ties = first.ties
-        self._last = {fingerprint(self.first_samples, len(self.periods)): first}
+        self._last = {fingerprint(self.first_samples, list(self.periods)): first}
         self.fingerprint = fingerprint(
             first.program,
             first.matrices.attachment.membership.cost_model,
@@ -72,18 +70,18 @@ class Copies:
             self._try_function(first)
             self._last = kept
 
-    def build(self, samples: Sequence[Sample], horizon: int) -> Split:
-        """The costs of the periods from `horizon` on count for nothing."""
-        if (key := fingerprint(list(samples), horizon)) in self._last:
+    def build(self, samples: Sequence[Sample], paid: range) -> Split:
+        """Only the costs of the `paid` periods count."""
+        if (key := fingerprint(list(samples), list(paid))) in self._last:
             return self._last[key]
         if is_large(self._last.popitem()[1].program.matrix.nnz):
             # A network and its model refer to each other, so they would linger beside the next.
             gc.collect()
         # The first copy has said all that there is to say of the inputs.
         with quiet():
-            split = Split.of(self._matrices(samples, horizon), self.ties)
+            split = Split.of(self._matrices(samples, paid), self.ties)
         found, expected = split.skeleton, self.skeleton.program
-        if found.matrix.shape != expected.matrix.shape or horizon == len(self.periods):
+        if found.matrix.shape != expected.matrix.shape or paid == self.periods:
             _compare(split, np.flatnonzero(split.row_period < 0), found, expected)
         self._last[key] = split
         return split
@@ -91,18 +89,23 @@ class Copies:
     def single(self, period: int) -> Sample:
         return Sample.single(len(self.stand_ins.rows[period]))
 
-    def _matrices(self, samples: Sequence[Sample], horizon: int) -> Matrices:
-        small = self.stand_ins.network(samples, horizon)
+    def _matrices(self, samples: Sequence[Sample], paid: range) -> Matrices:
+        small = self.stand_ins.network(samples, paid)
         attachment = build(replace(self._call, n=small))
         with linopy_as_in_pypsa():
             return Matrices(small, attachment, self._solver)
 
     def _guarded(self, small: Network, snapshots: Any) -> None:
         technologies = storage.load(small).technologies
+        weights = small.investment_period_weightings["objective"].copy()
+        # Its constraints must be the pathway's, whichever periods are paid for.
+        whole = self._call.n.investment_period_weightings["objective"]
+        small.investment_period_weightings["objective"] = whole
         try:
             self._function(small, snapshots)
         except Exception as error:
             raise LearningError(f"extra_functionality failed with {error!r}. {_REMEDY}") from error
+        small.investment_period_weightings["objective"] = weights
         if storage.load(small).technologies != technologies:
             problem = "extra_functionality changes the technologies, but only those of a copy."
             raise_problems([f"{problem} Add them before calling optimize_by_period."])
@@ -111,7 +114,7 @@ class Copies:
         """What it states for a period must not depend on the snapshots of the others."""
         for kept in (self.periods[::2], self.periods[1::2]):
             samples = [self.first_samples[p] if p in kept else self.single(p) for p in self.periods]
-            split = self.build(samples, len(self.periods))
+            split = self.build(samples, self.periods)
             for period in kept:
                 rows = np.flatnonzero(split.row_period == period)
                 _compare(split, rows, _alone(split, period), _alone(first, period))

@@ -15,6 +15,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.foresight.bound import period_cuts
 from pypsa_learning.foresight.copies import Copies, quiet
 from pypsa_learning.foresight.course import Course, Preview, Settled, Verdict
+from pypsa_learning.foresight.descent import first_guess, next_step, rough_guess, second_guess
 from pypsa_learning.foresight.outputs import outputs_of
 from pypsa_learning.foresight.sampling import Sample
 from pypsa_learning.foresight.split import Split
@@ -23,29 +24,25 @@ from pypsa_learning.foresight.storage import StorageKinds
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.duals import price_error
-from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
-from pypsa_learning.methods.sequential import descend, is_built, sequential
-from pypsa_learning.methods.steps import step
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.special_runs import steered
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.reduction import Point
-from pypsa_learning.settings import ELASTICITY, is_large, profile_for
+from pypsa_learning.settings import (
+    FAR_SHARE,
+    MOST_CUTS,
+    MOST_RESTARTS,
+    NEAR_PERIODS,
+    SPARE,
+    is_large,
+    profile_for,
+)
 from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 
 logger = logging.getLogger(__name__)
-
-# What is built now depends most on the next periods, so the samples of later ones are smaller.
-NEAR_PERIODS, FAR_SHARE = 2, 0.6
-# A step on small LPs solves many, and this many of them give cuts.
-MOST_CUTS = 12
-# How often the steps begin again, after a period has found too little left of a limit.
-MOST_RESTARTS = 3
-# The earlier periods then spare this many times what it lacked.
-SPARE = 1.5
 
 
 class Solved(NamedTuple):
@@ -102,28 +99,24 @@ class Planner:
         self._count, self._solves, self._restarts = len(call.n.periods), 0, 0
 
     def preview(self) -> Course:
-        """Solve the whole pathway on samples, which are chosen anew by its first plan."""
+        """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
         copies, skeleton = self.copies, self.copies.skeleton.program
         periods, free = copies.periods, Limits.none(skeleton.columns)
         samples, known = copies.first_samples, np.zeros(self._storage.count, dtype=bool)
-        stage = self._stage(copies.build(samples, self._count), samples, known, periods, free)
-        solved = self._solve_samples(stage, _first_guess)
-        preview = self._previewed(solved, samples, known)
-        del stage, solved
-        samples = [copies.stand_ins.sample(p, preview.generators) for p in periods]
-        split = copies.build(samples, self._count)
+        split = copies.build(samples, periods)
+        stage = self._stage(split, samples, known, periods, free)
+        preview = self._previewed(self._solve_samples(stage, first_guess), samples, known)
         stage = self._stage(split, samples, preview.seasonal, periods, free)
-        method = partial(_descent, stage.state_at(preview.values))
-        solved = self._solve_samples(stage, method)
+        solved = self._solve_samples(stage, partial(second_guess, stage.state_at(preview.values)))
         preview = self._previewed(solved, samples, preview.seasonal)
-        return Course.starting(preview, np.zeros((self._count, skeleton.rows)), self._taken())
+        return Course.starting(preview, np.zeros((self._count, skeleton.rows)), self.taken_solves())
 
     def advance(self, course: Course) -> Course:
         """Settle the next period, or else begin again with what it has lacked kept for it."""
         period, preview = len(course.settled), course.preview
         periods = range(period, min(period + 1 + self._window, self._count))
         samples = [self._sample(p, periods, preview) for p in self.copies.periods]
-        split = self.copies.build(samples, periods.stop)
+        split = self.copies.build(samples, range(periods.stop))
 
         def staged(limits: Limits) -> Stage:
             stage = self._stage(split, samples, preview.seasonal, periods, limits)
@@ -131,13 +124,31 @@ class Planner:
             return stage.relaxed_after(period).tolerating(preview.values, margins)
 
         stage = staged(self._with_reserves(course, periods.stop))
-        method = partial(_next_step, stage.state_at(preview.values))
+        method = partial(next_step, stage.state_at(preview.values), period)
         solved = self._solve(stage, method, period)
         if _is_infeasible(solved) and period < self._count - 1:
             solved = self._solve_softly(staged(course.limits), method, period)
         if _is_infeasible(solved):
             return self._begun_again(course, solved.stage, method)
         return self._settled(course, _with_plan(solved), samples, periods)
+
+    def cuts_alone(self, course: Course, period: int) -> Array:
+        """From the period by itself, which rents all that it needs at the curves' best prices.
+
+        The steps' own duals promise an asset more over its life than it costs, if samples have
+        looked easier than their periods were. A bound then has to scale all prices down.
+        """
+        alone, preview = range(period, period + 1), course.preview
+        samples = [self._sample(p, alone, preview) for p in self.copies.periods]
+        is_tie = np.arange(len(preview.values))[::-1] < len(self.copies.ties)
+        limits = Limits(*(np.where(is_tie, preview.values, end) for end in (-np.inf, np.inf)))
+        split = self.copies.build(samples, alone)
+        stage = self._stage(split, samples, preview.seasonal, alone, limits)
+        stage = stage.tolerating(preview.values, 0 * course.margins[period])
+        search = self._solve(self._without_exact_prices(stage), rough_guess).search
+        if search.best is None:
+            return np.empty((0, len(is_tie) + 1))
+        return period_cuts(stage, search, search.outcomes, period)
 
     def _sample(self, period: int, periods: range, preview: Preview) -> Sample:
         if period == periods.start:
@@ -172,9 +183,12 @@ class Planner:
         values = np.clip(course.preview.values, lower, upper)
         return Limits(np.where(kept, values, lower), np.where(kept, values, upper), cost)
 
-    def _solve_samples(self, stage: Stage, method: Method) -> Solved:
+    def _without_exact_prices(self, stage: Stage) -> Stage:
         options = self._options.model_copy(update={"exact_prices": False})
-        stage = stage.with_task(replace(stage.task, options=options)).relaxed_after(-1)
+        return stage.with_task(replace(stage.task, options=options))
+
+    def _solve_samples(self, stage: Stage, method: Method) -> Solved:
+        stage = self._without_exact_prices(stage).relaxed_after(-1)
         solved = self._solve(stage, method)
         return _with_plan(
             self._solve_softly(stage, method, -1) if _is_infeasible(solved) else solved
@@ -205,7 +219,8 @@ class Planner:
             raise KeyboardInterrupt
         return Solved(stage, search, ending)
 
-    def _taken(self) -> int:
+    def taken_solves(self) -> int:
+        """Those since it was last asked."""
         solves, self._solves = self._solves, 0
         return solves
 
@@ -233,12 +248,13 @@ class Planner:
             where = "a bound" if worst.row < 0 else stage.split.row_names[worst.row]
             cause = f"the plan breaks {where} by {worst.size:.1e} of its scale"
         cost = stage.cost_of(period, point.primal)
-        verdict = Verdict(cost, worst.size, price_error(search), cause, *search.presolved.sizes)
+        error = price_error(search, period)
+        verdict = Verdict(cost, worst.size, error, cause, *search.presolved.sizes)
         with quiet():
             outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
         settled = Settled(verdict, period_cuts(stage, search, search.outcomes, period), outputs)
         limits = stage.limits_after(period, point.primal, course.limits)
-        solves = course.solves + self._taken()
+        solves = course.solves + self.taken_solves()
         return Course(preview, limits, course.margins, solves, [*course.settled, settled])
 
     def _begun_again(self, course: Course, stage: Stage, method: Method) -> Course:
@@ -254,60 +270,13 @@ class Planner:
                 margins = course.margins.copy()
                 margins[period, soft[shared]] += SPARE * (breaks[:, 0] - breaks[:, 1])
                 self._restarts += 1
-                return Course.starting(course.preview, margins, course.solves + self._taken())
+                return Course.starting(course.preview, margins, course.solves + self.taken_solves())
         logger.warning(
             "Period %s is infeasible%s. Let it build what it needs, or allow load shedding.",
             year,
             ", at least with what the earlier ones have built and used" * bool(period),
         )
         raise Stop("infeasible")
-
-
-def _first_guess(search: Search) -> Ending:
-    _hopeful_step(search, np.zeros((2, *search.problem.model.size)))
-    return Ending()
-
-
-def _descent(known: Array, search: Search) -> Ending:
-    if not search.profile.spares_lps:
-        return sequential(search)
-    _hopeful_step(search, known)
-    return Ending()
-
-
-def _next_step(known: Array, search: Search) -> Ending:
-    """The steps themselves go on with the descent, so one large LP is mostly enough for each."""
-    model = search.problem.model
-    if not search.profile.spares_lps:
-        descend(search, step(search, model.gradient(known), around=known))
-        return sequential(search)
-    plan = _hopeful_step(search, known)
-    assert plan.priced_at is not None
-    marginal = model.gradient(plan.state)
-    paid, off = (
-        (prices * plan.state).sum(axis=(0, 2)) for prices in (marginal, marginal - plan.priced_at)
-    )
-    share = np.divide(off, paid, out=np.zeros_like(off), where=paid > 0).clip(0, 1)
-    lost = ELASTICITY / 2 * share * off * ~is_built(model, known)
-    if lost.sum() > search.profile.tolerance * search.size:
-        # The search keeps the better of the two plans, on the exact curves.
-        step(search, model.gradient(known), around=known)
-    if search.reject_broken_plan():
-        step(search, model.gradient(search.plan.state), around=search.plan.state)
-    return Ending()
-
-
-def _hopeful_step(search: Search, known: Array) -> Plan:
-    """At marginal prices, but with the curves that no plan has built at their best.
-
-    That gives them a chance, and if they do not take it, the duals prove them not worth it.
-    """
-    model = search.problem.model
-    best = model.curves.mean(np.zeros(model.size), model.reached(search.task.far_drivers))
-    hopeful = np.where(
-        ~is_built(model, known)[:, None], model.prices_at(best), model.gradient(known)
-    )
-    return step(search, hopeful, around=known)
 
 
 def _is_infeasible(solved: Solved) -> bool:

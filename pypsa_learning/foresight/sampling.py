@@ -50,25 +50,35 @@ class Sample:
         return np.bincount(self.stand_in, weights).astype(float)
 
     def with_same_mean(self, series: Array, weights: Array) -> Array:
-        """The chosen rows of series in columns, stretched within their range to keep their means.
+        """The chosen rows of series in columns, changed so that they keep their means.
 
-        Otherwise a plan would flock to the sites that the sample happens to flatter.
+        Otherwise a plan would flock to the sites that the sample happens to flatter. Each day gets
+        the mean of the days that it stands for, as a windy winter day is worth more than one in
+        summer. Single hours would be left with too little variety, so they keep the period's mean.
         """
         values, shared = series[self.chosen], np.bincount(self.stand_in) > 1
-        own, others = self.summed(weights)[shared], shared[self.stand_in]
-        if not own.sum() > 0:
-            return values
-        least, span = series.min(axis=0), np.ptp(series, axis=0)
-        above, wanted = values[shared] - least, weights[others] @ (series[others] - least)
-        for _ in range(4):
-            above = np.minimum(above * _ratio(wanted, own @ above), span)
-        # What stretching has not reached comes off the room at the top. A night stays dark if it
-        # can, as numbers near 0 upset the solver.
-        missing, room = np.maximum(wanted - own @ above, 0), span - above
-        lit = room * (above > 0)
-        room = np.where(own @ lit >= missing - 1e-12 * wanted, lit, room)
-        values[shared] = least + above + room * np.minimum(_ratio(missing, own @ room), 1)
+        group = np.arange(len(shared)) // (self.day if self.day > 1 else len(shared))
+        own_weights = self.summed(weights)
+        for number in np.unique(group[shared]):
+            own = shared & (group == number)
+            if own_weights[own].sum() > 0:
+                rows = own[self.stand_in]
+                values[own] = _stretched(values[own], own_weights[own], series[rows], weights[rows])
         return values
+
+
+def _stretched(values: Array, own: Array, series: Array, weights: Array) -> Array:
+    """Values with `own` weights, stretched within the range of the series to have its sums."""
+    least, span = series.min(axis=0), np.ptp(series, axis=0)
+    above, wanted = values - least, weights @ (series - least)
+    for _ in range(4):
+        above = np.minimum(above * _ratio(wanted, own @ above), span)
+    # What stretching has not reached comes off the room at the top. A night stays dark if it
+    # can, as numbers near 0 upset the solver.
+    missing, room = np.maximum(wanted - own @ above, 0), span - above
+    lit = room * (above > 0)
+    room = np.where(own @ lit >= missing - 1e-12 * wanted, lit, room)
+    return least + above + room * np.minimum(_ratio(missing, own @ room), 1)
 
 
 def choose_sample(series: Array, residual: Array, weights: Array, share: float = 1) -> Sample:
@@ -94,7 +104,7 @@ def choose_sample(series: Array, residual: Array, weights: Array, share: float =
     ranked = pd.unique(np.argsort(-lacks[:, ::-1], axis=0, kind="stable").ravel())
     hard = max(round(HARD_SHARE * wanted), 1)
     rest, leader = np.sort(ranked[hard:]), np.arange(days)
-    cluster = fcluster(linkage(by_day[rest], "ward"), wanted - hard, "maxclust")
+    cluster = (_runs if length > 1 else _clusters)(by_day[rest], wanted - hard)
     for label in np.unique(cluster):
         members = rest[cluster == label]
         distances = ((by_day[members] - by_day[members].mean(axis=0)) ** 2).sum(axis=1)
@@ -103,6 +113,33 @@ def choose_sample(series: Array, residual: Array, weights: Array, share: float =
     day, hour = np.divmod(np.arange(count), length)
     stands_in = leader[np.minimum(day, days - 1)] * length + hour
     return Sample(*np.unique(stands_in, return_inverse=True), length)
+
+
+def _clusters(features: Array, count: int) -> Positions:
+    return np.asarray(fcluster(linkage(features, "ward"), count, "maxclust"))
+
+
+def _runs(features: Array, count: int) -> Positions:
+    """Ward's clusters, but only of neighbours in time.
+
+    With the days of a whole winter sorted by kind, the dark ones would come in one long spell that
+    no battery bridges, and the plan would build lines against it.
+    """
+    sums, sizes = list(features), [1] * len(features)
+
+    def loss(i: int) -> float:
+        first, second = sizes[i : i + 2]
+        distance = ((sums[i] / first - sums[i + 1] / second) ** 2).sum()
+        return float(first * second / (first + second) * distance)
+
+    losses = [loss(i) for i in range(len(sizes) - 1)]
+    while len(sizes) > count:
+        i = int(np.argmin(losses))
+        sums[i : i + 2], sizes[i : i + 2] = [sums[i] + sums[i + 1]], [sizes[i] + sizes[i + 1]]
+        del losses[i]
+        for neighbour in range(max(i - 1, 0), min(i + 1, len(losses))):
+            losses[neighbour] = loss(neighbour)
+    return np.arange(len(sizes)).repeat(sizes)
 
 
 def _shortage(residual: Array) -> Array:

@@ -16,10 +16,8 @@ from pypsa_learning.methods.problem import Task
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.feasibility import Violation, worst_violation
 from pypsa_learning.presolve.reduction import Layout
-from pypsa_learning.settings import MOST_VIOLATION
+from pypsa_learning.settings import MOST_VIOLATION, PENALTY
 
-# Breaking a softened row by a unit costs as much as this many units of capacity.
-PENALTY = 100
 _NO_PERIOD = np.iinfo(np.intp).max
 
 

@@ -19,7 +19,7 @@ _AVERAGED = {
     "Generator": ("p_max_pu", "p_min_pu"),
     "StorageUnit": ("inflow",),
 }
-# What is left of the weight of a period beyond the window. With 0, the model would lose columns.
+# What is left of the weight of a period that does not count. With 0, the model would lose columns.
 _UNSEEN = 1e-9
 # A limit on what is stored at the end of a year stays at its end.
 _LEVELS = ("e_min_pu", "e_max_pu", "e_set", "state_of_charge_set")
@@ -56,8 +56,8 @@ class StandIns:
         residual = self._residual_loads(period, capacities)
         return choose_sample(series, residual, self._weights(period), share)
 
-    def network(self, samples: Sequence[Sample], horizon: int) -> Network:
-        """With a sample of each period. The costs of those from `horizon` on count for nothing."""
+    def network(self, samples: Sequence[Sample], paid: range) -> Network:
+        """With a sample of each period. Only the costs of the `paid` ones count."""
         n, small = self._n, copy_without_model(self._bare)
         chosen = np.concatenate(
             [rows[s.chosen] for rows, s in zip(self.rows, samples, strict=True)]
@@ -72,7 +72,8 @@ class StandIns:
             columns = self._frame(component, key).columns
             frame = pd.DataFrame(np.concatenate(parts), small.snapshots, columns)
             small.c[component].dynamic[key] = frame
-        small.investment_period_weightings.loc[n.periods[horizon:], "objective"] *= _UNSEEN
+        unseen = n.periods.delete(list(paid))
+        small.investment_period_weightings.loc[unseen, "objective"] *= _UNSEEN
         return small
 
     def _frame(self, component: str, key: str) -> pd.DataFrame:

@@ -28,8 +28,13 @@ from pypsa_learning.members.assets import peak_load
 from pypsa_learning.model.attach import snapshot_periods
 
 _LEVEL = {"Store": "e", "StorageUnit": "state_of_charge"}
-# Storage that fills less often than this on a sample is seasonal.
+# A storage unit is seasonal if it takes more than this many of a sample's snapshots to empty.
+LEAST_SNAPSHOTS = 3
+# A store has no hours of its own. It is seasonal if a plan fills it less often than this.
 LEAST_CYCLES = 2
+# To storage that cycles often, a single hour of a sample lasts this many snapshots, as calm hours
+# come in spells. With 1, the large Europe's plan builds hydrogen too late, and costs 0.4% more.
+SPELL = 2
 # Storage that holds less than this many hours of the peak load tells nothing of its kind.
 LEAST_HOURS = 1e-3
 
@@ -40,6 +45,8 @@ class _Operation(NamedTuple):
     kind: Positions
     levels: Positions
     balances: Positions
+    hours: Array
+    """How long each lasts at full power, or NaN."""
 
 
 class StorageKinds:
@@ -77,6 +84,7 @@ class StorageKinds:
         """The split's program with its samples' storage rewritten, and the added rows' periods."""
         program, periods = split.program, snapshot_periods(split.matrices.attachment.snapshots)
         stretch = np.ones(program.rows)
+        weights = split.matrices.n.snapshot_weightings["stores"].to_numpy()
         spans: list[Positions] = []
         in_days: list[bool] = []
         is_level = np.arange(program.columns + 1) >= split.matrices.program.columns
@@ -86,11 +94,13 @@ class StorageKinds:
                 sample, balances = samples[period], storage.balances[periods == period]
                 has_days, stands_for = sample.day > 1, np.bincount(sample.stand_in)
                 chosen = (storage.kind >= 0) & (balances >= 0).all(axis=0)
-                rows = balances[:, chosen & (has_days | ~np.append(seasonal, True)[storage.kind])].T
+                lasts = storage.hours > LEAST_SNAPSHOTS * weights[periods == period].mean()
+                by_plan = np.append(seasonal, True)[storage.kind]
+                is_seasonal = np.where(np.isnan(storage.hours), by_plan, lasts)
+                rows = balances[:, chosen & (has_days | ~is_seasonal)].T
                 # Or else storage would spend in a heavy hour what it got cheaply in a light one.
-                stretch[rows] = (
-                    stands_for if has_days else np.minimum(stands_for, stands_for.mean())
-                )
+                most = np.inf if has_days else max(stands_for.mean() / SPELL, 1)
+                stretch[rows] = np.minimum(stands_for, most)
                 own = list(rows.reshape(-1, sample.day if has_days else len(balances)))
                 spans, in_days = spans + own, in_days + [has_days] * len(own)
         if not spans:
@@ -110,12 +120,13 @@ class StorageKinds:
             if f"{component}-energy_balance" in model.constraints:
                 balances = model.constraints[f"{component}-energy_balance"].labels
                 balances = balances.transpose("snapshot", "name")
-                names = balances.get_index("name")
+                names, static = balances.get_index("name"), matrices.n.c[component].static
                 levels = model.variables[f"{component}-{level}"].labels.sel(name=names)
                 yield _Operation(
                     self._kinds[component].reindex(names, fill_value=-1).to_numpy(),
                     columns_of(model, levels.transpose("snapshot", "name").to_numpy()),
                     rows_of(matrices, balances.to_numpy()),
+                    static.reindex(names, columns=["max_hours"]).to_numpy(dtype=float)[:, 0],
                 )
 
 

@@ -45,7 +45,7 @@ def price_plan(search: Search) -> None:
     search.announce()
 
 
-def price_error(search: Search) -> float:
+def price_error(search: Search, first_period: int = 0) -> float:
     """The most by which the price of something built, in the duals' LP, is off its marginal cost.
 
     It is relative to the part of the price that learns.
@@ -60,6 +60,7 @@ def price_error(search: Search) -> float:
     price = model.most_weight * factors
     paid = (model.weight * model.gain(driver) + model.spend_weight * spend) * factors
     built = paid > LEAST_GAP * search.size
+    built[:, :first_period] = False
     error = float(np.abs(by_unit[built] / price[built]).max(initial=0))
     return error if error > _SAME else 0.0
 
@@ -80,7 +81,10 @@ def _has_fitting_prices(search: Search) -> bool:
 def _at_own_prices(search: Search, program: Program) -> Plan | None:
     program, outcome = _solved(search, program)
     found = plan_from(search, program, outcome)
-    forgone = program.objective(search.plan.primal) - proven_bound(outcome, program)
+    # Repairing the duals of a large LP would take a third more memory than solving it.
+    is_large = search.profile.spares_lps
+    least = program.objective(found.primal) if is_large else proven_bound(outcome, program)
+    forgone = program.objective(search.plan.primal) - least
     fits = forgone <= MOST_FORGONE * search.size or _is_clearly_better(search, found)
     return found if fits else None
 

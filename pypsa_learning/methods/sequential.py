@@ -191,7 +191,7 @@ def _with_path(state: Array, k: int, drivers: Array) -> Array:
 def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, bool]:
     """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
-    foreseen, surprise, before = _expected_gain(model, plan), 1.0, None
+    foreseen, surprise, before = expected_gains(model, plan).sum(), 1.0, None
     for _ in range(MOST_STEPS):
         expected = surprise * foreseen
         if before is not None and search.profile.spares_lps and expected > tolerance:
@@ -213,7 +213,7 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
             search.offer(found)
         surprise = np.clip((gain - noise) / max(foreseen, tolerance), 1, 10)
         before = plan if gain > noise else None
-        plan, foreseen = found, _expected_gain(model, found)
+        plan, foreseen = found, expected_gains(model, found).sum()
         at_rest = gain <= noise and not leaps
         # A large LP that would only confirm the plan is spared.
         spared = search.profile.spares_lps and surprise * foreseen <= tolerance
@@ -284,12 +284,12 @@ def _best_mixture(problem: Problem, corners: list[Plan], size: float) -> Plan:
     return min(corners[best], problem.plan_of(primal), key=lambda plan: plan.cost)
 
 
-def _expected_gain(model: CostModel, plan: Plan) -> float:
-    """What the next step should gain, from how far the plan's prices are from those of its LP."""
+def expected_gains(model: CostModel, plan: Plan) -> Array:
+    """By period: what the next step should gain, from how far the plan's prices are off."""
     if plan.priced_at is None:
-        return 0.0
+        return np.zeros(model.size[1])
     moves = _weighed(model, plan, model.gradient(plan.state) - plan.priced_at)
-    return float(ELASTICITY / 2 * (moves**2).sum())
+    return ELASTICITY / 2 * (moves**2).sum(axis=0)
 
 
 def _extrapolated_prices(model: CostModel, before: Plan, plan: Plan) -> Array:

@@ -164,6 +164,27 @@ def test_it_leaves_the_outputs_of_a_whole_solve(resumed, whole, tmp_path):
     pd.testing.assert_frame_equal(opened.learning.results, n.learning.evaluate())
 
 
+@pytest.mark.slow
+def test_a_gap_that_is_asked_for_gets_a_closer_bound_that_is_true(monkeypatch):
+    def discounted_limit(n, _):
+        weights = n.investment_period_weightings["objective"]
+        gas = n.model.variables["Generator-p"].sel(name=["gas a", "gas b"]).sum("name")
+        n.model.add_constraints(gas <= 30 * weights.sum() / total, name="pipeline")
+
+    total = tied_pathway().investment_period_weightings["objective"].sum()
+    best, reports = tied_pathway(), []
+    best.optimize(**MULTI, extra_functionality=discounted_limit, learning={"method": "sequential"})
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
+    for learning in ({}, {"gap": 1e-3}):
+        n = tied_pathway()
+        n.learning.optimize_by_period(learning=learning, extra_functionality=discounted_limit)
+        reports.append(n.learning.report)
+    assert_feasible_at_its_cost(n, discounted_limit)
+    assert reports[0].lower_bound < reports[1].lower_bound <= best.objective
+    assert reports[1].objective == reports[0].objective <= 1.02 * best.objective
+    assert reports[1].solves == reports[0].solves + 3
+
+
 def village(**solar):
     n = examples.village()
     n.learning.add("solar", **{"learning_rate": 0.2, "initial_experience": 12} | solar)

@@ -35,3 +35,18 @@ def test_days_are_taken_whole():
     days = choose_sample(series, 1 - series, np.ones(8760)).chosen.reshape(-1, 24)
     assert (days % 24 == np.arange(24)).all()
     assert 10 <= len(days) <= 20
+
+
+def test_each_day_stands_for_its_neighbours_and_has_their_mean():
+    random = np.random.default_rng(0)
+    sun = np.tile(np.sin(np.linspace(0, 2 * np.pi, 8, endpoint=False)).clip(0), 120)
+    series = sun[:, None] * random.uniform(0.3, 1, (120, 3)).repeat(8, axis=0)
+    weights = np.ones(960)
+    sample = choose_sample(series, 1 - series, weights)
+    stands_in, values = sample.stand_in[::8] // 8, sample.with_same_mean(series, weights)
+    typical = stands_in[np.bincount(stands_in)[stands_in] > 1]
+    assert len(set(typical)) > 4
+    assert (np.diff(typical) >= 0).all()
+    for day, own in enumerate(values.reshape(-1, 8, 3)):
+        expected = series.reshape(-1, 8, 3)[stands_in == day].mean(axis=(0, 1))
+        np.testing.assert_allclose(own.mean(axis=0), expected)
