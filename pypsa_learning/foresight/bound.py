@@ -15,6 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.foresight.course import Course
+from pypsa_learning.foresight.split import Split
 from pypsa_learning.foresight.stage import Stage
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Task
@@ -27,6 +29,9 @@ from pypsa_learning.presolve.scaling import Scaling
 from pypsa_learning.settings import WorkLimit
 from pypsa_learning.solvers.duality import dual_terms
 from pypsa_learning.solvers.interface import Clock, Outcome, SolverChoice
+
+# From a capacity to its operation, and on to a tie.
+_PROPAGATIONS = 3
 
 
 def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], period: int) -> Array:
@@ -48,16 +53,39 @@ def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], perio
     return scaling.objective * np.reshape(cuts, (-1, len(shared) + 1))
 
 
-def proven_bound(
-    skeleton: Task, cuts: list[Array], plan: Array, costs: Array, limit: WorkLimit
-) -> float | None:
-    """By branch and bound on the skeleton, with a column for the cost of each period.
+def period_ranges(split: Split, period: int) -> Array:
+    """The lower and upper bounds that a period at full resolution implies for the ties.
 
-    `plan` is the shared columns of the best plan, and `costs` those of its periods' operation.
+    Cuts alone would let a period emit less than nothing, and hand the rest to the others.
     """
+    shared, rows = split.shared, np.flatnonzero(np.isin(split.row_period, (-1, period)))
+    ranges = np.outer([-np.inf, np.inf], np.ones(len(shared)))
+    if not split.ties:
+        return ranges
+    own = np.flatnonzero(split.layout.period == period)
+    program = continuous_relaxation(split.program.subset(rows, np.append(shared, own)))
+    program.matrix.eliminate_zeros()
+    for _ in range(_PROPAGATIONS):
+        program = _with_implied_bounds(program)
+    ties = np.arange(len(shared) - len(split.ties), len(shared))
+    ranges[:, ties] = program.lower[ties], program.upper[ties]
+    return ranges
+
+
+def proven_bound(skeleton: Task, course: Course, limit: WorkLimit) -> float | None:
+    """By branch and bound on the skeleton, with a column for the cost of each period."""
+    cuts, plan = [period.cuts for period in course.settled], course.preview.values
     if not all(map(len, cuts)):
         return None
-    program = continuous_relaxation(_with_cuts(skeleton.program, cuts, skeleton.typical_cost))
+    program, ranges = skeleton.program, np.array([period.ranges for period in course.settled])
+    # A plan may break a range by its tolerance.
+    lower = np.minimum(ranges[:, 0].max(axis=0), plan)
+    upper = np.maximum(ranges[:, 1].min(axis=0), plan)
+    program = replace(
+        program, lower=np.maximum(program.lower, lower), upper=np.minimum(program.upper, upper)
+    )
+    program = continuous_relaxation(_with_cuts(program, cuts, skeleton.typical_cost))
+    costs = np.array([period.verdict.cost for period in course.settled])
     task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))
     presolved = task.presolve()
     search = Search(task, presolved, SolverChoice(), Clock())
@@ -66,6 +94,24 @@ def proven_bound(
     with suppress(Stop):
         BranchAndBound(search, limit).run()
     return search.bound * search.unit if math.isfinite(search.bound) else None
+
+
+def _with_implied_bounds(program: Program) -> Program:
+    """One round of bound propagation, with a margin for rounding."""
+    rows, columns = program.row_of_entries(), program.matrix.indices
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for sign, limit in ((1, program.row_upper), (-1, -program.row_lower)):
+        values = sign * program.matrix.data
+        least = values * np.where(values > 0, program.lower[columns], program.upper[columns])
+        endless = np.isinf(least)
+        least[endless] = 0
+        total, size, count = (
+            np.bincount(rows, part, program.rows)[rows] for part in (least, abs(least), endless)
+        )
+        room = np.where(count > endless, np.inf, limit[rows] - total + least + 1e-12 * size)
+        np.minimum.at(upper, columns[values > 0], (room / values)[values > 0])
+        np.maximum.at(lower, columns[values < 0], (room / values)[values < 0])
+    return replace(program, lower=lower, upper=upper)
 
 
 def _with_cuts(skeleton: Program, cuts: list[Array], unit: float) -> Program:

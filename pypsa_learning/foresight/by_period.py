@@ -144,12 +144,10 @@ def _with_closer_bound(
 
 
 def _with_bound(report: Report, copies: Copies, course: Course) -> Report:
-    cuts = [period.cuts for period in course.settled]
-    costs = np.array([period.verdict.cost for period in course.settled])
     # A column stands in about three rows.
     entries = 3 * sum(period.verdict.presolved_variables for period in course.settled)
     limit = profile_for(entries).first_bound
-    bound = proven_bound(copies.skeleton, cuts, course.preview.values, costs, limit)
+    bound = proven_bound(copies.skeleton, course, limit)
     if bound is None or (report.lower_bound is not None and bound <= report.lower_bound):
         return report
     bound, size = min(bound, report.objective), abs(report.objective + copies.skeleton.constant)

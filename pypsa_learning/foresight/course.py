@@ -47,6 +47,7 @@ class Settled:
 
     verdict: Verdict
     cuts: Array
+    ranges: Array
     outputs: Tables
 
 
@@ -70,7 +71,7 @@ class Course:
         arrays: dict[str, Any] = {f.name: getattr(self.preview, f.name) for f in fields(Preview)}
         arrays |= self.limits._asdict() | {"margins": self.margins}
         for p, period in enumerate(self.settled):
-            arrays[f"cuts {p}"] = period.cuts
+            arrays |= {f"cuts {p}": period.cuts, f"ranges {p}": period.ranges}
             arrays |= {f"{p}:{key}": table for key, table in period.outputs.items()}
         file = io.BytesIO()
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -88,7 +89,12 @@ class Course:
                 limits = Limits(archive["lower"], archive["upper"], float(archive["cost"]))
                 course = cls(preview, limits, archive["margins"], header["solves"])
                 settled = [
-                    Settled(Verdict(*verdict), archive[f"cuts {p}"], _outputs(archive, f"{p}:"))
+                    Settled(
+                        Verdict(*verdict),
+                        archive[f"cuts {p}"],
+                        archive[f"ranges {p}"],
+                        _outputs(archive, f"{p}:"),
+                    )
                     for p, verdict in enumerate(header["verdicts"])
                 ]
         # Damage shows in zipfile, NumPy or json, each with errors of its own.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.foresight.bound import period_cuts
+from pypsa_learning.foresight.bound import period_cuts, period_ranges
 from pypsa_learning.foresight.copies import Copies, quiet
 from pypsa_learning.foresight.course import Course, Preview, Settled, Verdict
 from pypsa_learning.foresight.descent import first_guess, next_step, rough_guess, second_guess
@@ -252,7 +252,8 @@ class Planner:
         verdict = Verdict(cost, worst.size, error, cause, *search.presolved.sizes)
         with quiet():
             outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
-        settled = Settled(verdict, period_cuts(stage, search, search.outcomes, period), outputs)
+        cuts = period_cuts(stage, search, search.outcomes, period)
+        settled = Settled(verdict, cuts, period_ranges(stage.split, period), outputs)
         limits = stage.limits_after(period, point.primal, course.limits)
         solves = course.solves + self.taken_solves()
         return Course(preview, limits, course.margins, solves, [*course.settled, settled])
