@@ -34,6 +34,8 @@ class Growth:
     seed: Array
     before: Array
     """By region: a before the first period, or NaN if that period is free."""
+    bought: Array
+    """What earlier solves have bought in these periods."""
 
     def pace(self, capacity: Array) -> Array:
         return (self.matrix @ capacity).reshape(self.constant.shape) + self.constant
@@ -55,10 +57,15 @@ class Growth:
         matrix.eliminate_zeros()
         return matrix, (room * years).ravel()
 
-    def excess(self, rate: float, capacity: Array) -> Array:
-        """How much more each region and period builds than the rate allows."""
-        matrix, room = self.rows(rate)
-        return (matrix @ capacity - room).reshape(self.constant.shape)
+    def paying_rows(self, rate: float) -> tuple[sparse.csr_array, Array]:
+        """The same for a mark-up, with room for what an earlier solve has paid it on."""
+        (matrix, room), members = self.rows(rate), self.members
+        standing = np.where(members["extendable"], members["existing"], 0)
+        return matrix, room + np.clip(matrix @ standing - room, 0, self.bought.ravel())
+
+    def excess(self, rows: tuple[sparse.csr_array, Array], capacity: Array) -> Array:
+        """How much more each region and period builds than these rows allow."""
+        return (rows[0] @ capacity - rows[1]).reshape(self.constant.shape)
 
     def binds(self, capacity: Array) -> Flags:
         """Where something is built, and as much as `growth_rate` allows."""
@@ -66,7 +73,7 @@ class Growth:
         if self.technology.growth_rate is None:
             return np.zeros(built.shape, dtype=bool)
         # An interior-point plan stays a little inside its limits, and builds a trace everywhere.
-        at_limit = self.excess(self.technology.growth_rate, capacity) >= -1e-4 * built
+        at_limit = self.excess(self.rows(self.technology.growth_rate), capacity) >= -1e-4 * built
         return at_limit & (built > 1e-6 * built.max())
 
     @property
@@ -92,7 +99,8 @@ class Growth:
     def mark_ups(self, capacity: Array) -> Array:
         """What each member adds to the objective: its part of the mark-ups, by what it builds."""
         beyond = sum(
-            step * np.maximum(self.excess(rate, capacity), 0) for rate, step in self.steps.items()
+            step * np.maximum(self.excess(self.paying_rows(rate), capacity), 0)
+            for rate, step in self.steps.items()
         )
         new, cell = self._new(capacity), self.members["cell"].to_numpy()
         # Fixed capacity alone can pass a limit on capacity.
@@ -137,13 +145,17 @@ def growth_of(
     member, period = np.nonzero(variable)
     at, shape = (region[member] * periods + period, member), (len(regions) * periods, len(members))
     matrix = sparse.csr_array((variable[member, period], at), shape)
-    constant = np.zeros((len(regions), periods))
+    constant, bought = np.zeros((2, len(regions), periods))
     np.add.at(constant, region, fixed)
+    in_period = members["bought_in"].to_numpy()[:, None] == horizon.years
+    np.add.at(
+        bought, region, in_period * (members["bought"] * members["coupling"]).to_numpy()[:, None]
+    )
     seed = _by_region(technology, "growth_seed", regions, 0.0, problems)
     before = _by_region(technology, "growth_start", regions, np.nan, problems)
     if name in history.pace:
         before = np.array([history.pace[name].get(r, (0, 0.0))[1] for r in regions])
-    return Growth(name, technology, regions, members, matrix, constant, spans, seed, before)
+    return Growth(name, technology, regions, members, matrix, constant, spans, seed, before, bought)
 
 
 def _regions(

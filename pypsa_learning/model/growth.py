@@ -40,7 +40,7 @@ def add_growth(
         program = _at_most(program, matrix[limited][:, used], room[limited])
     cheapest = growth.cheapest[["price", "period", "active_periods"]]
     for rate, step in growth.steps.items():
-        matrix, room = growth.rows(rate)
+        matrix, room = growth.paying_rows(rate)
         paying = cheapest[np.isfinite(room[cheapest.index]) & (step * cheapest["price"] > 0)]
         cells, count = paying.index.to_numpy(), len(paying)
         between = sparse.csr_array((count, program.columns - len(used)))

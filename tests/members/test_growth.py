@@ -60,7 +60,7 @@ def test_limits_and_mark_ups_of_any_plan(seed):
     (growth,), built = toy.membership().growth, random.uniform(0, 9, (2, 3))
     for region, start in enumerate([0.3, np.inf]):
         own, prices = t | {"growth_start": start}, (2 + region) * np.array([16.0, 9, 3])
-        excess = growth.excess(0.1, built.ravel())[region]
+        excess = growth.excess(growth.rows(0.1), built.ravel())[region]
         np.testing.assert_allclose(excess, beyond(built[region], 0.1, own, 15))
         paid = growth.mark_ups(built.ravel()).reshape(2, 3)[region]
         np.testing.assert_allclose(paid, mark_ups(built[region], own, prices, 15))
@@ -126,6 +126,22 @@ def test_a_myopic_run_a_loop_and_a_fixed_period_carry_the_pace():
         static, name = n.c.generators.static, f"solar-{periods[len(periods) // 2]}"
         static.loc[name, ["p_nom", "p_nom_extendable"]] = static.loc[name, "p_nom_opt"], False
     np.testing.assert_allclose(static["p_nom"].iloc[1:], fastest)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growth_of", ["additions", "capacity"])
+def test_a_purchase_that_is_kept_by_its_minimum_pays_no_second_mark_up(growth_of):
+    toy = study(**CURVE, **HASTE, growth_start=0.1, growth_of=growth_of)
+    n = toy.network()
+    n.optimize(**MULTI, learning={"method": "sequential"})
+    paid, static = n.learning.results["growth_cost"].to_numpy(), n.c.generators.static
+    static.loc["solar-2020", ["p_nom", "p_nom_min"]] = static.at["solar-2020", "p_nom_opt"]
+    n.optimize(**MULTI, learning={"method": "sequential"})
+    assert paid[0] > 1
+    assert n.learning.results["growth_cost"].tolist() == pytest.approx([0, *paid[1:]], abs=1e-6)
+    kept, n.c.generators.static.loc["solar-2020", "p_nom_extendable"] = n.objective, False
+    n.optimize(**MULTI, learning={"method": "sequential"})
+    assert kept == pytest.approx(n.objective)
 
 
 def test_a_chain_carries_the_pace():

@@ -90,6 +90,17 @@ def test_a_later_horizon_continues_and_holds_what_each_vintage_paid(results):
         learning(n, n.snapshots, job(2040, results))
 
 
+@pytest.mark.slow
+def test_a_later_horizon_pays_for_growing_faster_than_the_one_before(tmp_path):
+    haste = {"growth_of": "capacity", "growth_costs": {0.05: 0.5}}
+    config = {"learning": {"technologies": {"solar": SOLAR | haste}}}
+    first = solve(network(2030), job(2030, tmp_path, **config))
+    first.export_to_netcdf(tmp_path / "base_2040_2030.nc")
+    n = solve(second_horizon(first), job(2040, tmp_path, **config))
+    mark_up = 0.5 * 60 * (700 - 300 * 1.05**10)
+    assert n.objective + n.objective_constant == pytest.approx(cost(400, 800) + mark_up + 7 * 700)
+
+
 ITERATIVE = """
 import pickle, sys
 from pathlib import Path
