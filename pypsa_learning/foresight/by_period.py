@@ -156,6 +156,7 @@ def _with_bound(report: Report, copies: Copies, course: Course) -> Report:
 
 def _record(call: Call, options: Options, copies: Copies, course: Course, report: Report) -> None:
     n = call.n
+    copies.release()
     restore_input_costs(n)
     with quiet():
         n.determine_network_topology()

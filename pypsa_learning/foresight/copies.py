@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from pypsa_learning.foresight.sampling import Sample
 from pypsa_learning.foresight.split import Split
 from pypsa_learning.foresight.stand_in import StandIns
 from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.memory import release_memory
 from pypsa_learning.model.build import build
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
@@ -74,9 +74,7 @@ class Copies:
         """Only the costs of the `paid` periods count."""
         if (key := fingerprint(list(samples), list(paid))) in self._last:
             return self._last[key]
-        if is_large(self._last.popitem()[1].program.matrix.nnz):
-            # A network and its model refer to each other, so they would linger beside the next.
-            gc.collect()
+        self.release()
         # The first copy has said all that there is to say of the inputs.
         with quiet():
             split = Split.of(self._matrices(samples, paid), self.ties)
@@ -85,6 +83,11 @@ class Copies:
             _compare(split, np.flatnonzero(split.row_period < 0), found, expected)
         self._last[key] = split
         return split
+
+    def release(self) -> None:
+        """Free the last copy."""
+        if self._last and is_large(self._last.popitem()[1].program.matrix.nnz):
+            release_memory()
 
     def single(self, period: int) -> Sample:
         return Sample.single(len(self.stand_ins.rows[period]))

@@ -23,6 +23,7 @@ from pypsa_learning.foresight.stage import Limits, Stage
 from pypsa_learning.foresight.storage import StorageKinds
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.memory import release_memory
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
@@ -77,6 +78,12 @@ class _StageSearch(Search):
     def solve(self, program: Program, request: Request | None = None) -> Outcome:
         self.outcomes.append(super().solve(program, request))
         return self.outcomes[-1]
+
+    def release_solver(self) -> None:
+        """Reading a large solution takes as much memory as the solver holds."""
+        del self.solver
+        if is_large(self.problem.program.matrix.nnz):
+            release_memory()
 
     @property
     def violation(self) -> Violation:
@@ -212,6 +219,7 @@ class Planner:
             search = _StageSearch(stage, period, careful, self._solver, len(self._call.n.snapshots))
             search.clock.limit_to(self._call.clock.left)
             ending = run(method, search)
+            search.release_solver()
             self._solves += search.solves
             if not needs_careful_presolve(search, ending):
                 break
@@ -248,11 +256,11 @@ class Planner:
             where = "a bound" if worst.row < 0 else stage.split.row_names[worst.row]
             cause = f"the plan breaks {where} by {worst.size:.1e} of its scale"
         cost = stage.cost_of(period, point.primal)
-        error = price_error(search, period)
+        error = price_error(search, slice(period, period + 1))
         verdict = Verdict(cost, worst.size, error, cause, *search.presolved.sizes)
+        cuts = period_cuts(stage, search, search.outcomes, period)
         with quiet():
             outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
-        cuts = period_cuts(stage, search, search.outcomes, period)
         settled = Settled(verdict, cuts, period_ranges(stage.split, period), outputs)
         limits = stage.limits_after(period, point.primal, course.limits)
         solves = course.solves + self.taken_solves()

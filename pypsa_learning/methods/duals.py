@@ -45,7 +45,7 @@ def price_plan(search: Search) -> None:
     search.announce()
 
 
-def price_error(search: Search, first_period: int = 0) -> float:
+def price_error(search: Search, periods: slice = slice(None)) -> float:
     """The most by which the price of something built, in the duals' LP, is off its marginal cost.
 
     It is relative to the part of the price that learns.
@@ -60,7 +60,7 @@ def price_error(search: Search, first_period: int = 0) -> float:
     price = model.most_weight * factors
     paid = (model.weight * model.gain(driver) + model.spend_weight * spend) * factors
     built = paid > LEAST_GAP * search.size
-    built[:, :first_period] = False
+    by_unit, price, built = (part[:, periods] for part in (by_unit, price, built))
     error = float(np.abs(by_unit[built] / price[built]).max(initial=0))
     return error if error > _SAME else 0.0
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import sys
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +13,7 @@ import numpy as np
 
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.memory import trim_heap
 from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.highs_model import (
     DUAL_SIMPLEX,
@@ -101,7 +100,7 @@ class HighsSolver(Solver):
         for solver in solvers:
             solver._stop.clear()
         if self._large:
-            _trim_heap()
+            trim_heap()
         outcomes, interrupted = run_interruptibly(work_on_all, stop_all)
         if interrupted:
             raise Interrupted(outcomes[0])
@@ -240,9 +239,3 @@ def _check_options(options: Settings) -> None:
             and trial.setOptionValue(key, value) == highspy.HighsStatus.kError
         ]
     )
-
-
-def _trim_heap() -> None:
-    """glibc keeps what NumPy has freed, and a solver in another thread cannot reuse it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
