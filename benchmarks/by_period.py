@@ -33,7 +33,7 @@ def one_period(n, year):
     """The period as a network of its own, with the assets that are active in it."""
     single = pypsa.Network()
     single.set_snapshots(n.snapshot_weightings.loc[year].index)
-    single.snapshot_weightings.iloc[:] = n.snapshot_weightings.loc[year].to_numpy()
+    single.snapshot_weightings = n.snapshot_weightings.loc[year].set_axis(single.snapshots)
     for component in ("Carrier", "Bus", "Load", *NOMINAL):
         c = n.c[component]
         static = c.static[c.get_active_assets(year)] if component in NOMINAL else c.static
@@ -91,13 +91,13 @@ def last_horizon(name):
     return single
 
 
-def whole(n):
+def whole(n, **learning):
     options = {"multi_investment_periods": n.has_periods, "solver_options": ONE_THREAD}
-    n.optimize(learning=SEQUENTIAL, **options, **QUIET)
+    n.optimize(learning=SEQUENTIAL | learning, **options, **QUIET)
 
 
-def by_period(n):
-    n.learning.optimize_by_period(solver_options=ONE_THREAD, **QUIET)
+def by_period(n, **learning):
+    n.learning.optimize_by_period(learning=learning, solver_options=ONE_THREAD, **QUIET)
 
 
 def plain(n):
@@ -110,7 +110,8 @@ def measured(make, solve):
     solve(n)
     seconds, report = time.perf_counter() - start, n.learning.report
     row = {"seconds": seconds, "GB": peak_gigabytes(), "GB before": before, "cost": n.objective}
-    return row | {"gap": report and report.gap, "variables": report and report.presolved_variables}
+    figures = ("gap", "solves", "variables", "presolved_variables")
+    return row | {key: report and getattr(report, key) for key in figures}
 
 
 def report_runs(title, runs):
@@ -123,7 +124,10 @@ def report_runs(title, runs):
 
 def report_pathway(name):
     make = partial(pathway, name)
-    report_runs(name, {"sequential": (make, whole), "by period": (make, by_period)})
+    runs = {"sequential": (make, whole), "by period": (make, by_period)}
+    if name == "europe_large":
+        runs["with gap=0.1"] = make, partial(by_period, gap=0.1)
+    report_runs(name, runs)
 
 
 def report_periods():
@@ -135,6 +139,7 @@ def report_brownfield():
     for name in ("italy", "europe_large"):
         make = partial(last_horizon, name)
         runs = {"plain PyPSA": (make, plain), "sequential": (make, whole)}
+        runs["without exact prices"] = make, partial(whole, exact_prices=False)
         report_runs(f"{name}: the last horizon of a chain", runs)
 
 

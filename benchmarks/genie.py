@@ -22,7 +22,7 @@ RUNS = {
     TEXTBOOK: None,
     "global": {"method": "global", "gap": GAP},
     "binary": {"method": "binary", "gap": GAP},
-    "binary, his breakpoints": {"method": "binary", "gap": GAP, "breakpoints": "his"},
+    "binary, his breakpoints": {"method": "binary", "gap": 1e-6, "breakpoints": "his"},
     "default": {},
 }
 SOLVER = {"threads": 1, "time_limit": 3600}

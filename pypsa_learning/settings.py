@@ -67,8 +67,9 @@ ASSUMED_RANGE = 100
 # A near-optimal run's bound takes MILPs, which the default method leaves out above this size.
 MOST_ENTRIES_FOR_A_MILP = 10_000
 
-# The segments of all curves and periods together, unless the user asks for more.
-MOST_SEGMENTS_IN_ALL = 400
+# The segments of all curves and periods together, unless the user asks for more. On GENIE that is
+# six for each, and eight take several times as long.
+MOST_SEGMENTS_IN_ALL = 300
 
 # --- The proof ---
 

@@ -48,10 +48,11 @@ class Segmentation:
         grids, falls = [], (model.curves.cost(0 * lower) - model.curves.limit).max(axis=1) > 0
         affordable = max(MOST_SEGMENTS_IN_ALL // max(falls.sum() * model.size[1], 1), 6)
         for k, count in enumerate(self.counts):
-            curve = model.only(k)
+            curve, is_scarce = model.only(k), False
             if count is None and error is not None:
                 count = segments_for(curve, lower[k], upper[k], error / max(falls.sum(), 1))
-                count = min(count, affordable) if model.is_concave else count
+                is_scarce = model.is_concave and count > affordable
+                count = affordable if is_scarce else count
             count = (count or DEFAULT_SEGMENTS) if falls[k] else 1
             # Segments far longer than any plan would be lost in a solver's tolerances.
             longest = 1e6 * (upper[k].max() + curve.curves.reference.item())
@@ -66,7 +67,8 @@ class Segmentation:
                 grids.append(times_breakpoints(curve, most, count))
             else:
                 near = None if plan is None else plan[k]
-                grids.append(even_breakpoints(curve, lower[k], upper[k], count, near))
+                place = shared_breakpoints if is_scarce else even_breakpoints
+                grids.append(place(curve, lower[k], upper[k], count, near))
         return grids
 
 
@@ -101,6 +103,23 @@ def even_breakpoints(
         nearest = 1 + np.abs(grid[inside, 1:-1] - around[inside, None]).argmin(axis=1)
         grid[inside, nearest] = around[inside]
     return np.sort(grid.T, axis=0)
+
+
+def shared_breakpoints(
+    model: CostModel, lower: Array, upper: Array, segments: int, around: Array | None
+) -> Array:
+    """The same in all periods, so that one branch on a breakpoint settles it for later ones too."""
+    z, effort = _effort(model, lower, upper, around)
+    common = np.unique(z)
+    steps = np.diff([np.interp(common, at, e) for e, at in zip(effort.T, z.T, strict=True)])
+    if around is not None:
+        # Far beyond the plan, long chords are enough to rule a boom out.
+        start = model.curves.start[0, -1]
+        steps *= np.minimum((start + around.max()) / (start + common[1:]), 1)
+    total = np.append(0, np.sqrt((model.most_weight[0] + 1e-30) @ steps**2).cumsum())
+    points = np.interp(np.linspace(0, total[-1], segments + 1), total, common)
+    points[[0, -1]] = lower.min(), upper.max()
+    return np.clip(points[:, None], lower, upper)
 
 
 def _share_points(earlier: Array, later: Array) -> None:

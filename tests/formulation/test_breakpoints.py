@@ -1,4 +1,4 @@
-"""Breakpoints that the user gives."""
+"""Breakpoints that the user gives, and those that periods share."""
 
 import itertools
 
@@ -7,6 +7,7 @@ import pytest
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
+from pypsa_learning.formulation import breakpoints
 
 YEARS = [2020, 2030]
 CURVE = {"learning_rate": 0.3, "initial_experience": 1}
@@ -39,6 +40,23 @@ def test_the_model_objective_is_the_optimum_on_the_given_chords(built, points):
     expected = min(on_chords(np.maximum(points, 1), plan) for plan in plans)
     assert report.model_objective == pytest.approx(expected, 1e-5)
     assert report.lower_bound <= toy().optimum() <= report.objective * (1 + 1e-7)
+
+
+def test_scarce_breakpoints_are_shared_by_the_periods_and_still_bound_the_cost(built, monkeypatch):
+    grids, place = [], breakpoints.shared_breakpoints
+
+    def recorded(*arguments):
+        grids.append(place(*arguments))
+        return grids[-1]
+
+    monkeypatch.setattr(breakpoints, "MOST_SEGMENTS_IN_ALL", 0)
+    monkeypatch.setattr(breakpoints, "shared_breakpoints", recorded)
+    monkeypatch.setattr("pypsa_learning.methods.milp.by_optimisation", lambda *_, **__: None)
+    built.optimize.solve_model(learning={"method": "binary", "gap": 1e-4})
+    (first, second), report = grids[0].T, built.learning.report
+    assert set(first[first < first[-1]]) <= set(second)
+    assert 0.98 * toy().optimum() <= report.lower_bound <= toy().optimum() * (1 + 1e-9)
+    assert report.objective == pytest.approx(toy().optimum())
 
 
 @pytest.mark.slow
