@@ -123,6 +123,8 @@ FIRST_SHARE, PREVIEW_SLACK = 0.5, 1e-4
 # A curve that a plan takes less than this share of the way to `far_drivers` is still tried at its
 # best price. On Italy, samples build so little hydrogen that its marginal price locks it out.
 NICHE = 3e-3
+# A step's large LP stops at this gap. Samples err far more, and HiPO's last iterations can fail.
+STEP_SLACK = 1e-5
 # A step's LP is solved again while that should gain this share of the cost, at most so often.
 LEAST_GAIN_TO_REPRICE, MOST_REPRICINGS = 5e-4, 3
 # A step on small LPs solves many, and this many of them give cuts.

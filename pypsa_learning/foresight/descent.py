@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER
@@ -16,6 +18,7 @@ from pypsa_learning.settings import (
     NICHE,
     PREVIEW_SLACK,
     ROUGH,
+    STEP_SLACK,
 )
 
 
@@ -41,17 +44,26 @@ def next_step(known: Array, period: int, search: Search) -> Ending:
     if not search.profile.spares_lps:
         descend(search, step(search, model.gradient(known), around=known))
         return sequential(search)
-    plan = _hopeful_step(search, known)
+    slack = _slack(search)
+    plan = _hopeful_step(search, known, slack)
     for _ in range(MOST_REPRICINGS):
         if expected_gains(model, plan)[period] <= LEAST_GAIN_TO_REPRICE * search.size:
             break
-        plan = step(search, model.gradient(plan.state), around=plan.state)
+        plan = step(search, model.gradient(plan.state), slack, around=plan.state)
+    if search.plan.slack and not search.is_feasible:
+        step(search, model.gradient(search.plan.state), around=search.plan.state)
     if search.reject_broken_plan():
         step(search, model.gradient(search.plan.state), around=search.plan.state)
     return Ending()
 
 
-def _hopeful_step(search: Search, known: Array, slack: float = 0) -> Plan:
+def _slack(search: Search) -> float:
+    """A step's plan is an answer, so the user's word on its precision holds."""
+    is_given = any(re.search("tol|crossover", key, re.IGNORECASE) for key in search.choice.options)
+    return 0 if is_given or search.task.options.exact_prices else STEP_SLACK
+
+
+def _hopeful_step(search: Search, known: Array, slack: float) -> Plan:
     """At marginal prices, but with the curves that have next to nothing built at their best.
 
     That gives them a chance, and if they do not take it, the duals prove them not worth it.
