@@ -82,8 +82,13 @@ class BranchAndBound:
 
     @property
     def _target(self) -> float:
-        """The bound that proves the gap, with a hair to spare for rounding."""
-        return self._search.plan.cost - self._gap * (1 - 1e-4) * self._search.size
+        """The bound that proves the gap, with a hair to spare for rounding.
+
+        A loose LP's plan will give way to an exact one, which may cost its slack more.
+        """
+        plan = self._search.plan
+        gap = self._gap * (1 - 1e-4) - min(plan.slack, self._gap / 30)
+        return plan.cost - gap * self._search.size
 
     @property
     def _wanted(self) -> float:
