@@ -148,9 +148,9 @@ class Planner:
         alone, preview = range(period, period + 1), course.preview
         samples = [self._sample(p, alone, preview) for p in self.copies.periods]
         is_tie = np.arange(len(preview.values))[::-1] < len(self.copies.ties)
-        limits = Limits(*(np.where(is_tie, preview.values, end) for end in (-np.inf, np.inf)))
+        lower, upper = (np.where(is_tie, preview.values, end) for end in (-np.inf, np.inf))
         split = self.copies.build(samples, alone)
-        stage = self._stage(split, samples, preview.seasonal, alone, limits)
+        stage = self._stage(split, samples, preview.seasonal, alone, Limits(lower, upper))
         stage = stage.tolerating(preview.values, 0 * course.margins[period])
         search = self._solve(self._without_exact_prices(stage), rough_guess).search
         if search.best is None:
