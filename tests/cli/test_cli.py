@@ -129,7 +129,6 @@ def test_an_odd_name_on_a_windows_console_loses_no_result(tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_the_demo(monkeypatch, capsys):
     def small(learning):
         return europe(learning, countries=["ES"])

@@ -142,9 +142,8 @@ def as_loop(n):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in SEEDS]
+    "seed", [pytest.param(seed, marks=[pytest.mark.ci] * (seed == 0)) for seed in SEEDS]
 )
 def test_a_chain_a_loop_and_a_myopic_run_agree(seed):
     study = Study(seed)

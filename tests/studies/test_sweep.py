@@ -96,8 +96,9 @@ except KeyboardInterrupt:
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends signals to a group of processes")
-@pytest.mark.parametrize(("to_all", "name"), [(True, "SIGTERM"), (False, "SIGKILL")])
-@pytest.mark.ci
+@pytest.mark.parametrize(
+    ("to_all", "name"), [pytest.param(True, "SIGTERM", marks=pytest.mark.ci), (False, "SIGKILL")]
+)
 def test_a_signal_ends_the_workers_and_keeps_the_finished_cases(to_all, name, tmp_path):
     psutil = pytest.importorskip("psutil")
     command = [sys.executable, "-c", STUDY_THAT_HANGS, tmp_path]
