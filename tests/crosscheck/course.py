@@ -50,6 +50,9 @@ class Course:
             asset = assets.get(name) if isinstance(name, str) else None
             if asset and not any(map(asset.is_active, years)):
                 continue
+            # Without periods, PyPSA would run a plant that has long retired.
+            if is_flat and name == "closed":
+                continue
             if asset in self.vintages(range(self.settled)):
                 fixed = {asset.nominal: self.capacity(asset), f"{asset.nominal}_extendable": False}
                 attributes = attributes | fixed | {f"{asset.nominal}_mod": 0.0}
