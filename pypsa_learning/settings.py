@@ -68,7 +68,7 @@ ASSUMED_RANGE = 100
 MOST_ENTRIES_FOR_A_MILP = 10_000
 
 # The segments of all curves and periods together, unless the user asks for more. On GENIE that is
-# six for each, and eight take several times as long.
+# six for each, and eight take longer.
 MOST_SEGMENTS_IN_ALL = 300
 
 # --- The proof ---
@@ -78,6 +78,8 @@ MOST_ROWS_WITHOUT_MASTER = 1000
 # So is one with at most this many times the rows of its master. GENIE has twice as many, and its
 # fuel reserves join all periods in one cut: 137 of those left a gap of 0.6%.
 LEAST_MASTER_SAVING = 3
+# A large LP of a proof may stop at this share of the wanted gap, which its cuts then lose.
+SLACK_OF_GAP = 1 / 30
 # An LP of the model itself counts as one small LP for this many rows.
 ROWS_IN_A_UNIT_OF_WORK = 400
 # Planes between periods that are further apart add rows, and next to no bound.

@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.search import Ending, Search
-from pypsa_learning.methods.sequential import descend, expected_gains, sequential
+from pypsa_learning.methods.sequential import descend, expected_gains, hopeful_step, sequential
 from pypsa_learning.methods.steps import step
 from pypsa_learning.settings import (
     LEAST_GAIN_TO_REPRICE,
     MOST_REPRICINGS,
     NICHE,
     PREVIEW_SLACK,
-    ROUGH,
     STEP_SLACK,
 )
+from pypsa_learning.solvers.option_names import sets_precision
 
 
 def first_guess(search: Search, slack: float = PREVIEW_SLACK) -> Ending:
     _hopeful_step(search, np.zeros((2, *search.problem.model.size)), slack)
     return Ending()
-
-
-def rough_guess(search: Search) -> Ending:
-    return first_guess(search, ROUGH)
 
 
 def second_guess(known: Array, search: Search) -> Ending:
@@ -59,17 +53,10 @@ def next_step(known: Array, period: int, search: Search) -> Ending:
 
 def _slack(search: Search) -> float:
     """A step's plan is an answer, so the user's word on its precision holds."""
-    is_given = any(re.search("tol|crossover", key, re.IGNORECASE) for key in search.choice.options)
+    is_given = sets_precision(search.choice.options)
     return 0 if is_given or search.task.options.exact_prices else STEP_SLACK
 
 
 def _hopeful_step(search: Search, known: Array, slack: float) -> Plan:
-    """At marginal prices, but with the curves that have next to nothing built at their best.
-
-    That gives them a chance, and if they do not take it, the duals prove them not worth it.
-    """
-    model, task = search.problem.model, search.task
-    best = model.curves.mean(np.zeros(model.size), model.reached(task.far_drivers))
-    is_niche = model.reached(known[DRIVER])[:, -1:] <= NICHE * task.far_drivers[:, -1:]
-    hopeful = np.where(is_niche, model.prices_at(best), model.gradient(known))
-    return step(search, hopeful, slack, around=known)
+    reached = search.problem.model.reached(known[DRIVER])[:, -1]
+    return hopeful_step(search, known, reached <= NICHE * search.task.far_drivers[:, -1], slack)

@@ -15,7 +15,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.foresight.bound import period_cuts, period_ranges
 from pypsa_learning.foresight.copies import Copies, quiet
 from pypsa_learning.foresight.course import Course, Preview, Settled, Verdict
-from pypsa_learning.foresight.descent import first_guess, next_step, rough_guess, second_guess
+from pypsa_learning.foresight.descent import first_guess, next_step, second_guess
 from pypsa_learning.foresight.outputs import outputs_of
 from pypsa_learning.foresight.sampling import Sample
 from pypsa_learning.foresight.split import Split
@@ -37,6 +37,7 @@ from pypsa_learning.settings import (
     MOST_CUTS,
     MOST_RESTARTS,
     NEAR_PERIODS,
+    ROUGH,
     SPARE,
     is_large,
     profile_for,
@@ -152,7 +153,8 @@ class Planner:
         split = self.copies.build(samples, alone)
         stage = self._stage(split, samples, preview.seasonal, alone, Limits(lower, upper))
         stage = stage.tolerating(preview.values, 0 * course.margins[period])
-        search = self._solve(self._without_exact_prices(stage), rough_guess).search
+        method = partial(first_guess, slack=ROUGH)
+        search = self._solve(self._without_exact_prices(stage), method).search
         if search.best is None:
             return np.empty((0, len(is_tie) + 1))
         return period_cuts(stage, search, search.outcomes, period)

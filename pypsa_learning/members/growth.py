@@ -138,19 +138,14 @@ def growth_of(
         problems.append("growth needs the length of the first period. Set its `years` weighting.")
         spans = np.ones(periods)
     members = members.assign(cell=region * periods + members["period"].clip(upper=periods - 1))
-    variable, fixed = (
-        part * members["coupling"].to_numpy()[:, None]
-        for part in _terms(technology, members, horizon, spans)
-    )
+    coupling = members["coupling"].to_numpy()[:, None]
+    variable, fixed = (part * coupling for part in _terms(technology, members, horizon, spans))
     member, period = np.nonzero(variable)
     at, shape = (region[member] * periods + period, member), (len(regions) * periods, len(members))
     matrix = sparse.csr_array((variable[member, period], at), shape)
     constant, bought = np.zeros((2, len(regions), periods))
     np.add.at(constant, region, fixed)
-    in_period = members["bought_in"].to_numpy()[:, None] == horizon.years
-    np.add.at(
-        bought, region, in_period * (members["bought"] * members["coupling"]).to_numpy()[:, None]
-    )
+    np.add.at(bought, region, _bought(members, horizon) * coupling)
     seed = _by_region(technology, "growth_seed", regions, 0.0, problems)
     before = _by_region(technology, "growth_start", regions, np.nan, problems)
     if name in history.pace:
@@ -188,9 +183,13 @@ def _terms(
         extendable = column["extendable"]
         return active * extendable * 1.0, active * ~extendable * column["installed"]
     new = column["buyable"] * (column["period"] == np.arange(len(spans))) / spans
-    # What an earlier solve has built and fixed is still an addition of its period.
-    kept = (column["bought_in"] == horizon.years) * column["bought"] / spans
-    return new, kept - new * column["existing"]
+    return new, _bought(members, horizon) / spans - new * column["existing"]
+
+
+def _bought(members: pd.DataFrame, horizon: Horizon) -> Array:
+    """By member and period: what an earlier solve has built and fixed is still an addition."""
+    year, amount = (members[key].to_numpy()[:, None] for key in ("bought_in", "bought"))
+    return (year == horizon.years) * amount
 
 
 def _by_region(

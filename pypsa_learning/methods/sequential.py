@@ -27,7 +27,7 @@ from pypsa_learning.settings import (
     further_starts,
 )
 from pypsa_learning.solvers.interface import Request
-from pypsa_learning.solvers.option_names import named
+from pypsa_learning.solvers.option_names import asks_for_vertex
 
 
 def sequential(search: Search, proof_follows: bool = False) -> Ending:
@@ -51,21 +51,27 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
 
 
 def first_plan(search: Search, known: Array | None = None) -> Plan:
-    """Solve at the mean prices of building a great deal, so that no young technology is barred.
+    """The curves on which a `known` state builds take their marginal prices there."""
+    model = search.problem.model
+    known = np.zeros((2, *model.size)) if known is None else known
+    return hopeful_step(search, known, ~_is_built(model, known), FIRST_SLACK)
 
-    The curves on which a `known` state builds take their marginal prices there.
+
+def hopeful_step(search: Search, known: Array, young: Flags, slack: float) -> Plan:
+    """At the marginal prices of a state, but the `young` curves at those of building a great deal.
+
+    So none of them is barred. If they do not take the chance, the duals prove them not worth it.
     """
-    model, guess = search.problem.model, search.task.far_drivers
-    prices = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(guess)))
-    if known is not None:
-        prices = np.where(is_built(model, known)[:, None], model.gradient(known), prices)
+    model, far = search.problem.model, search.task.far_drivers
+    best = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(far)))
+    prices = np.where(young[:, None], best, model.gradient(known))
     try:
-        return step(search, prices, FIRST_SLACK)
+        return step(search, prices, slack)
     except Stop as stop:
         if "unbounded" not in stop.condition:
             raise
     # Too hopeful a price can make endless building pay; today's price is the fair test.
-    return step(search, model.prices_at(model.factors(np.zeros(model.size))), FIRST_SLACK)
+    return step(search, model.prices_at(model.factors(np.zeros(model.size))), slack)
 
 
 def descend(search: Search, plan: Plan) -> bool:
@@ -165,7 +171,7 @@ def _try_start(search: Search, start: Start) -> None:
 def _plain_starts(search: Search) -> list[Array]:
     """Today's prices, and a boom in each technology left unbuilt."""
     model, state = search.problem.model, search.plan.state
-    unbuilt = np.flatnonzero(~is_built(model, state) & learns(model))
+    unbuilt = np.flatnonzero(~_is_built(model, state) & learns(model))
     booms = [_with_path(state, k, search.task.far_drivers[k, -1]) for k in unbuilt.tolist()]
     return [np.zeros_like(state), *booms[: search.profile.restarts]]
 
@@ -224,9 +230,7 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
 
 def _slack(search: Search, expected: float) -> float:
     """Any step may prove the last, and an exact LP costs little more unless it needs a vertex."""
-    crossover = named(search.choice.options, ["run_crossover", "crossover"]).values()
-    needs_vertex = any(value not in ("off", 0) for value in crossover)
-    far = 10 * _tolerance(search) if needs_vertex else FAR * search.size
+    far = 10 * _tolerance(search) if asks_for_vertex(search.choice.options) else FAR * search.size
     return ROUGH if expected > far else 0
 
 
@@ -240,7 +244,7 @@ def _mixed(search: Search, corners: list[Plan]) -> Plan:
     return mixture
 
 
-def is_built(model: CostModel, state: Array) -> Flags:
+def _is_built(model: CostModel, state: Array) -> Flags:
     """Interior-point solutions build a little of everything."""
     return model.reached(state[DRIVER])[:, -1] > 1e-3 * model.curves.reference[:, 0]
 

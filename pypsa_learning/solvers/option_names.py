@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import ItemsView, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from pypsa_learning.fingerprint import plain_name
@@ -91,6 +91,13 @@ _NAMES = {
     "glpk": OptionNames("mipgap", "tmlim", on_files="output write save ranges wlp wmps wfreemps"),
 }
 
+# The switches for a crossover, each with the values that turn it off. The last is CPLEX's.
+_NO_CROSSOVER: dict[str, list[Any]] = {
+    "runcrossover": ["off"],
+    "crossover": ["off", 0],
+    "solutiontype": [2],
+}
+
 
 def names_for(solver: str) -> OptionNames:
     return _NAMES.get(solver, OptionNames())
@@ -100,6 +107,19 @@ def named(options: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """The options that have one of these names, however it is spelled."""
     wanted = {plain_name(name) for name in names}
     return {key: value for key, value in options.items() if plain_name(key) in wanted}
+
+
+def asks_for_vertex(options: Mapping[str, Any]) -> bool:
+    return any(value not in _NO_CROSSOVER[plain_name(key)] for key, value in _crossover(options))
+
+
+def sets_precision(options: Mapping[str, Any]) -> bool:
+    """Whether they say how exactly to solve. Every solver that we know abbreviates "tolerance"."""
+    return bool(_crossover(options)) or any("tol" in plain_name(key) for key in options)
+
+
+def _crossover(options: Mapping[str, Any]) -> ItemsView[str, Any]:
+    return named(options, _NO_CROSSOVER).items()
 
 
 def overridden(options: Mapping[str, Any], by: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ with the past held at what was bought, and without the periods that are left out
 """
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +52,8 @@ class Course:
             if asset and not any(map(asset.is_active, years)):
                 continue
             # Without periods, PyPSA would run a plant that has long retired.
-            if is_flat and name == "closed":
+            end = attributes.get("build_year", 0) + attributes.get("lifetime", math.inf)
+            if is_flat and end <= years[0]:
                 continue
             if asset in self.vintages(range(self.settled)):
                 fixed = {asset.nominal: self.capacity(asset), f"{asset.nominal}_extendable": False}

@@ -280,6 +280,39 @@ def test_a_file_that_cannot_be_used_is_never_written_over(tmp_path, solves, capl
         open_sweep(tmp_path)
 
 
+def edited_case(folder, part, key, value):
+    stored = STORED / "sweeps_0.3" / "pathway"
+    path = shutil.copytree(stored, folder, dirs_exist_ok=True) / min(stored.iterdir()).name
+    record = json.loads(path.read_bytes())
+    record[part][key] = value(record[part][key])
+    path.write_text(json.dumps(record))
+    return open_sweep(stored), open_sweep(folder)
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "value"),
+    [
+        ("report", "objective", lambda _: "n/a"),
+        ("report", "objective", lambda _: None),
+        ("report", "lower_bound", lambda _: np.inf),
+        ("results", "new_capacity", lambda column: [np.nan, *column[1:]]),
+        ("results", "marginal_cost", lambda column: ["n/a", *column[1:]]),
+        ("results", "period", lambda column: column[1:]),
+        ("built", "new", lambda _: 3),
+        ("plan", "capacity", lambda _: []),
+    ],
+)
+def test_a_case_with_a_wrong_entry_is_named_and_left_out(tmp_path, caplog, part, key, value):
+    whole, edited = edited_case(tmp_path, part, key, value)
+    assert f"is damaged ({part}" in caplog.text
+    assert (whole.sizes["case"], edited.sizes["case"]) == (2, 1)
+
+
+def test_numbers_that_were_saved_as_text_read_as_numbers(tmp_path):
+    whole, edited = edited_case(tmp_path, "built", "new", lambda column: list(map(repr, column)))
+    assert edited.identical(whole)
+
+
 def test_what_is_no_folder_of_a_sweep_is_refused(tmp_path):
     for path, message in ((tmp_path, "holds no saved case"), (tmp_path / "no", "cannot be read")):
         with pytest.raises(LearningError, match=message):

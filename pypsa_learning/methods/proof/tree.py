@@ -30,6 +30,7 @@ from pypsa_learning.settings import (
     MOST_BOXES_TO_RESTART,
     MOST_COLUMNS_TO_PROBE,
     ROUGH,
+    SLACK_OF_GAP,
     WorkLimit,
 )
 from pypsa_learning.solvers.highs_small import Basis
@@ -87,7 +88,7 @@ class BranchAndBound:
         A loose LP's plan will give way to an exact one, which may cost its slack more.
         """
         plan = self._search.plan
-        gap = self._gap * (1 - 1e-4) - min(plan.slack, self._gap / 30)
+        gap = self._gap * (1 - 1e-4) - min(plan.slack, SLACK_OF_GAP * self._gap)
         return plan.cost - gap * self._search.size
 
     @property
@@ -212,7 +213,7 @@ class BranchAndBound:
 
     @property
     def _slack(self) -> float:
-        return self._search.allowed_slack(min(self._gap / 30, ROUGH))
+        return self._search.allowed_slack(min(SLACK_OF_GAP * self._gap, ROUGH))
 
     def _cut_off(self, master: Master, relaxed: Relaxed) -> bool:
         """Solve at a box's prices. Returns whether the new cuts rule the master's point out."""

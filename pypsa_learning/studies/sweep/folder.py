@@ -17,6 +17,7 @@ from typing import Any
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError
 from pypsa_learning.studies.sweep.job import Record
+from pypsa_learning.studies.sweep.saved_case import checked
 
 logger = logging.getLogger(__name__)
 
@@ -64,10 +65,15 @@ class Folder:
             )
         if file.suffix == ".link" and _FILE.fullmatch(str(record.get("file"))):
             record = _mapping_in(self._path / record["file"]) | record
-        if all(isinstance(record.get(key), dict) for key in ("report", "results", "built")):
-            return {"file": file.name} | record
-        logger.warning("%s is damaged, and is not used.", file)
-        return None
+        try:
+            return {"file": file.name} | checked(record)
+        except ValueError as fault:
+            logger.warning(
+                "%s is damaged (%s), and is not used. Repeating the sweep solves its case again.",
+                file,
+                fault if record else "it holds no JSON mapping",
+            )
+            return None
 
 
 def _age(match: re.Match[str], file: Path) -> tuple[bool, int]:
