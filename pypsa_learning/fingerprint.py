@@ -46,6 +46,15 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def is_readable(part: Any) -> bool:
+    """Whether it has a fingerprint. A solver's `env` has none."""
+    try:
+        fingerprint(part)
+    except TypeError:
+        return False
+    return True
+
+
 def deciding_options(options: BaseModel) -> dict[str, Any]:
     """Those options of a solve with learning that decide where it ends."""
     return {

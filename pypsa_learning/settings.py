@@ -118,7 +118,9 @@ UNBUILT = 0.05
 # How snapshots are sampled stands in foresight/sampling.py and foresight/storage.py.
 
 # What is built now depends most on the next periods, so the samples of later ones are smaller.
-NEAR_PERIODS, FAR_SHARE = 2, 0.6
+# Each has at most the first share of the usual size, and all together the second: so a step does
+# not grow with the length of the pathway.
+NEAR_PERIODS, FAR_SHARE, FAR_TOTAL = 2, 0.6, 2.4
 # The preview only has to point the way. Its samples are this share of the usual size, and its gap
 # is the widest that leaves no specks of capacity which would pass for a purchase.
 FIRST_SHARE, PREVIEW_SLACK = 0.5, 1e-4

@@ -117,6 +117,19 @@ def assign_optimum(model: linopy.Model, primal: Values, duals: Values, objective
     model.matrices.clean_cached_properties()  # type: ignore[attr-defined]
 
 
+def forget_coefficients(model: linopy.Model) -> None:
+    """Free most of a model's memory. It can still take a solution, but no longer be solved."""
+    for container, keys in (
+        (model.constraints, ("coeffs", "vars", "sign", "rhs")),
+        (model.variables, ("lower", "upper")),
+    ):
+        for _, item in container.items():
+            # A frozen constraint has no such arrays.
+            arrays = getattr(getattr(item, "_data", None), "variables", {})
+            for array in (arrays[key] for key in keys if key in arrays and arrays[key].size):
+                array.data = np.broadcast_to(np.zeros((), array.dtype), array.shape)
+
+
 def _by_label(labels: xr.DataArray, values: Values) -> xr.DataArray:
     at = labels.to_numpy()
     return xr.DataArray(np.append(values, np.nan)[at], labels.coords, labels.dims)

@@ -67,7 +67,7 @@ def period_ranges(split: Split, period: int) -> Array:
     program.matrix.eliminate_zeros()
     for _ in range(_PROPAGATIONS):
         program = _with_implied_bounds(program)
-    ties = np.arange(len(shared) - len(split.ties), len(shared))
+    ties = split.tie_places
     ranges[:, ties] = program.lower[ties], program.upper[ties]
     return ranges
 

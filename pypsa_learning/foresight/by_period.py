@@ -13,7 +13,6 @@ import numpy as np
 from pypsa_learning.compat.networks import hold_plan_without_model
 from pypsa_learning.compat.pypsa_api import chosen_snapshots
 from pypsa_learning.errors import raise_problems, some
-from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.foresight.bound import proven_bound
 from pypsa_learning.foresight.copies import Copies, quiet
 from pypsa_learning.foresight.course import Course
@@ -51,12 +50,7 @@ def optimize_by_period(call: Call, window: int | None) -> tuple[str, str]:
         with open_solver(call, options) as solver:
             planner = Planner(call, options, solver, window)
             try:
-                course = _plan(
-                    call,
-                    planner,
-                    file,
-                    fingerprint(planner.copies.fingerprint, window, options.outlook),
-                )
+                course = _plan(call, planner, file)
             except Stop as stop:
                 logger.warning(
                     "Learning: no plan was found, as a step ended with %r.", stop.condition
@@ -76,8 +70,8 @@ def optimize_by_period(call: Call, window: int | None) -> tuple[str, str]:
     return "ok", report.condition
 
 
-def _plan(call: Call, planner: Planner, file: CheckpointFile | None, inputs: str) -> Course:
-    periods, clock = call.n.periods, call.clock
+def _plan(call: Call, planner: Planner, file: CheckpointFile | None) -> Course:
+    periods, clock, inputs = call.n.periods, call.clock, planner.fingerprint
     course = file.read(partial(Course.from_bytes, inputs=inputs)) if file else None
     if course:
         logger.info(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pypsa import Network
 
+from pypsa_learning.compat.linopy_arrays import forget_coefficients
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.fingerprint import fingerprint
@@ -96,7 +97,9 @@ class Copies:
         small = self.stand_ins.network(samples, paid)
         attachment = build(replace(self._call, n=small))
         with linopy_as_in_pypsa():
-            return Matrices(small, attachment, self._solver)
+            matrices = Matrices(small, attachment, self._solver)
+        forget_coefficients(small.model)
+        return matrices
 
     def _guarded(self, small: Network, snapshots: Any) -> None:
         technologies = storage.load(small).technologies

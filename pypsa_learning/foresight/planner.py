@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.fingerprint import deciding_options, deciding_solver, fingerprint, is_readable
 from pypsa_learning.foresight.bound import period_cuts, period_ranges
 from pypsa_learning.foresight.copies import Copies, quiet
 from pypsa_learning.foresight.course import Course, Preview, Settled, Verdict
@@ -34,6 +35,7 @@ from pypsa_learning.presolve.feasibility import Violation
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.settings import (
     FAR_SHARE,
+    FAR_TOTAL,
     MOST_CUTS,
     MOST_RESTARTS,
     NEAR_PERIODS,
@@ -102,9 +104,20 @@ class Planner:
         self._call, self._solver, self._window = call, solver, window
         # Exact prices would take a second LP in every step, so they must be asked for.
         exact = options.given().get("exact_prices", False)
-        self._options = options.model_copy(update={"method": "sequential", "exact_prices": exact})
+        # A wide gap is a wish for the bound, and changes no step.
+        gap = min(options.gap, Options().gap)
+        changes = {"method": "sequential", "exact_prices": exact, "gap": gap}
+        self._options = options.model_copy(update=changes)
         self.copies, self._storage = Copies(call, options, solver), StorageKinds(call.n)
         self._count, self._solves, self._restarts = len(call.n.periods), 0, 0
+
+    @property
+    def fingerprint(self) -> str:
+        """A settled period is final, so all that decides it counts."""
+        solver, options = self._solver, self._options
+        readable = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
+        settings = deciding_options(options), deciding_solver(solver.name, readable)
+        return fingerprint(self.copies.fingerprint, self._window, options.exact_prices, settings)
 
     def preview(self) -> Course:
         """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
@@ -131,7 +144,7 @@ class Planner:
             margins = course.margins[period + 1 :].sum(axis=0)
             return stage.relaxed_after(period).tolerating(preview.values, margins)
 
-        stage = staged(self._with_reserves(course, periods.stop))
+        stage = staged(self._with_reserves(course, split, periods.stop))
         method = partial(next_step, stage.state_at(preview.values), period)
         solved = self._solve(stage, method, period)
         if _is_infeasible(solved) and period < self._count - 1:
@@ -148,22 +161,22 @@ class Planner:
         """
         alone, preview = range(period, period + 1), course.preview
         samples = [self._sample(p, alone, preview) for p in self.copies.periods]
-        is_tie = np.arange(len(preview.values))[::-1] < len(self.copies.ties)
-        lower, upper = (np.where(is_tie, preview.values, end) for end in (-np.inf, np.inf))
-        split = self.copies.build(samples, alone)
-        stage = self._stage(split, samples, preview.seasonal, alone, Limits(lower, upper))
+        split, free = self.copies.build(samples, alone), Limits.none(len(preview.values))
+        limits = free.holding(split.tie_places, preview.values)
+        stage = self._stage(split, samples, preview.seasonal, alone, limits)
         stage = stage.tolerating(preview.values, 0 * course.margins[period])
         method = partial(first_guess, slack=ROUGH)
         search = self._solve(self._without_exact_prices(stage), method).search
         if search.best is None:
-            return np.empty((0, len(is_tie) + 1))
+            return np.empty((0, len(preview.values) + 1))
         return period_cuts(stage, search, search.outcomes, period)
 
     def _sample(self, period: int, periods: range, preview: Preview) -> Sample:
         if period == periods.start:
             return Sample.whole(len(self.copies.stand_ins.rows[period]))
         if period in periods:
-            share = 1 if period <= periods.start + NEAR_PERIODS else FAR_SHARE
+            far = periods[NEAR_PERIODS + 1 :]
+            share = min(FAR_SHARE, FAR_TOTAL / len(far)) if period in far else 1
             return self.copies.stand_ins.sample(period, preview.generators, share)
         return self.copies.single(period)
 
@@ -181,16 +194,12 @@ class Planner:
         sees_the_end = periods.stop == self._count
         return stage.with_task(steered(task, split.matrices, None) if sees_the_end else task)
 
-    def _with_reserves(self, course: Course, horizon: int) -> Limits:
+    def _with_reserves(self, course: Course, split: Split, horizon: int) -> Limits:
         """The periods beyond the window keep what the preview gave them of each limit and store."""
-        lower, upper, cost = course.limits
-        ties, kept = self.copies.ties, np.zeros(len(lower), dtype=bool)
-        if horizon < self._count:
-            kept[len(kept) - len(ties) :] = [
-                tie.period >= horizon - (not tie.is_sum) for tie in ties
-            ]
-        values = np.clip(course.preview.values, lower, upper)
-        return Limits(np.where(kept, values, lower), np.where(kept, values, upper), cost)
+        if horizon == self._count:
+            return course.limits
+        kept = np.array([tie.period >= horizon - (not tie.is_sum) for tie in split.ties], bool)
+        return course.limits.holding(split.tie_places[kept], course.preview.values)
 
     def _without_exact_prices(self, stage: Stage) -> Stage:
         options = self._options.model_copy(update={"exact_prices": False})
@@ -269,9 +278,9 @@ class Planner:
         return Course(preview, limits, course.margins, solves, [*course.settled, settled])
 
     def _begun_again(self, course: Course, stage: Stage, method: Method) -> Course:
-        period, ties = len(course.settled), self.copies.ties
+        period = len(course.settled)
         year, shared = self._call.n.periods[period], stage.row_period < 0
-        on_ties = abs(stage.task.program.matrix[:, stage.shared[len(stage.shared) - len(ties) :]])
+        on_ties = abs(stage.task.program.matrix[:, stage.shared[stage.split.tie_places]])
         soft = shared & (on_ties.sum(axis=1) > 0)
         if period and soft.any() and self._restarts < MOST_RESTARTS:
             solved = self._solve(stage.softened(soft), method)

@@ -104,7 +104,7 @@ class Split:
         return cls(
             matrices,
             _with_ties(program, values, at, len(ties)),
-            matrices.layout.with_unknown(len(ties)),
+            matrices.layout.with_unknown(len(ties)) if ties else matrices.layout,
             np.append(row_period, np.array([tie.period for tie in ties], dtype=np.intp)),
             pd.api.types.union_categoricals([names, tie_names]) if ties else names,
             ties,
@@ -113,6 +113,11 @@ class Split:
     @cached_property
     def shared(self) -> Positions:
         return np.flatnonzero((self.layout.period < 0) & ~self._is_constant)
+
+    @property
+    def tie_places(self) -> Positions:
+        """Where the ties stand among the shared columns."""
+        return np.arange(len(self.shared) - len(self.ties), len(self.shared))
 
     @property
     def offset(self) -> float:

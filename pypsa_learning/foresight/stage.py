@@ -33,6 +33,12 @@ class Limits(NamedTuple):
     def none(cls, count: int) -> Limits:
         return cls(np.full(count, -np.inf), np.full(count, np.inf))
 
+    def holding(self, places: Positions, values: Array) -> Limits:
+        """With the shared columns at these places as near to their values as they may be."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[places] = upper[places] = np.clip(values, self.lower, self.upper)[places]
+        return Limits(lower, upper, self.cost)
+
 
 @dataclass(frozen=True)
 class Stage:

@@ -153,7 +153,9 @@ def _is_stock(n: Network, component: str) -> pd.Series:
 
 def _summed(program: Program, spans: list[Positions]) -> tuple[sparse.csr_array, Array, Array]:
     """For each span of balances their sum, in which the levels between them cancel."""
-    rows, starts = np.concatenate(spans), np.cumsum([0, *map(len, spans)])
+    # Wider indices would spread to every program that is made of this one.
+    index = program.matrix.indices.dtype
+    rows, starts = np.concatenate(spans, dtype=index), np.cumsum([0, *map(len, spans)], dtype=index)
     sums = sparse.csr_array((np.ones(len(rows)), rows, starts), (len(spans), program.rows))
     matrix, inflow = sums @ program.matrix, np.add.reduceat(program.row_upper[rows], starts[:-1])
     matrix.eliminate_zeros()

@@ -102,6 +102,8 @@ class HighsSolver(Solver):
         if self._large:
             trim_heap()
         outcomes, interrupted = run_interruptibly(work_on_all, stop_all)
+        if self._large:
+            trim_heap()
         if interrupted:
             raise Interrupted(outcomes[0])
         return outcomes

@@ -203,6 +203,27 @@ def test_only_a_window_that_reaches_the_savings_pays_for_learning():
     assert n.c.generators.static.at["solar-2050", "capital_cost"] < 0.8 * 120 * 0.25 * 8760
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_settled_periods_are_taken_only_under_the_options_that_decided_them(tmp_path, caplog):
+    def resumes(threads=1, solver_options=(), **learning):
+        caplog.clear()
+        village().learning.optimize_by_period(
+            learning={"checkpoint": tmp_path / "run.ckpt", "time_limit": 1e-9} | learning,
+            solver_options={"threads": threads, **dict(solver_options)},
+        )
+        if other := next(tmp_path.glob("*.other"), None):
+            other.rename(tmp_path / "run.ckpt")
+        return "resuming with 3 of 3 periods done" in caplog.text
+
+    caplog.set_level(logging.INFO, "pypsa_learning")
+    assert not resumes(time_limit=None)
+    assert resumes(threads=2, gap=0.1)
+    assert not resumes(solver_options={"dual_feasibility_tolerance": 1e-9})
+    assert not resumes(exact_prices=True)
+    assert not resumes(gap=1e-6)
+
+
 def test_a_failed_run_says_where_and_changes_nothing(caplog):
     n = village()
     assert n.learning.optimize_by_period(learning={"time_limit": 1e-9}) == ("warning", "time_limit")
