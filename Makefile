@@ -4,15 +4,17 @@ BIN := $(VENV)/bin
 INSTALL := install --quiet --no-compile --disable-pip-version-check
 # The older stacks, each pinned in .ci/NAME.txt.
 STACKS := pypsa-eur pypsa-de oldest
-# The tests that an older stack runs. PyPSA-Eur's has most users, and gets the slow ones too.
+# The tests that an older stack runs. PyPSA-Eur's has most users, and gets slow ones too.
 CORE ?= core and not slow
-test-pypsa-eur: CORE = core
+test-pypsa-eur: CORE = core and (ci or not slow)
+# The extra that `make test-ci` installs. Beside `make lint` it must be the same one, `dev`.
+FOR_TESTS ?= test
 # Of `make crosscheck`: how many studies, and how many at a time. OPTIONS goes to it too.
 STUDIES ?= 200
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test test-slow test-ci lint docs dist benchmark crosscheck $(STACKS:%=test-%)
+.PHONY: demo demo-wheel test test-slow test-ci lint docs dist benchmark crosscheck $(STACKS:%=test-%)
 
 demo: $(VENV)/installed
 	$(BIN)/pypsa-learning demo
@@ -23,8 +25,8 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-test-ci: $(VENV)/installed-test
-	$(BIN)/pytest -q -m "slow and ci"
+test-ci: $(VENV)/installed-$(FOR_TESTS)
+	$(BIN)/pytest -q -m "ci and not core"
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed
 	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pypsa-learning demo
@@ -43,6 +45,10 @@ dist: $(VENV)/installed-dev
 	rm -rf dist
 	$(BIN)/python -m build --quiet
 	$(BIN)/twine check --strict dist/*
+
+demo-wheel: dist
+	$(BIN)/pip $(INSTALL) --no-deps --upgrade --target $(VENV)/wheel dist/*.whl
+	cd $(VENV)/wheel && PYTHONPATH=. bin/pypsa-learning demo
 
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/run.py

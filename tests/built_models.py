@@ -7,6 +7,7 @@ pypsa_learning does with it runs as always. Tests marked `core` never use this.
 import hashlib
 import importlib
 import pickle
+import re
 import threading
 from functools import wraps
 from unittest import mock
@@ -30,8 +31,7 @@ def reusing_models(create_model):
         n = optimizer._n
         if (key := _inputs(n, arguments)) in _built:
             model, constant = pickle.loads(_built[key])
-            steps = {name: _skip for name in vars(BUILDER) if name.startswith("define_")}
-            with mock.patch.multiple(BUILDER, Model=lambda **_: model, **steps):
+            with handing_out(model):
                 create_model(optimizer, **arguments)
             n._objective_constant = constant
             n.calculate_dependent_values()
@@ -42,6 +42,15 @@ def reusing_models(create_model):
         return n.model
 
     return create
+
+
+def handing_out(model):
+    """A patch under which PyPSA takes this model for its new one, and adds nothing to it."""
+    return mock.patch.multiple(BUILDER, Model=lambda **_: model, **idle_steps(""))
+
+
+def idle_steps(pattern):
+    return {name: skip for name in vars(BUILDER) if re.match(f"define_.*({pattern})", name)}
 
 
 def _inputs(n, arguments):
@@ -73,5 +82,5 @@ def _inputs(n, arguments):
 _HAS_WINDOW = hasattr(BUILDER, "SnapshotWindow")
 
 
-def _skip(*args, **kwargs):
+def skip(*args, **kwargs):
     pass

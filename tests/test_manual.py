@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 BLOCK = re.compile(r"^```(\w+).*?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_TESTS_OF_THEIR_OWN = ("command-line.md", "pypsa-eur.md")
-LONG = ("stored-networks.md", "pypsa-eur.md")
+LONG = ("pypsa-eur.md",)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -69,7 +69,6 @@ def test_the_example_of_a_parameter_file_reads():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_europe_example(tmp_path):
     n = runpy.run_path(str(ROOT / "examples" / "europe.py"))["n"]
     assert n.learning.report.gap <= 0.01

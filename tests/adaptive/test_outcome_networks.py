@@ -43,6 +43,7 @@ def solved():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_the_users_network_is_as_it_was(solved):
     n, (meta, generators), _ = solved
@@ -52,6 +53,7 @@ def test_the_users_network_is_as_it_was(solved):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_outcomes_share_all_until_the_year_and_then_meet_the_load_apart(solved):
     slow, fast = solved[2].networks
@@ -66,6 +68,7 @@ def test_outcomes_share_all_until_the_year_and_then_meet_the_load_apart(solved):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_each_objective_is_what_its_network_pays(solved):
     plan = solved[2]

@@ -17,6 +17,7 @@ FLAGS = ["e_cyclic_per_period", "e_initial_per_period"]
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_it_costs_what_it_did_there(caplog):
     n = read_network(SAMPLE)

@@ -1,13 +1,12 @@
 """Solve with pypsa_learning, through its public calls."""
 
 import pickle
-import re
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
-from built_models import BUILDER, reusing_models
+from built_models import BUILDER, handing_out, idle_steps, reusing_models, skip
 
 import pypsa_learning
 from crosscheck.studies import OTHER_SOLVERS
@@ -63,7 +62,8 @@ def _optimize(study, plain, options, rebuild):
     n = study.system.network() if rebuild else pickle.loads(plain.pickled)
     with ExitStack() as patches:
         if not rebuild:
-            _reuse_model(n, patches)
+            patches.enter_context(handing_out(n.model))
+            patches.enter_context(mock.patch.object(n, "consistency_check", skip))
         if study.path == "interior":
             patches.enter_context(mock.patch("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0))
         add_technologies(n, study.stated)
@@ -93,25 +93,12 @@ def _sources_first(technologies):
     yield from technologies.items()
 
 
-def _reuse_model(n, patches):
-    """Have PyPSA hand out the model that it has built of this network, and not build it again."""
-    model = n.model
-    steps = {name: _skip for name in vars(BUILDER) if name.startswith("define_")}
-    patches.enter_context(mock.patch.multiple(BUILDER, Model=lambda **_: model, **steps))
-    patches.enter_context(mock.patch.object(n, "consistency_check", _skip))
-
-
 @contextmanager
 def models_reused():
     """PyPSA's inputs are read at the moment of building, so a wrong one gets its wrong model."""
-    idle = {name: _skip for name in vars(BUILDER) if re.match(f"define_.*({UNUSED})", name)}
     with (
         mock.patch.dict(original, create_model=reusing_models(original["create_model"])),
-        mock.patch.multiple(BUILDER, **idle),
-        mock.patch("pypsa.Network.consistency_check", _skip),
+        mock.patch.multiple(BUILDER, **idle_steps(UNUSED)),
+        mock.patch("pypsa.Network.consistency_check", skip),
     ):
         yield
-
-
-def _skip(*args, **kwargs):
-    pass

@@ -25,7 +25,7 @@ HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 LOOSE_MARK_UPS = 3001
 
 
-@pytest.mark.quick_cases(10)
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.slow) for s in HARD)])
 def test_a_seeded_study_holds_nothing_false(seed):
     verdict = judge(random_study(seed, without=["growth"] * (seed in HARD)))

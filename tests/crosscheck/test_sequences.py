@@ -34,6 +34,7 @@ def test_the_judge_notices_purchases_that_are_forgotten(forgets, monkeypatch):
     assert "error" not in findings
 
 
+@pytest.mark.slow
 def test_the_command_sums_up_sequences(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(Sequence, "run", lambda sequence: sequence.solve(range(1)))
     assert main(["1", "--sequences", "--jobs", "1", "--out", str(tmp_path / "verdicts")]) == 0

@@ -171,7 +171,7 @@ def test_eps_batteries_of_grid_and_vehicles_share_a_curve():
     assert results["investment"].iloc[0] == pytest.approx(20 * 4 * 10)
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["global", "sequential", "binary", "sos2"])
 def test_eps_carbon_capture_learns_from_output_and_never_slides_back(method):
     years, demand = [2020, 2030, 2040, 2050], np.array([8.0, 2, 16, 4])
@@ -190,6 +190,7 @@ def test_eps_carbon_capture_learns_from_output_and_never_slides_back(method):
     assert n.learning.results["cost_factor"].is_monotonic_decreasing
 
 
+@pytest.mark.slow
 def test_eps_warns_of_a_technology_too_young_for_a_curve(caplog):
     simple({"solar": {"learning_rate": 0.2, "initial_experience": 1e-4}}).solved()
     assert "over 10 doublings of 'solar'" in caplog.text

@@ -23,6 +23,7 @@ def check(toy, optimum, *others):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_all_parameters_together():
     plants = vintages(YEARS, 1.9, lifetime=10) + vintages(

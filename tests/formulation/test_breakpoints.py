@@ -31,6 +31,7 @@ def built():
     return n
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("points", [[1, 3, 12, 200], [1, 2000], [0, 5, 9, 1e3]])
 def test_the_model_objective_is_the_optimum_on_the_given_chords(built, points):
     """On the long chord that is a plan which in truth is far dearer than the best."""
@@ -89,6 +90,7 @@ def test_faulty_breakpoints(built, options, message):
         built.optimize.solve_model(learning={"method": "binary"} | options)
 
 
+@pytest.mark.slow
 def test_packages_take_no_breakpoints():
     with pytest.raises(LearningError, match="has packages"):
         toy(packages=[2, 4]).solved(method="binary", breakpoints={"solar": [1, 9]})

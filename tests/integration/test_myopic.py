@@ -9,6 +9,7 @@ YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 
 
+@pytest.mark.slow
 def test_a_myopic_investor_waits_for_the_price():
     curve = CURVE | {"rest_of_world": {2020: 0, 2030: 2}}
     toy = Toy(YEARS, [6, 10, 14], [1, 1, 1], vintages(YEARS, 1.2), {"solar": curve}, [10, 8, 6])
@@ -94,6 +95,7 @@ def test_a_chain_of_networks_equals_one_pathway(lag):
     np.testing.assert_allclose(paid, [12 * sizes[p] * toy.factor(curve, p, z) for p in range(3)])
 
 
+@pytest.mark.slow
 def test_a_chain_counts_capacity_carried_on_an_extendable_asset_once():
     first = one_year(p_nom_min=6, p_nom_max=6)
     first.optimize()
@@ -106,6 +108,7 @@ def test_a_chain_counts_capacity_carried_on_an_extendable_asset_once():
     )
 
 
+@pytest.mark.slow
 def test_a_chain_needs_a_solved_network_and_a_later_year():
     first = horizon(2030, 1)
     first.learning.add("solar", **CURVE, rest_of_world={2030: 1})

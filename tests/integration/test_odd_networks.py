@@ -20,6 +20,7 @@ def gas_and_solar(**solar):
     return n
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", ["auto", "sequential", "global", "binary"])
 def test_nothing_can_be_built_in_time(method):
     n = gas_and_solar(build_year=2050)
@@ -29,6 +30,7 @@ def test_nothing_can_be_built_in_time(method):
     assert n.learning.report.lower_bound == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
 def test_every_store_is_inactive():
     n = gas_and_solar(build_year=2030)
     n.add("Store", "battery", bus="grid", e_nom=10, active=False)

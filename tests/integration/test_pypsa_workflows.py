@@ -90,6 +90,7 @@ def test_maximising_is_refused():
         one_year().optimize(extra_functionality=maximise)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("risk", [None, {"alpha": 0.8, "omega": 0.5}])
 def test_stochastic_networks_learn_once(risk):
     n = one_year()
@@ -110,7 +111,7 @@ def test_stochastic_networks_learn_once(risk):
     )
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "global", "binary", "sequential"])
 def test_unit_commitment(method):
     n = one_year()
@@ -123,6 +124,7 @@ def test_unit_commitment(method):
     assert_feasible(n.model)
 
 
+@pytest.mark.slow
 def test_modular_capacities():
     n = one_year(p_nom_mod=7)
     n.optimize(**EXACT)
@@ -173,6 +175,7 @@ def test_a_subset_of_snapshots():
     )
 
 
+@pytest.mark.slow
 def test_growth_limits():
     n = Toy(YEARS, [9, 9, 20], [2, 2, 2], vintages(YEARS, 1.5), CURVE).network()
     n.c.carriers.static.loc["solar", "max_growth"] = 4

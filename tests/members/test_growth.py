@@ -109,6 +109,7 @@ def test_a_limit_on_capacity_without_learning_is_a_plain_lp():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_a_myopic_run_a_loop_and_a_fixed_period_carry_the_pace():
     toy = study(**CURVE, **PACE)
@@ -144,6 +145,7 @@ def test_a_purchase_that_is_kept_by_its_minimum_pays_no_second_mark_up(growth_of
     assert kept == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
 def test_a_chain_carries_the_pace():
     first, second = one_year(build_year=2030), one_year(build_year=2035)
     pace = {"growth_rate": 0.2, "growth_start": 0.5}

@@ -44,6 +44,7 @@ def solve(n, **learning):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_a_start_is_a_candidate_as_a_network_or_as_a_file(n, tmp_path):
     assert solve(n, **SEQUENTIAL).objective > 1.01 * optimum()
@@ -77,6 +78,7 @@ def test_what_is_no_start_or_checkpoint_is_refused(n, tmp_path):
         n.learning.read(tmp_path / "l.yaml")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.core
 @pytest.mark.parametrize("method", ["global", "sequential", "binary"])
 def test_a_finished_run_is_not_done_again(n, method, tmp_path):
@@ -110,6 +112,7 @@ def test_a_finished_run_is_replayed_only_under_what_decides_it(n, tmp_path, monk
     assert not is_replayed({}, "scip")
 
 
+@pytest.mark.slow
 def test_a_new_start_reopens_a_finished_run_that_is_not_proven(n, tmp_path):
     options, better = SEQUENTIAL | {"checkpoint": tmp_path / "run"}, one_year()
     better.c.generators.static["p_nom_opt"] = 80.0
@@ -174,6 +177,7 @@ def test_sigterm_keeps_the_plan_and_the_same_call_finishes_it(n, tmp_path, monke
     assert solve(n, **options).objective == pytest.approx(optimum())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_other_inputs_is_set_aside(n, tmp_path, caplog):
     """Its bound is above the optimum of the cheaper study."""
     costlier = one_year(capital_cost=2 * TRAP)

@@ -75,6 +75,7 @@ def test_a_bound_above_a_plan_is_withdrawn_and_not_clipped(monkeypatch, caplog):
     assert "withdrawn" in caplog.text
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("verdict", ["infeasible", "iteration_limit", "unknown"])
 def test_a_master_lp_without_a_certificate_prunes_nothing(verdict, monkeypatch):
     """A descent is trapped here, so a box that is pruned in error hides the optimum."""

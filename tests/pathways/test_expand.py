@@ -50,6 +50,7 @@ def test_equal_periods_repeat_the_optimum_of_the_year(caplog):
     assert pathway.objective == pytest.approx(n.objective * sum(1.05**-t for t in range(20)))
 
 
+@pytest.mark.slow
 def test_active_vintages_share_the_potential():
     n = blank(hours=1)
     n.add("Bus", "alone")

@@ -55,6 +55,7 @@ def test_one_period_is_the_network_itself():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_joining_copies_is_expanding():
     n, arguments = sector_network(2030), {"lifetimes": 25, "co2_limits": {2030: 5, 2050: 1}}

@@ -80,6 +80,7 @@ def test_the_atmospheres_cap_is_on_its_level_whatever_shares_its_carrier():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_each_site_keeps_to_its_own_limits_on_capacity():
     networks = {year: blank(load=0) for year in YEARS}

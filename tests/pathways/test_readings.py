@@ -130,6 +130,7 @@ def test_a_later_ban_leaves_earlier_periods_alone(caplog):
     assert "read as a ban on new capacity" in caplog.text
 
 
+@pytest.mark.slow
 def test_networks_of_several_weather_years_cost_what_one_year_does(caplog):
     def network(years, hours=8760):
         n = blank(hours=1)

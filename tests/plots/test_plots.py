@@ -60,6 +60,7 @@ def test_plots_need_results(n):
         n.learning.plot.curve("wind")
 
 
+@pytest.mark.slow
 def test_curves_follow_forgetting_a_trend_and_uncertain_rates():
     curve = {"learning_rate": {0.1: 0.5, 0.3: 0.5}, "initial_experience": 4}
     curve |= {"forgetting": 0.1, "trend": 0.01}

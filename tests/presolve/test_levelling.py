@@ -22,7 +22,7 @@ def noisy_pathway(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.core), 1])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=[pytest.mark.core, pytest.mark.ci]), 1])
 def test_noise_is_pooled_away_and_paid_all_the_same(seed):
     n = noisy_pathway(seed)
     n.optimize.create_model(**MULTI)

@@ -72,6 +72,7 @@ def test_vintages_that_differ_stay_apart(variable, site, attribute, value):
     assert not pooled_together(n, variable, f"{site}-2030", f"{site}-2040")
 
 
+@pytest.mark.slow
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "binary"])
 def test_the_users_variables_and_constraints_have_their_solution(method):

@@ -76,6 +76,7 @@ def second_horizon(first):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_a_later_horizon_continues_and_holds_what_each_vintage_paid(results):
     first = pypsa.Network(results / "base_2040_2030.nc")
@@ -123,6 +124,7 @@ n.export_to_netcdf(snakemake.output.network)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_iterative_expansion_that_imports_us_in_its_first_solve(tmp_path, page):
     snakemake = job(2030, tmp_path, solving={"options": {"skip_iterations": False}})

@@ -101,6 +101,7 @@ def snakemake(tmp_path, monkeypatch, page):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:Nominal constraints per bus")
 def test_each_period_obeys_its_horizons_limits(snakemake, page, tmp_path, monkeypatch):

@@ -178,6 +178,7 @@ def test_each_period_of_a_loop_goes_on_from_the_last(looked_ahead):
     np.testing.assert_allclose(list(paid(n).values()), np.diff(solar_cost([0, 6, 10, 15])))
 
 
+@pytest.mark.slow
 def test_a_fixed_period_counts_in_a_solve_of_all(looked_ahead):
     n = looked_ahead
     fix(n, "solar-2020")

@@ -104,6 +104,7 @@ def test_the_least_cost_outlives_files_and_idle_edits_and_no_other(n, tmp_path):
         least_cost(n, n.snapshots[:2])
 
 
+@pytest.mark.slow
 def test_a_myopic_run_sets_no_least_cost(n):
     n.learning.add("solar", overwrite=True, **CURVE)
     n.learning.optimize_myopic()
@@ -111,6 +112,7 @@ def test_a_myopic_run_sets_no_least_cost(n):
         least_cost(n, n.snapshots)
 
 
+@pytest.mark.slow
 def test_a_loop_goes_on_through_a_file_and_into_a_chain(n, tmp_path):
     fix(n, 2020, 2030)
     n.export_to_netcdf(tmp_path / "n.nc")

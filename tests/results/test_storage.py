@@ -104,6 +104,7 @@ def test_a_pickle_opens_without_the_package_and_keeps_its_curves(regional):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_a_file_solved_again_without_the_package(tmp_path, monkeypatch, caplog):
     def reopened(n):

@@ -46,6 +46,7 @@ def runs(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_one_thread_means_one_instance_and_each_lp_is_logged(runs, caplog):
     n, multi = random_pathway(), {"multi_investment_periods": True}
     with caplog.at_level(logging.INFO, "pypsa_learning"):

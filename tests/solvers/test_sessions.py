@@ -71,7 +71,7 @@ def opened(monkeypatch):
 SESSIONS = {"gurobi": ["Env", "Model", "/Model", "/Env"], "cplex": ["Cplex", "/Cplex"]}
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("option_set", PYPSA_EUR)
 def test_pypsa_eur_s_options_prove_the_same_plan_in_one_session(pathway, option_set, opened):
     (n, highs), name = pathway, option_set.partition("-")[0]
@@ -148,6 +148,7 @@ def test_milps_share_the_session(n, name, opened):
     assert opened == SESSIONS[name]
 
 
+@pytest.mark.slow
 def test_myopic_stages_share_the_user_s_environment_which_stays_as_it_was(opened):
     gurobipy, years = pytest.importorskip("gurobipy"), [2020, 2030]
     curves = {"solar": {"learning_rate": 0.2, "initial_experience": 2}}

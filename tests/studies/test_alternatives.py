@@ -27,6 +27,7 @@ def test_both_futures_are_found_and_the_network_stays_unsolved():
     assert n.learning.alternatives(slack=0.004).sizes["plan"] == 1
 
 
+@pytest.mark.slow
 def test_the_report_tells_of_a_rival_within_the_gap():
     n = TOY.solved()
     assert "costs 0.5% more" in n.learning.report.alternative

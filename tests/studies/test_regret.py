@@ -54,6 +54,7 @@ def test_the_heat_map_has_plans_down_and_frames_the_choice(dataset):
         plot_regret(dataset.drop_vars("regret"))
 
 
+@pytest.mark.slow
 def test_a_plan_is_priced_on_output_and_lagged_curves(tmp_path):
     years, curve = [2020, 2030], {"learning_rate": 0.2, "initial_experience": 2, "lag": 1}
     n = Toy(years, [4, 8], [9, 9], vintages(years, 1), {"solar": curve}).solved()
@@ -67,6 +68,7 @@ def test_a_plan_is_priced_on_output_and_lagged_curves(tmp_path):
     assert dataset["solves"].equals(sweep(n, cases, workers=1, folder=tmp_path)["solves"])
 
 
+@pytest.mark.slow
 def test_regret_counts_mark_ups_and_keeps_to_growth_limits():
     pace = {"solar.learning_rate": 0.3, "solar.growth_start": 10}
     cases = [
@@ -84,6 +86,7 @@ def test_regret_counts_mark_ups_and_keeps_to_growth_limits():
     np.testing.assert_allclose(dataset["regret"].sel(plan=0), expected, atol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("solve_fails", [False, True])
 def test_a_case_with_a_costlier_plan_than_another_gets_that_one(monkeypatch, solve_fails):
     solve_all = Schedule.solve_all
@@ -106,6 +109,7 @@ def test_a_case_with_a_costlier_plan_than_another_gets_that_one(monkeypatch, sol
     )
 
 
+@pytest.mark.slow
 def test_limits_that_extra_functionality_sets_by_case_are_not_guessed(caplog):
     def cap(n, snapshots):
         rate = n.learning.technologies.loc["solar", "learning_rate"]

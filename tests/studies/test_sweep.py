@@ -172,6 +172,7 @@ def test_misspelt_parameters_stop_it_at_once():
         sweep(one_year(), {"sollar.floor": [0], "solar.flor": [0]})
 
 
+@pytest.mark.slow
 def test_the_plot_marks_where_the_plan_tips():
     n = one_year()
     n.add(

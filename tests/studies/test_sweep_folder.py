@@ -104,6 +104,7 @@ def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path,
     assert contents(tmp_path).items() >= files.items()
 
 
+@pytest.mark.slow
 @pytest.mark.quick_cases(1)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
@@ -133,6 +134,7 @@ def test_cases_with_extra_functionality_stand_since_0_2(tmp_path, caplog):
     assert [path.suffix for path in (tmp_path / "0.2").iterdir()].count(".json") == 1
 
 
+@pytest.mark.slow
 @with_their_columns
 def test_the_log_names_the_correction_for_which_a_case_is_missed(tmp_path, solves, caplog):
     copied("0.1", "capped", tmp_path)
@@ -141,6 +143,7 @@ def test_the_log_names_the_correction_for_which_a_case_is_missed(tmp_path, solve
     assert "reused after extra_functionality had changed (in 0.2)" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_from_a_fixed_period(tmp_path, caplog):
     files, [forgetful] = copied("0.2", "fixed", tmp_path)
     found = run_sweep("fixed", tmp_path)
@@ -183,6 +186,7 @@ def edited(component, **columns):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, solves, caplog):
     folder, base = tmp_path / "cases", one_year()
