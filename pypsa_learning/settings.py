@@ -128,7 +128,7 @@ FIRST_SHARE, PREVIEW_SLACK = 0.5, 1e-4
 # best price. On Italy, samples build so little hydrogen that its marginal price locks it out.
 NICHE = 3e-3
 # A step's large LP stops at this gap. Samples err far more, and HiPO's last iterations can fail.
-STEP_SLACK = 1e-5
+STEP_SLACK = 1e-4
 # A step's LP is solved again while that should gain this share of the cost, at most so often.
 LEAST_GAIN_TO_REPRICE, MOST_REPRICINGS = 5e-4, 3
 # A step on small LPs solves many, and this many of them give cuts.
