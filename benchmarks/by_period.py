@@ -2,6 +2,8 @@
 
 import time
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -124,10 +126,10 @@ def report_runs(title, runs):
 
 def report_pathway(name):
     make = partial(pathway, name)
-    runs = {"sequential": (make, whole), "by period": (make, by_period)}
-    if name == "europe_large":
-        runs["with gap=0.1"] = make, partial(by_period, gap=0.1)
-    report_runs(name, runs)
+    with TemporaryDirectory() as folder:
+        saved = partial(by_period, checkpoint=Path(folder, "periods"))
+        runs = {"sequential": (make, whole), "by period": (make, saved)}
+        report_runs(name, runs | {"resumed with gap=0.1": (make, partial(saved, gap=0.1))})
 
 
 def report_periods():

@@ -24,7 +24,7 @@ from pypsa_learning.foresight.stage import Limits, Stage
 from pypsa_learning.foresight.storage import StorageKinds
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.memory import release_memory
+from pypsa_learning.memory import release_memory, trim_heap
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.run import needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
@@ -70,6 +70,8 @@ class _StageSearch(Search):
         self, stage: Stage, period: int, careful: bool, solver: SolverChoice, snapshots: int
     ) -> None:
         """`period` is the one at full resolution, or -1, and `snapshots` are the pathway's."""
+        if is_large(stage.task.program.matrix.nnz):
+            trim_heap()
         presolved, own = stage.task.presolve(careful), len(stage.split.matrices.n.snapshots)
         entries = presolved.program.matrix.nnz * snapshots // own
         solver = replace(solver, counts_as_large=is_large(entries))

@@ -23,7 +23,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.foresight.sampling import Sample
 from pypsa_learning.foresight.split import Split, rows_of
 from pypsa_learning.formulation.linopy_io import columns_of
-from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.formulation.program import Positions, Program, compact
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.model.attach import snapshot_periods
 
@@ -153,11 +153,10 @@ def _is_stock(n: Network, component: str) -> pd.Series:
 
 def _summed(program: Program, spans: list[Positions]) -> tuple[sparse.csr_array, Array, Array]:
     """For each span of balances their sum, in which the levels between them cancel."""
-    # Wider indices would spread to every program that is made of this one.
-    index = program.matrix.indices.dtype
-    rows, starts = np.concatenate(spans, dtype=index), np.cumsum([0, *map(len, spans)], dtype=index)
+    rows, starts = np.concatenate(spans), np.cumsum([0, *map(len, spans)])
     sums = sparse.csr_array((np.ones(len(rows)), rows, starts), (len(spans), program.rows))
-    matrix, inflow = sums @ program.matrix, np.add.reduceat(program.row_upper[rows], starts[:-1])
+    matrix = compact(sums) @ program.matrix
+    inflow = np.add.reduceat(program.row_upper[rows], starts[:-1])
     matrix.eliminate_zeros()
     return matrix, inflow, inflow
 

@@ -75,7 +75,7 @@ class Program:
     def with_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> Program:
         return replace(
             self,
-            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            matrix=sparse.vstack([self.matrix, compact(matrix)], format="csr"),
             row_lower=np.concatenate([self.row_lower, lower]),
             row_upper=np.concatenate([self.row_upper, upper]),
         )
@@ -144,6 +144,14 @@ def continuous_relaxation(program: Program) -> Program:
     lower = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)
     kind = np.zeros_like(program.kind)
     return replace(program, lower=lower, kind=kind, hessian=None, ordered_sets=())
+
+
+def compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    """With 32-bit indices where they suffice. Wider ones spread to all that is made of a matrix."""
+    indices = matrix.indices, matrix.indptr
+    if max(matrix.nnz, *matrix.shape) >= 2**31 or matrix.indices.dtype == np.int32:
+        return matrix
+    return sparse.csr_array((matrix.data, *(at.astype(np.int32) for at in indices)), matrix.shape)
 
 
 def _resized(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.program import CONTINUOUS, Positions, Program
+from pypsa_learning.formulation.program import CONTINUOUS, Positions, Program, compact
 from pypsa_learning.presolve.blocks import Blocks, rows_within
 from pypsa_learning.presolve.levelling import near_leaders
 from pypsa_learning.presolve.reduction import Inverse, Layout, LayoutWithFixed, Point, Reduced
@@ -34,12 +34,18 @@ def fixed_as_columns(
     chosen &= program.kind == CONTINUOUS
     if not chosen.any():
         return None
+    pooled = chosen & _has_company(program, layout, chosen, tolerance)
+    return _as_columns(program, layout, pooled) if pooled.any() else None
+
+
+def _has_company(
+    program: Program, layout: LayoutWithFixed, chosen: Flags, tolerance: float
+) -> Flags:
+    """By column: whether its block would be pooled, if all chosen assets got their columns."""
     trial, trial_layout = _as_columns(program, layout, chosen)
     blocks = Blocks.of(trial.program, trial_layout)
     leader = near_leaders(trial.program, blocks, tolerance)
-    has_company = np.bincount(leader)[leader] > 1
-    pooled = chosen & has_company[blocks.of_column[: program.columns]]
-    return _as_columns(program, layout, pooled) if pooled.any() else None
+    return (np.bincount(leader)[leader] > 1)[blocks.of_column[: program.columns]]
 
 
 def _as_columns(program: Program, layout: LayoutWithFixed, chosen: Flags) -> tuple[Reduced, Layout]:
@@ -56,7 +62,7 @@ def _as_columns(program: Program, layout: LayoutWithFixed, chosen: Flags) -> tup
     known = program.matrix.data[np.isin(program.matrix.indices, layout.capacity)]
     factors = _unrounded(-side[moved] / sizes[row_owner[moved]], known)
     entries = factors, (moved, row_owner[moved])
-    on_capacities = sparse.csr_array(entries, shape=(rows.rows, len(assets)))
+    on_capacities = compact(sparse.csr_array(entries, shape=(rows.rows, len(assets))))
     shift = np.zeros(rows.rows)
     shift[moved] = side[moved]
     grown = replace(
