@@ -163,6 +163,8 @@ class Profile:
     """Whether LPs on the way are rough, prices are extrapolated, and no LP merely confirms."""
     marks_each_lp: bool
     """Whether each LP is followed by a bound, a line in the log and a checkpoint."""
+    frees_memory: bool
+    """Whether it pays to hand back to the system what a model or a solver has held."""
     restarts: int
     """The most further descents, each from a boom in a technology that was left unbuilt."""
     cut_margin: float
@@ -172,9 +174,9 @@ class Profile:
 
 
 # A warm simplex step is next to free, so a search on small LPs is exact and thorough.
-SMALL_LPS = Profile(1e-9, 1e-9, False, False, 8, 0.5, WorkLimit(0, 30))
+SMALL_LPS = Profile(1e-9, 1e-9, False, False, False, 8, 0.5, WorkLimit(0, 30))
 # Each large LP costs as much as the first, and beside it 300 master LPs cost next to nothing.
-LARGE_LPS = Profile(2e-4, 1e-5, True, True, 0, 0.3, WorkLimit(0, 300))
+LARGE_LPS = Profile(2e-4, 1e-5, True, True, True, 0, 0.3, WorkLimit(0, 300))
 
 
 def is_large(entries: int) -> bool:

@@ -18,7 +18,7 @@ from pypsa_learning.adaptive.patterns import Pattern
 from pypsa_learning.adaptive.study import Study
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.methods.search import Ending, Stop
-from pypsa_learning.settings import LEAST_GAP, MOST_VIOLATION, is_large
+from pypsa_learning.settings import LEAST_GAP, MOST_VIOLATION, profile_for
 
 # Only "global" goes on beyond this. The stochastic GENIE needs about a fifth as many.
 MOST_PATTERNS = 100
@@ -78,7 +78,7 @@ class Planner:
         return Ending("suboptimal", doubt) if doubt else Ending()
 
     def _search(self, root: Pattern) -> None:
-        is_cheap = not is_large(self._study.task.program.matrix.nnz)
+        is_cheap = not profile_for(self._study.task.program.matrix.nnz).spares_lps
         leaves, families = len(np.unique(root.tree[:, -1])), len(root.families)
         # A single plan suits every pattern, so a search that is cut short has at least that.
         if leaves > 1 and (is_cheap or families > 1 or not root.is_settled):

@@ -25,7 +25,7 @@ from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results import storage
-from pypsa_learning.settings import FIRST_SHARE, is_large
+from pypsa_learning.settings import FIRST_SHARE, profile_for
 from pypsa_learning.solvers.interface import SolverChoice
 
 _REMEDY = (
@@ -87,7 +87,7 @@ class Copies:
 
     def release(self) -> None:
         """Free the last copy."""
-        if self._last and is_large(self._last.popitem()[1].program.matrix.nnz):
+        if self._last and profile_for(self._last.popitem()[1].program.matrix.nnz).frees_memory:
             release_memory()
 
     def single(self, period: int) -> Sample:

@@ -70,7 +70,7 @@ class _StageSearch(Search):
         self, stage: Stage, period: int, careful: bool, solver: SolverChoice, snapshots: int
     ) -> None:
         """`period` is the one at full resolution, or -1, and `snapshots` are the pathway's."""
-        if is_large(stage.task.program.matrix.nnz):
+        if profile_for(stage.task.program.matrix.nnz).frees_memory:
             trim_heap()
         presolved, own = stage.task.presolve(careful), len(stage.split.matrices.n.snapshots)
         entries = presolved.program.matrix.nnz * snapshots // own
@@ -87,7 +87,7 @@ class _StageSearch(Search):
     def release_solver(self) -> None:
         """Reading a large solution takes as much memory as the solver holds."""
         del self.solver
-        if is_large(self.problem.program.matrix.nnz):
+        if self.profile.frees_memory:
             release_memory()
 
     @property

@@ -82,8 +82,8 @@ def _at_own_prices(search: Search, program: Program) -> Plan | None:
     program, outcome = _solved(search, program)
     found = plan_from(search, program, outcome)
     # Repairing the duals of a large LP would take a third more memory than solving it.
-    is_large = search.profile.spares_lps
-    least = program.objective(found.primal) if is_large else proven_bound(outcome, program)
+    unproven = search.profile.spares_lps
+    least = program.objective(found.primal) if unproven else proven_bound(outcome, program)
     forgone = program.objective(search.plan.primal) - least
     fits = forgone <= MOST_FORGONE * search.size or _is_clearly_better(search, found)
     return found if fits else None
