@@ -24,7 +24,7 @@ from pypsa_learning.members.selection import is_member
 from pypsa_learning.members.vintages import retirable_assets
 from pypsa_learning.parameters.schema import Technology
 
-MINIMUM, RESIZED, GROWN, OLD = "minimum", "same size", "grown", "old"
+MINIMUM, RESIZED, GROWN, OLD, TWICE = "minimum", "same size", "grown", "old", "twice"
 READINGS = sites.READINGS | {
     MINIMUM: "have a minimum capacity that is read as including what the previous network had at "
     "their site, which is not bought again. If the minimum is for new capacity alone, list the "
@@ -35,6 +35,9 @@ READINGS = sites.READINGS | {
     "experience. If it is old capacity, list it as an asset of its own, with its build_year.",
     OLD: "were not in the previous network, but add no experience, as their build_year is not "
     "after its year. If they are new, give them a later build_year.",
+    TWICE: "have as much existing capacity as the previous network's vintage, which is listed "
+    "beside them with its own. So theirs is read as new experience. If it is the same capacity, "
+    "take it out of one of them.",
 }
 
 _PLACE = ["component", "carrier", "bus", "other_bus"]
@@ -196,8 +199,11 @@ class _Estate:
 
     def _namesake(self, heir: _Heir, share: _Share, reading: str = "") -> None:
         heir.continues, now, then = True, heir.asset, share.asset
-        if now.extendable and then.extendable and _close(now.standing, then.existing):
-            # Each network's vintage may state the site's existing capacity again.
+        # Each network's vintage may state the site's existing capacity again.
+        again = now.extendable and then.extendable and _close(now.standing, then.existing)
+        if again and share.left * (1 + ROUNDING) < now.standing:
+            heir.take(share, now.standing, TWICE)
+        elif again:
             share.left = max(share.left - now.standing, 0)
             heir.taken = now.standing
             if _close(now.cost, then.cost):

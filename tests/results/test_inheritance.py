@@ -68,6 +68,20 @@ def test_each_unit_comes_back_once(first, plants, year, existing, committed, rea
     assert [reading in warning for warning in warnings] == [True] * bool(reading)
 
 
+@pytest.mark.parametrize(("carried", "committed"), [(90, 0), (100, 10)])
+def test_existing_capacity_that_each_vintage_states_comes_back_once(carried, committed):
+    standing = NEW | {"p_nom": 10, "p_nom_min": 10}
+    before = network({"pv-2030": standing | {"build_year": 2030}})
+    before.learning.add("solar", learning_rate=0.2, initial_experience=50)
+    before.optimize(**QUICK)
+    n = network({"pv-2040": standing, "pv-2030": BUILT | {"p_nom": carried}})
+    n.learning.continue_from(before)
+    membership = stored_membership(n)
+    assert membership.curves[0].initial == pytest.approx(50 + 90 + committed)
+    warnings = continuity_warnings(n, membership)
+    assert ["out of one of them" in warning for warning in warnings] == [True] * bool(committed)
+
+
 def test_a_technology_without_members_waits_and_still_teaches(first):
     second = network({"pv": NEW})
     second.learning.continue_from(first)
