@@ -12,7 +12,7 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import find
 from pypsa_learning.compat.statistics import count_paid_costs
 from pypsa_learning.compat.support import mismatch
-from pypsa_learning.integration import files, optimize, workflows
+from pypsa_learning.integration import cycles, files, optimize, workflows
 from pypsa_learning.model import infeasibility
 from pypsa_learning.model.call import original
 from pypsa_learning.parameters.fields import describe
@@ -52,6 +52,7 @@ PATCHES = [
     Patch(_NETWORK, "export_to_excel", files.export_to_excel),
     Patch(_NETWORK, "merge", files.merge),
     Patch(_NETWORK, "meta", files.set_meta),
+    Patch("pypsa.network:power_flow", cycles.CYCLE_BASIS, cycles.cycle_basis),
     Patch(_MODEL, "solve", optimize.solve_linopy_model),
     Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),
 ]

@@ -78,6 +78,24 @@ def test_what_is_no_start_or_checkpoint_is_refused(n, tmp_path):
         n.learning.read(tmp_path / "l.yaml")
 
 
+@pytest.mark.core
+def test_a_meshed_grid_has_the_same_cycles_however_its_names_are_hashed(monkeypatch):
+    """Another process hashes them otherwise, and must still recognise the model."""
+
+    def cycles(prefix):
+        n, buses = pypsa.Network(), np.array([f"{prefix}{i:02}" for i in range(16)])
+        square = buses.reshape(4, 4)
+        starts, ends = np.append(square[:-1], square[:, :-1]), np.append(square[1:], square[:, 1:])
+        n.add("Bus", buses)
+        n.add("Line", [f"line {i}" for i in range(24)], bus0=starts, bus1=ends, x=0.1)
+        return n.cycle_matrix().to_numpy()
+
+    monkeypatch.delenv("PYTHONHASHSEED", raising=False)
+    first = cycles("a")
+    assert np.linalg.matrix_rank(first) == 9
+    np.testing.assert_array_equal(first, cycles("b"))
+
+
 @pytest.mark.quick_cases(1)
 @pytest.mark.core
 @pytest.mark.parametrize("method", ["global", "sequential", "binary"])
