@@ -36,7 +36,7 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     if remembered and remembered.is_resumed:
         return _ending(descend(search, remembered))
     known = remembered.state if remembered else start.state if start else search.task.expected
-    settled = descend(search, first_plan(search, known))
+    settled = descend(search, hopeful_step(search, known))
     if start:
         _try_start(search, start)
     if search.plan.priced_at is None and search.plan.prices is None and known is not None:
@@ -50,19 +50,20 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     return _ending(settled)
 
 
-def first_plan(search: Search, known: Array | None = None) -> Plan:
-    """The curves on which a `known` state builds take their marginal prices there."""
-    model = search.problem.model
-    known = np.zeros((2, *model.size)) if known is None else known
-    return hopeful_step(search, known, ~_is_built(model, known), FIRST_SLACK)
-
-
-def hopeful_step(search: Search, known: Array, young: Flags, slack: float) -> Plan:
+def hopeful_step(
+    search: Search,
+    known: Array | None = None,
+    young: Flags | None = None,
+    slack: float = FIRST_SLACK,
+) -> Plan:
     """At the marginal prices of a state, but the `young` curves at those of building a great deal.
 
     So none of them is barred. If they do not take the chance, the duals prove them not worth it.
+    By default, a curve is young if the state builds nothing on it.
     """
     model, far = search.problem.model, search.task.far_drivers
+    known = np.zeros((2, *model.size)) if known is None else known
+    young = ~_is_built(model, known) if young is None else young
     best = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(far)))
     prices = np.where(young[:, None], best, model.gradient(known))
     try:
