@@ -133,6 +133,10 @@ STEP_SLACK = 1e-4
 LEAST_GAIN_TO_REPRICE, MOST_REPRICINGS = 5e-4, 3
 # A step on small LPs solves many, and this many of them give cuts.
 MOST_CUTS = 12
+# The last LP gives a further cut for each combination of these: the share of the loads' bill that
+# a cap on prices takes, the bill that the capped prices are then scaled to, and the factor on the
+# prices of limits. Chosen on Italy and the large Europe, where 60 combinations gain nothing more.
+PEAKS_CUT, PRICE_LEVELS, LIMIT_PRICES = (0.1, 0.3, 0.5), (0.7, 0.8, 0.9, 1.1), (0, 0.6)
 # How often the steps begin again, after a period has found too little left of a limit.
 MOST_RESTARTS = 3
 # The earlier periods then spare this many times what it lacked.

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.foresight.course import Course
 from pypsa_learning.foresight.split import Split
 from pypsa_learning.foresight.stage import Stage
+from pypsa_learning.foresight.varied_prices import varied_duals
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.proof.master import Operation
@@ -130,15 +132,18 @@ def _strong_duals(search: Search, outcomes: Iterable[Outcome], period: int) -> I
     rows = np.flatnonzero(abs(program.matrix) @ foreign == 0)
     state = np.searchsorted(columns, search.problem.state_columns)
     alone = replace(search.problem, program=program.subset(rows, columns), state_columns=state)
-    operation = Operation(alone, layout.subset(columns))
+    own = layout.subset(columns)
+    operation, all_built = Operation(alone, own), np.full(len(columns), np.inf)
     # Duals of 0 give what the period costs at least, whatever is built.
-    solutions = [(np.full(len(columns), np.inf), np.zeros(len(rows)))]
+    solutions = [(all_built, np.zeros(len(rows)))]
     solutions += [
         (found.primal[columns], found.duals[rows])
         for found in outcomes
         if found.primal is not None and found.duals is not None
     ]
-    for primal, given in solutions:
+    units = search.presolved.scaling.rows[rows]
+    varied = varied_duals(alone.program, own, solutions[-1][1], units)
+    for primal, given in chain(solutions, zip(repeat(all_built), varied)):
         duals = np.zeros(program.rows)
         duals[rows[operation.rows]] = operation.strengthened(primal, given)
         reduced = program.reduced_costs(plan.primal, duals) * layout.operating

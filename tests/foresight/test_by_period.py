@@ -11,9 +11,11 @@ import pandas as pd
 import pypsa
 import pytest
 from networks import random_pathway
+from scipy.optimize import LinearConstraint, milp
 
 from pypsa_learning import LearningError, examples
 from pypsa_learning.compat.statistics import ADJUSTMENT
+from pypsa_learning.foresight.bound import period_cuts
 from pypsa_learning.foresight.planner import Planner
 from pypsa_learning.foresight.sampling import Sample
 from pypsa_learning.model.call import original
@@ -183,6 +185,33 @@ def test_a_gap_that_is_asked_for_gets_a_closer_bound_that_is_true(monkeypatch):
     assert reports[0].lower_bound < reports[1].lower_bound <= best.objective
     assert reports[1].objective == reports[0].objective <= 1.02 * best.objective
     assert reports[1].solves == reports[0].solves + 3
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BY_PERIOD_SEEDS", 1))))
+def test_varied_prices_give_true_cuts_that_are_higher_somewhere(seed, monkeypatch):
+    """SciPy finds the capacities at which each cut comes nearest to the cost of operation."""
+    steps, random = [], np.random.default_rng(seed)
+
+    def kept(stage, search, outcomes, period):
+        steps.append((stage, period, period_cuts(stage, search, outcomes, period)))
+        return steps[-1][-1]
+
+    monkeypatch.setattr("pypsa_learning.foresight.planner.period_cuts", kept)
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
+    tied_pathway(seed).learning.optimize_by_period()
+    for stage, period, cuts in steps:
+        (rows, columns), count = stage.of_period(period), len(stage.shared)
+        lp = stage.task.program.subset(rows, np.append(stage.shared, columns))
+        lp = lp.with_values(np.arange(count), lower=-1e4, upper=1e4)
+        limits = LinearConstraint(lp.matrix, lp.row_lower, lp.row_upper)
+        for cut in cuts:
+            cost = np.append(-cut[:-1], lp.cost[count:])
+            least = milp(cost, constraints=limits, bounds=(lp.lower, lp.upper)).fun
+            assert least >= cut[-1] - 1e-7 * abs(cuts[:, -1]).max()
+        heights = cuts @ np.vstack([random.uniform(0, 20, (count, 200)), np.ones(200)])
+        assert heights.argmax(axis=0).max() >= len(cuts) - 24
 
 
 def village(**solar):

@@ -18,11 +18,10 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import DualRepair
-from pypsa_learning.presolve.blocks import private_rows
+from pypsa_learning.methods.proof.least_rents import with_least_rents
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.settings import UNBUILT
 from pypsa_learning.solvers.duality import ROUNDING, dual_terms
-from pypsa_learning.solvers.highs_small import SmallLpSolver
 
 
 class Master:
@@ -109,7 +108,10 @@ class Operation:
     def strengthened(self, primal: Array, duals: Array) -> Array:
         """The operating rows' duals, repaired, and with the least rents for what is not built."""
         own = np.where(self.row_stage >= 0, duals[: self._program.rows], 0)
-        return self._repaired(self._with_least_rents(primal, own))[self.rows]
+        unbuilt = np.where(primal[self._capacity] < UNBUILT, self._capacity, -1)
+        if (unbuilt >= 0).any():
+            own = with_least_rents(self._program, unbuilt, self.column_stage >= 0, own)
+        return self._repaired(own)[self.rows]
 
     def cuts(self, duals: Array) -> tuple[Array, Array]:
         """For each stage: its cost + slopes . capacities >= level. True for any duals."""
@@ -140,29 +142,6 @@ class Operation:
                 replace(program, cost=program.cost * operating), held, operating
             )
         return self._repair(duals)
-
-    def _with_least_rents(self, primal: Array, duals: Array) -> Array:
-        """Magnanti and Wong's choice among the duals of an asset that is not built.
-
-        A solver may give it any rent up to its cost, which would make it look all but profitable.
-        """
-        program, capacity = self._program, self._capacity
-        unbuilt = np.where((capacity >= 0) & (primal[capacity] < UNBUILT), capacity, -1)
-        columns = np.flatnonzero(unbuilt >= 0)
-        rows = np.flatnonzero(private_rows(program, unbuilt, np.arange(program.columns)) >= 0)
-        if not len(rows):
-            return duals
-        shared = duals.copy()
-        shared[rows] = 0
-        priced = replace(program, cost=program.cost - shared @ program.matrix)
-        alone = priced.subset(rows, columns)
-        room = program.matrix[rows] @ (self.column_stage < 0).astype(float)
-        alone = replace(alone, row_lower=alone.row_lower - room, row_upper=alone.row_upper - room)
-        found = SmallLpSolver(presolve=True).solve(alone).duals
-        if found is None:
-            return duals
-        shared[rows] = found
-        return shared
 
     def _by_stage(self, stage: Positions, values: Array) -> Array:
         return np.bincount(stage[stage >= 0], values[stage >= 0], self.count).astype(float)
