@@ -26,6 +26,7 @@ PYPSA_EUR = {
     "parallel": "on",
     "random_seed": 123,
 }
+Refusal = pypsa_learning.LearningError
 ONE_THREAD = {"threads": 1, "output_flag": False}
 SOLVER_OPTIONS = {
     "simplex": ONE_THREAD,

@@ -151,7 +151,13 @@ class Sequence:
         rates = [t["learning_rate"], _lower_rate(t)][: self.dice.pick(1, 1, 2)]
         self._tell("sweep", list(window), name, rates)
         cases = [{f"{name}.learning_rate": rate} for rate in rates]
-        dataset = product.sweep(self.n, cases, self.folder / "cases", self._arguments(window))
+        try:
+            dataset = product.sweep(self.n, cases, self.folder / "cases", self._arguments(window))
+        except product.Refusal as error:
+            # A chain can reach a year in which only the backup stands. That is rightly refused.
+            if self.course.vintages(self.course.periods) or "active member" not in str(error):
+                raise
+            return
         for case, rate in enumerate(rates):
             course = copy.copy(self.course)
             course.technologies = course.technologies | {name: t | {"learning_rate": rate}}
@@ -161,7 +167,19 @@ class Sequence:
             if found["error"] and not found["error"].startswith("no plan"):
                 raise Finding("error", found["error"])
             if "no member" not in found["error"]:
-                self._check_figures(course, window, found["objective"], found["lower_bound"])
+                self._check_case(course, window, name, found["objective"], found["lower_bound"])
+
+    def _check_case(self, course, window, name, *figures):
+        """A case holds no plan that could show SCIP's bound to be false, but a solve does."""
+        try:
+            self._check_figures(course, window, *figures)
+        except Finding:
+            if self.n._model is not None:
+                self.n.model.solver_model = None
+            n = self.n.copy()
+            n.learning.add(name, **course.technologies[name], overwrite=True)
+            n.optimize(**self._arguments(window))
+            self._check_figures(course, window, *figures, course.problem(window).plain.plan_in(n))
 
     def _window(self):
         course = self.course
