@@ -135,7 +135,7 @@ LEAST_GAIN_TO_REPRICE, MOST_REPRICINGS = 5e-4, 3
 MOST_CUTS = 12
 # The last LP gives a further cut for each combination of these: the share of the loads' bill that
 # a cap on prices takes, the bill that the capped prices are then scaled to, and the factor on the
-# prices of limits. Chosen on Italy and the large Europe, where 60 combinations gain nothing more.
+# prices of limits. Chosen on Italy and the large Europe, where 60 combinations gain little more.
 PEAKS_CUT, PRICE_LEVELS, LIMIT_PRICES = (0.1, 0.3, 0.5), (0.7, 0.8, 0.9, 1.1), (0, 0.6)
 # How often the steps begin again, after a period has found too little left of a limit.
 MOST_RESTARTS = 3

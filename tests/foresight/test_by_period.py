@@ -211,7 +211,7 @@ def test_varied_prices_give_true_cuts_that_are_higher_somewhere(seed, monkeypatc
             least = milp(cost, constraints=limits, bounds=(lp.lower, lp.upper)).fun
             assert least >= cut[-1] - 1e-7 * abs(cuts[:, -1]).max()
         heights = cuts @ np.vstack([random.uniform(0, 20, (count, 200)), np.ones(200)])
-        assert heights.argmax(axis=0).max() >= len(cuts) - 24
+        assert heights.argmax(axis=0).max() >= len(cuts) - 24 > 0
 
 
 def village(**solar):
