@@ -8,18 +8,17 @@ internal.
 from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
-from pypsa_learning.integration import old_pickles, patches
+from pypsa_learning.integration import patches
+from pypsa_learning.legacy import pickles
 from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.parameters.presets import preset_table, world_path
 from pypsa_learning.pathways.differences.compare import pathway_differences
 from pypsa_learning.pathways.expand import expand_to_periods
 from pypsa_learning.pathways.join import join_periods
-from pypsa_learning.plots.alternatives import plot_alternatives
-from pypsa_learning.plots.regret import plot_regret
-from pypsa_learning.plots.tipping import plot_sweep
+from pypsa_learning.plots.studies import plot_alternatives, plot_regret, plot_sweep
 from pypsa_learning.studies.fitting import fit
-from pypsa_learning.studies.sweep.opening import open_sweep
 from pypsa_learning.studies.sweep.run import sweep
+from pypsa_learning.studies.sweep.store import open_sweep
 
 __version__ = "0.3.0"
 __all__ = [
@@ -41,4 +40,4 @@ __all__ = [
 ]
 
 patches.install(accessor.LearningAccessor)
-old_pickles.register_stand_ins()
+pickles.register_stand_ins()

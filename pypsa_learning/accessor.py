@@ -10,32 +10,30 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from pypsa_learning.adaptive.plan import AdaptivePlan
-from pypsa_learning.adaptive.run import optimize_adaptive
 from pypsa_learning.adding import AddsTechnologies
 from pypsa_learning.errors import raise_problems, suggestion
-from pypsa_learning.foresight.by_period import optimize_by_period
+from pypsa_learning.history import storage
+from pypsa_learning.history.chain import checked_year, continue_from
+from pypsa_learning.history.earlier_plans import STALE, current_solution, is_stale
+from pypsa_learning.history.recording import change_technologies
+from pypsa_learning.history.replay import check_technologies, stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.special_runs import MYOPIC
+from pypsa_learning.modes.adaptive.plan import AdaptivePlan
+from pypsa_learning.modes.adaptive.run import optimize_adaptive
+from pypsa_learning.modes.alternatives import alternatives
+from pypsa_learning.modes.by_period.run import optimize_by_period
 from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
-from pypsa_learning.pathways.chain import checked_year, continue_from
 from pypsa_learning.plots.accessor import LearningPlots
-from pypsa_learning.results import storage
 from pypsa_learning.results.costs import stored_costs
-from pypsa_learning.results.freshness import STALE, current_solution, is_stale
-from pypsa_learning.results.ledger import ledger
-from pypsa_learning.results.overview import member_table, technology_table
-from pypsa_learning.results.recording import change_technologies
-from pypsa_learning.results.replay import check_technologies, stored_membership
+from pypsa_learning.results.overview import ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state, results_table, table_from
 from pypsa_learning.solve import solve
-from pypsa_learning.studies.alternatives import alternatives
-from pypsa_learning.studies.comparison import compare
-from pypsa_learning.studies.exogenous import exogenous
+from pypsa_learning.studies.comparison import compare, exogenous
 
 
 class LearningAccessor(AddsTechnologies):

@@ -20,9 +20,8 @@ from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
 from pypsa_learning.curves.period_curves import PeriodCurves
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import columns_of, read_program, sum_of
-from pypsa_learning.formulation.piecewise import piecewise_block
+from pypsa_learning.formulation.piecewise import Segmentation, piecewise_block
 from pypsa_learning.formulation.program import continuous_relaxation
 from pypsa_learning.formulation.state import StateMap, add_state, define_cost
 from pypsa_learning.parameters.options import option_problems

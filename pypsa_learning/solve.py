@@ -9,21 +9,18 @@ from typing import NamedTuple
 
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
-from pypsa_learning.methods.search import Ending, Method, Search
-from pypsa_learning.methods.warm_start import WarmStart
+from pypsa_learning.methods.search import Ending, Method, Search, WarmStart
 from pypsa_learning.model.build import build, from_input_costs, options_of
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.infeasibility import name_growth_limits
-from pypsa_learning.model.matrices import Matrices
-from pypsa_learning.model.pooling_log import log_pooling
+from pypsa_learning.model.matrices import Matrices, log_pooling
 from pypsa_learning.model.recording import record
 from pypsa_learning.model.solver_session import solver_session, write_files
 from pypsa_learning.model.special_runs import special_method, steered
 from pypsa_learning.model.write_back import postsolve, write_failure
 from pypsa_learning.results.report import closing_line
-from pypsa_learning.runtime.checkpoint import Checkpoint
-from pypsa_learning.runtime.progress import Progress
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Progress, Signals
+from pypsa_learning.saved.checkpoint import Checkpoint
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import pypsa_learning  # noqa: F401
-from pypsa_learning.members.history import History
+from pypsa_learning.members.experience import History
 from pypsa_learning.members.membership import resolve_membership
 from pypsa_learning.parameters.schema import Technology
 

@@ -1,1 +1,1 @@
-"""Plans that adapt once a learning rate has shown itself. Read `run.py` first."""
+"""Kept for the import path `pypsa_learning.adaptive.plan`."""

@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from pypsa_learning import __version__
-from pypsa_learning.cli import exit_codes
+from pypsa_learning.cli import outputs
 from pypsa_learning.cli.commands import COMMANDS
 from pypsa_learning.compat.pypsa_api import ConsistencyError
 from pypsa_learning.errors import LearningError
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,13 +26,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             with _log(given.verbose):
                 code = int(given.run(given))
-            return exit_codes.INTERRUPTED if signals.heard else code
+            return outputs.INTERRUPTED if signals.heard else code
         except (LearningError, ConsistencyError, OSError) as error:
             print(f"pypsa-learning: {error}", file=sys.stderr)
-            return exit_codes.BAD_INPUT
+            return outputs.BAD_INPUT
         except KeyboardInterrupt:
             print("pypsa-learning: interrupted", file=sys.stderr)
-            return exit_codes.INTERRUPTED
+            return outputs.INTERRUPTED
 
 
 def _print_any_name() -> None:
@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "pypsa-learning",
         description="Endogenous technology learning for PyPSA networks.",
-        epilog=exit_codes.HELP,
+        epilog=outputs.HELP,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)

@@ -1,4 +1,7 @@
-"""The files that commands write, each whole or not at all, and the tables that they print."""
+"""The files that commands write, each whole or not at all, and the tables that they print.
+
+What a command's exit code means.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,22 @@ from matplotlib.backend_bases import FigureCanvasBase
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Signals
 
 logger = logging.getLogger(__name__)
+
+
+SUCCESS, NO_PLAN, BAD_INPUT, SHORT_OF_TARGET, INTERRUPTED = 0, 1, 2, 3, 130
+
+HELP = """\
+exit codes:
+  0    success
+  1    no plan was found, or a case of a sweep failed
+  2    bad input
+  3    with --strict: a plan was written, but the target was not reached
+  130  ended by Ctrl-C or SIGTERM; the best plan so far was written, if there was one
+"""
+
 
 NETCDF = (".nc",)
 PICTURES = tuple(f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes())

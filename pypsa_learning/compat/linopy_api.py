@@ -1,14 +1,23 @@
-"""One way to ask any supported linopy for its features, and to add to a model."""
+"""One way to ask any supported linopy for its features, and to add to a model.
+
+A linopy model as arrays, and a solution back into it, on any supported linopy.
+
+Before 0.8, linopy's own matrices go through cached data frames, which are slow and go stale.
+"""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import linopy
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
 
 from pypsa_learning.errors import LearningError
 
@@ -86,3 +95,184 @@ def infeasibilities(model: linopy.Model) -> str:
     labels = model.compute_infeasibilities()
     printed = linopy.common.print_single_constraint  # type: ignore[attr-defined]
     return "\n".join(printed(model, label) for label in labels)
+
+
+Values = NDArray[np.float64]
+Labels = NDArray[np.intp]
+
+_HAS_ARRAYS = hasattr(linopy.Model, "assign_result")
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """In the solver's units, which differ from the user's where linopy scales the model."""
+
+    matrix: sparse.csr_array
+    sense: NDArray[np.str_]
+    """"<", ">" or "=" for each row."""
+    limit: Values
+    lower: Values
+    upper: Values
+    kind: NDArray[np.str_]
+    """"C", "B", "I" or "S" for each column."""
+    column_scaling: Values
+    hessian: sparse.csr_array | None
+    """Without the scaling of the objective."""
+    has_indicators: bool = False
+
+
+def matrices_of(model: linopy.Model) -> Matrices:
+    """Columns and rows are in the order of `column_labels` and `row_labels`."""
+    if not _HAS_ARRAYS:
+        return _assembled(model)
+    given = model.matrices
+    count = len(given.vlabels)
+    return Matrices(
+        _without_blanks(sparse.csr_array((0, count) if given.A is None else given.A)),
+        given.sense,
+        given.b,
+        given.lb,
+        given.ub,
+        given.vtypes,
+        getattr(given, "var_scaling", np.ones(count)),
+        None if given.Q is None else sparse.csr_array(given.Q / objective_scaling(model)),
+        given.indicator_A is not None,
+    )
+
+
+def column_labels(model: linopy.Model) -> Labels:
+    """The labels of the variables that are not masked."""
+    if _HAS_ARRAYS:
+        return model.variables.label_index.vlabels
+    labels = _joined([v.labels.to_numpy().ravel() for _, v in model.variables.items()], np.intp)
+    return labels[labels >= 0]
+
+
+def row_labels(model: linopy.Model) -> Labels:
+    """The labels of the constraints that are neither masked nor without a variable."""
+    if _HAS_ARRAYS:
+        return model.constraints.label_index.clabels
+    labels = [_flat(c, "labels")[_active(c)] for _, c in model.constraints.items()]
+    return _joined(labels, np.intp)
+
+
+def column_positions(model: linopy.Model) -> Labels:
+    """For each variable label its column, or -1."""
+    if _HAS_ARRAYS:
+        return model.variables.label_index.label_to_pos
+    labels, positions = column_labels(model), np.full(model.shape[1], -1)
+    positions[labels] = np.arange(len(labels))
+    return positions
+
+
+def objective_terms(model: linopy.Model) -> tuple[Labels, Values]:
+    """The labels and coefficients of the objective's linear terms. A label may repeat."""
+    if hasattr(model.objective, "linear_terms"):
+        return model.objective.linear_terms()
+    data = model.objective.expression.data
+    coefficients = data["coeffs"].to_numpy().ravel()
+    factors = data["vars"].transpose(..., *data["coeffs"].dims).to_numpy()
+    factors = factors.reshape(data.sizes.get(FACTOR_DIM, 1), -1)
+    linear = ((factors >= 0).sum(axis=0) == 1) & (np.abs(coefficients) > 0)
+    return factors.max(axis=0)[linear], coefficients[linear]
+
+
+def objective_scaling(model: linopy.Model) -> float:
+    return float(getattr(model.objective, "scaling", 1))
+
+
+def assign_optimum(model: linopy.Model, primal: Values, duals: Values, objective: float) -> None:
+    """Give the model a solution in the solver's units, from arrays that are indexed by label."""
+    if _HAS_ARRAYS:
+        from linopy.constants import Result, Solution, Status
+
+        solution = Solution(primal, duals, objective)
+        model.assign_result(Result(Status.process("ok", "optimal"), solution))
+        return
+    for _, variable in model.variables.items():
+        variable.solution = _by_label(variable.labels, primal)
+    for _, constraint in model.constraints.items():
+        constraint.dual = _by_label(constraint.labels, duals)
+    model.objective.set_value(objective)
+    model.status, model.termination_condition = "ok", "optimal"
+    model.matrices.clean_cached_properties()  # type: ignore[attr-defined]
+
+
+def forget_coefficients(model: linopy.Model) -> None:
+    """Free most of a model's memory. It can still take a solution, but no longer be solved."""
+    for container, keys in (
+        (model.constraints, ("coeffs", "vars", "sign", "rhs")),
+        (model.variables, ("lower", "upper")),
+    ):
+        for _, item in container.items():
+            # A frozen constraint has no such arrays.
+            arrays = getattr(getattr(item, "_data", None), "variables", {})
+            for array in (arrays[key] for key in keys if key in arrays and arrays[key].size):
+                array.data = np.broadcast_to(np.zeros((), array.dtype), array.shape)
+
+
+def _by_label(labels: xr.DataArray, values: Values) -> xr.DataArray:
+    at = labels.to_numpy()
+    return xr.DataArray(np.append(values, np.nan)[at], labels.coords, labels.dims)
+
+
+def _assembled(model: linopy.Model) -> Matrices:
+    labels, positions = column_labels(model), np.append(column_positions(model), -1)
+    variables = [(v, _flat(v, "labels") >= 0) for _, v in model.variables.items()]
+    constraints = [(c, _active(c)) for _, c in model.constraints.items()]
+    blocks = [_block(c, active, positions, len(labels)) for c, active in constraints]
+    objective: Any = model.objective.expression
+    quadratic = isinstance(objective, linopy.QuadraticExpression)
+    return Matrices(
+        _without_blanks(sparse.vstack([sparse.csr_array((0, len(labels))), *blocks], "csr")),
+        _joined([_flat(c, "sign")[active].astype("U1") for c, active in constraints], "U1"),
+        _joined([_flat(c, "rhs")[active] for c, active in constraints], float),
+        _joined([_flat(v, "lower")[active] for v, active in variables], float),
+        _joined([_flat(v, "upper")[active] for v, active in variables], float),
+        _joined([np.full(active.sum(), _kind(v)) for v, active in variables], "U1"),
+        np.ones(len(labels)),
+        sparse.csr_array(objective.to_matrix())[labels][:, labels] if quadratic else None,
+    )
+
+
+def _block(
+    constraint: Any, active: NDArray[np.bool_], positions: Labels, width: int
+) -> sparse.csr_array:
+    columns = positions[_terms(constraint, "vars")[active]]
+    coefficients, used = _terms(constraint, "coeffs")[active], columns >= 0
+    starts = np.append(0, np.cumsum(used.sum(axis=1)))
+    entries = coefficients[used].astype(float), columns[used], starts
+    return sparse.csr_array(entries, shape=(len(columns), width))
+
+
+def _without_blanks(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A plain solve drops coefficients that are NaN, too."""
+    matrix.data[np.isnan(matrix.data)] = 0
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _kind(variable: linopy.Variable) -> str:
+    kinds = {"binary": "B", "integer": "I", "semi_continuous": "S"}
+    return next((letter for flag, letter in kinds.items() if variable.attrs.get(flag)), "C")
+
+
+def _active(constraint: Any) -> NDArray[np.bool_]:
+    return (_flat(constraint, "labels") >= 0) & (_terms(constraint, "vars") >= 0).any(axis=1)
+
+
+def _flat(item: Any, field: str) -> NDArray:
+    sizes = item.data.variables["labels"].sizes
+    return item.data.variables[field].set_dims(sizes).to_numpy().ravel()
+
+
+def _terms(constraint: linopy.Constraint, field: str) -> NDArray:
+    """One row for each label, and one column for each term."""
+    labels, terms = constraint.data.variables["labels"], constraint.data.sizes[TERM_DIM]
+    values = constraint.data.variables[field].set_dims({**labels.sizes, TERM_DIM: terms})
+    return values.to_numpy().reshape(labels.size, terms)
+
+
+def _joined(parts: list[NDArray], dtype: type | str) -> NDArray:
+    return np.concatenate([np.empty(0, dtype), *parts]).astype(dtype, copy=False)

@@ -1,16 +1,32 @@
-"""One way to ask any supported PyPSA for its components, costs and options."""
+"""One way to ask any supported PyPSA for its components, costs and options.
+
+What PyPSA keeps private of a network: its objective, its model and its solution.
+
+Open a network from a path, and keep the meaning of a file from before PyPSA 1.0.
+
+A file leaves out the columns that hold only defaults, and 1.0 changed some of those defaults.
+"""
 
 from __future__ import annotations
 
 import inspect
-from contextlib import AbstractContextManager, nullcontext
+import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 from pypsa import Network
+
+from pypsa_learning.errors import LearningError, some
+
+logger = logging.getLogger(__name__)
+
 
 Components = Any
 """One of PyPSA's `n.c[...]`."""
@@ -138,3 +154,144 @@ def with_objective_constant(arguments: dict[str, Any]) -> dict[str, Any]:
 def linopy_as_in_pypsa() -> AbstractContextManager[None]:
     """Without the notices about linopy's coming semantics that PyPSA silences for itself."""
     return find("pypsa._linopy_compat:suppress_semantics_warnings", nullcontext)()
+
+
+Optimizer = Any
+"""PyPSA's `n.optimize`."""
+BUILD = "_learning"
+"""Our attribute of `n.optimize`, which is copied and pickled with the model but never exported."""
+
+
+def network_of(optimizer: Optimizer) -> Network:
+    """Found by its type, as every solve passes here, whatever PyPSA calls the attribute."""
+    return next(value for value in vars(optimizer).values() if isinstance(value, Network))
+
+
+def objective_of(n: Network) -> float:
+    """`n.objective`, as a number and without the warning of an unsolved network."""
+    return float("nan" if n._objective is None else n._objective)
+
+
+def set_objective(n: Network, value: float) -> None:
+    n._objective = value
+
+
+def hold_plan_without_model(n: Network, objective: float, constant: float | None) -> None:
+    """For a pathway that was solved in parts. Any model that it has is of an earlier solve."""
+    n._model, n._multi_invest = None, 1
+    n._objective, n._objective_constant = objective, constant
+    vars(n.optimize).pop(BUILD, None)
+
+
+def copy_without_model(n: Network) -> Network:
+    """`n.copy()`, which would copy the model too, or refuse if a solver holds it."""
+    model, build = n._model, vars(n.optimize).pop(BUILD, None)
+    n._model = None
+    try:
+        copied = n.copy()
+    finally:
+        n._model = model
+        if build is not None:
+            setattr(n.optimize, BUILD, build)
+    repair_copy(copied)
+    return copied
+
+
+@contextmanager
+def borrowed_model(copied: Network, original: Network) -> Iterator[None]:
+    """Let a copy without a model read its solution from the original's."""
+    copied._model = original._model
+    try:
+        yield
+    finally:
+        copied._model = None
+
+
+def forget_solution(n: Network) -> None:
+    """Reset all outputs to their defaults."""
+    n._objective = n._objective_constant = None
+    n.remove("SubNetwork", n.c.sub_networks.static.index)
+    for c in n.components:
+        outputs = c.defaults[c.defaults["status"] == "Output"]
+        for key in outputs.index.intersection(list(c.dynamic)):
+            c.dynamic[key] = c.dynamic[key].iloc[:, :0]
+        for key in c.static.columns[c.static.columns.str.contains(r"_opt$|^mu$")]:
+            c.static[key] = 0.0
+
+
+def modelled(n: Network) -> tuple[pd.Index, bool]:
+    """The snapshots of the network's model, and whether that was built with its periods."""
+    return n.snapshots[n.snapshots.get_indexer(list(model_snapshots(n)))], bool(n._multi_invest)
+
+
+# For each kind of storage: the flag that makes it cyclic, and the level that it starts from.
+_STORAGE = {
+    "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial"),
+    "Store": ("e_cyclic", "e_initial"),
+}
+
+
+def read_network(path: Path) -> Network:
+    if not path.exists():
+        raise LearningError(f"There is no network at {path}. Check the path.")
+    try:
+        n = Network(path)
+    except Exception as error:  # PyPSA passes on whatever its file readers raise
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
+    if n.c.buses.static.empty:
+        raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
+    for note in keep_old_meaning(n, path):
+        logger.warning(note)
+    return n
+
+
+def keep_old_meaning(n: Network, path: Path) -> list[str]:
+    """Restate a network that was just read from this path. Returns a note on each change."""
+    version, columns = _written(path)
+    if not version.startswith("0."):
+        return []
+    changed = {
+        "cycle or start afresh in each period": _storage_by_period(n, columns),
+        "are not held to their static p_set, which is cleared": _free_dispatch(n),
+    }
+    return [
+        f"As in PyPSA {version}, which wrote {path.name}, {some(names)} {what}."
+        for what, names in changed.items()
+        if names
+    ]
+
+
+def _written(path: Path) -> tuple[str, set[str]]:
+    """The version of PyPSA that wrote a file, and its columns as netCDF names them."""
+    if path.suffix == ".nc":
+        with xr.open_dataset(path, decode_cf=False) as data:
+            return str(data.attrs.get("network_pypsa_version", "")), set(map(str, data.variables))
+    if not (path / "network.csv").is_file():
+        return "", set()
+    version = pd.read_csv(path / "network.csv", dtype=str).get("pypsa_version", [""])[0]
+    tables = [path / "stores.csv", path / "storage_units.csv"]
+    columns = {f"{t.stem}_{key}" for t in tables if t.is_file() for key in pd.read_csv(t, nrows=0)}
+    return str(version), columns
+
+
+def _storage_by_period(n: Network, columns: set[str]) -> list[str]:
+    """Either flag, the cyclic one on by default, used to mean "whatever it does, by period"."""
+    changed = []
+    for component, (cyclic, initial) in _STORAGE.items() if n.has_periods else ():
+        c, flags = n.c[component], [f"{cyclic}_per_period", f"{initial}_per_period"]
+        by_period = c.static[flags].any(axis=1) | (f"{c.list_name}_{flags[0]}" not in columns)
+        meant = np.column_stack([by_period & c.static[cyclic], by_period & ~c.static[cyclic]])
+        changed += list(c.static.index[(c.static[flags].to_numpy() != meant).any(axis=1)])
+        c.static[flags] = meant.astype(bool)
+    return changed
+
+
+def _free_dispatch(n: Network) -> list[str]:
+    """A static `p_set` used to be for power flows alone."""
+    changed = []
+    for component in ("Generator", "Link", *_STORAGE):
+        static = n.c[component].static
+        changed += list(static.index[static["p_set"].notna()])
+        static["p_set"] = np.nan
+    return changed

@@ -1,12 +1,16 @@
-"""Which versions are supported, and what we rely on in them."""
+"""Which versions are supported, and what we rely on in them.
+
+One way to ask any supported HiGHS for the rows that make a model infeasible.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any
 
+import highspy
 from packaging.version import Version
 
 from pypsa_learning.compat.pypsa_api import find
@@ -99,3 +103,19 @@ def _takes(function: Callable[..., Any], argument: str) -> bool:
 def _after(series: str) -> str:
     version = Version(series)
     return f"{version.major}.{version.minor + 1}"
+
+
+def conflicting_rows(highs: highspy.Highs, options: Mapping[str, Any]) -> list[int]:
+    """The rows of an irreducible infeasible subsystem; none if the model's LP is feasible."""
+    # In newer versions a strategy is a sum of flags, and `getIis` returns what it has found.
+    strategies = {name: int(value) for name, value in highspy.IisStrategy.__members__.items()}
+    flags = "kIisStrategyIrreducible" in strategies
+    names = ("FromLp", "Irreducible") if flags else ("FromLpRowPriority",)
+    strategy = sum(strategies[f"kIisStrategy{name}"] for name in names)
+    for key, value in {"output_flag": False, "iis_strategy": strategy, **options}.items():
+        highs.setOptionValue(key, value)
+    if flags:
+        return list(highs.getIis()[1].row_index_)
+    found = highspy.HighsIis()  # type: ignore[attr-defined]
+    highs.getIis(found)  # type: ignore[call-arg]
+    return list(found.row_index)  # type: ignore[attr-defined]

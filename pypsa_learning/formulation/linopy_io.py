@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pypsa_learning.compat import linopy_api, linopy_arrays
+from pypsa_learning.compat import linopy_api
 from pypsa_learning.compat.linopy_api import SOS_DIM, SOS_TYPE, TERM_DIM
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
@@ -56,7 +56,7 @@ class Part:
 
 def read_program(model: linopy.Model) -> Program:
     """The model's matrices, with columns and rows in the order of its labels."""
-    matrices = linopy_arrays.matrices_of(model)
+    matrices = linopy_api.matrices_of(model)
     if matrices.has_indicators:
         raise_problems(["Learning cannot be combined with indicator constraints. Use a big M."])
     kind = np.isin(matrices.kind, ["B", "I"]) * INTEGER + (matrices.kind == "S") * SEMI_CONTINUOUS
@@ -75,7 +75,7 @@ def read_program(model: linopy.Model) -> Program:
 
 def _linear_cost(model: linopy.Model, count: int) -> Array:
     """A cost that learning replaces whole must be 0: the least bit below, it pays to build."""
-    labels, coefficients = linopy_arrays.objective_terms(model)
+    labels, coefficients = linopy_api.objective_terms(model)
     columns = columns_of(model, labels)
     cost, magnitude = (np.bincount(columns, c, count) for c in (coefficients, np.abs(coefficients)))
     return np.where(np.abs(cost) <= 1e-13 * magnitude, 0.0, cost)
@@ -91,7 +91,7 @@ def _ordered_sets(model: linopy.Model) -> Iterator[tuple[int, Positions]]:
 
 def columns_of(model: linopy.Model, labels: np.ndarray) -> Positions:
     """The program columns of variable labels, and -1 for the masked ones."""
-    return np.where(labels >= 0, linopy_arrays.column_positions(model)[labels], -1)
+    return np.where(labels >= 0, linopy_api.column_positions(model)[labels], -1)
 
 
 def write_program(
@@ -185,14 +185,14 @@ def write_solution(
     condition: str,
 ) -> None:
     """Give the model a solution, as labels and values in the units of `read_program`."""
-    unit, arrays = linopy_arrays.objective_scaling(model), []
+    unit, arrays = linopy_api.objective_scaling(model), []
     for container, (labels, values) in ((model.variables, primal), (model.constraints, duals)):
         ends = [item.range[1] for _, item in container.items()]
         arrays.append(np.full(max(*ends, labels.max(initial=0) + 1), np.nan))
         arrays[-1][labels] = values
     # linopy would log a solve of its own, and our closing line says how this one ended.
     with quiet_linopy():
-        linopy_arrays.assign_optimum(model, arrays[0], arrays[1] * unit, objective * unit)
+        linopy_api.assign_optimum(model, arrays[0], arrays[1] * unit, objective * unit)
     model.termination_condition = condition
 
 

@@ -10,11 +10,11 @@ from typing import Any
 from pypsa import Network
 
 from pypsa_learning.errors import LearningError, some
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import STALE, is_stale
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.selection import is_member
 from pypsa_learning.model.call import original
-from pypsa_learning.results import storage
-from pypsa_learning.results.freshness import STALE, is_stale
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.written_costs import has_written_costs
 

@@ -13,13 +13,18 @@ import linopy
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import Optimizer, network_of, objective_of, set_objective
 from pypsa_learning.compat.pypsa_api import (
+    Optimizer,
     model_snapshots,
+    network_of,
+    objective_of,
+    set_objective,
     verify_if_debugging,
     with_objective_constant,
 )
 from pypsa_learning.errors import raise_problems
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import holds_fixed_plan, stored_members
 from pypsa_learning.integration.version_check import require_supported_versions
 from pypsa_learning.model.attach import Attachment, add_curves, detach, withdraw
 from pypsa_learning.model.build import (
@@ -35,9 +40,6 @@ from pypsa_learning.model.outlook import with_outlook_read
 from pypsa_learning.model.recording import assign_capacities, replace_report, store_results
 from pypsa_learning.model.write_back import warn_of_made_up_bounds
 from pypsa_learning.parameters.options import options_for
-from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import stored_members
-from pypsa_learning.results.freshness import holds_fixed_plan
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state

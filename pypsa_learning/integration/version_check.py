@@ -13,7 +13,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat import support
-from pypsa_learning.compat.networks import objective_of
+from pypsa_learning.compat.pypsa_api import objective_of
 
 logger = logging.getLogger(__name__)
 

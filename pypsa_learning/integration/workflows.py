@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import Optimizer, network_of
+from pypsa_learning.compat.pypsa_api import Optimizer, network_of
 from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import stored_members
+from pypsa_learning.history.recording import least_cost
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.attach import Attachment
 from pypsa_learning.model.build import build_of, switched_off
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.recording import replace_report
-from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import stored_members
-from pypsa_learning.results.least_cost import least_cost
 from pypsa_learning.results.report import Report
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Signals
 
 ITERATIVE = "optimize_transmission_expansion_iteratively"
 ROLLING = "optimize_with_rolling_horizon"

@@ -1,23 +1,48 @@
-"""A technology's curves, one for each region, and the experience they start from."""
+"""A technology's curves, one for each region, and the experience they start from.
+
+From a technology's rates, stages and floor to its curve in each period.
+
+What each purchase weighs in the objective, and how that is split over the state.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
 
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.cost_model import CostModel
+from pypsa_learning.curves.curve import Array, Shape, shape_of
+from pypsa_learning.curves.period_curves import (
+    PeriodCurves,
+    PiecewisePower,
+    PowerTerm,
+    scaled,
+    staged_power,
+    with_floor,
+)
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import ROUNDING, Horizon
-from pypsa_learning.members.exchange import exchange_matrix, timelines
-from pypsa_learning.members.history import History
-from pypsa_learning.members.own_experience import OwnExperience, limit_of
+from pypsa_learning.members.experience import (
+    History,
+    OwnExperience,
+    Timeline,
+    exchange_matrix,
+    limit_of,
+    timelines,
+)
 from pypsa_learning.members.selection import GLOBAL
-from pypsa_learning.members.timeline import Timeline
 from pypsa_learning.parameters.schema import Technology
+
+if TYPE_CHECKING:
+    pass
+
 
 OUTPUT_VARIABLES = {"Generator": "p", "Link": "p", "Process": "p", "StorageUnit": "p_dispatch"}
 # Below this share of E_ref, what is left of the experience is lost in a solver's tolerances.
@@ -151,3 +176,133 @@ def output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
         f"{some(unfit['name'].unique())}. Keep to {', '.join(OUTPUT_VARIABLES)} with no negative "
         "p_min_pu, as in 'Link:carrier'."
     ]
+
+
+def shape_for(technology: Technology, progress: float = 1.0) -> PiecewisePower:
+    """m(r) in a period whose T_p is `progress`; NaN stands for one before `from_year`."""
+    return PiecewisePower.of(_terms_of(technology, progress))
+
+
+def period_curves(curves: list[CurveEntry]) -> PeriodCurves:
+    reference = np.array([[curve.timeline.reference] for curve in curves])
+    start, growth = np.stack([c.timeline.pricing(c.technology.lag) for c in curves], axis=1)
+    priced = PeriodCurves(_shapes(curves, start / reference), reference, start, growth)
+    for k, technology in enumerate(curve.technology for curve in curves):
+        if technology.packages and not technology.beyond_own_build:
+            # With a lag, all packages of a period pay the price at an earlier edge.
+            first_unit = technology.package_price == "first_unit" or technology.lag > 0
+            priced = priced.in_packages(k, technology.packages, first_unit)
+    return priced
+
+
+def curvature_ratios(curve: CurveEntry) -> Array:
+    """For each period, a bound on how many times as much the next one bends: equation (17)."""
+    technology, timeline = curve.technology, curve.timeline
+    progress, retention = timeline.progress[timeline.past :], timeline.retention[timeline.past :]
+    ratios = np.ones(len(progress))
+    exponents = [_exponents(technology, rate) for rate in technology.rates]
+    steepest = min(stages[0] for stages in exponents)
+    ratios[:-1] = progress[1:] / progress[:-1] * retention[1:] ** steepest
+    if technology.floor_mode == "clip" and technology.floor:
+        # The next period's curve can still fall where this one's lies flat on the floor.
+        ratios[ratios > 1] = np.inf
+    if technology.forgetting:
+        ratios[:-1] *= retention[1:] * max(map(_flattening, exponents))
+    before = np.isnan(progress)
+    ratios[:-1][before[:-1]] = np.where(before[1:], 0, np.inf)[before[:-1]]
+    return ratios
+
+
+def _flattening(exponents: list[float]) -> float:
+    """How many times as steep as the last stage the first is."""
+    if exponents[0] == exponents[-1]:
+        return 1.0
+    return exponents[0] / exponents[-1] if exponents[-1] else math.inf
+
+
+def _shapes(curves: list[CurveEntry], relative_start: Array) -> Shape | PiecewisePower:
+    progress = np.array([c.timeline.progress[c.timeline.past :] for c in curves])
+    technologies = [curve.technology for curve in curves]
+    plain = all(len(t.rates) == 1 and not (t.stages or t.forgetting) for t in technologies)
+    if plain and (progress == 1).all():
+        shapes = [shape_of(next(iter(t.rates)), t.floor, t.floor_mode) for t in technologies]
+        return Shape(*np.array(shapes).T[:, :, None])
+    rows = zip(technologies, progress.tolist(), strict=True)
+    return PiecewisePower.stacked(
+        [[_terms_of(t, T) for T in row] for t, row in rows], relative_start
+    )
+
+
+def _terms_of(technology: Technology, progress: float) -> list[PowerTerm]:
+    """The mean of the rates' curves: equation (8)."""
+    if math.isnan(progress):
+        return [PowerTerm(1.0)]
+    doublings = [stage.doublings for stage in technology.stages or ()]
+    floor, terms = (technology.floor, technology.floor_mode == "clip"), []
+    for rate, probability in technology.rates.items():
+        power = list(staged_power(_exponents(technology, rate), doublings))
+        terms += scaled(with_floor(scaled(power, progress), *floor), probability)
+    return terms
+
+
+def _exponents(technology: Technology, final_rate: float) -> list[float]:
+    rates = [*(stage.learning_rate for stage in technology.stages or ()), final_rate]
+    return [shape_of(rate, technology.floor, technology.floor_mode).exponent for rate in rates]
+
+
+def payers(curves: list[CurveEntry], exchange: Array) -> NDArray[np.intp]:
+    """The curve whose state carries each curve's purchases.
+
+    Regions that share all their experience pay the same factors. Put on the first of them,
+    their purchases are those of one global curve, and as easy to bound.
+    """
+    first: dict[tuple, int] = {}
+    keys = (
+        (c.name, weights.tobytes(), c.timeline.start.tobytes(), c.timeline.reference)
+        for c, weights in zip(curves, exchange, strict=True)
+    )
+    return np.array([first.setdefault(key, k) for k, key in enumerate(keys)])
+
+
+def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataFrame) -> CostModel:
+    """`purchases` names the `curve` that each adds to and the `payer` that carries its cost."""
+    priced = period_curves(curves)
+    size = priced.start.shape
+    curve, payer, period = (purchases[key].to_numpy() for key in ("curve", "payer", "period"))
+    coupling = purchases["coupling"].to_numpy()
+    per_unit = purchases["weight"].to_numpy() / coupling
+    least, least_paid = np.full((2, *size), np.inf)
+    most, most_free, adding, paying = np.zeros((4, *size))
+    np.minimum.at(least, (payer, period), per_unit)
+    np.maximum.at(most, (payer, period), per_unit)
+    np.minimum.at(least_paid, (curve, period), np.where(per_unit > 0, per_unit, np.inf))
+    potential = coupling * np.maximum(purchases["most"] - purchases["existing"], 0).to_numpy()
+    np.add.at(most_free, (curve, period), np.where(per_unit > 0, 0, potential))
+    np.add.at(adding, (curve, period), 1)
+    np.add.at(paying, (payer, period), 1)
+    adding = (exchange > 0) @ adding
+    return CostModel(
+        priced,
+        lag=np.array([c.technology.lag for c in curves]),
+        # Experience that another curve's members can add costs this curve nothing.
+        least_weight=np.where(adding > paying, 0, np.minimum(least, most)),
+        most_weight=most,
+        output_record=np.array([c.initial if c.from_output else np.nan for c in curves]),
+        retention=np.array([c.timeline.retention[c.timeline.past :] for c in curves]),
+        curvature_ratio=np.array([curvature_ratios(c) for c in curves]),
+        idle=adding == 0,
+        least_paid=least_paid,
+        most_free=most_free,
+        exchange=sparse.csr_array(exchange),
+    )
+
+
+def spend_matrix(model: CostModel, purchases: pd.DataFrame) -> sparse.csr_array:
+    """The flattened x as a function of each purchase's new capacity: equation (13)."""
+    at = purchases["payer"].to_numpy(), purchases["period"].to_numpy()
+    coupling, weight = (purchases[key].to_numpy() for key in ("coupling", "weight"))
+    excess, unit = weight - model.weight[at] * coupling, model.spend_weight[at]
+    spends = np.flatnonzero((unit > 0) & (excess > 1e-13 * weight))
+    rows = np.ravel_multi_index(at, model.size)[spends]
+    shape = model.least_weight.size, len(purchases)
+    return sparse.csr_array((excess[spends] / unit[spends], (rows, spends)), shape=shape)

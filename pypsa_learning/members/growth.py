@@ -12,7 +12,7 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import suggestion
 from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.history import History
+from pypsa_learning.members.experience import History
 from pypsa_learning.members.selection import GLOBAL, regions_of
 from pypsa_learning.parameters.schema import Technology
 

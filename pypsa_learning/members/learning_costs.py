@@ -1,15 +1,99 @@
-"""The part of each member's costs that a curve multiplies, and the part that this replaces."""
+"""The part of each member's costs that a curve multiplies, and the part that this replaces.
+
+How much of each new asset's cost is on a curve.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.history import History
-from pypsa_learning.members.shares import first_costs, learning_shares, member_problems
+from pypsa_learning.members.experience import History
 from pypsa_learning.parameters.schema import Technology
+
+
+def first_costs(vintages: pd.DataFrame, history: History) -> pd.DataFrame:
+    """The `first_cost` and `first_overnight_cost` of each row's site, in this chain of networks."""
+    columns = ["first_cost", "first_overnight_cost"]
+    own = vintages[["cost", "overnight_cost"]].to_numpy()[_first_vintages(vintages)]
+    costs = pd.DataFrame(own, vintages.index, columns)
+    if history.first_costs:
+        past = pd.DataFrame.from_dict(history.first_costs, "index", float, columns)
+        known = vintages["site"].isin(past.index[past["first_cost"] > 0])
+        costs.loc[known] = past.loc[vintages["site"][known]].to_numpy()
+    return costs
+
+
+def _first_vintages(vintages: pd.DataFrame) -> NDArray[np.intp]:
+    """For each row, the position of its site's first vintage in the same scenario.
+
+    Several in the site's first period are each their own, and later ones follow the newest.
+    A vintage without a cost is a gift or a placeholder, and says nothing of the later ones.
+    """
+    site = vintages.groupby(["site", "scenario"], sort=False).ngroup().to_numpy()
+    period = vintages["period"].to_numpy()
+    free = vintages["cost"].to_numpy() <= 0
+    order = np.lexsort((-vintages["build_year"].to_numpy(), period, free, site))
+    first = order[np.searchsorted(site[order], site)]
+    return np.where(period <= period[first], np.arange(len(first)), first)
+
+
+def learning_shares(technology: Technology, members: pd.DataFrame, problems: list[str]) -> Array:
+    """s_a for the rows of a technology's buyable members."""
+    amount = technology.capital_cost or technology.overnight_cost
+    if amount is None:
+        return np.full(len(members), technology.share or 1.0)
+    column = "first_cost" if technology.capital_cost else "first_overnight_cost"
+    whole = members[column].to_numpy()
+    usable = whole > 0
+    # A vintage without room is never bought, so it needs no cost.
+    whole = np.where(usable | (members["most"] > members["existing"]), whole, 1.0)
+    if np.isnan(whole).any():
+        problems.append(
+            f"overnight_cost cannot be compared with {_names(members, np.isnan(whole))}, which "
+            "have neither an overnight_cost nor a discount_rate. Give capital_cost or share."
+        )
+    elif (whole <= 0).any():
+        problems.append(
+            f"{_names(members, whole <= 0)} have no investment cost to take {amount:g} from. "
+            "Give the members their whole cost, the learning part included."
+        )
+    return np.where(usable, members["coupling"] * amount / np.where(usable, whole, 1), 0)
+
+
+def member_problems(members: pd.DataFrame) -> list[str]:
+    """Buyable members that cannot be priced on a curve."""
+    faults = {
+        "have PyPSA's piecewise capital_cost, which cannot be combined with learning. Give them "
+        "a plain capital_cost, or leave them out with `assets`.": members["piecewise"],
+        "have a negative or missing investment cost. Correct it, or leave them out with "
+        "`assets`.": ~np.isfinite(members["cost"]) | (members["cost"] < 0),
+        "have a negative nominal or minimum capacity. Set it to 0 or more.": members["existing"]
+        < 0,
+    }
+    return [f"{_names(members, rows)} {fault}" for fault, rows in faults.items() if rows.any()]
+
+
+def excess_share_problems(members: pd.DataFrame) -> list[str]:
+    """Assets whose shares add up to more than their cost, over all technologies."""
+    total = members.groupby("asset")["share"].transform("sum")
+    # An amount copied from a rounded cost may exceed it by a hair.
+    over = members[total > 1 + 1e-6]
+    if over.empty:
+        return []
+    return [
+        f"the shares of {some(over['name'].unique())} in {some(over['technology'].unique())} add "
+        f"up to {total.max():.6g}, more than their whole cost. Lower `share`, `capital_cost` or "
+        "`overnight_cost` until they total at most 1, and check their units."
+    ]
+
+
+def _names(members: pd.DataFrame, rows: pd.Series | np.ndarray) -> str:
+    return some(members["name"][rows].unique())
 
 
 def with_shares(

@@ -1,32 +1,107 @@
-"""A network's technologies, resolved into curves, members and a cost model."""
+"""A network's technologies, resolved into curves, members and a cost model.
+
+When each asset arrives, whether it can be built, and which site it belongs to.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 from pypsa import Network
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems, some
-from pypsa_learning.members.assets import Horizon, asset_table
-from pypsa_learning.members.curves import CurveEntry, curve_entries, output_problems, start_problems
-from pypsa_learning.members.exchange import teacher_problems
+from pypsa_learning.members.assets import ROUNDING, Horizon, asset_table
+from pypsa_learning.members.curves import (
+    CurveEntry,
+    cost_model_of,
+    curve_entries,
+    output_problems,
+    payers,
+    spend_matrix,
+    start_problems,
+)
+from pypsa_learning.members.experience import (
+    History,
+    opening_entries,
+    path_problems,
+    summed,
+    teacher_problems,
+)
 from pypsa_learning.members.growth import Growth, growth_of
-from pypsa_learning.members.history import History
-from pypsa_learning.members.learning_costs import excess_upkeep_problems, priced, with_shares
-from pypsa_learning.members.own_experience import opening_entries, summed
+from pypsa_learning.members.learning_costs import (
+    excess_share_problems,
+    excess_upkeep_problems,
+    first_costs,
+    priced,
+    with_shares,
+)
 from pypsa_learning.members.selection import coupling_factors, regions_of
-from pypsa_learning.members.shares import excess_share_problems
-from pypsa_learning.members.timeline import path_problems
-from pypsa_learning.members.vintages import horizon_of, with_vintages
-from pypsa_learning.members.weights import cost_model_of, payers, spend_matrix
+from pypsa_learning.members.sites import site_labels
 from pypsa_learning.parameters.schema import Technology
+
+
+def horizon_of(
+    n: Network, periods: pd.Index | None, year: int | None, members: pd.DataFrame
+) -> Horizon:
+    """The chosen periods, or else the one year that is stated or that the network suggests."""
+    if n.has_periods:
+        return Horizon.of_periods(n, n.periods if periods is None else periods)
+    if year is not None:
+        return Horizon.of_year(year)
+    # PyPSA-Eur dates its snapshots by the weather year and its new assets by the plan's.
+    extendable = members[members["extendable"]]
+    with_room = extendable[extendable["most"] > extendable["installed"]]
+    new = with_room if len(with_room) else extendable
+    newest = int(new["build_year"].to_numpy().max(initial=0))
+    weather = getattr(n.snapshots[0], "year", 0)
+    return Horizon.of_year(max(newest, weather), dated=newest > 0 and newest >= weather)
+
+
+def retirable(
+    capacity: ArrayLike, most: ArrayLike, build_year: ArrayLike, first_year: float
+) -> NDArray[np.bool_]:
+    """Whether extendable assets stand already and cannot grow, so that they may only retire."""
+    capacity, most, build_year = (np.asarray(a, dtype=float) for a in (capacity, most, build_year))
+    # Without a build year, a `*_nom` above the maximum is more likely a placeholder.
+    full = np.isclose(capacity, most, 1e-9, 0) | ((build_year > 0) & (capacity > most))
+    return (capacity > 0) & full & ((build_year <= 0) | (build_year < first_year))
+
+
+def retirable_assets(assets: pd.DataFrame, first_year: float) -> pd.Series:
+    """`retirable` for the rows of an asset table."""
+    full = retirable(assets["installed"], assets["most"], assets["build_year"], first_year)
+    return assets["extendable"] & full
+
+
+def with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.DataFrame:
+    """Add each asset's `period`, the weight of its `active_periods`, its site and first costs."""
+    build_year = assets["build_year"].to_numpy()
+    activity = horizon.activity(build_year, assets["lifetime"].to_numpy())
+    first_year = horizon.years[0] if horizon.dated else math.inf
+    standing = retirable_assets(assets, first_year)
+    start = (history.years or horizon.years)[0]
+    # What an earlier solve has bought is no old plant, whatever its date.
+    stood = assets["installed"] > assets["bought"] * (1 + ROUNDING)
+    assets = assets.assign(
+        period=horizon.arrival(build_year),
+        active_periods=activity @ horizon.weights,
+        buyable=assets["extendable"] & activity.any(axis=1) & ~standing,
+        existing=assets["existing"].mask(standing, assets["installed"]).mask(assets["copy"], 0),
+        older=(build_year > 0) & (build_year < start) & stood,
+    )
+    # A vintage that a loop has bought and fixed still sets the first cost of its site.
+    vintages = assets[assets["buyable"] | assets["decided"] & activity.any(axis=1)]
+    vintages = vintages.assign(site=site_labels(vintages, horizon, history))
+    return pd.concat([assets, vintages["site"], first_costs(vintages, history)], axis=1)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ import pandas as pd
 
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.history import History
+from pypsa_learning.members.experience import History
 
 _SEPARATOR = "\x1f"
 _IDENTITY = ["component", "carrier", "bus", "other_bus", "name"]

@@ -12,7 +12,7 @@ from pypsa_learning.formulation.program import Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.search import Search
-from pypsa_learning.methods.steps import held_near, plan_from
+from pypsa_learning.methods.sequential import held_near, plan_from
 from pypsa_learning.settings import LEAST_GAP, MOST_FORGONE
 from pypsa_learning.solvers.interface import Outcome, Request
 

@@ -13,13 +13,12 @@ import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.pieces import Pieces
-from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
+from pypsa_learning.formulation.piecewise import Pieces, in_units, piecewise_block, tangent_block
 from pypsa_learning.formulation.program import Program, continuous_relaxation, with_integers_fixed
-from pypsa_learning.methods.proof.affordable import within_budget
 from pypsa_learning.methods.proof.dual_repair import proven_bound
+from pypsa_learning.methods.proof.relaxation import within_budget
 from pypsa_learning.methods.search import Ending, Search, Stop
-from pypsa_learning.methods.steps import plan_from
+from pypsa_learning.methods.sequential import plan_from
 from pypsa_learning.settings import LEAST_GAP, MOST_ENTRIES_FOR_A_MILP, MOST_STEPS
 from pypsa_learning.solvers.interface import Request
 

@@ -13,14 +13,12 @@ from scipy import sparse
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.breakpoints import Segmentation
+from pypsa_learning.formulation.piecewise import Segmentation
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
-from pypsa_learning.methods.proof.envelope import PLANES, Envelope, term_curves
-from pypsa_learning.methods.proof.order import ordered_pairs
+from pypsa_learning.methods.proof.envelope import PLANES, Envelope, ordered_pairs, term_curves
 from pypsa_learning.parameters.options import Options
-from pypsa_learning.presolve.overruns import Overruns
 from pypsa_learning.presolve.pipeline import Presolved
-from pypsa_learning.presolve.reduction import Layout, Point
+from pypsa_learning.presolve.reduction import Layout, Overruns, Point
 from pypsa_learning.settings import FAINT_SLOPE, FIRST_REACH, LEAST_GAP_TO_LEVEL, WIDEST_RANGE
 
 

@@ -1,23 +1,35 @@
 """What all methods share: the solver, the best plan, the best bound and the cuts.
 
 A method tells a search what it has found, by `offer` and `prove`, and returns its `Ending`.
+
+When two plans are different futures, and not the same one solved twice.
+
+Plans and cuts that one search leaves to the next.
+
+Nothing here has to be trusted: a plan is checked against the model before it is used, and a cut is
+computed anew from duals, which give a true one whatever they are.
 """
 
 from __future__ import annotations
 
+import io
+import json
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pypsa_learning.curves.cost_model import DRIVER, SPEND
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.fingerprint import fingerprint
+from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Plan, Problem, Task
 from pypsa_learning.methods.proof.master import Master
-from pypsa_learning.presolve.feasibility import Violation
-from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.presolve.pipeline import Presolved, Violation
 from pypsa_learning.settings import LEAST_GAP, MOST_SURCHARGE, profile_for
 from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.selection import solver_for
@@ -245,3 +257,126 @@ class Search:
         if self.steps and self.steps[-1].solves == self._solves:
             self.steps.pop()
         self.steps.append(self.reported)
+
+
+# A ratio between what two plans have built by some period, and the share of the whole cost that
+# this difference must be worth. The first is beyond the noise of a descent on large LPs.
+DIFFERENT, VERY_DIFFERENT = (1.25, 5e-4), (2.0, 5e-3)
+
+
+class Difference(NamedTuple):
+    """Where a plan differs most from another, and what each has built by then."""
+
+    curve: int
+    period: int
+    own: float
+    other: float
+
+
+def difference(
+    search: Search, state: Array, other: Array, degree: tuple[float, float] = DIFFERENT
+) -> Difference | None:
+    model, (ratio, share) = search.problem.model, degree
+    own, others = model.reached(state[DRIVER]), model.reached(other[DRIVER])
+    prices = model.most_weight * np.maximum(*(model.factors(s[DRIVER]) for s in (state, other)))
+    # An output has no price of its own, and the purchases behind it show in the spend.
+    amounts = np.where(model.from_output[:, None], [state[SPEND], other[SPEND]], [own, others])
+    worth = prices * np.abs(amounts[0] - amounts[1])
+    worth *= amounts.max(axis=0) >= ratio * amounts.min(axis=0)
+    k, p = map(int, np.unravel_index(worth.argmax(), worth.shape))
+    if worth[k, p] < share * search.size:
+        return None
+    pair = amounts[:, k, p]
+    # An interior-point plan builds a trace of everything.
+    return Difference(k, p, *np.where(pair > 1e-4 * pair.max(), pair, 0).tolist())
+
+
+def nearest_rival(search: Search, gap: float) -> tuple[float, Difference] | None:
+    """The cheapest very different plan that the search has met within a gap, and its extra cost."""
+    for cost, state in sorted(search.met, key=lambda met: met[0]):
+        if (extra := (cost - search.plan.cost) / search.size) > gap:
+            break
+        if found := difference(search, state, search.plan.state, VERY_DIFFERENT):
+            return max(extra, 0), found
+    return None
+
+
+# The newest duals are kept, up to this many numbers.
+MOST_NUMBERS = 8_000_000
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """In the units of the user's model, and in the columns and rows of the presolved one."""
+
+    shape: str = ""
+    """A fingerprint of those columns and rows."""
+    plans: list[Array] = field(default_factory=list)
+    duals: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, search: Search, own_only: bool = False) -> WarmStart:
+        """A search's plan and cuts, or only those cuts that it was not given."""
+        scaling, master = search.presolved.scaling, search.master
+        plans = [search.plan.primal * scaling.columns] if search.best else []
+        duals = []
+        if master:
+            master.read_solutions()
+            units = scaling.objective / scaling.rows[master.operation.rows]
+            duals = [units * own for own in _newest(master.duals[master.inherited * own_only :])]
+        return cls(shape_of(search), plans, duals)
+
+    @classmethod
+    def merged(cls, starts: Iterable[WarmStart]) -> WarmStart:
+        """All that fit the last one which holds anything."""
+        held = [start for start in starts if start.shape]
+        like = [start for start in held if start.shape == held[-1].shape]
+        plans, duals = ([a for m in like for a in getattr(m, part)] for part in ("plans", "duals"))
+        return cls(held[-1].shape, _newest(plans), _newest(duals)) if held else cls()
+
+    def give_to(self, search: Search, resumed: bool = False) -> None:
+        """Add the cuts, and offer the cheapest plan that is feasible."""
+        if self.shape != shape_of(search):
+            return
+        scaling, master = search.presolved.scaling, search.master
+        if master:
+            units = scaling.objective / scaling.rows[master.operation.rows]
+            master.inherit([duals / units for duals in self.duals])
+        plans = [search.problem.plan_of(primal / scaling.columns) for primal in self.plans]
+        for plan in sorted(plans, key=lambda plan: plan.cost):
+            if search.presolved.violation(plan.primal).is_tolerable:
+                search.offer(replace(plan, is_resumed=resumed))
+                break
+
+    def to_bytes(self, **notes: Any) -> bytes:
+        """NumPy's archive, which has a checksum. `notes` are JSON data."""
+        file, header = io.BytesIO(), json.dumps({"shape": self.shape, **notes}).encode()
+        arrays = {"plans": np.array(self.plans), "duals": np.array(self.duals)}
+        np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> WarmStart:
+        """Runs no code. Raises ValueError if the data is damaged."""
+        return read_archive(data)[0]
+
+
+def read_archive(data: bytes) -> tuple[WarmStart, dict[str, Any]]:
+    """A warm start and the notes that were saved with it."""
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            notes = json.loads(archive["header"].tobytes())
+            plans, duals = (list(archive[part].astype(float)) for part in ("plans", "duals"))
+        return WarmStart(str(notes.pop("shape")), plans, duals), notes
+    # Damage shows in zipfile, NumPy or json, each with errors of its own.
+    except Exception as error:
+        raise ValueError(f"it is no whole archive of plans and cuts ({error})") from None
+
+
+def shape_of(search: Search) -> str:
+    rows = len(search.master.operation.rows) if search.master else 0
+    return fingerprint(search.presolved.layout, rows)
+
+
+def _newest(arrays: list[Array]) -> list[Array]:
+    return arrays[-max(MOST_NUMBERS // max(len(arrays[0]), 1), 8) :] if arrays else []

@@ -1,4 +1,7 @@
-"""Put the learning cost into the model that PyPSA has built."""
+"""Put the learning cost into the model that PyPSA has built.
+
+The limits and mark-ups on the pace of building, as rows of the model.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +14,14 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.linopy_api import HAS_SOS
-from pypsa_learning.compat.linopy_arrays import objective_terms
+from pypsa_learning.compat.linopy_api import HAS_SOS, objective_terms
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
-from pypsa_learning.formulation.breakpoints import Segmentation
 from pypsa_learning.formulation.linopy_io import Part, sum_of
-from pypsa_learning.formulation.pieces import Pieces
-from pypsa_learning.formulation.piecewise import piecewise_block
-from pypsa_learning.formulation.program import Positions
+from pypsa_learning.formulation.piecewise import Pieces, Segmentation, piecewise_block
+from pypsa_learning.formulation.program import Positions, Program, Writer
 from pypsa_learning.formulation.state import (
     OwnBuild,
     StateMap,
@@ -33,9 +33,56 @@ from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.curves import OUTPUT_VARIABLES, CurveEntry
 from pypsa_learning.members.growth import Growth
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.model.growth import GrowthRows, add_growth
+from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
+
+
+@dataclass(frozen=True)
+class GrowthRows:
+    """What one technology's growth has added to a model."""
+
+    part: Part
+    limits: pd.Series
+    """By the label of each row of `growth_rate`: its name for the user."""
+    excess: pd.DataFrame
+    """By the label of each column that pays a mark-up: its `cost` in the objective, its `period`,
+    and the weight of the `active_periods` over which that is paid."""
+
+
+def add_growth(
+    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: np.ndarray
+) -> GrowthRows:
+    """`capacities` are the labels of the members that have a variable, and else -1."""
+    used, hard = np.flatnonzero(capacities >= 0), growth.technology.growth_rate
+    program, limited, excess = Writer(shared=len(used)).program(), np.empty(0, dtype=int), []
+    if hard is not None:
+        matrix, room = growth.rows(hard)
+        limited = np.flatnonzero(np.isfinite(room) & (np.diff(matrix.indptr) > 0))
+        program = _at_most(program, matrix[limited][:, used], room[limited])
+    cheapest = growth.cheapest[["price", "period", "active_periods"]]
+    for rate, step in growth.steps.items():
+        matrix, room = growth.paying_rows(rate)
+        paying = cheapest[np.isfinite(room[cheapest.index]) & (step * cheapest["price"] > 0)]
+        cells, count = paying.index.to_numpy(), len(paying)
+        between = sparse.csr_array((count, program.columns - len(used)))
+        rows = sparse.hstack([matrix[cells][:, used], between, -sparse.eye_array(count)], "csr")
+        program = program.with_columns(np.zeros(count), np.full(count, np.inf))
+        program = _at_most(program, rows, room[cells])
+        excess.append(paying.assign(cost=step * paying["price"]))
+    columns, row_labels = (part := Part(name)).write(model, program, capacities[used])
+    region, period = np.divmod(limited, len(years))
+    names = [
+        growth.name + f" in {growth.regions[r]}" * (growth.regions[r] != GLOBAL) + f", {years[p]}"
+        for r, p in zip(region, period, strict=True)
+    ]
+    priced = pd.concat(excess or [cheapest[:0].assign(cost=0.0)]).set_axis(columns[len(used) :])
+    return GrowthRows(part, pd.Series(names, row_labels[: len(limited)], dtype=object), priced)
+
+
+def _at_most(program: Program, rows: sparse.csr_array, room: Array) -> Program:
+    return program.with_rows(rows, np.full(len(room), -np.inf), room)
+
 
 PREFIX = "learning"
 HOURS_A_YEAR = 8760

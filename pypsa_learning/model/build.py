@@ -12,27 +12,27 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import BUILD, modelled
 from pypsa_learning.compat.pypsa_api import (
+    BUILD,
     allow_partial_solve,
     check_consistency,
     chosen_snapshots,
     linopy_as_in_pypsa,
     model_snapshots,
+    modelled,
     restore_snapshot_name,
 )
 from pypsa_learning.errors import LearningError, raise_problems
-from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.piecewise import Pieces
+from pypsa_learning.history import storage
+from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.site_limits import add_site_limits, site_limits
+from pypsa_learning.model.site_limits import add_site_limits, check_limits_are_built, site_limits
 from pypsa_learning.model.special_runs import MYOPIC, storage_cycling_by_period
-from pypsa_learning.model.unbuilt_limits import check_limits_are_built
 from pypsa_learning.parameters.options import FOR_ONE_CALL, Options, options_for
-from pypsa_learning.results import storage
-from pypsa_learning.results.replay import continuity_warnings, stored_membership
 from pypsa_learning.results.written_costs import has_written_costs, input_costs
 
 logger = logging.getLogger(__name__)

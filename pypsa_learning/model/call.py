@@ -1,4 +1,7 @@
-"""A call of `n.optimize`, `create_model` or `solve_model`, and PyPSA's own versions of them."""
+"""A call of `n.optimize`, `create_model` or `solve_model`, and PyPSA's own versions of them.
+
+The arguments of `n.optimize`, as a study passes them on to its solves.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.methods.warm_start import WarmStart
+from pypsa_learning.methods.search import WarmStart
 from pypsa_learning.model.outlook import with_outlook_read
 from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.solvers.interface import Clock
@@ -84,3 +87,11 @@ class Call:
                 if key not in handled and value is not parameters[key].default
             ]
         )
+
+
+def with_options(arguments: dict[str, Any], **options: Any) -> dict[str, Any]:
+    """These learning options in place of the given ones. A faulty `learning` is left to fail."""
+    given = arguments.get("learning")
+    if given is None or given is True:
+        given = {}
+    return arguments | {"learning": {**given, **options} if isinstance(given, Mapping) else given}

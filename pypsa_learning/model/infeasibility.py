@@ -17,15 +17,15 @@ import pandas as pd
 from linopy import Model
 from scipy import sparse
 
-from pypsa_learning.compat.highs_api import conflicting_rows
-from pypsa_learning.compat.linopy_arrays import row_labels
+from pypsa_learning.compat.linopy_api import row_labels
+from pypsa_learning.compat.support import conflicting_rows
 from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.model.call import original
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.settings import SMALL_RANGE
-from pypsa_learning.solvers.highs_model import own_scheduler
+from pypsa_learning.solvers.highs import own_scheduler
 from pypsa_learning.solvers.interface import Request, SolverChoice
 from pypsa_learning.solvers.through_linopy import solved_plainly
 

@@ -1,4 +1,7 @@
-"""A built model as matrices, and the task that it sets the methods."""
+"""A built model as matrices, and the task that it sets the methods.
+
+Tell the user how far pooling shrank the model, and what kept vintages apart.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.linopy_api import sos_as_binaries
-from pypsa_learning.compat.linopy_arrays import column_labels, row_labels
-from pypsa_learning.compat.network_files import read_network
-from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.compat.linopy_api import column_labels, row_labels, sos_as_binaries
+from pypsa_learning.compat.pypsa_api import nominal_attrs, read_network
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.formulation.linopy_io import columns_of, read_program
@@ -21,7 +22,8 @@ from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Start, Task
 from pypsa_learning.model.attach import Attachment, capacity_scale, snapshot_periods
 from pypsa_learning.parameters.options import Capacities, Options
-from pypsa_learning.presolve.feasibility import Violation
+from pypsa_learning.presolve.blocks import Likeness
+from pypsa_learning.presolve.pipeline import Presolved, Violation
 from pypsa_learning.presolve.reduction import Layout, LayoutWithFixed, upper_bounds
 from pypsa_learning.solvers.interface import SolverChoice
 from pypsa_learning.solvers.selection import has_native_sos
@@ -178,3 +180,47 @@ def _opened(given: str) -> Network:
         return read_network(Path(given).expanduser())
     except LearningError as error:
         raise LearningError(f"start: {error}") from None
+
+
+MOST_GROUPS = 4
+
+
+def log_pooling(matrices: Matrices, presolved: Presolved) -> None:
+    n = matrices.n
+    if presolved.likeness is None or not n.has_periods or not logger.isEnabledFor(logging.INFO):
+        return
+    before, after = presolved.sizes
+    text = f"Pooling vintages leaves {after:,} of {before:,} variables."
+    if presolved.is_levelled:
+        text += " Marginal costs that are nearly alike count as their least until a plan is priced."
+    apart = _kept_apart(_blocks(matrices, presolved.likeness), list(presolved.likeness.traits))
+    listed = [
+        f"{component} {carrier!r} ({columns:,} variables) by {reason}"
+        for (component, carrier, reason), columns in apart.nlargest(MOST_GROUPS).items()  # type: ignore[misc]
+    ]
+    logger.info(text + f" Kept apart: {'; '.join(listed)}." * bool(listed))
+
+
+def _blocks(matrices: Matrices, likeness: Likeness) -> pd.DataFrame:
+    """A row for each block, with its asset's carrier and a name that its vintages share."""
+    n, assets = matrices.n, []
+    for component, nominal in nominal_attrs.items():
+        if f"{component}-{nominal}" in n.model.variables:
+            labels = n.model.variables[f"{component}-{nominal}"].labels.to_series()
+            static = n.c[component].static.groupby(level="name").first().reindex(labels.index)
+            site = labels.index.str.replace(r"(?<!\d)(?:19|20|21)\d\d(?!\d)", "", regex=True)
+            carrier = np.asarray(static.get("carrier", ""))
+            own = {"component": component, "carrier": carrier, "site": np.asarray(site)}
+            assets.append(pd.DataFrame(own, labels.to_numpy())[labels.to_numpy() >= 0])
+    table = pd.concat(assets).reindex(matrices.column_labels[likeness.capacity])
+    return table.assign(period=likeness.period, columns=likeness.columns, **likeness.traits)
+
+
+def _kept_apart(blocks: pd.DataFrame, traits: list[str]) -> pd.Series:
+    """The variables that each trait costs, where it is the first in which vintages differ."""
+    agreed, blamed = ["component", "carrier", "site", "period"], []
+    for trait in traits:
+        alike = blocks.duplicated(agreed)
+        agreed.append(trait)
+        blamed.append(blocks[alike & ~blocks.duplicated(agreed)].assign(reason=trait))
+    return pd.concat(blamed).groupby(["component", "carrier", "reason"])["columns"].sum()

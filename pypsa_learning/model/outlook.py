@@ -17,16 +17,16 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel, shift_back
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import current_solution
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.problem import Credit, Task
 from pypsa_learning.parameters.options import parse_options
-from pypsa_learning.results import storage
-from pypsa_learning.results.freshness import current_solution
-from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.results.table import planned_state
 
 logger = logging.getLogger(__name__)

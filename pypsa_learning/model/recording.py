@@ -10,20 +10,19 @@ from dataclasses import asdict, replace
 from pypsa import Network
 
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.formulation.pieces import Pieces
+from pypsa_learning.formulation.piecewise import Pieces
+from pypsa_learning.history import storage
+from pypsa_learning.history.recording import record_plan
 from pypsa_learning.methods.search import Search, Step
 from pypsa_learning.model.attach import PREFIX, Attachment
 from pypsa_learning.model.build import build_of
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.special_runs import BASELINES
-from pypsa_learning.results import storage
 from pypsa_learning.results.costs import cost_table
-from pypsa_learning.results.plan_warnings import plan_warnings
-from pypsa_learning.results.recording import record_plan
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.table import planned_state, results_table
+from pypsa_learning.results.table import plan_warnings, planned_state, results_table
 from pypsa_learning.results.written_costs import write_costs
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Signals
 
 logger = logging.getLogger(__name__)
 

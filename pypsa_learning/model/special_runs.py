@@ -14,15 +14,15 @@ from pypsa import Network
 from scipy import sparse
 
 from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.history import storage
 from pypsa_learning.members.assets import Horizon, asset_table
-from pypsa_learning.members.vintages import retirable_assets
+from pypsa_learning.members.membership import retirable_assets
 from pypsa_learning.methods.baselines import Myopic, WithoutLearning
 from pypsa_learning.methods.near_optimal import NearOptimal
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.search import Ending, Method, Search
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.outlook import read_outlook, with_credit
-from pypsa_learning.results import storage
 from pypsa_learning.results.table import planned_state
 
 logger = logging.getLogger(__name__)

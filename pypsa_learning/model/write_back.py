@@ -12,21 +12,19 @@ from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.formulation.linopy_io import write_solution
-from pypsa_learning.formulation.pieces import Pieces
-from pypsa_learning.formulation.piecewise import in_units, piecewise_block, tangent_block
+from pypsa_learning.formulation.piecewise import Pieces, in_units, piecewise_block, tangent_block
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.formulation.state import define_cost
+from pypsa_learning.history import storage
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import block_values
-from pypsa_learning.methods.rivals import nearest_rival
-from pypsa_learning.methods.search import Ending, Search
+from pypsa_learning.methods.search import Ending, Search, nearest_rival
 from pypsa_learning.model import infeasibility
 from pypsa_learning.model.attach import Attachment, add_curves
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.reduction import Point
-from pypsa_learning.results import storage
 from pypsa_learning.results.report import Report, percent
 from pypsa_learning.solvers.interface import SolverChoice
 

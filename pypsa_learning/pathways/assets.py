@@ -1,20 +1,278 @@
-"""Write the assets of one component into the pathway."""
+"""Write the assets of one component into the pathway.
+
+Give every asset, in every period, that period's weather, demand and running costs.
+
+The components without a capacity: buses, carriers, loads and types.
+
+How long capacity lasts that costs nothing, and so is no investment of its own.
+
+Turn each horizon's extendable assets into that period's vintages.
+"""
 
 from __future__ import annotations
 
+import re
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.model.site_limits import SITE
-from pypsa_learning.pathways.horizons import Listings, set_static
-from pypsa_learning.pathways.piecewise import join_piecewise
-from pypsa_learning.pathways.potentials import Sites
-from pypsa_learning.pathways.series import Sources, join_series, rows_by_period
-from pypsa_learning.pathways.sites import Lifetimes, describe_sites
+from pypsa_learning.pathways.horizons import (
+    Listings,
+    differs,
+    join_piecewise,
+    names_by_period,
+    set_static,
+)
+from pypsa_learning.pathways.limits import Sites
+from pypsa_learning.pathways.sites import (
+    CYCLIC,
+    Lifetimes,
+    any_of_site,
+    describe_sites,
+    given_lifetimes,
+)
 from pypsa_learning.pathways.stock import make_stock
-from pypsa_learning.pathways.vintages import make_vintages
+
+Rows = NDArray[np.intp]
+
+_TECHNICAL = re.compile(r"efficiency.*|rate\d+|standing_loss|ramp_limit_.*")
+
+
+def is_technical(attribute: str) -> bool:
+    """Whether an attribute describes the plant as built, and not the year in which it runs."""
+    return _TECHNICAL.fullmatch(attribute) is not None
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where a pathway's assets find their data, as rows of the listings."""
+
+    own: Rows
+    """By asset: the row that gave its static attributes."""
+    listed: Rows
+    """By asset and period: its site's row, or -1 if that horizon lacks the site."""
+    namesake: Rows
+    """By asset and period: the row of an extendable site of the same name and another year."""
+    active: Flags
+    keeps_technology: Flags
+
+    def nearest(self) -> Rows:
+        """`listed`, where a gap takes the row before it, or else the one after."""
+        rows = pd.DataFrame(self.listed).where(self.listed >= 0)
+        return rows.T.ffill().bfill().T.to_numpy().astype(np.intp)
+
+
+def rows_by_period(site: pd.Series, period: pd.Series, sites: int, periods: int) -> Rows:
+    """By site and period, the index of the row with both, or -1."""
+    table = np.full((sites, periods), -1)
+    table[site, period] = site.index
+    return table
+
+
+def join_series(pathway: Network, listings: Listings, sources: Sources) -> None:
+    """An attribute stays static unless it varies in a horizon, or from one to the next."""
+    c, defaults = pathway.c[listings.component], listings.defaults
+    stated = [key for n in listings.horizons.networks for key in n.c[c.name].dynamic]
+    outputs = set(defaults.index[defaults["status"] == "Output"])
+    nearest = sources.nearest()
+    for key in dict.fromkeys([*defaults.index[defaults["varying"]], *stated]):
+        if key not in outputs:
+            chosen, values = _joined(listings, key, sources, nearest)
+            c.dynamic[key] = pd.DataFrame(
+                values, pathway.snapshots, c.static.index[chosen], copy=False
+            )
+
+
+def _joined(listings: Listings, key: str, sources: Sources, nearest: Rows) -> tuple[Flags, Array]:
+    column = listings.in_columns_of(listings.series(key))
+    static = pd.to_numeric(listings.column(key), errors="coerce").to_numpy(dtype=float)
+    own, varies = sources.own[:, None], column >= 0
+    follows = (sources.listed < 0) & (sources.namesake >= 0) & varies[sources.namesake]
+    rows = np.where(follows & varies[own], sources.namesake, nearest)
+    if is_technical(key):
+        # A time series of efficiencies is weather, as a heat pump's is.
+        rows = np.where(sources.keeps_technology[:, None] & ~varies[own], own, rows)
+    changes = varies[rows] | ~np.isclose(static[rows], static[own], 0, 0, equal_nan=True)
+    chosen = (changes & sources.active).any(axis=1)
+    blank = None
+    if key.endswith("_set") or key == "inflow":
+        blank = float(listings.defaults["default"].get(key, np.nan))
+        is_set = ~np.isclose(static[sources.own], blank, 0, 0, equal_nan=True)
+        chosen |= is_set & ~sources.active.all(axis=1)
+    lengths = [len(n.snapshots) for n in listings.horizons.networks]
+    values = np.empty((sum(lengths), chosen.sum()))
+    for period, block in enumerate(np.split(values, np.cumsum(lengths)[:-1]) * int(chosen.any())):
+        used, active = rows[chosen, period], sources.active[chosen, period]
+        block[:] = static[used]
+        _copy_series(listings, key, block, period, used, column[used], active)
+        if blank is not None:
+            block[:, ~active] = blank
+    return chosen, values
+
+
+def _copy_series(
+    listings: Listings, key: str, block: Array, period: int, rows: Rows, column: Rows, active: Flags
+) -> None:
+    horizons, origins = listings.horizons, listings.period.to_numpy()[rows]
+    for origin in np.unique(origins[column >= 0]):
+        taken = (origins == origin) & (column >= 0)
+        source, target = horizons.networks[origin], horizons.networks[period]
+        table = source.c[listings.component].dynamic[key]
+        if len(table) == len(block):
+            block[:, taken] = table.to_numpy(dtype=float)[:, column[taken]]
+        if source.snapshots.equals(target.snapshots):
+            continue
+        outliving = listings.names.iloc[rows[taken & active]]
+        if len(table) == len(block):
+            horizons.findings.warnings += listings.named(
+                outliving, f"keep their {key} in later periods, whose networks lack them."
+            )
+        else:
+            horizons.findings.problems += listings.named(
+                outliving,
+                f"last into {horizons.years[period]}, whose network has other snapshots and no "
+                f"{key} for them. Add them to that network, or shorten their lifetime.",
+            )
+
+
+# What PyPSA cannot vary by period. Of all other attributes the first horizon's value stands.
+_MUST_AGREE = {
+    "Bus": ["carrier", "v_nom"],
+    "Carrier": ["co2_emissions", "max_growth", "max_relative_growth"],
+    "Load": ["bus", "sign"],
+    "LineType": ["r_per_length", "x_per_length", "i_nom"],
+    "TransformerType": ["s_nom", "vsc", "vscr"],
+}
+
+
+def join_by_name(pathway: Network, listings: Listings) -> None:
+    """The union of the horizons' tables. A load is zero where its network lacks it."""
+    horizons, number = listings.horizons, pd.Series(pd.factorize(listings.names)[0])
+    for key in listings.static.columns.intersection(_constant_attributes(listings)):
+        horizons.findings.problems += listings.named(
+            listings.names[differs(listings.static[[key]], number)],
+            f"have another {key} in some horizons. Make it the same, or name them differently.",
+        )
+    own = np.flatnonzero(~number.duplicated())
+    static, active = listings.static.iloc[own], listings.column("active", True).to_numpy(dtype=bool)
+    listed = rows_by_period(number, listings.period, len(own), len(horizons))
+    present = (listed >= 0) & active[listed]
+    if "active" in static:
+        static = static.assign(active=present.any(axis=1))
+    set_static(pathway, listings.component, static, listings.names.iloc[own])
+    no_namesakes, as_stated = np.full_like(listed, -1), np.zeros(len(own), dtype=bool)
+    join_series(pathway, listings, Sources(own, listed, no_namesakes, present, as_stated))
+
+
+def _constant_attributes(listings: Listings) -> list[str]:
+    keys = list(_MUST_AGREE.get(listings.component, []))
+    if listings.component == "Carrier":
+        for n in listings.horizons.networks:
+            keys += n.c.global_constraints.static["carrier_attribute"].tolist()
+    return keys
+
+
+def vintage_lifetimes(
+    listings: Listings, rows: pd.DataFrame, has_vintage: pd.Series, lifetimes: Lifetimes
+) -> pd.Series:
+    """Free capacity lasts as long as the plant that it is part of, or else one period.
+
+    Otherwise a fuel supply of 2030 would be there in 2040, whatever that year's network says.
+    """
+    horizons, site = listings.horizons, rows["site"]
+    if len(horizons) == 1 or not (rows["free"] & has_vintage).any():
+        return rows["lifetime"]
+    named = rows["carrier"].isin(list(lifetimes) if isinstance(lifetimes, dict) else [])
+    unstated = rows["free"] & rows["endless"] & ~named
+    offered = has_vintage.groupby(site).transform("sum")
+    first = rows["period"].where(has_vintage).groupby(site).transform("min")
+    other_terms = differs(rows[["least", "most"]], site) | (offered < len(horizons) - first)
+    other_plant = differs(listings.static[[k for k in listings.static if is_technical(k)]], site)
+    plant = _lifetime_of_plant(listings, rows, unstated & has_vintage, other_plant, lifetimes)
+    holds_a_year = ~listings.column(CYCLIC.get(listings.component, ""), True).astype(bool)
+    limited = rows["energy_limited"] | (holds_a_year & np.isfinite(rows["most"]))
+    yearly = (rows["free"] & limited) | (unstated & (other_terms | other_plant))
+    lifetime = rows["lifetime"].mask(yearly, (horizons.ends - horizons.years)[rows["period"]])
+    horizons.findings.notes += listings.named(
+        rows["name"][plant.notna() & (plant != lifetime)],
+        "cost nothing, and last as long as the opposite link or the store that bears their cost",
+    )
+    return plant.fillna(lifetime)
+
+
+def _lifetime_of_plant(
+    listings: Listings,
+    rows: pd.DataFrame,
+    chosen: pd.Series,
+    other_plant: pd.Series,
+    lifetimes: Lifetimes,
+) -> pd.Series:
+    """For a free link with an opposite one: the lifetime of that link, or else of their store.
+
+    A discharger is often one inverter with its charger, or sized with its tank.
+    """
+    if listings.component != "Link" or not chosen.any():
+        return pd.Series(np.nan, rows.index)
+    links = rows.assign(to=listings.static["bus1"])[rows["buildable"]]
+    pairs = (
+        links[chosen[links.index]]
+        .reset_index(names="row")
+        .merge(
+            links,
+            left_on=["period", "bus", "to"],
+            right_on=["period", "to", "bus"],
+            suffixes=("", "_back"),
+        )
+    )
+    # Imports that cost and exports that do not have limits of their own.
+    same_limits = ~differs(rows[["least", "most"]], rows["site"])[pairs["row"]].to_numpy()
+    pairs = pairs[same_limits | (pairs["most"] == pairs["most_back"])]
+    of_link = pairs[~pairs["free_back"]].groupby("row")["lifetime_back"].max()
+    pairs = pairs[other_plant[pairs["row"]].to_numpy()]
+    ends = pairs.melt(["row", "period"], ["bus", "to"], value_name="end")
+    of_store = ends.merge(_stores(listings, lifetimes)).groupby("row")["lifetime"].max()
+    return of_link.reindex(rows.index).fillna(of_store)
+
+
+def _stores(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
+    """Those that are bought, with their bus as `end`."""
+    tables = []
+    for period, n in enumerate(listings.horizons.networks):
+        stores = n.c.stores.static
+        costly = (stores["capital_cost"] > 0) | (cost_input(n.c.stores, "overnight_cost") > 0)
+        stores = stores[costly & stores["e_nom_extendable"] & stores["active"]]
+        stated = stores["lifetime"].where(stores["lifetime"].between(0, np.inf, "neither"))
+        lifetime = stated.fillna(given_lifetimes(stores["carrier"], lifetimes)).fillna(np.inf)
+        tables.append(pd.DataFrame({"period": period, "end": stores["bus"], "lifetime": lifetime}))
+    return pd.concat(tables)
+
+
+def make_vintages(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
+    """An asset for each buildable row, unless its build year is still to come."""
+    horizons, single = listings.horizons, len(listings.horizons) == 1
+    has_vintage = rows["buildable"] & (single | (rows["build_year"] <= rows["year"]))
+    horizons.findings.warnings += listings.named(
+        rows["name"][rows["buildable"] & ~any_of_site(rows, has_vintage)],
+        "are never built, as their build_year comes after their period. Lower it if they may be.",
+    )
+    vintages = rows.assign(
+        row=rows.index,
+        name=names_by_period(listings, rows["label"]),
+        build_year=rows["year"],
+        lifetime=vintage_lifetimes(listings, rows, has_vintage, lifetimes),
+        capacity=rows["capacity"] if single else 0.0,
+        vintage=True,
+        keeps_technology=True,
+        repeats=False,
+    )
+    return vintages[has_vintage].sort_values(["site", "period"])
+
 
 REPEATS = "pathway_repeats"
 """Marks the later copies of an asset, whose capacity is not new."""

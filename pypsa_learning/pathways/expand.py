@@ -9,8 +9,13 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import raise_problems, suggestion
-from pypsa_learning.pathways.arguments import Arguments, mismatches, parse_arguments
-from pypsa_learning.pathways.build import build_pathway, check_and_report
+from pypsa_learning.pathways.build import (
+    Arguments,
+    build_pathway,
+    check_and_report,
+    mismatches,
+    parse_arguments,
+)
 from pypsa_learning.pathways.differences.reasons import NOT_YET, RETIRED
 from pypsa_learning.pathways.horizons import Findings, Horizons
 from pypsa_learning.results.written_costs import at_input_costs

@@ -1,4 +1,9 @@
-"""The networks from which a pathway is made, and their tables stacked into one."""
+"""The networks from which a pathway is made, and their tables stacked into one.
+
+The names of sites and vintages. `members.sites` decides which assets are one site.
+
+Carry PyPSA's piecewise curves, which only its newer versions have.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +18,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
 
+from pypsa_learning.compat.pypsa_api import HAS_PIECEWISE
 from pypsa_learning.errors import some
 
 logger = logging.getLogger(__name__)
+
 
 PORT = re.compile(r"bus\d*")
 # PyPSA gives these their bus's carrier when it solves, if they have none.
@@ -165,3 +172,98 @@ def fingerprints(table: pd.DataFrame) -> pd.Series:
 def differs(table: pd.DataFrame, group: pd.Series) -> pd.Series:
     """Whether the rows of each row's group disagree."""
     return fingerprints(table).groupby(group).transform("nunique") > 1
+
+
+_YEAR = re.compile(r"[(\[](\d{4})[)\]]|(?<!\d)(\d{4})(?!\d)")
+# As in "solar_30", or the financial year "solar 2030-31".
+_OTHER_YEAR = r"(?<!\d)(?:{year}[-_/]{next}|{previous}[-_/]{short}|{short})(?!\d)"
+_SEPARATORS = " -_."
+
+
+def without_year(name: str, *choices: set[int]) -> str:
+    """The name less its last year, out of the first set of years that it has any of."""
+    found = list(_YEAR.finditer(name))
+    for years in choices:
+        for match in reversed(found):
+            if int(match[1] or match[2]) in years:
+                return _without(match)
+    return name
+
+
+def _without(match: re.Match[str]) -> str:
+    before, after = match.string[: match.start()], match.string[match.end() :]
+    stem = before.rstrip(_SEPARATORS) + after if before else after.lstrip(_SEPARATORS)
+    return stem or match.string
+
+
+def _without_other_year(name: str, year: int) -> str:
+    short, following = f"{year % 100:02}", f"{(year + 1) % 100:02}"
+    pattern = _OTHER_YEAR.format(year=year, previous=year - 1, short=short, next=following)
+    found = list(re.finditer(pattern, name))
+    return _without(found[-1]) if found else name
+
+
+def carries_horizon(listings: Listings) -> pd.Series:
+    """Whether a name holds its horizon's year, and no other horizon uses it."""
+    horizons, names = listings.horizons, listings.names
+    years = horizons.years[listings.period].tolist()
+    dated = [without_year(name, {year}) != name for name, year in zip(names, years, strict=True)]
+    return ~names.duplicated(keep=False) & np.array(dated) & horizons.names_carry_years
+
+
+def names_by_period(listings: Listings, stems: pd.Series) -> pd.Series:
+    """The stem and the year, or the row's own name if that says its horizon already."""
+    years = pd.Series(listings.horizons.years[listings.period]).astype(str).astype(object)
+    return listings.names.where(carries_horizon(listings), stems + "-" + years)
+
+
+def name_sites(listings: Listings, site: pd.Series, extendable: pd.Series) -> pd.DataFrame:
+    """For each row: its site's `label`, and its name's `stem`."""
+    names, stems = listings.names, _stems(listings)
+    renamed = names.groupby(site).transform("nunique") > 1
+    # Less sure signs of a year count only where they are all that the names differ in.
+    years = listings.horizons.years[listings.period[renamed]].tolist()
+    other = pd.Series(map(_without_other_year, names[renamed], years), names.index[renamed], object)
+    stems.update(other[other.groupby(site).transform("nunique") == 1])
+    label = stems.where(renamed | (extendable & carries_horizon(listings)), names)
+    return pd.DataFrame({"label": label.groupby(site).transform("first"), "stem": stems})
+
+
+def _stems(listings: Listings) -> pd.Series:
+    first = ~listings.names.duplicated()
+    years, horizon_years = listings.horizons.years, set(listings.horizons.years.tolist())
+    own, built = years[listings.period[first]].tolist(), listings.static["build_year"][first]
+    stems = {
+        name: without_year(name, {year}, {build_year}, horizon_years)
+        for name, year, build_year in zip(listings.names[first], own, built, strict=True)
+    }
+    return listings.names.map(stems).astype(object)
+
+
+def piecewise_data(listings: Listings) -> pd.Series:
+    """For each row a number that stands for its curves, and 0 if it has none."""
+    numbers = pd.Series(0, listings.static.index)
+    for row, curves in _curves(listings).items():
+        numbers[row] = hash(tuple((key, curve.to_numpy().tobytes()) for key, curve in curves))
+    return numbers
+
+
+def join_piecewise(pathway: Network, listings: Listings, assets: pd.DataFrame) -> None:
+    curves = _curves(listings)
+    by_attribute: dict[str, dict[str, pd.DataFrame]] = {}
+    for name, row in assets.loc[assets["row"].isin(list(curves)), ["name", "row"]].to_numpy():
+        for key, curve in curves[row]:
+            by_attribute.setdefault(key, {})[name] = curve
+    for key, by_name in by_attribute.items():
+        pathway.c[listings.component].piecewise[key] = pd.concat(by_name, axis=1, names=["name"])
+
+
+def _curves(listings: Listings) -> dict[int, list[tuple[str, pd.DataFrame]]]:
+    curves: dict[int, list[tuple[str, pd.DataFrame]]] = {}
+    for period, n in enumerate(listings.horizons.networks if HAS_PIECEWISE else []):
+        for key, table in n.c[listings.component].piecewise.items():
+            if not table.empty:
+                has = (listings.period == period) & listings.names.isin(table.columns.unique(0))
+                for row, name in zip(has.index[has], listings.names[has], strict=True):
+                    curves.setdefault(row, []).append((key, table[name].dropna()))
+    return curves

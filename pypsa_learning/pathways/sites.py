@@ -9,11 +9,16 @@ import pandas as pd
 
 from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, nominal_attrs
 from pypsa_learning.errors import some
+from pypsa_learning.members.membership import retirable
 from pypsa_learning.members.sites import APART, READINGS, find_sites, spelling
-from pypsa_learning.members.vintages import retirable
-from pypsa_learning.pathways.horizons import Listings, differs, fingerprints
-from pypsa_learning.pathways.names import name_sites, without_year
-from pypsa_learning.pathways.piecewise import piecewise_data
+from pypsa_learning.pathways.horizons import (
+    Listings,
+    differs,
+    fingerprints,
+    name_sites,
+    piecewise_data,
+    without_year,
+)
 
 Lifetimes = float | Mapping[str, float] | None
 

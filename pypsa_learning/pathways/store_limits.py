@@ -14,8 +14,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.errors import some
-from pypsa_learning.model.site_limits import SITE
-from pypsa_learning.model.unbuilt_limits import ATMOSPHERE, CAPACITY_LIMIT
+from pypsa_learning.model.site_limits import ATMOSPHERE, CAPACITY_LIMIT, SITE
 from pypsa_learning.pathways.horizons import Findings
 from pypsa_learning.pathways.limits import (
     OPERATIONAL_LIMIT,

@@ -15,15 +15,14 @@ from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import current_solution
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.plots import panels
 from pypsa_learning.plots.style import axes, capacity_unit, distinct_colours, literal, panel_grid
-from pypsa_learning.results import storage
-from pypsa_learning.results.freshness import current_solution
-from pypsa_learning.results.growth import limited_periods
-from pypsa_learning.results.replay import stored_membership
-from pypsa_learning.results.table import table_from
+from pypsa_learning.results.table import limited_periods, table_from
 
 Names = str | Sequence[str] | None
 

@@ -12,9 +12,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.curves.piecewise_power import PiecewisePower
-from pypsa_learning.formulation.breakpoints import DEFAULT_SEGMENTS, even_breakpoints
-from pypsa_learning.members.shapes import shape_for
+from pypsa_learning.curves.period_curves import PiecewisePower
+from pypsa_learning.formulation.piecewise import DEFAULT_SEGMENTS, even_breakpoints
+from pypsa_learning.members.curves import shape_for
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.plots.style import group_thousands, literal, money_unit, plain_log_ticks
 from pypsa_learning.results.report import percent

@@ -1,22 +1,171 @@
-"""All steps of the presolve in their order, and the postsolve that undoes them."""
+"""All steps of the presolve in their order, and the postsolve that undoes them.
+
+Hold a point against a program, each row on its own scale.
+
+Scale a program so that its numbers are near 1.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import CONTINUOUS, INTEGER, SEMI_CONTINUOUS, Program
 from pypsa_learning.presolve.blocks import Blocks, Likeness
-from pypsa_learning.presolve.feasibility import Violation, worst_violation
-from pypsa_learning.presolve.fixed_capacity import fixed_as_columns
-from pypsa_learning.presolve.free_capacity import without_free_capacities
-from pypsa_learning.presolve.levelling import level_costs
-from pypsa_learning.presolve.pooling import pool_vintages
-from pypsa_learning.presolve.reduction import Inverse, Layout, Point, Reduced, rows_to_bounds
-from pypsa_learning.presolve.scaling import Scaling
-from pypsa_learning.settings import NEARLY_ALIKE
+from pypsa_learning.presolve.pooling import fixed_as_columns, level_costs, pool_vintages
+from pypsa_learning.presolve.reduction import (
+    Inverse,
+    Layout,
+    Point,
+    Reduced,
+    rows_to_bounds,
+    without_free_capacities,
+)
+from pypsa_learning.settings import MOST_VIOLATION, NEARLY_ALIKE
+
+# How far a scale is handed on: from a load to a link, its far bus, a store there, and its level.
+_HANDOVERS = 4
+
+
+class Violation(NamedTuple):
+    """The worst breach, relative to its scale, and where: in a row, or else in a column."""
+
+    size: float = 0.0
+    row: int = -1
+    column: int = -1
+
+    @property
+    def is_tolerable(self) -> bool:
+        return self.size <= MOST_VIOLATION
+
+
+def worst_violation(program: Program, x: Array) -> Violation:
+    if not np.isfinite(x).all():
+        return Violation(np.inf, column=int(np.isfinite(x).argmin()))
+    row_scale, column_scale = _scales(program, x)
+    activity = program.matrix @ x
+    by_row = np.maximum(program.row_lower - activity, activity - program.row_upper) / row_scale
+    by_column = _outside_bounds(program, x) / column_scale
+    whole = program.kind == INTEGER
+    # Solvers accept integers that are off by 1e-5.
+    by_column[whole] = np.maximum(by_column[whole], np.abs(x - x.round())[whole] / 10)
+    if by_row.max(initial=0) > by_column.max(initial=0):
+        return Violation(float(by_row.max()), row=int(by_row.argmax()))
+    return Violation(float(by_column.max(initial=0)), column=int(by_column.argmax()))
+
+
+def _outside_bounds(program: Program, x: Array) -> Array:
+    outside = np.maximum(program.lower - x, x - program.upper)
+    return np.where(program.kind == SEMI_CONTINUOUS, np.minimum(outside, np.abs(x)), outside)
+
+
+def _scales(program: Program, x: Array) -> tuple[Array, Array]:
+    """A row's scale is the larger of its right-hand side and the summed size of its terms.
+
+    Where the right-hand side is 0, all terms may be mere noise, as for an asset that is not built.
+    Such a row takes the scale of its variables, which have that of the smallest balance they serve.
+    """
+    matrix = program.matrix
+    magnitude = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    side = np.abs(np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower))
+    side = np.where(np.isfinite(side), side, 0)
+    own = np.maximum(side, magnitude @ np.abs(x))
+    is_balance = (side > 0) & (program.row_lower == program.row_upper)
+    rows, known = program.row_of_entries(), np.where(is_balance, own, np.inf)
+    columns = np.full(program.columns, np.inf)
+    for _ in range(_HANDOVERS):
+        at = np.flatnonzero(np.isinf(columns)[matrix.indices] & np.isfinite(known)[rows])
+        np.minimum.at(columns, matrix.indices[at], known[rows[at]] / magnitude.data[at])
+        handed = magnitude @ np.where(np.isinf(columns), 0, columns)
+        known = np.where(np.isinf(known) & (handed > 0), np.maximum(own, handed), known)
+    sizes = np.abs(x[x != 0])
+    columns[np.isinf(columns)] = np.median(sizes) if len(sizes) else 1.0
+    row_scale = np.where(side > 0, own, np.maximum(own, magnitude @ columns))
+    return np.where(row_scale > 0, row_scale, 1), np.maximum(columns, np.abs(x))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Units, all powers of two, in which a program's numbers are near 1."""
+
+    columns: Array
+    rows: Array
+    objective: float
+
+    @classmethod
+    def of(cls, program: Program, typical_cost: float, fine: bool = False) -> Scaling:
+        """`typical_cost` is the objective coefficient of a unit of capacity.
+
+        `fine` units keep the smallest load well above a solver's tolerances, at a cost in speed.
+        """
+        magnitude = abs(program.matrix)
+        continuous = program.kind == CONTINUOUS
+        columns = np.where(continuous, _typical_quantity(program, magnitude, fine), 1.0)
+        rows = _power_of_two(_largest(magnitude * columns, axis=1))
+        # Columns in other units, such as money or yearly energy, stand out by small entries.
+        smallness = _largest(magnitude * columns / rows[:, None], axis=0)
+        columns = np.where(continuous & (smallness < 1 / 64), columns / smallness, columns)
+        objective = typical_cost * np.median(columns[continuous]) / 128
+        return cls(_power_of_two(columns), rows, float(_power_of_two(np.array(objective))))
+
+    def apply(self, program: Program) -> Program:
+        matrix, hessian = program.matrix.copy(), program.hessian
+        matrix.data *= self.columns[matrix.indices] / self.rows[program.row_of_entries()]
+        if hessian is not None:
+            hessian = sparse.csr_array(hessian * self.columns * self.columns[:, None])
+        return replace(
+            program,
+            matrix=matrix,
+            row_lower=program.row_lower / self.rows,
+            row_upper=program.row_upper / self.rows,
+            lower=program.lower / self.columns,
+            upper=program.upper / self.columns,
+            cost=program.cost * self.columns / self.objective,
+            offset=program.offset / self.objective,
+            hessian=None if hessian is None else hessian / self.objective,
+        )
+
+    def reduce(self, point: Point) -> Point:
+        return Point(
+            point.primal / self.columns,
+            point.reduced * self.columns / self.objective,
+            point.duals * self.rows / self.objective,
+        )
+
+    def restore(self, point: Point) -> Point:
+        return Point(
+            point.primal * self.columns,
+            point.reduced * self.objective / self.columns,
+            point.duals * self.objective / self.rows,
+        )
+
+
+def _typical_quantity(program: Program, magnitude: sparse.csr_array, fine: bool) -> float:
+    """An eighth of a typical load, which turns a country's MW into GW."""
+    sides = np.abs(np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower))
+    sizes = sides / _largest(magnitude, axis=1)
+    loads = sizes[(program.row_lower == program.row_upper) & (sizes > 0)]
+    others = np.abs(np.concatenate([sizes, program.lower, program.upper]))
+    sizes = loads if len(loads) else others[np.isfinite(others) & (others > 0)]
+    if not len(sizes):
+        return 1.0
+    unit = np.median(sizes) / 8
+    return float(_power_of_two(np.clip(100 * sizes.min(), unit / 2**20, unit) if fine else unit))
+
+
+def _largest(magnitude: sparse.sparray, axis: int) -> Array:
+    if not magnitude.shape[axis]:
+        return np.ones(magnitude.shape[1 - axis])
+    largest = magnitude.max(axis=axis).toarray().ravel()
+    return np.where(largest > 0, largest, 1)
+
+
+def _power_of_two(values: Array) -> Array:
+    return np.exp2(np.round(np.log2(values)))
 
 
 class Presolved:

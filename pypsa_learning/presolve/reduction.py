@@ -1,4 +1,14 @@
-"""Exact simplifications of a program, each with the way back for its solution."""
+"""Exact simplifications of a program, each with the way back for its solution.
+
+Take out the rows of capacities that cost nothing and have no limit.
+
+Sector-coupled networks are full of them. They never bind, and they leave the set of optimal
+solutions without an end, which slows an interior-point solver and inflates its answer.
+
+Columns that only pay for the overrun of a row, such as what is built beyond a rate of growth.
+
+A solver that stops short of the optimum leaves slack in them, which no plan would really pay.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +19,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
+from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.formulation.program import CONTINUOUS, SEMI_CONTINUOUS, Positions, Program
 
 
 @dataclass(frozen=True)
@@ -127,3 +137,68 @@ def _singletons(program: Program) -> tuple[Positions, Positions, Array, Array, A
     ends = program.row_lower[single] / factors, program.row_upper[single] / factors
     least, most = np.where(factors > 0, ends, ends[::-1])
     return single, columns, factors, least, most
+
+
+def without_free_capacities(program: Program, layout: Layout) -> Reduced:
+    """For a program whose bounds are no longer rows. The postsolve sizes each for its dispatch."""
+    rows, columns, values = program.row_of_entries(), program.matrix.indices, program.matrix.data
+    limit = np.where(values > 0, program.row_upper[rows], program.row_lower[rows])
+    free = np.zeros(program.columns, dtype=bool)
+    free[layout.capacity[layout.capacity >= 0]] = True
+    free &= (program.cost == 0) & np.isinf(program.upper) & np.isfinite(program.lower)
+    free &= program.kind == CONTINUOUS
+    free[columns[np.isfinite(limit)]] = False
+    if program.hessian is not None:
+        free[program.hessian.indices] = False
+    if not free.any():
+        return Reduced(program)
+    at = np.flatnonzero(free[columns])
+    loose, column, value = program.matrix[rows[at]], columns[at], values[at]
+    side = np.where(value > 0, program.row_lower[rows[at]], program.row_upper[rows[at]])
+
+    def size(primal: Array) -> Array:
+        sized = primal.copy()
+        np.maximum.at(sized, column, primal[column] + (side - loose @ primal) / value)
+        return sized
+
+    row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
+    row_lower[rows[at]], row_upper[rows[at]] = -np.inf, np.inf
+    upper = np.where(free, program.lower, program.upper)
+    freed = replace(program, row_lower=row_lower, row_upper=row_upper, upper=upper)
+    return Reduced(freed, Inverse(lambda point: point._replace(primal=size(point.primal)), size))
+
+
+@dataclass(frozen=True)
+class Overruns:
+    columns: Positions
+    program: Program
+    """With the one row of each column."""
+    entries: Array
+
+    @classmethod
+    def of(cls, program: Program, candidates: Flags) -> Overruns:
+        matrix = program.matrix
+        alone = candidates & (np.bincount(matrix.indices, minlength=program.columns) == 1)
+        alone &= (program.cost > 0) & (program.kind == CONTINUOUS)
+        for _, members in program.ordered_sets:
+            alone[members] = False
+        if program.hessian is not None:
+            alone[program.hessian.indices] = False
+        at = np.flatnonzero(alone[matrix.indices] & (matrix.data != 0))
+        rows = np.searchsorted(matrix.indptr, at, side="right") - 1
+        eased = np.where(matrix.data[at] > 0, program.row_upper[rows], -program.row_lower[rows])
+        # Two columns of one row would each give up the same slack.
+        is_only = np.bincount(rows, minlength=program.rows)[rows] == 1
+        at, rows = (part[is_only & np.isinf(eased)] for part in (at, rows))
+        own = program.subset(rows, np.arange(program.columns))
+        return cls(matrix.indices[at], own, matrix.data[at])
+
+    def tightened(self, primal: Array) -> Array:
+        """With each of the columns as low as its row allows."""
+        if not len(self.columns):
+            return primal
+        program, at, tight = self.program, self.columns, primal.copy()
+        side = np.where(self.entries > 0, program.row_lower, program.row_upper)
+        needed = primal[at] + (side - program.matrix @ primal) / self.entries
+        tight[at] = np.clip(needed, program.lower[at], program.upper[at])
+        return tight

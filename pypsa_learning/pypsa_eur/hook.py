@@ -11,8 +11,9 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.history import storage
 from pypsa_learning.integration.optimize import take_over
 from pypsa_learning.integration.workflows import refuse_learning_branches
 from pypsa_learning.members.assets import asset_table
@@ -22,7 +23,6 @@ from pypsa_learning.parameters.schema import Technology, parse_technology
 from pypsa_learning.pypsa_eur.layout import MYOPIC_RULE, ROLLING_SETTING, Job
 from pypsa_learning.pypsa_eur.perfect_foresight import restate_for_periods
 from pypsa_learning.pypsa_eur.settings import SECTION, read_settings
-from pypsa_learning.results import storage
 
 _SOLVE_AGAIN = f"Solve the horizons again, with `snakemake --forcerun {MYOPIC_RULE}`."
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.linopy_io import expression_of
 from pypsa_learning.members.assets import Horizon

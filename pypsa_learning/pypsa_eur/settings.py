@@ -14,7 +14,7 @@ from pypsa_learning.parameters.files.parameter_file import (
     read_parameters,
     read_section,
 )
-from pypsa_learning.parameters.files.yaml_text import dump_yaml
+from pypsa_learning.parameters.files.text import dump_yaml
 from pypsa_learning.parameters.options import FOR_ONE_CALL, parse_options
 from pypsa_learning.pypsa_eur.layout import HOOK_SETTING, Job
 

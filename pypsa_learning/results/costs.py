@@ -8,13 +8,12 @@ from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
+from pypsa_learning.history.earlier_plans import current_solution
+from pypsa_learning.history.replay import continued_membership
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.selection import GLOBAL
-from pypsa_learning.results.freshness import current_solution
-from pypsa_learning.results.growth import unit_mark_ups
 from pypsa_learning.results.paid_costs import unit_costs
-from pypsa_learning.results.replay import continued_membership
-from pypsa_learning.results.table import new_capacity, table_from
+from pypsa_learning.results.table import new_capacity, table_from, unit_mark_ups
 
 INDEX = ["component", "carrier", "region", "period"]
 COSTS = ["input_cost", "paid_cost", "input_fom_cost", "paid_fom_cost"]

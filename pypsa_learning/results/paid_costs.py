@@ -9,13 +9,12 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs, piecewise_names
 from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, output_column
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import aligned, remembered_assets
+from pypsa_learning.history.storage import ASSET
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.results import storage
-from pypsa_learning.results.earlier_plans import aligned, remembered_assets
-from pypsa_learning.results.growth import unit_mark_ups
-from pypsa_learning.results.record import ASSET
-from pypsa_learning.results.table import new_capacity
+from pypsa_learning.results.table import new_capacity, unit_mark_ups
 from pypsa_learning.results.written_costs import restore_input_costs
 
 

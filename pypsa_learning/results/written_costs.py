@@ -13,11 +13,16 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.compat.pypsa_api import Components, cost_input, nominal_attrs, piecewise_names
+from pypsa_learning.compat.pypsa_api import (
+    Components,
+    copy_without_model,
+    cost_input,
+    nominal_attrs,
+    piecewise_names,
+)
 from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT
 from pypsa_learning.errors import some
-from pypsa_learning.members.input_costs import (
+from pypsa_learning.members.assets import (
     COSTS,
     INPUT,
     WRITTEN,

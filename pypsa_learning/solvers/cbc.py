@@ -10,7 +10,7 @@ import numpy as np
 
 from pypsa_learning.solvers.executable import ExecutableError, ExecutableModel
 from pypsa_learning.solvers.interface import Outcome
-from pypsa_learning.solvers.native_model import Parameters
+from pypsa_learning.solvers.native import Parameters
 
 # CBC drops nodes that would gain less than its `increment`, and leaves them out of its bound.
 _INCREMENT = 1e-9

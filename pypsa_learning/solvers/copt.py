@@ -18,9 +18,8 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native_model import QUADRATIC, NativeModel, Parameters
+from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Parameters, Rows
 from pypsa_learning.solvers.option_names import named, overridden
-from pypsa_learning.solvers.rows import Rows
 
 # From "Solution status" in COPT's user guide. Any other code is "unknown".
 _CONDITIONS = {

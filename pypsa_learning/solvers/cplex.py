@@ -19,9 +19,7 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.live_model import LiveModel
-from pypsa_learning.solvers.native_model import Parameters
-from pypsa_learning.solvers.rows import Rows
+from pypsa_learning.solvers.native import LiveModel, Parameters, Rows
 
 # By CPLEX's names for its solution statuses. Any other is "unknown". In those of a MILP that was
 # stopped, "infeasible" means only that no plan had been found.

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_learning.solvers.executable import ExecutableModel
 from pypsa_learning.solvers.interface import Outcome
-from pypsa_learning.solvers.native_model import Parameters
+from pypsa_learning.solvers.native import Parameters
 
 # GLPK drops nodes that would gain less than this share of 1 + the plan's cost.
 _PRUNED = 1e-7

@@ -15,9 +15,7 @@ from gurobipy import GRB
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.live_model import LiveModel
-from pypsa_learning.solvers.native_model import Parameters, Settings
-from pypsa_learning.solvers.rows import Rows
+from pypsa_learning.solvers.native import LiveModel, Parameters, Rows, Settings
 
 # From "Optimization Status Codes" in Gurobi's reference manual. Any other code is "unknown".
 CONDITIONS = {

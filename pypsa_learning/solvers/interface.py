@@ -1,18 +1,103 @@
-"""What the methods ask of a solver, and what it answers."""
+"""What the methods ask of a solver, and what it answers.
+
+What duals prove, checked here and not taken from the solver.
+
+Weak duality holds for any duals, so no bound rests on a solver having converged.
+
+What each of linopy's termination conditions lets us take from a solve.
+
+Run a solver in a worker thread, so that the calling thread can hear signals.
+"""
 
 from __future__ import annotations
 
 import math
+import signal
+import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers.duality import dual_terms, proves_infeasible
+
+# A reduced cost below this share of its terms, or of 1 in the scaled program, is a rounded 0.
+ROUNDING = 1e-11
+
+
+class DualTerms(NamedTuple):
+    """Duals of the right signs, and what each row and column adds to the bound they prove."""
+
+    duals: Array
+    reduced: Array
+    by_row: Array
+    by_column: Array
+    """Minus infinity where a reduced cost points at a bound that does not exist."""
+
+    @property
+    def total(self) -> float:
+        return float(self.by_row.sum() + self.by_column.sum())
+
+
+def usable_duals(program: Program, duals: Array) -> Array:
+    """0 for those that point at a side which their row does not have."""
+    side = np.where(duals > 0, program.row_lower, program.row_upper)
+    return np.where(np.isfinite(side) & np.isfinite(duals), duals, 0)
+
+
+def dual_terms(program: Program, primal: Array, duals: Array) -> DualTerms:
+    """`primal` is where a quadratic objective is linearised."""
+    duals = usable_duals(program, duals)
+    side = np.where(duals > 0, program.row_lower, program.row_upper)
+    reduced = program.reduced_costs(primal, duals)
+    end = np.where(reduced > 0, program.lower, program.upper)
+    endless = np.isinf(end)
+    by_column = reduced * np.where(endless, primal, end)
+    doubtful = endless & (np.abs(reduced) > ROUNDING)
+    if doubtful.any():
+        terms = np.abs(program.cost) + np.abs(duals) @ abs(program.matrix)
+        by_column[doubtful & (np.abs(reduced) > ROUNDING * terms)] = -np.inf
+    if program.hessian is not None:
+        by_column -= primal * (program.hessian @ primal) / 2
+    return DualTerms(duals, reduced, duals * np.where(duals != 0, side, 0), by_column)
+
+
+def are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
+    """Whether variables between their bounds have next to no reduced cost."""
+    distance = np.abs([primal - program.lower, program.upper - primal]).min(axis=0)
+    distance = np.where(np.isinf(distance), np.abs(primal), distance)
+    misfit = np.abs(program.reduced_costs(primal, duals)) @ distance
+    return bool(misfit <= 0.01 * (np.abs(program.cost) @ np.abs(primal) + 1))
+
+
+def require_prices(solver: str, program: Program, primal: Array, duals: Array) -> None:
+    if not are_prices_of(program, primal, duals):
+        raise LearningError(
+            f"The solver {solver!r} returned duals that do not fit its solution, so prices would "
+            "be wrong. Turn off its presolve in solver_options, or use 'highs'."
+        )
+
+
+def proves_infeasible(program: Program, ray: Array) -> bool:
+    """Farkas's certificate: duals that bound an objective of 0 by more than 0."""
+    nothing = np.zeros(program.columns)
+    program = replace(program, cost=nothing, hessian=None)
+    ray = ray / max(np.abs(ray).max(initial=0), 1e-300)
+    # Solvers differ in the sign that they give a ray.
+    for terms in (dual_terms(program, nothing, sign * ray) for sign in (1, -1)):
+        size = np.abs(terms.by_row).sum() + np.abs(terms.by_column).sum()
+        if terms.total > ROUNDING * size:
+            return True
+    return False
+
 
 # A solver's own bound is trusted up to this relative error.
 SOLVER_MARGIN = 1e-7
@@ -137,3 +222,63 @@ class Clock:
     def grant(self, seconds: float, and_no_more: bool = False) -> None:
         """Let the call last this long, whatever its limit was."""
         self._limit = seconds if and_no_more else max(self._limit, seconds)
+
+
+CONVERGED = ("optimal", "suboptimal", "imprecise")
+"""The solver has a point and duals, though only the first vouches for them."""
+LIMITS = (
+    "time_limit",
+    "iteration_limit",
+    "terminated_by_limit",
+    "resource_interrupt",
+    "user_interrupt",
+)
+"""Stopped from outside: a MILP's plan and bound hold, and an LP's duals are no prices."""
+USABLE = 1e-4
+"""A point that breaks a row by more than this share of its terms is no plan."""
+NO_BOUND = 1e20
+"""Solvers give a number at least this large for a bound that they do not have yet."""
+
+
+Result = TypeVar("Result")
+
+
+def run_interruptibly(work: Callable[[], Result], stop: Callable[[], None]) -> tuple[Result, bool]:
+    """The result, and whether Ctrl-C came. Never returns or raises while the work still runs."""
+    with _held_back() as raised, ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        while not future.done():
+            try:
+                # Repeated, because a solver that has yet to start forgets the request.
+                if raised:
+                    stop()
+                # Short waits, as a long one is deaf to signals on Windows.
+                wait([future], timeout=0.1)
+            except BaseException as error:
+                raised.append(error)
+    for other in (error for error in raised if not isinstance(error, KeyboardInterrupt)):
+        raise other
+    return future.result(), bool(raised)
+
+
+@contextmanager
+def _held_back() -> Iterator[list[BaseException]]:
+    """Collect what signal handlers raise. Raised as a thread starts, it would lose that thread."""
+    raised: list[BaseException] = []
+
+    def collecting(handler: Callable[..., Any]) -> Callable[..., None]:
+        def collect(*arguments: Any) -> None:
+            try:
+                handler(*arguments)
+            except BaseException as error:
+                raised.append(error)
+
+        return collect
+
+    in_main = threading.current_thread() is threading.main_thread()
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM) if in_main else ():
+            if callable(handler := signal.getsignal(number)):
+                stack.callback(signal.signal, number, handler)
+                signal.signal(number, collecting(handler))
+        yield raised

@@ -13,13 +13,10 @@ import pyscipopt
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.solvers.duality import require_prices
-from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.mps import scratch_folder, write_mps
-from pypsa_learning.solvers.native_model import QUADRATIC, NativeModel, Parameters, Settings
+from pypsa_learning.solvers.executable import scratch_folder, write_mps
+from pypsa_learning.solvers.interface import LIMITS, SolverChoice, require_prices
+from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Parameters, Rows, Settings
 from pypsa_learning.solvers.option_names import names_for
-from pypsa_learning.solvers.rows import Rows
-from pypsa_learning.solvers.statuses import LIMITS
 
 _STATUSES = {
     "optimal": "optimal gaplimit",

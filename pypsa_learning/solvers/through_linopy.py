@@ -19,19 +19,23 @@ from pypsa_learning.compat.linopy_api import reported_mip_bound
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.solvers.duality import are_prices_of, require_prices
-from pypsa_learning.solvers.highs_model import own_scheduler
+from pypsa_learning.solvers.highs import own_scheduler
 from pypsa_learning.solvers.interface import (
+    CONVERGED,
+    LIMITS,
+    NO_BOUND,
+    USABLE,
     Features,
     Interrupted,
     Outcome,
     Request,
     Solver,
     SolverChoice,
+    are_prices_of,
+    require_prices,
 )
+from pypsa_learning.solvers.native import without_ranges
 from pypsa_learning.solvers.option_names import named, names_for, overridden
-from pypsa_learning.solvers.rows import without_ranges
-from pypsa_learning.solvers.statuses import CONVERGED, LIMITS, NO_BOUND, USABLE
 
 logger = logging.getLogger(__name__)
 

@@ -16,8 +16,7 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native_model import QUADRATIC, SETS, NativeModel, Parameters
-from pypsa_learning.solvers.rows import Rows
+from pypsa_learning.solvers.native import QUADRATIC, SETS, NativeModel, Parameters, Rows
 
 _STOPS = {
     "TIMELIMIT": "time_limit",

@@ -16,7 +16,7 @@ from scipy import stats
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.dates import is_date, read_times
+from pypsa_learning.parameters.files.history_file import is_date, read_times
 
 AUTOCORRELATION = 0.19
 """Of successive shocks to the cost. One history is too short to estimate its own."""

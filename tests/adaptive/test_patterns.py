@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from pypsa_learning.adaptive.patterns import Pattern
+from pypsa_learning.modes.adaptive.outcomes import Pattern
 
 
 def is_possible(differ, periods, revealed):

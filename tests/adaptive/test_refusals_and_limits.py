@@ -7,8 +7,8 @@ from adaptive_crosscheck import Case
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.adaptive import planner
 from pypsa_learning.methods.search import Search
+from pypsa_learning.modes.adaptive import search as planner
 from pypsa_learning.solvers.interface import Clock
 
 YEARS = [2020, 2030]

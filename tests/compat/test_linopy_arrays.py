@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pypsa_learning.compat import linopy_arrays
+from pypsa_learning.compat import linopy_api
 
 pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("ignore:Variable .x. has absent")]
 
@@ -31,23 +31,23 @@ def model():
 
 
 def test_matrices(model):
-    found = linopy_arrays.matrices_of(model)
+    found = linopy_api.matrices_of(model)
     rows = [[2, 0, 0, 0], [0, 2, 0, 0], [1, 1, 4, -1], [0, 0, 0, 3]]
     assert found.matrix.toarray().tolist() == rows
     assert (list(found.sense), list(found.limit)) == (list("<<=>"), [7, 7, 1, -3])
     assert (list(found.lower), list(found.upper)) == ([0, 0, 0, -2], [4, 6, 1, 9])
     assert list(found.kind) == list("CCBI")
     assert found.hessian.toarray().tolist() == np.diag([0, 0, 0, 10]).tolist()
-    assert list(linopy_arrays.column_labels(model)) == [1, 3, 4, 5]
-    assert list(linopy_arrays.column_positions(model)) == [-1, 0, -1, 1, 2, 3]
-    assert list(linopy_arrays.row_labels(model)) == [0, 2, 3, 6]
-    labels, coefficients = linopy_arrays.objective_terms(model)
+    assert list(linopy_api.column_labels(model)) == [1, 3, 4, 5]
+    assert list(linopy_api.column_positions(model)) == [-1, 0, -1, 1, 2, 3]
+    assert list(linopy_api.row_labels(model)) == [0, 2, 3, 6]
+    labels, coefficients = linopy_api.objective_terms(model)
     assert list(np.bincount(labels, coefficients, 6)) == [0, -1, 0, -1, 3, 0]
 
 
 def test_a_solution_is_assigned_by_label(model):
     primal = np.array([np.nan, 1, np.nan, 3, 1, 7])
-    linopy_arrays.assign_optimum(model, primal, np.array([1, np.nan, 2, 3, np.nan, np.nan, 4]), 8)
+    linopy_api.assign_optimum(model, primal, np.array([1, np.nan, 2, 3, np.nan, np.nan, 4]), 8)
     np.testing.assert_array_equal(model.variables["x"].solution, [1, np.nan, 3])
     assert model.variables["z"].solution == 7
     np.testing.assert_array_equal(model.constraints["last"].dual, [np.nan, np.nan, 4])

@@ -10,7 +10,7 @@ import pandas as pd
 import pypsa
 import pytest
 
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 
 SAMPLE = Path(__file__).with_name("pypsa_0_30.nc")
 FLAGS = ["e_cyclic_per_period", "e_initial_per_period"]

@@ -6,8 +6,7 @@ import pytest
 from networks import one_year, solar_cost
 from toy import Toy, vintages
 
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.compat.pypsa_api import option
+from pypsa_learning.compat.pypsa_api import copy_without_model, option
 
 pytestmark = pytest.mark.core
 

@@ -4,7 +4,7 @@ import pytest
 
 from crosscheck.command import main
 from crosscheck.sequences import Sequence, judge_sequence
-from pypsa_learning.results import storage
+from pypsa_learning.history import storage
 
 # They share a network, and between them take every kind of step.
 SEEDS = [24, 26, 28, 23, 32, 41, 46, 10]

@@ -7,7 +7,7 @@ from scipy.integrate import dblquad
 from toy import Plant, Toy, vintages
 
 from pypsa_learning import Curve, LearningError
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.history.replay import stored_membership
 
 MULTI = {"multi_investment_periods": True}
 YEARS = [2020, 2030, 2040]

@@ -7,7 +7,7 @@ import pytest
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.formulation import breakpoints
+from pypsa_learning.formulation import piecewise as breakpoints
 
 YEARS = [2020, 2030]
 CURVE = {"learning_rate": 0.3, "initial_experience": 1}

@@ -9,8 +9,7 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Shape, shape_of
 from pypsa_learning.curves.period_curves import PeriodCurves
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.breakpoints import Segmentation
-from pypsa_learning.formulation.piecewise import in_units, piecewise_block
+from pypsa_learning.formulation.piecewise import Segmentation, in_units, piecewise_block
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Request
 

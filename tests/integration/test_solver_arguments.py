@@ -15,7 +15,7 @@ from stacks import needs_linopy, needs_pypsa
 from pypsa_learning import LearningError
 from pypsa_learning.model import infeasibility
 from pypsa_learning.model.call import original
-from pypsa_learning.model.solver_arguments import ARGUMENTS, solver_choice
+from pypsa_learning.model.solver_session import ARGUMENTS, solver_choice
 
 pytestmark = pytest.mark.core
 

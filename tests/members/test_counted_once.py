@@ -4,9 +4,8 @@ import pypsa
 import pytest
 from toy import Plant, Toy
 
+from pypsa_learning.history.replay import history_after, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.results.history_after import history_after
-from pypsa_learning.results.replay import stored_membership
 
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 

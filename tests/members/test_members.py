@@ -8,8 +8,8 @@ from networks import one_year, residual_load, solar_cost
 from toy import Plant, Toy, vintages
 
 from pypsa_learning import LearningError
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.results.replay import stored_membership
 
 MULTI = {"multi_investment_periods": True}
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}

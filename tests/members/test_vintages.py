@@ -7,11 +7,11 @@ import pytest
 from networks import one_year, solar_cost
 from stacks import needs_pypsa
 
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.history import History
+from pypsa_learning.members.experience import History
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.sites import site_labels
-from pypsa_learning.results.replay import stored_membership
 
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 NEW = {"bus": "a", "carrier": "solar", "p_nom_extendable": True}

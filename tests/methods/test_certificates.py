@@ -19,9 +19,8 @@ from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls
 from pypsa_learning.methods.proof.relaxation import _relaxed
 from pypsa_learning.methods.proof.tightening import reduce_ranges
-from pypsa_learning.solvers.duality import proves_infeasible
-from pypsa_learning.solvers.highs_small import SmallLpSolver
-from pypsa_learning.solvers.interface import Outcome
+from pypsa_learning.solvers.highs import SmallLpSolver
+from pypsa_learning.solvers.interface import Outcome, proves_infeasible
 
 SEEDS = st.integers(0, 10_000)
 

@@ -9,9 +9,9 @@ import pytest
 from toy import Toy, random_toy, vintages
 
 from pypsa_learning import LearningError
+from pypsa_learning import runtime as progress
 from pypsa_learning.methods import sequential
 from pypsa_learning.methods.proof import tree
-from pypsa_learning.runtime import progress
 from pypsa_learning.solvers import through_linopy
 
 YEARS = [2020, 2030, 2040]

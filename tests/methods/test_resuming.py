@@ -16,8 +16,8 @@ from networks import one_year, residual_load, solar_cost
 
 from pypsa_learning import LearningError, examples
 from pypsa_learning.methods.proof import tree
-from pypsa_learning.methods.warm_start import WarmStart, read_archive
-from pypsa_learning.runtime import checkpoint
+from pypsa_learning.methods.search import WarmStart, read_archive
+from pypsa_learning.saved import checkpoint
 
 GLOBAL = {"method": "global", "gap": 1e-5}
 SEQUENTIAL = {"method": "sequential"}

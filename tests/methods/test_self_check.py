@@ -9,8 +9,7 @@ from networks import one_year, residual_load, solar_cost
 from toy import Toy, vintages
 
 from pypsa_learning.methods.proof.relaxation import Relaxation
-from pypsa_learning.solvers.highs import HighsSolver
-from pypsa_learning.solvers.highs_small import SmallLpSolver
+from pypsa_learning.solvers.highs import HighsSolver, SmallLpSolver
 from pypsa_learning.solvers.interface import Outcome
 
 YEARS = [2020, 2030, 2040]

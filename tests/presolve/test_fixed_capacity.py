@@ -9,7 +9,7 @@ from networks import assert_optimal, random_pathway
 from pypsa_learning.formulation.program import Writer
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import LayoutWithFixed, Point
-from pypsa_learning.solvers.highs_small import SmallLpSolver
+from pypsa_learning.solvers.highs import SmallLpSolver
 
 HOURS = 4
 NOMINAL = {"Generator": "p_nom", "Link": "p_nom", "StorageUnit": "p_nom", "Store": "e_nom"}

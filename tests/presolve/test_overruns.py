@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.presolve.overruns import Overruns
+from pypsa_learning.presolve.reduction import Overruns
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,9 +5,9 @@ import pypsa
 import pytest
 
 from pypsa_learning import LearningError
-from pypsa_learning.compat.networks import copy_without_model
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.results.replay import continuity_warnings, stored_membership
 
 QUICK = {"learning": {"method": "sequential"}}
 DEFAULTS = {"bus": "a", "carrier": "solar", "p_nom": 0.0, "p_nom_min": 0.0, "lifetime": 25.0}

@@ -8,8 +8,7 @@ import pypsa
 import pytest
 from toy import Toy, vintages
 
-from pypsa_learning.results.history_after import history_after
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.history.replay import history_after, stored_membership
 
 STORED = Path(__file__).parents[1] / "stored"
 YEARS = [2020, 2030]

@@ -9,8 +9,8 @@ from pypsa.clustering.spatial import get_clustering_from_busmap
 from stacks import needs_pypsa
 
 from pypsa_learning import LearningError
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.results.replay import continuity_warnings, stored_membership
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.history.replay import continuity_warnings, stored_membership
 
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 NEW = {"bus": "a", "carrier": "solar", "p_nom_extendable": True, "capital_cost": 12}

@@ -8,9 +8,9 @@ from networks import solar_cost
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError, sweep
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.results.least_cost import least_cost
-from pypsa_learning.results.replay import carried_over, stored_membership
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.history.recording import least_cost
+from pypsa_learning.history.replay import carried_over, stored_membership
 from pypsa_learning.results.written_costs import write_costs
 
 YEARS = [2020, 2030, 2040]

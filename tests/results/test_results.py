@@ -12,10 +12,10 @@ from networks import one_year
 from toy import Plant, Toy, random_toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.results.least_cost import least_cost
-from pypsa_learning.results.plan_warnings import plan_warnings
-from pypsa_learning.results.replay import stored_membership
+from pypsa_learning.history.recording import least_cost
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.results.report import percent
+from pypsa_learning.results.table import plan_warnings
 from pypsa_learning.results.written_costs import write_costs
 
 YEARS = [2020, 2030, 2040]

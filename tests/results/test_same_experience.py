@@ -13,8 +13,8 @@ import pypsa
 import pytest
 
 from pypsa_learning import join_periods
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.results import storage
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.history import storage
 
 YEARS = [2020, 2030, 2040]
 BUSES = ["A", "B", "C"]

@@ -14,11 +14,11 @@ from networks import one_year, solar_cost
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.compat.networks import BUILD, copy_without_model
+from pypsa_learning.compat.pypsa_api import BUILD, copy_without_model
+from pypsa_learning.history import storage
+from pypsa_learning.history.recording import least_cost
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.integration import patches
-from pypsa_learning.results import storage
-from pypsa_learning.results.least_cost import least_cost
-from pypsa_learning.results.replay import stored_membership
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -5,8 +5,7 @@ import pypsa
 import pytest
 from networks import solar_cost
 
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST
+from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, copy_without_model
 from pypsa_learning.results.written_costs import (
     at_input_costs,
     input_costs,

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from pypsa_learning.solvers.interruptible import run_interruptibly
+from pypsa_learning.solvers.interface import run_interruptibly
 
 
 @pytest.fixture

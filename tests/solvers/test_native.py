@@ -16,10 +16,10 @@ from scipy import optimize, sparse
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.model.solver_arguments import solver_choice
-from pypsa_learning.solvers import live_model
+from pypsa_learning.model.solver_session import solver_choice
+from pypsa_learning.solvers import native as live_model
 from pypsa_learning.solvers.interface import Interrupted, Request
-from pypsa_learning.solvers.native_model import QUADRATIC, SETS, SWITCHES, NativeModel
+from pypsa_learning.solvers.native import QUADRATIC, SETS, SWITCHES, NativeModel
 from pypsa_learning.solvers.selection import open_session, solver_for
 
 LIVE = ["gurobi", "cplex"]

@@ -6,7 +6,7 @@ from networks import one_year, residual_load
 from toy import Toy, vintages
 
 from pypsa_learning import LearningError, sweep
-from pypsa_learning.plots.regret import plot_regret
+from pypsa_learning.plots.studies import plot_regret
 from pypsa_learning.studies.sweep.schedule import Schedule
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 from pypsa_learning import LearningError, open_sweep, plot_sweep, sweep
 from pypsa_learning.studies.sweep.cases import list_cases
-from pypsa_learning.studies.sweep.settings import share_threads
+from pypsa_learning.studies.sweep.job import share_threads
 
 RATES = [0.05, 0.2, 0.3]
 CASES = {"solar.learning_rate": RATES}

@@ -8,13 +8,12 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.inputs import add_study_arguments, read_study
-from pypsa_learning.cli.outputs import as_text
+from pypsa_learning.cli.arguments import add_study_arguments, read_study
+from pypsa_learning.cli.outputs import SUCCESS, as_text
 from pypsa_learning.errors import some
+from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.model.unbuilt_limits import PYPSA_TYPES
-from pypsa_learning.results.replay import continuity_warnings, stored_membership
+from pypsa_learning.model.site_limits import PYPSA_TYPES
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,8 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.outputs import PICTURES, check_output, write_picture
+from pypsa_learning.cli.outputs import PICTURES, SUCCESS, check_output, write_picture
 from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.examples import europe
 from pypsa_learning.results.report import percent

@@ -6,15 +6,15 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import pypsa_learning
-from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.inputs import add_network_argument
-from pypsa_learning.cli.outputs import NETCDF, check_output
-from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
-from pypsa_learning.cli.pathway_arguments import (
+from pypsa_learning.cli.arguments import (
+    add_network_argument,
+    add_pairs_argument,
     add_pathway_arguments,
     pathway_arguments,
+    read_pairs,
     write_pathway,
 )
+from pypsa_learning.cli.outputs import NETCDF, SUCCESS, check_output
 from pypsa_learning.errors import LearningError
 from pypsa_learning.pathways.join import read_network
 

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 import pypsa_learning
-from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.inputs import add_text_arguments
-from pypsa_learning.cli.outputs import PICTURES, as_text, check_output, write, write_picture
-from pypsa_learning.cli.pairs import add_pairs_argument, read_pairs
+from pypsa_learning.cli.arguments import add_pairs_argument, add_text_arguments, read_pairs
+from pypsa_learning.cli.outputs import (
+    PICTURES,
+    SUCCESS,
+    as_text,
+    check_output,
+    write,
+    write_picture,
+)
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.dates import ORDERS
-from pypsa_learning.parameters.files.history_file import read_history
+from pypsa_learning.parameters.files.history_file import ORDERS, read_history
 from pypsa_learning.studies.fitting import Fit
 
 _MOST_STEPS = 1000

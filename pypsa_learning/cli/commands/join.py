@@ -6,14 +6,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import pypsa_learning
-from pypsa_learning.cli.exit_codes import SUCCESS
-from pypsa_learning.cli.outputs import NETCDF, check_output
-from pypsa_learning.cli.pairs import read_pairs
-from pypsa_learning.cli.pathway_arguments import (
+from pypsa_learning.cli.arguments import (
     add_pathway_arguments,
     pathway_arguments,
+    read_pairs,
     write_pathway,
 )
+from pypsa_learning.cli.outputs import NETCDF, SUCCESS, check_output
 
 
 def add_arguments(parser: ArgumentParser) -> None:

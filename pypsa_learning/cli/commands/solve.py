@@ -11,12 +11,25 @@ from typing import Any
 from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.cli.exit_codes import INTERRUPTED, NO_PLAN, SHORT_OF_TARGET, SUCCESS
-from pypsa_learning.cli.inputs import add_study_arguments, read_study
-from pypsa_learning.cli.outputs import NETCDF, add_output_argument, as_text, check_output, write
-from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
+from pypsa_learning.cli.arguments import (
+    add_solve_arguments,
+    add_study_arguments,
+    optimize_arguments,
+    read_study,
+)
+from pypsa_learning.cli.outputs import (
+    INTERRUPTED,
+    NETCDF,
+    NO_PLAN,
+    SHORT_OF_TARGET,
+    SUCCESS,
+    add_output_argument,
+    as_text,
+    check_output,
+    write,
+)
 from pypsa_learning.errors import LearningError
-from pypsa_learning.model.unbuilt_limits import check_limits_are_built
+from pypsa_learning.model.site_limits import check_limits_are_built
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -10,18 +10,23 @@ from typing import Any
 import xarray as xr
 
 import pypsa_learning
-from pypsa_learning.cli.exit_codes import NO_PLAN, SUCCESS
-from pypsa_learning.cli.inputs import add_study_arguments, read_study
+from pypsa_learning.cli.arguments import (
+    add_solve_arguments,
+    add_study_arguments,
+    optimize_arguments,
+    read_study,
+)
 from pypsa_learning.cli.outputs import (
     NETCDF,
+    NO_PLAN,
     PICTURES,
+    SUCCESS,
     add_output_argument,
     as_text,
     check_output,
     write_picture,
     write_sweep,
 )
-from pypsa_learning.cli.solve_arguments import add_solve_arguments, optimize_arguments
 from pypsa_learning.errors import LearningError
 from pypsa_learning.parameters.files.values import Reading
 

@@ -16,9 +16,8 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Positions, Program
-from pypsa_learning.solvers.duality import ROUNDING, DualTerms, dual_terms
-from pypsa_learning.solvers.highs_small import SmallLpSolver
-from pypsa_learning.solvers.interface import Outcome
+from pypsa_learning.solvers.highs import SmallLpSolver
+from pypsa_learning.solvers.interface import ROUNDING, DualTerms, Outcome, dual_terms
 
 MOST_ROUNDS = 20
 # A bound beyond this, in the scaled program, would magnify an error nearly as none does.

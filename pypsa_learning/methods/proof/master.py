@@ -3,6 +3,11 @@
 It keeps the capacities and the rows among them. The operation of each period is replaced by a
 column for its cost, and every solved LP adds one Lagrangian cut for each period. Cuts from
 different LPs combine freely across periods, so a few LPs cover many paths.
+
+Magnanti and Wong's choice among duals: the least rent for a capacity, at given prices.
+
+A solver may give an asset that is not built any rent up to its cost, which would make it look all
+but profitable. What a unit of it earns by running alone at the prices is enough.
 """
 
 from __future__ import annotations
@@ -14,14 +19,35 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import DualRepair
-from pypsa_learning.methods.proof.least_rents import with_least_rents
+from pypsa_learning.presolve.blocks import private_rows
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.settings import UNBUILT
-from pypsa_learning.solvers.duality import ROUNDING, dual_terms
+from pypsa_learning.solvers.highs import SmallLpSolver
+from pypsa_learning.solvers.interface import ROUNDING, dual_terms
+
+
+def with_least_rents(
+    program: Program, capacity: Positions, operating: Flags, duals: Array
+) -> Array:
+    """`capacity` is that of each column whose asset is meant, and else -1."""
+    rows = np.flatnonzero(private_rows(program, capacity, np.arange(program.columns)) >= 0)
+    if not len(rows):
+        return duals
+    shared = duals.copy()
+    shared[rows] = 0
+    priced = replace(program, cost=program.cost - shared @ program.matrix)
+    alone = priced.subset(rows, np.flatnonzero(capacity >= 0))
+    room = program.matrix[rows] @ (~operating).astype(float)
+    alone = replace(alone, row_lower=alone.row_lower - room, row_upper=alone.row_upper - room)
+    found = SmallLpSolver(presolve=True).solve(alone).duals
+    if found is None:
+        return duals
+    shared[rows] = found
+    return shared
 
 
 class Master:

@@ -18,13 +18,19 @@ import numpy as np
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.methods.problem import Plan
-from pypsa_learning.methods.proof.branching import Branch, Brancher, blame_for
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
-from pypsa_learning.methods.proof.tightening import Reduced, at_node, by_optimisation, reduce_ranges
+from pypsa_learning.methods.proof.tightening import (
+    Branch,
+    Brancher,
+    Reduced,
+    at_node,
+    blame_for,
+    by_optimisation,
+    reduce_ranges,
+)
 from pypsa_learning.methods.search import Ending, Search
-from pypsa_learning.methods.sequential import descend
-from pypsa_learning.methods.steps import plan_from
+from pypsa_learning.methods.sequential import descend, plan_from
 from pypsa_learning.settings import (
     LEAST_GAP,
     MOST_BOXES_TO_RESTART,
@@ -33,7 +39,7 @@ from pypsa_learning.settings import (
     SLACK_OF_GAP,
     WorkLimit,
 )
-from pypsa_learning.solvers.highs_small import Basis
+from pypsa_learning.solvers.highs import Basis
 from pypsa_learning.solvers.interface import Request
 
 

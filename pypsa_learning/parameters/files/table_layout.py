@@ -1,15 +1,25 @@
-"""Turn a table of any layout into statements, each about one technology and one cell."""
+"""Turn a table of any layout into statements, each about one technology and one cell.
+
+Tell a table's header and body from the titles and notes around them.
+
+Which of the units that a table states holds for a cell.
+"""
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pypsa_learning.errors import LearningError, suggestion
+from pypsa_learning.errors import LearningError, some, suggestion
 from pypsa_learning.parameters.files.grids import Cell, Row
-from pypsa_learning.parameters.files.labels import (
+from pypsa_learning.parameters.files.values import (
+    CAPACITIES,
+    CAPACITY_UNIT,
+    COST_UNIT,
+    COSTS,
     NAMES,
     NOTES,
     PARAMETERS,
@@ -18,13 +28,127 @@ from pypsa_learning.parameters.files.labels import (
     YEARS,
     Label,
     is_field,
+    is_number,
+    is_unit,
+    keys_for,
     label_of,
     parameter_and_year,
+    shift,
     split_unit,
+    states_scale,
+    year_of,
 )
-from pypsa_learning.parameters.files.table_frame import Table, labels_of
-from pypsa_learning.parameters.files.units import is_unit, keys_for
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
+
+logger = logging.getLogger(__name__)
+
+
+_MOST_TITLE_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Row
+    body: list[Row]
+    captions: list[str]
+    """The text above, below and between the rows."""
+
+
+def labels_of(row: Row) -> list[Label]:
+    return [label_of(cell.value) for cell in row]
+
+
+def find_table(rows: list[Row]) -> Table | None:
+    start = _header_at(rows)
+    if start is None:
+        return None
+    header, body, captions = rows[start], [], []
+    for row in rows[:start]:
+        _check_title(row, header)
+        captions.append(_text(row))
+    headings = _headings(header)
+    for row in rows[start + 1 :]:
+        if is_note(row):
+            logger.info("%s is read as a note: %s", row[0].place, _text(row))
+            # The units in a row that is commented out are that row's own.
+            captions += [] if _numbers(row) else [_text(row)]
+        elif _headings(row) != headings:
+            body.append(row)
+    return Table(*_without_row_count(header, body), captions)
+
+
+def _header_at(rows: list[Row]) -> int | None:
+    candidates = [i for i, row in enumerate(rows[:_MOST_TITLE_ROWS]) if _could_be_header(row)]
+    sure = (i for i in candidates if _is_header(rows[i], rows[i + 1 : i + 3]))
+    # With every other heading misspelt, the table is still found and gets its suggestions.
+    likely = (i for i in candidates if set(labels_of(rows[i])) & (NAMES | YEARS))
+    return next(sure, next(likely, None))
+
+
+def _could_be_header(row: Row) -> bool:
+    filled = [cell.value for cell in row if cell.value is not None]
+    if len(filled) == 1:
+        return len(row) == 2 and row[0].value is None
+    described = str(filled[0]).endswith(":") or label_of(filled[0]) in UNITS | NOTES
+    return not (described and len(filled) == 2) and not str(filled[0]).startswith("# ")
+
+
+def _is_header(row: Row, below: list[Row]) -> bool:
+    labels = labels_of(row)
+    named = bool(set(labels) & NAMES) or row[0].value is None
+    fields = [label for label in labels if is_field(label)]
+    # Beside a title, a lone year is a date and no heading.
+    if len(fields) > 1 or (fields and named) or set(labels[1:]) & set(TECHNOLOGY_KEYS):
+        return True
+    if all(is_number(cell.value) for cell in row[1:] if cell.value is not None):
+        return False
+    firsts = [label_of(later[0].value) for later in below]
+    return bool(set(labels) & (YEARS | PARAMETERS)) or any(map(is_field, firsts[: 1 + named]))
+
+
+def _check_title(row: Row, header: Row) -> None:
+    if _numbers(row) > (0 if is_field(label_of(row[0].value)) else 1) and not is_note(row):
+        raise LearningError(
+            f"{row[0].place}: {_text(row)!r:.60} has numbers, but stands above the header at "
+            f"{header[0].place}. Move it below, or check the spelling of the header."
+        )
+
+
+def is_note(row: Row) -> bool:
+    filled = [str(cell.value) for cell in row if cell.value is not None]
+    # "#REF!" and its like are a spreadsheet's errors, not comments.
+    if re.match(r"#(?![A-Z/0]+[!?]|N/A)|//", filled[0]):
+        return True
+    if _numbers(row):
+        return False
+    first, *words = re.split(r"[\s;|]+", filled[0])
+    if first.endswith(":") or first.startswith("*"):
+        return len(filled) == 1 or label_of(first) in NOTES | UNITS
+    # A row with the wrong delimiter is one cell too, but mostly of numbers.
+    prose = len(words) > 1 and sum(map(is_number, words)) < len(words) / 2
+    return len(filled) == 1 and prose
+
+
+def _numbers(row: Row) -> int:
+    return sum(is_number(cell.value) for cell in row)
+
+
+def _text(row: Row) -> str:
+    return ", ".join(str(cell.value) for cell in row if cell.value is not None)
+
+
+def _headings(row: Row) -> list[tuple[Label, str | None]]:
+    return [(label_of(cell.value), split_unit(cell.value)[1]) for cell in row]
+
+
+def _without_row_count(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
+    """Drop the unnamed index that pandas and R save."""
+    counted = all(re.fullmatch(r"\d{1,3}", str(row[0].value)) for row in body)
+    first, *others = labels_of(header)
+    if first in ("", "index") and counted and set(others) & (NAMES | YEARS | PARAMETERS):
+        return header[1:], [row[1:] for row in body]
+    return header, body
+
 
 UNNAMED = "value"
 
@@ -177,3 +301,76 @@ def _stray(heading: Cell, cells: list[Cell], axis: Label) -> str:
         f"{cell.place}: {cell.value!r:.60} has no heading. Add one, or if a number has a "
         "comma in it, put that in quotes or separate the cells with ';'."
     )
+
+
+_MENTION = re.compile(
+    rf"(?<![^\W_])(?<!/)(?:{COST_UNIT}|{CAPACITY_UNIT})(?![^\W_])|(?<=\bin )%|(?<=[(\[])%", re.I
+)
+_MULTIPLE = re.compile(
+    r"\b(?:thousands?|millions?|billions?|mio|bn|1[., ]?000|10\^\d)\b|'000", re.I
+)
+_COST_BASE = re.compile(rf"(?:\bper\s+|/\s*){CAPACITY_UNIT}\b", re.I)
+
+
+@dataclass(frozen=True)
+class CaptionUnits:
+    """What the titles and notes of a table say about units."""
+
+    stated: list[str]
+    mentioned: list[tuple[str, str]]
+    """Units in passing, as in "737 GW" or "from GW", each with those words."""
+    multiples: list[str]
+    """Words such as "thousands", which would change what a unit means."""
+
+
+def caption_units(captions: list[str]) -> CaptionUnits:
+    found = CaptionUnits([], [], [])
+    for text in captions:
+        for match in _MENTION.finditer(text):
+            words = text[max(0, match.start() - 40) : match.start()].lower().split()
+            before = words[-1] if words else ""
+            if before == "per" or not states_scale(match[0]):
+                continue
+            if _is_in_passing(before):
+                found.mentioned.append((match[0], f"{before} {match[0]}"))
+            else:
+                found.stated.append(match[0])
+        # "Costs per kW" and "kEUR/MW" speak of costs, but state no unit that is understood.
+        rest = re.sub(rf"(?<![^\W_]){COST_UNIT}", "", text, flags=re.IGNORECASE)
+        found.mentioned.extend(("EUR", words) for words in _COST_BASE.findall(rest))
+        found.multiples.extend(_MULTIPLE.findall(text))
+    return found
+
+
+def _is_in_passing(word_before: str) -> bool:
+    amount = word_before[-1:].isdigit() and not year_of(word_before[-4:])
+    return amount or word_before in ("from", "to", "not")
+
+
+def unit_of(statement: Statement, captions: CaptionUnits) -> str | None:
+    """A heading's or a row's unit, or else a caption's."""
+    key = statement.key
+    shared = [unit for unit in statement.shared_units if key in keys_for(unit) or not is_unit(unit)]
+    stated = [unit for unit in statement.units + shared if states_scale(unit)]
+    return _agreed(key, stated) or _from_captions(key, captions)
+
+
+def _from_captions(key: str, captions: CaptionUnits) -> str | None:
+    unit = _agreed(key, [unit for unit in captions.stated if key in keys_for(unit)])
+    unclear = [words for said, words in captions.mentioned if key in keys_for(said) and not unit]
+    unclear += captions.multiples if key in CAPACITIES | COSTS else []
+    if unclear:
+        raise LearningError(
+            f"the text around the table says {some(unclear)}, which leaves the unit of {key} "
+            "open. State it in the heading, as in 'name (GW)', or in a `unit` column."
+        )
+    return unit
+
+
+def _agreed(key: str, units: list[str]) -> str | None:
+    if len({shift(key, unit, "MW") for unit in units}) > 1:
+        raise LearningError(
+            f"the units {some(dict.fromkeys(units))} are all stated for {key}. "
+            "Keep one, or state each in its own heading."
+        )
+    return units[0] if units else None

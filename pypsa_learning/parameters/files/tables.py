@@ -1,29 +1,57 @@
-"""Technologies and their paths by year, from a table."""
+"""Technologies and their paths by year, from a table.
+
+The technologies of a CSV file, or of all sheets of a workbook.
+"""
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from pypsa_learning.errors import LearningError, some
-from pypsa_learning.parameters.files.cell_lists import COLLECTIONS, collection_in
-from pypsa_learning.parameters.files.grids import Grid, Row
-from pypsa_learning.parameters.files.labels import (
+from pypsa_learning.errors import LearningError, some, suggestion
+from pypsa_learning.parameters.files.grids import Grid, Row, csv_grid, workbook_grids
+from pypsa_learning.parameters.files.table_layout import (
+    CaptionUnits,
+    Statement,
+    caption_units,
+    find_table,
+    labels_of,
+    statements,
+    unit_of,
+)
+from pypsa_learning.parameters.files.values import (
     BY_YEAR,
+    CAPACITIES,
+    COLLECTIONS,
+    COSTS,
     NAMES,
+    NUMBERS,
     PARAMETERS,
+    PATH,
     RESEARCH,
+    VALUES,
     YEARS,
     Label,
+    Reading,
+    collection_in,
+    decimal_mark,
+    has_unit,
     is_field,
+    is_heading,
+    is_number,
+    key_of,
+    keys_for,
+    label_of,
+    linked_file,
     parameter_and_year,
+    spelt_like,
 )
-from pypsa_learning.parameters.files.quantities import decimal_mark, has_unit, is_number
-from pypsa_learning.parameters.files.table_frame import find_table, labels_of
-from pypsa_learning.parameters.files.table_layout import Statement, statements
-from pypsa_learning.parameters.files.table_units import CaptionUnits, caption_units, unit_of
-from pypsa_learning.parameters.files.units import CAPACITIES, COSTS, keys_for
-from pypsa_learning.parameters.files.values import NUMBERS, Reading, linked_file
+
+logger = logging.getLogger(__name__)
+
 
 Entries = dict[str, dict[str, Any]]
 
@@ -124,3 +152,52 @@ def _with_paths(name: str, values: dict[Label, Any], problems: list[str]) -> dic
         f"{name!r} has both years and a {key} cell. Keep one." for key in paths if key in parameters
     ]
     return parameters | {key: dict(sorted(path.items())) for key, path in paths.items()}
+
+
+TEXT_TABLES, WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
+
+
+def file_grids(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> list[Grid]:
+    is_workbook = path.suffix.lower() in WORKBOOKS
+    return workbook_grids(path) if is_workbook else [csv_grid(path, encoding, is_heading)]
+
+
+def table_entries(
+    path: Path, reading: Reading, encoding: str | None, problems: list[str], years_of: str = PATH
+) -> Entries:
+    if path.suffix.lower() not in TEXT_TABLES + WORKBOOKS:
+        raise LearningError("its suffix is not known. Save it as .yaml, .csv or .xlsx.")
+    entries: Entries = {}
+    for grid in file_grids(path, encoding, is_heading):
+        own_years = RESEARCH if label_of(grid.title) == RESEARCH else years_of
+        found = read_table(grid, reading, own_years, problems)
+        if found is None and grid.rows and grid.title:
+            logger.warning(
+                "%s: sheet %r has no parameters or years, and is skipped.", path.name, grid.title
+            )
+        earlier = list(entries)
+        for name, parameters in (found or {}).items():
+            entry = entries.setdefault(spelt_like(name, earlier), {})
+            if twice := set(entry) & set(parameters):
+                problems.append(
+                    f"sheet {grid.title!r} repeats the {min(twice)} of {name!r}. Keep one."
+                )
+            entry |= parameters
+    if not entries and not problems:
+        raise LearningError(
+            "no table was found. It needs a header with `technology` and parameters such as "
+            "`learning_rate`, or with years, and rows below."
+        )
+    return entries
+
+
+def path_in(entries: Entries, name: str, key: str) -> dict[int, float]:
+    """A technology's `key` by year, or the only such path if that is not any technology's."""
+    paths: dict[str, Any] = {
+        owner: entry[key] for owner, entry in entries.items() if isinstance(entry.get(key), dict)
+    }
+    unnamed = len(entries) == len(paths) == 1 and key_of(next(iter(paths))) in VALUES | {key}
+    owner = next(iter(paths)) if unnamed else spelt_like(name, paths)
+    if owner not in paths:
+        raise LearningError(f"it has no path for {name!r}. {suggestion(name, paths)}")
+    return dict(paths[owner])

@@ -1,4 +1,7 @@
-"""From a file's bytes to text."""
+"""From a file's bytes to text.
+
+YAML that is safe to load, and means what it looks like.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,14 @@ import codecs
 import logging
 import re
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from pypsa_learning.errors import LearningError
 
 logger = logging.getLogger(__name__)
+
 
 MOST_BYTES = 1_000_000
 _MARKS = (
@@ -76,3 +83,107 @@ def _unmarked_encoding(data: bytes, path: Path) -> str:
         )
         return "cp1252"
     return "utf-8"
+
+
+YAML = (".yaml", ".yml")
+MOST_DEPTH, MOST_VALUES = 12, 20_000
+_TAG = "tag:yaml.org,2002:"
+_NUMBER = r"[-+]?(?:[0-9][0-9_]*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads NO as Norway and not as false, 160e3 as a number, and 010 as ten."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        """Keys stay as written, so that a name such as 1.10 is not taken for a number."""
+        node = super().compose_mapping_node(anchor)
+        seen = set()
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarNode):
+                raise LearningError(f"line {line}: a key must be one name or year. Correct it.")
+            if key.value in seen:
+                raise LearningError(f"line {line}: {key.value!r} is given twice. Keep one.")
+            seen.add(key.value)
+            if key.tag != _TAG + "merge":
+                key.tag = _TAG + "str"
+        return node
+
+    def construct_number(self, node: yaml.ScalarNode) -> float:
+        if re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", node.value):
+            raise LearningError(
+                f"line {node.start_mark.line + 1}: {node.value} could have a thousands separator. "
+                f"Write {float(node.value):g} or {node.value.replace('.', '')}."
+            )
+        return self.construct_yaml_float(node)
+
+
+_Loader.add_constructor(_TAG + "float", _Loader.construct_number)
+
+for _kind, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"0|-?[1-9][0-9]{0,30}",
+    "float": _NUMBER,
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(_TAG + _kind, re.compile(f"(?:{_pattern})$"), None)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes whatever either this loader or a standard one would take for something else."""
+
+
+_Dumper.add_implicit_resolver(_TAG + "float", re.compile(f"{_NUMBER}$"), list("-+.0123456789"))
+
+
+def load_yaml(text: str) -> Any:
+    # Editors indent with tabs, and web pages with no-break spaces; YAML allows neither.
+    text = re.sub(
+        r"(?m)^[ \t\xa0]+|(?<=:)[\t\xa0]+",
+        lambda space: space[0].replace("\xa0", " ").expandtabs(4),
+        text,
+    )
+    try:
+        _check_size(text)
+        return yaml.load(text, _Loader)
+    except LearningError:
+        raise
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
+        # PyYAML passes on whatever a tag's constructor raises.
+        mark = getattr(error, "problem_mark", None)
+        where = f"line {mark.line + 1}: " if mark else ""
+        problem = getattr(error, "problem", None) or " ".join(str(error).split())
+        raise LearningError(
+            f"{where}this is not plain YAML ({problem}). Check the indentation, and put "
+            "names with special characters in quotes."
+        ) from None
+
+
+def dump_yaml(data: Any) -> str:
+    text = yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    # Escapes protect unusual white space, which reading would tidy away.
+    plain = text.replace("\n", "").isprintable()
+    return text if plain else yaml.dump(data, Dumper=_Dumper, sort_keys=False)
+
+
+def _check_size(text: str) -> None:
+    """Count the values as they will be once aliases are expanded, before anything is built."""
+    total, sizes = 0, dict[Any, int]()
+    opened: list[tuple[Any, int]] = []
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, total))
+            # An alias inside its own anchor would never end.
+            sizes[event.anchor] = MOST_VALUES
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = total - before
+        total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > MOST_DEPTH or total > MOST_VALUES:
+            raise LearningError(
+                f"it is nested more than {MOST_DEPTH} deep or holds more than {MOST_VALUES} "
+                "values, which no parameter file needs. Check that it is the right file."
+            )

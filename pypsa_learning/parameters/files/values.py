@@ -1,16 +1,274 @@
-"""From a key and a value in a file to a parameter in the network's units."""
+"""From a key and a value in a file to a parameter in the network's units.
+
+Which units a parameter may have, and how they convert to the network's.
+
+pint knows neither GWp nor MW_el, and reads letter case, which tables do not keep.
+
+Keys, headings and names, however they are spelt.
+
+Numbers as people write them.
+
+Several values in one cell of a table.
+"""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
 from typing import Any
 
 from pypsa_learning.errors import LearningError
-from pypsa_learning.parameters.files.labels import BY_YEAR, RESEARCH, key_of, split_unit, year_of
-from pypsa_learning.parameters.files.quantities import parse_quantity
-from pypsa_learning.parameters.files.units import CAPACITIES, COSTS, FRACTIONS, shift
+from pypsa_learning.parameters.files.text import load_yaml
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
+
+_YEARLY_FRACTIONS = {"forgetting", "trend", "growth_rate", "growth_costs"}
+FRACTIONS = {
+    *("learning_rate", "progress_ratio", "research_rate", "share", "fom_share", "floor"),
+    *("spillover", "regional_spillover", "learns_from", "gap", *_YEARLY_FRACTIONS),
+}
+_YEARLY_CAPACITIES = {"growth_seed", "growth_start"}
+CAPACITIES = {
+    "initial_experience",
+    "max_experience",
+    "packages",
+    "rest_of_world",
+    *_YEARLY_CAPACITIES,
+}
+COSTS = {"capital_cost", "overnight_cost"}
+
+CAPACITY_UNIT = (
+    r"(?:[kmgt]wh?(?:_?(?:p|el|e|th|dc|ac))?|[kmg]va|(?:kilo|mega|giga|tera)watts?(?:[ -]hours?)?)"
+)
+_CURRENCY = r"(?:euros?|eur|usd|gbp|chf|currency|[€$£])(?:[ _]?\d{4})?"
+_PER = r"\s*(?:/|\bper\b)\s*"
+_YEARLY = rf"{_PER}(?:a|yr|year)"
+COST_UNIT = rf"(?:{_CURRENCY}(?:{_PER}(?:{CAPACITY_UNIT}|w[hp]?))?(?:{_YEARLY})?)"
+YEARLY_PERCENT = rf"%(?:{_YEARLY}|\s*p\.\s?a\.)"
+YEARLY_CAPACITY = rf"{CAPACITY_UNIT}{_YEARLY}"
+_POWERS = {"w": 0, "k": 3, "m": 6, "g": 9, "t": 12}
+_PERCENT = {"%", "percent", "per cent", "pct"}
+_NONE = {"", "-", "1", "fraction", "pu", "p.u.", "per unit", "period", "periods"}
+
+
+def power_of(unit: str) -> int | None:
+    """The power of ten of a unit of capacity, such as 9 for GW; None for anything else."""
+    unit = unit.strip().lower()
+    return _POWERS[unit[0]] if re.fullmatch(rf"{CAPACITY_UNIT}|w[hp]?", unit) else None
+
+
+def keys_for(unit: str) -> set[str]:
+    """The parameters that can be given in a unit."""
+    if unit.strip().lower() in _PERCENT:
+        return FRACTIONS
+    if re.fullmatch(YEARLY_PERCENT, unit.strip(), re.IGNORECASE):
+        return _YEARLY_FRACTIONS
+    if re.fullmatch(COST_UNIT, unit.strip(), re.IGNORECASE):
+        return COSTS
+    if re.fullmatch(YEARLY_CAPACITY, unit.strip(), re.IGNORECASE):
+        return _YEARLY_CAPACITIES
+    return set() if power_of(unit) is None else CAPACITIES
+
+
+def states_scale(unit: str) -> bool:
+    """False for a mere currency, which must not overrule a heading's "per kW"."""
+    return not re.fullmatch(rf"{_CURRENCY}(?:{_YEARLY})?", unit.strip(), re.IGNORECASE)
+
+
+def is_unit(text: str) -> bool:
+    return text.strip().lower() in _NONE or bool(keys_for(text))
+
+
+def shift(key: str, unit: str, network_unit: str) -> int:
+    """The power of ten that takes a parameter from a stated unit to the network's."""
+    stated, network = unit.strip().lower(), power_of(network_unit) or 0
+    if stated in _NONE:
+        return 0
+    if key not in keys_for(stated) or (key == "overnight_cost" and re.search(_YEARLY, stated)):
+        raise LearningError(
+            f"the unit {unit!r:.60} is not understood for {key}. Use one such as GW, EUR/kW or %, "
+            "or give the value in the network's units without one."
+        )
+    if key in FRACTIONS:
+        return -2
+    if key in CAPACITIES:
+        return (power_of(re.split(_PER, stated)[0]) or 0) - network
+    powers = [power_of(part) for part in re.split(_PER, stated)]
+    return next((network - power for power in powers if power is not None), 0)
+
+
+PATH, RESEARCH = "rest_of_world", "research"
+BY_YEAR = (PATH, RESEARCH)
+NAMES = {"technology", "technologies", "technology_name", "name", "tech", "carrier"}
+YEARS = {"year", "years", "period"}
+PARAMETERS = {"parameter", "parameters"}
+VALUES = {"value", "capacity", "cumulative_capacity", "world", "world_capacity", PATH}
+UNITS = {"unit", "units"}
+NOTES = {
+    *("source", "sources", "note", "notes", "comment", "comments", "remark", "remarks"),
+    *("description", "further_description", "reference", "references"),
+}
+Label = str | int
+"""A key, or a year. A year of research is a key too, such as "research_2030"."""
+
+_LONGEST = 200
+_KEYS = {key.replace("_", ""): key for key in TECHNOLOGY_KEYS} | {"restoftheworld": PATH}
+_WITH_UNIT = re.compile(
+    rf"(?P<name>.*?)(?:[(\[](?:in\s+)?(?P<bracketed>[^()\[\]]*)[)\]]"
+    rf"|(?:(?:^|[\s_,/])(?:in[\s_])?|(?=%))(?P<trailing>%|{COST_UNIT}|{CAPACITY_UNIT}))",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def key_of(label: Any) -> str:
+    """The key of a heading: "Learning rate", "learningRate" and "LEARNING-RATE" are one."""
+    key = re.sub(r"[\W_]+", "_", str(label).lower()).strip("_")
+    return _KEYS.get(key.replace("_", ""), key)
+
+
+def split_unit(label: Any) -> tuple[Any, str | None]:
+    """A label such as "solar (GW)" as its name and its unit."""
+    short = isinstance(label, str) and len(label) <= _LONGEST
+    match = _WITH_UNIT.fullmatch(label.strip()) if short else None
+    if match is None:
+        return label, None
+    return match["name"].rstrip(" \t\n_,/"), match["trailing"] or match["bracketed"]
+
+
+def year_of(label: Any) -> int | None:
+    if isinstance(label, date):
+        return label.year if (label.month, label.day) == (1, 1) else None
+    match = re.fullmatch(
+        r"(?:[xy]|year[\s_]?)?([12][.,'\u2019\s]?\d{3})(?:[.,]0{1,2}|-01-01(?:[ t]00:00.*)?)?",
+        str(label).strip().lower(),
+    )
+    year = int(re.sub(r"\D", "", match[1])) if match else 0
+    return year if 1900 <= year <= 2300 else None
+
+
+def label_of(heading: Any) -> Label:
+    """A heading's year, or else its key; empty for no heading."""
+    name = "" if heading is None else split_unit(heading)[0]
+    key = key_of(name)
+    # pandas calls a column without a heading "Unnamed: 0".
+    return (
+        year_of(name) or year_of(key.removeprefix(f"{PATH}_")) or re.sub(r"^unnamed_\d+$", "", key)
+    )
+
+
+def is_field(label: Label) -> bool:
+    """Whether a label names something that a technology has: a parameter or a year."""
+    return parameter_and_year(label)[0] in TECHNOLOGY_KEYS
+
+
+def parameter_and_year(label: Label) -> tuple[str, int | None]:
+    if isinstance(label, int):
+        return PATH, label
+    year = year_of(label.removeprefix(f"{RESEARCH}_"))
+    return (RESEARCH, year) if year else (label, None)
+
+
+def is_heading(text: str) -> bool:
+    label = label_of(text)
+    return is_field(label) or label in NAMES | YEARS | PARAMETERS
+
+
+def spelt_like(name: str, known: Collection[str]) -> str:
+    """The one known name that differs at most in letter case, or else the name itself."""
+    alike = {other for other in known if _folded(other) == _folded(name)}
+    return alike.pop() if len(alike) == 1 else name
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", str(name)).casefold()
+
+
+_LONGEST_NUMBER = 60
+_QUANTITY = re.compile(
+    rf"(?P<sign>[-+]?)(?P<digits>[\d.,]*\d[\d.,]*)(?P<exponent>e[-+]?\d{{1,3}})?"
+    rf"\s*(?P<unit>%|{YEARLY_PERCENT}|{CAPACITY_UNIT}|{YEARLY_CAPACITY}|{COST_UNIT})?",
+    re.IGNORECASE,
+)
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\u2019_](?=\d{3}(?!\d))")
+# Groups of three, or India's groups of two before a last one of three.
+_GROUPED = {
+    mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{mark}]\d{{3}}")
+    for mark in ".,"
+}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    number: Decimal
+    unit: str | None
+
+    def __repr__(self) -> str:
+        return f"{self.number} {self.unit or ''}".strip()
+
+
+def decimal_mark(cells: Iterable[Any], usual: str | None) -> str | None:
+    """The mark that a table's unambiguous numbers agree on; without commas, the `usual` one."""
+    parts = (_parts(cell) for cell in cells if isinstance(cell, str))
+    numbers = [part["digits"] for part in parts if part]
+    readings = [_readings(digits) for digits in numbers]
+    marks = {next(iter(reading)) for reading in readings if len(reading) == 1}
+    if len(marks) == 1:
+        return marks.pop()
+    return None if any("," in digits for digits in numbers) else usual
+
+
+def is_number(cell: Any) -> bool:
+    return isinstance(cell, int | float | Quantity) or bool(isinstance(cell, str) and _parts(cell))
+
+
+def has_unit(cell: Any) -> bool:
+    parts = _parts(cell) if isinstance(cell, str) else None
+    return isinstance(cell, Quantity) or bool(parts and _unit(parts))
+
+
+def parse_quantity(cell: Any, decimal: str | None) -> Quantity:
+    """A cell's number, and the unit or percent sign written after it."""
+    if isinstance(cell, Quantity):
+        return cell
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return Quantity(Decimal(repr(cell)), None)
+    parts = _parts(cell) if isinstance(cell, str) else None
+    readings = _readings(parts["digits"]) if parts else {}
+    if parts is None or not readings:
+        raise LearningError(f"{cell!r:.60} is not a number. Write one such as 0.2, 20% or 160e3.")
+    if len(set(readings.values())) > 1 and decimal is None:
+        raise LearningError(
+            f"{cell!r} could be {' or '.join(readings.values())}. Write it without a thousands "
+            "separator, or state the decimal mark with decimal='.' or ','."
+        )
+    digits = readings.get(decimal or "") or next(iter(readings.values()))
+    return Quantity(Decimal(parts["sign"] + digits + (parts["exponent"] or "")), _unit(parts))
+
+
+def _unit(parts: re.Match[str]) -> str | None:
+    return parts["unit"] if parts["unit"] and states_scale(parts["unit"]) else None
+
+
+def _parts(cell: str) -> re.Match[str] | None:
+    text = _SPACED_THOUSANDS.sub("", cell.strip().replace("\u2212", "-"))
+    text = re.sub(r"^([€$£])\s*(.*)", r"\2\1", text)
+    return _QUANTITY.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
+
+
+def _readings(digits: str) -> dict[str, str]:
+    """What the digits mean under each decimal mark with which they make sense."""
+    readings = {}
+    for mark, separator in (".,", ",."):
+        whole, _, fraction = digits.partition(mark)
+        plain = not whole or whole.isdigit()
+        if (plain or _GROUPED[separator].fullmatch(whole)) and (not fraction or fraction.isdigit()):
+            readings[mark] = whole.replace(separator, "") + ("." + fraction if fraction else "")
+    return readings
+
 
 MEMBERS = {"members", "assets"}
 NAME_LISTS = MEMBERS | {"learns_from"}
@@ -124,3 +382,27 @@ def _sizes(given: Any) -> list[Any]:
     if len(sizes) == 1 and "," in given:
         raise LearningError(f"{given!r} could be one size or several. Put ';' after each size.")
     return sizes
+
+
+COLLECTIONS = NAME_LISTS | CAPACITIES | {RESEARCH, "learning_rate", "stages", "growth_costs"}
+
+
+def collection_in(key: str, given: Any) -> Any:
+    """A cell such as "CCGT=0.65; OCGT", "DE=54; FR=12" or a list as Python prints it."""
+    text = str(given)
+    if text[0] + text[-1] in ("[]", "{}"):
+        return load_yaml(text)
+    if key not in NAME_LISTS and "=" not in text:
+        return given
+    # Where nothing else separates them, commas do, unless they are a number's decimal mark.
+    separator = r"[;|\n]" if re.search(r"[;|\n]", text) else r",(?!\d+\s*%?(?:,|$))"
+    entries = [entry.partition("=") for entry in re.split(separator, text) if entry.strip()]
+    if key == "stages":
+        return [{"doublings": count, "learning_rate": rate} for count, _, rate in entries]
+    check_distinct([name.strip() for name, _, _ in entries])
+    # A weight that is left out is 1, whatever unit the heading states.
+    whole = "100%" if key == "learns_from" else 1
+    return {
+        name.strip(): number if equals or key not in NAME_LISTS else whole
+        for name, equals, number in entries
+    }

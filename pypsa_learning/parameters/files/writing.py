@@ -14,11 +14,10 @@ from openpyxl.utils.exceptions import IllegalCharacterError
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError, some
-from pypsa_learning.parameters.files.labels import BY_YEAR
-from pypsa_learning.parameters.files.parameter_file import read_parameters
+from pypsa_learning.parameters.files.parameter_file import FORMAT, read_parameters
 from pypsa_learning.parameters.files.tables import Entries
-from pypsa_learning.parameters.files.yaml_files import FORMAT
-from pypsa_learning.parameters.files.yaml_text import YAML, dump_yaml
+from pypsa_learning.parameters.files.text import YAML, dump_yaml
+from pypsa_learning.parameters.files.values import BY_YEAR
 from pypsa_learning.parameters.schema import Technology
 
 logger = logging.getLogger(__name__)

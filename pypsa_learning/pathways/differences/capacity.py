@@ -12,9 +12,8 @@ import pandas as pd
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.pathways.differences import reasons
-from pypsa_learning.pathways.differences.reach import Reach
 from pypsa_learning.pathways.differences.reasons import at_most, first_reason, rows, same
-from pypsa_learning.pathways.differences.sides import Sides
+from pypsa_learning.pathways.differences.sides import Reach, Sides
 
 Comparison = tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """An attribute; and by family and period where to compare it, both values, and the reason."""

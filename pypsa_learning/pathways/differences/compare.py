@@ -1,24 +1,114 @@
-"""All the differences between a pathway and its networks."""
+"""All the differences between a pathway and its networks.
+
+Differences in snapshots, demand, buses and carriers, which are known by their names.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError
+from pypsa_learning.pathways.differences import reasons
 from pypsa_learning.pathways.differences.capacity import capacity_differences
 from pypsa_learning.pathways.differences.limits import limit_differences, paired_limits
-from pypsa_learning.pathways.differences.reach import reach
-from pypsa_learning.pathways.differences.reasons import COLUMNS
+from pypsa_learning.pathways.differences.reasons import (
+    COLUMNS,
+    first_reason,
+    furthest_apart,
+    rows,
+    same,
+)
 from pypsa_learning.pathways.differences.running import running_differences
-from pypsa_learning.pathways.differences.setting import setting_differences
-from pypsa_learning.pathways.differences.sides import read_sides
+from pypsa_learning.pathways.differences.sides import Sides, along, reach, read_sides, words
 from pypsa_learning.results.written_costs import at_input_costs
+
+
+def setting_differences(sides: Sides) -> Iterator[pd.DataFrame]:
+    pathway = sides.pathway
+    demand = _demand(pathway)
+    for period, (year, n) in enumerate(zip(sides.years, sides.networks, strict=True)):
+        hours = sides.snapshots[period]
+        if len(hours) != len(n.snapshots):
+            yield rows(year, "Network", "snapshots", "count", len(n.snapshots), len(hours), "")
+        else:
+            yield from _weightings(sides, period)
+            yield from _loads(sides, period, demand.iloc[hours])
+        counted = n.c.global_constraints.static["carrier_attribute"]
+        factors = n.c.carriers.static.columns.intersection(["co2_emissions", *counted])
+        by_name = {"Carrier": list(factors), "Bus": ["carrier", "v_nom"], "Load": ["bus"]}
+        for component, keys in by_name.items():
+            yield from _named(year, component, keys, n, pathway)
+
+
+def _weightings(sides: Sides, period: int) -> Iterator[pd.DataFrame]:
+    own = sides.networks[period].snapshot_weightings
+    joined = sides.pathway.snapshot_weightings[own.columns].iloc[sides.snapshots[period]]
+    stated, found = furthest_apart(own.to_numpy(dtype=float), joined.to_numpy(dtype=float))
+    if (differs := ~same(stated, found)).any():
+        scaled = (own.columns == "objective") & same(stated, found * sides.weather_years[period])
+        values = own.columns, stated, found, first_reason((reasons.WEATHER_YEARS, scaled))
+        year = sides.years[period]
+        yield rows(year, "Network", "snapshot_weightings", *(v[differs] for v in values))
+
+
+def _demand(n: Network) -> pd.DataFrame:
+    loads = n.c.loads.static
+    demand = n.get_switchable_as_dense("Load", "p_set")[loads.index]
+    factors = (-loads["sign"] * loads["active"]).to_numpy(dtype=float)
+    return pd.DataFrame(np.nan_to_num(demand.to_numpy(dtype=float)) * factors, columns=loads.index)
+
+
+def _loads(sides: Sides, period: int, demand: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    n, year = sides.networks[period], sides.years[period]
+    own = _demand(n)
+    names = own.columns.union(demand.columns, sort=False)
+    asked, met = (t.reindex(columns=names, fill_value=0.0).to_numpy() for t in (own, demand))
+    stated, found = furthest_apart(asked, met)
+    if (differs := ~same(stated, found)).any():
+        scaled = same(asked * _factors(n, sides.given("demand") or {}, year, names), met).all(
+            axis=0
+        )
+        values = stated, found, first_reason((reasons.GIVEN_DEMAND, scaled))
+        yield rows(year, "Load", names[differs], "p_set", *(v[differs] for v in values))
+
+
+def _factors(n: Network, given: Mapping, year: int, names: pd.Index) -> np.ndarray:
+    if given and not any(isinstance(path, Mapping) for path in given.values()):
+        return along(given, year)
+    loads = n.c.loads.static
+    of_bus = loads["bus"].map(n.c.buses.static["carrier"])
+    carrier = of_bus.where(words(loads, "carrier") == "", loads["carrier"])
+    factors = {name: float(along(path, year)) for name, path in given.items()}
+    return np.array([factors.get(name, 1.0) for name in carrier.reindex(names)])
+
+
+def _named(
+    year: int, component: str, keys: list[str], n: Network, pathway: Network
+) -> Iterator[pd.DataFrame]:
+    """A load or a carrier that the pathway lacks shows in its demand or its factors."""
+    own, joined = n.c[component].static, pathway.c[component].static
+    at = joined.index.get_indexer(own.index)
+    for key in keys:
+        if own[key].dtype.kind in "fi":
+            stated = np.nan_to_num(own[key].to_numpy(dtype=float))
+            values = joined[key].to_numpy(dtype=float) if key in joined else np.zeros(len(joined))
+            found = np.nan_to_num(np.append(values, 0)[at])
+            differs = ~same(stated, found)
+        else:
+            stated, found = words(own, key), np.append(words(joined, key), "")[at]
+            differs = (stated != found) & ((at >= 0) | (component == "Bus"))
+        if differs.any():
+            yield rows(
+                year, component, own.index[differs], key, stated[differs], found[differs], ""
+            )
+
 
 Source = Network | str | PathLike[str]
 

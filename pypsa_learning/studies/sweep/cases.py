@@ -13,9 +13,9 @@ from pypsa import Network
 from scipy.stats import qmc, uniform
 
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
+from pypsa_learning.history import storage
+from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Technology, parse_technology
-from pypsa_learning.results import storage
-from pypsa_learning.results.recording import change_technologies
 
 MOST_CASES = 100_000
 Case = dict[str, Any]

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.model.site_limits import SITE
-from pypsa_learning.results.replay import stored_membership
 from pypsa_learning.studies.sweep.cases import Case
 from pypsa_learning.studies.sweep.job import Record
 from pypsa_learning.studies.sweep.study import Study

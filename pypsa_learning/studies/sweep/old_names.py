@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.history import storage
 from pypsa_learning.members.assets import COPY
 from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, SITE
-from pypsa_learning.results import storage
+from pypsa_learning.saved.inputs import HELPER_PREFIX, SITE_LIMITS, bus_carriers
 from pypsa_learning.studies.sweep.cases import Case
-from pypsa_learning.studies.sweep.inputs import HELPER_PREFIX, SITE_LIMITS, bus_carriers
 
 Tables = dict[str, pd.DataFrame]
 

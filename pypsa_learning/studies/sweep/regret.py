@@ -12,12 +12,11 @@ from pypsa import Network
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
+from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.results.growth import mark_ups
-from pypsa_learning.results.replay import stored_membership
-from pypsa_learning.results.table import new_capacity, planned_state, results_table
-from pypsa_learning.studies.sweep import plans
+from pypsa_learning.results.table import mark_ups, new_capacity, planned_state, results_table
+from pypsa_learning.studies.sweep import job as plans
 from pypsa_learning.studies.sweep.job import Record
 from pypsa_learning.studies.sweep.schedule import Schedule
 

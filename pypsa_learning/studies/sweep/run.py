@@ -12,21 +12,18 @@ import pypsa
 import xarray as xr
 from pypsa import Network
 
-from pypsa_learning.compat.networks import copy_without_model
-from pypsa_learning.compat.pypsa_api import with_objective_constant
+from pypsa_learning.compat.pypsa_api import copy_without_model, with_objective_constant
 from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.history import storage
+from pypsa_learning.history.replay import stored_membership
+from pypsa_learning.model.call import with_options
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
-from pypsa_learning.results import storage
-from pypsa_learning.results.replay import stored_membership
-from pypsa_learning.studies.arguments import with_options
 from pypsa_learning.studies.sweep.cases import Case, list_cases
 from pypsa_learning.studies.sweep.dataset import dataset_of, with_regret
-from pypsa_learning.studies.sweep.job import Job
+from pypsa_learning.studies.sweep.job import Job, LibraryOptions, share_threads
 from pypsa_learning.studies.sweep.regret import MOST_CASES_WITH_REGRET, settle_regret
-from pypsa_learning.studies.sweep.schedule import Schedule
-from pypsa_learning.studies.sweep.settings import LibraryOptions, share_threads
-from pypsa_learning.studies.sweep.sharing import Sharing
+from pypsa_learning.studies.sweep.schedule import Schedule, Sharing
 from pypsa_learning.studies.sweep.store import CaseStore
 from pypsa_learning.studies.sweep.study import Study
 from pypsa_learning.studies.sweep.workers import (

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.network_files import read_network
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError
 from pypsa_learning.fingerprint import (
     TIME_OPTIONS,
@@ -21,18 +21,17 @@ from pypsa_learning.fingerprint import (
     fingerprint,
     plain_name,
 )
+from pypsa_learning.history import storage
+from pypsa_learning.history.replay import carried_over
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.model.call import original
 from pypsa_learning.parameters.options import Capacities, options_for
 from pypsa_learning.parameters.schema import Technology
-from pypsa_learning.results import storage
-from pypsa_learning.results.replay import carried_over
 from pypsa_learning.results.written_costs import at_input_costs
+from pypsa_learning.saved.inputs import deciding_inputs
 from pypsa_learning.studies.sweep.cases import Case, technologies_of
-from pypsa_learning.studies.sweep.inputs import deciding_inputs
-from pypsa_learning.studies.sweep.job import Job, Record
-from pypsa_learning.studies.sweep.plans import snapshots_of
+from pypsa_learning.studies.sweep.job import Job, Record, snapshots_of
 
 # Arguments of `n.optimize` that count in another form, or not at all.
 _SET_APART = {

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import loky
 from loky.backend.reduction import dumps
 
-from pypsa_learning.runtime.signals import Signals
+from pypsa_learning.runtime import Signals
 from pypsa_learning.studies.sweep.job import Record, failure
 
 Call = Callable[[], Record]

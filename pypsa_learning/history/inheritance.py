@@ -1,0 +1,277 @@
+"""Which of a network's capacity the previous network of its chain held already.
+
+What that network left is a budget: each MW of it can come back once, under any name. Capacity
+beyond it is new. Fixed assets take their part first, then existing capacity, then minimums.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.members import sites
+from pypsa_learning.members.assets import ROUNDING, asset_table, cost_changes, planned_capacity
+from pypsa_learning.members.experience import Columns
+from pypsa_learning.members.membership import retirable_assets
+from pypsa_learning.members.selection import is_member
+from pypsa_learning.parameters.schema import Technology
+
+MINIMUM, RESIZED, GROWN, OLD, TWICE = "minimum", "same size", "grown", "old", "twice"
+READINGS = sites.READINGS | {
+    MINIMUM: "have a minimum capacity that is read as including what the previous network had at "
+    "their site, which is not bought again. If the minimum is for new capacity alone, list the "
+    "earlier capacity beside them as a fixed asset.",
+    RESIZED: "are read as what the previous network built at their bus, as they have its size. If "
+    "they are new, list that capacity beside them.",
+    GROWN: "are larger than the previous network left them, and the difference is read as new "
+    "experience. If it is old capacity, list it as an asset of its own, with its build_year.",
+    OLD: "were not in the previous network, but add no experience, as their build_year is not "
+    "after its year. If they are new, give them a later build_year.",
+    TWICE: "have as much existing capacity as the previous network's vintage, which is listed "
+    "beside them with its own. So theirs is read as new experience. If it is the same capacity, "
+    "take it out of one of them.",
+}
+
+_PLACE = ["component", "carrier", "bus", "other_bus"]
+_LISTED = [*_PLACE, "name", "build_year", "lifetime", "extendable"]
+_COSTS = ["cost", "change", "fom_change"]
+_LACKING_IN_FORMAT_2 = {"lifetime": math.inf, "least": math.nan, "fom_change": 0.0}
+
+
+def bequest(n: Network, technologies: Mapping[str, Technology], last_year: int) -> Columns:
+    """What the next network of a chain inherits of the members, in the plan that this one holds."""
+    assets = asset_table(n)
+    changes = [cost_changes(n, n.c[component]) for component in assets["component"].unique()]
+    change, upkeep = np.concatenate([np.zeros((2, 0)), *changes], axis=1)
+    assets = assets.assign(
+        existing=_standing(assets),
+        planned=planned_capacity(n, assets),
+        change=change,
+        fom_change=upkeep,
+    )
+    held = is_member(technologies, assets) & assets["active"]
+    held &= (assets["planned"] > 0) | (assets["existing"] > 0)
+    if n.has_periods:
+        held &= assets["build_year"] <= last_year
+    columns = ["scenario", *_LISTED, "existing", "least", "planned", *_COSTS]
+    # JSON has no infinity.
+    return assets.loc[held, columns].replace([np.inf, np.nan], None).to_dict("list")
+
+
+def with_inheritance(
+    assets: pd.DataFrame, members: pd.DataFrame, inherited: Columns, last: int, year: int
+) -> pd.DataFrame:
+    """Fill in what the `members` among the assets of `year` continue of the network of `last`."""
+    previous = pd.DataFrame(_LACKING_IN_FORMAT_2 | inherited)
+    previous = previous.astype(dict.fromkeys(["lifetime", "least", "planned", *_COSTS], float))
+    previous = previous.fillna({"lifetime": math.inf, "planned": math.inf})
+    heirs: list[_Heir] = []
+    for scenario, present in members.assign(standing=_standing(members)).groupby("scenario"):
+        source = scenario if scenario in inherited["scenario"] else inherited["scenario"][0]
+        heirs += _Estate(previous[previous["scenario"] == source], present, last, year).divided()
+    found = pd.DataFrame(
+        [heir.outcome(last) for heir in heirs], [heir.asset.Index for heir in heirs]
+    )
+    return assets.assign(
+        **{key: column.reindex(assets.index).fillna(assets[key]) for key, column in found.items()}
+    )
+
+
+def _standing(assets: pd.DataFrame) -> pd.Series:
+    return assets["existing"].mask(retirable_assets(assets, math.inf), assets["installed"])
+
+
+def _close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=ROUNDING)
+
+
+@dataclass
+class _Share:
+    """An asset of the previous network, and how much of it has not come back yet."""
+
+    asset: Any
+    left: float
+    site: int = -1
+
+
+@dataclass
+class _Heir:
+    """An asset of this network, and what it has taken over."""
+
+    asset: Any
+    site: int = -1
+    site_reading: str = ""
+    taken: float = 0.0
+    continues: bool = False
+    """Whether the previous network had it, or its site."""
+    reading: str = ""
+    paid: list[float] = field(default_factory=lambda: [0.0, 0.0])
+
+    def take(self, share: _Share, wanted: float, reading: str = "") -> None:
+        amount = min(wanted - self.taken, share.left)
+        share.left = 0.0 if _close(amount, share.left) else share.left - amount
+        self.taken = wanted if _close(self.taken + amount, wanted) else self.taken + amount
+        self.reading = reading or self.reading
+        if _close(self.asset.cost, share.asset.cost):
+            self.paid[0] += amount * share.asset.change
+            self.paid[1] += amount * share.asset.fom_change
+
+    def outcome(self, last: int) -> dict[str, Any]:
+        asset, reading = self.asset, self.reading
+        surplus = self.taken < asset.standing
+        if surplus and asset.build_year <= last:
+            reading = GROWN if self.continues else OLD
+        elif surplus and not reading and self.site_reading == sites.PROJECTS:
+            reading = sites.PROJECTS
+        change, upkeep = np.divide(self.paid, self.taken or 1)
+        return {
+            "existing": self.taken if self.taken > asset.standing else asset.existing,
+            "repeated": self.taken,
+            "stated_in": last + 1.0 if self.continues else 0.0,
+            "inherited_change": change,
+            "inherited_fom_change": upkeep,
+            "reading": reading,
+        }
+
+
+class _Estate:
+    """The previous network's members, to be divided among this one's."""
+
+    def __init__(self, previous: pd.DataFrame, present: pd.DataFrame, last: int, year: int) -> None:
+        self._last, self._year = last, year
+        self._shares = [_Share(a, max(a.planned, a.existing)) for a in previous.itertuples()]
+        self._heirs = [_Heir(asset) for asset in present.itertuples()]
+        listed = [
+            previous[_LISTED].assign(capacity=previous["planned"], year=last),
+            present[_LISTED].assign(capacity=present["standing"], year=max(year, last + 1)),
+        ]
+        both = pd.concat(listed, ignore_index=True)
+        found = sites.find_sites(both.assign(fixed=~both["extendable"].astype(bool)))
+        numbers, readings = found["site"].tolist(), found["reading"].tolist()
+        for share, site in zip(self._shares, numbers, strict=False):
+            share.site = site
+        for at, heir in enumerate(self._heirs, len(previous)):
+            heir.site, heir.site_reading = numbers[at], readings[at]
+
+    def divided(self) -> list[_Heir]:
+        standing = [heir for heir in self._heirs if heir.asset.standing > 0]
+        for extendable in (False, True):
+            heirs = [heir for heir in standing if heir.asset.extendable == extendable]
+            for key, claim in (_name, self._namesake), (_place, self._size), (_site, self._fleet):
+                self._offer(heirs, key, claim)
+        old = [heir for heir in standing if heir.asset.build_year <= self._last]
+        bound = [h for h in self._heirs if h.asset.extendable and h.asset.least > h.asset.standing]
+        # A minimum that holds all of an earlier asset is the likelier heir; one below it is not.
+        for heirs, keys, claim, wanted in (
+            (bound, (_name, _site), self._whole_minimum, "least"),
+            (old, (_place, _carrier), self._merged, "standing"),
+            (bound, (_name, _site), self._minimum, "least"),
+        ):
+            for key in keys:
+                self._offer(heirs, key, claim, wanted)
+        return [heir for heir in self._heirs if heir.taken or heir.asset.standing > 0]
+
+    def _offer(
+        self,
+        heirs: Iterable[_Heir],
+        key: Callable[[_Heir | _Share], Hashable],
+        claim: Callable[[_Heir, _Share], None],
+        wanted: str = "standing",
+    ) -> None:
+        """Let each heir claim from the shares with the same key, up to the capacity wanted."""
+        alike: dict[Hashable, list[_Share]] = defaultdict(list)
+        for share in self._shares:
+            if share.left or key in (_name, _site):
+                alike[key(share)].append(share)
+        for heir in heirs:
+            for share in alike[key(heir)]:
+                if heir.taken >= getattr(heir.asset, wanted):
+                    break
+                claim(heir, share)
+
+    def _namesake(self, heir: _Heir, share: _Share, reading: str = "") -> None:
+        heir.continues, now, then = True, heir.asset, share.asset
+        # Each network's vintage may state the site's existing capacity again.
+        again = now.extendable and then.extendable and _close(now.standing, then.existing)
+        if again and share.left * (1 + ROUNDING) < now.standing:
+            heir.take(share, now.standing, TWICE)
+        elif again:
+            share.left = max(share.left - now.standing, 0)
+            heir.taken = now.standing
+            if _close(now.cost, then.cost):
+                heir.paid = [now.standing * then.change, now.standing * then.fom_change]
+        elif share.left and self._lasts(heir, share, now.standing):
+            heir.take(share, now.standing, reading)
+
+    def _size(self, heir: _Heir, share: _Share) -> None:
+        now, then = heir.asset, share.asset
+        fits = then.extendable and not heir.taken and _close(now.standing, share.left)
+        if fits and self._lasts(heir, share, now.standing):
+            unsure = now.build_year > self._last and heir.site != share.site
+            heir.take(share, now.standing, RESIZED if unsure else "")
+
+    def _fleet(self, heir: _Heir, share: _Share) -> None:
+        now, then = heir.asset, share.asset
+        # A dated plant that is smaller than what was built cannot be a statement of all of it.
+        project = then.extendable and not now.extendable and now.standing < share.left
+        if now.name != then.name and not (project and now.build_year > self._last):
+            dated = now.build_year > self._last
+            self._namesake(heir, share, heir.site_reading or (sites.FLEET if dated else ""))
+
+    def _merged(self, heir: _Heir, share: _Share) -> None:
+        """Capacity with an old date, or none, may have been summed up or moved to another bus."""
+        then, wanted = share.asset, heir.asset.standing
+        if not share.left:
+            return
+        # What an asset has grown by is taken for another only if it has room for all of that.
+        fits = wanted * (1 + ROUNDING) - heir.taken >= share.left
+        stands = (
+            then.lifetime + (then.build_year if then.build_year > 0 else self._last) > self._year
+        )
+        if not heir.continues or (fits and stands):
+            heir.take(share, wanted)
+
+    def _whole_minimum(self, heir: _Heir, share: _Share) -> None:
+        if heir.asset.least * (1 + ROUNDING) - heir.taken >= share.left:
+            self._minimum(heir, share)
+
+    def _minimum(self, heir: _Heir, share: _Share) -> None:
+        now, then = heir.asset, share.asset
+        if share.left and self._lasts(heir, share, now.least):
+            # PyPSA-Eur hands on its grid as a minimum, and leaves `*_nom` as it was.
+            plain = now.name == then.name and _close(now.least, then.planned)
+            heir.take(share, now.least, "" if plain else MINIMUM)
+
+    def _lasts(self, heir: _Heir, share: _Share, size: float) -> bool:
+        """Whether the earlier asset still stands, and is not replaced by this one."""
+        now, then = heir.asset, share.asset
+        chosen = then.extendable and not _close(then.planned, then.least)
+        if chosen and now.extendable and _close(size, then.planned):
+            return True
+        if then.build_year > 0:
+            return now.build_year <= then.build_year or then.build_year + then.lifetime > self._year
+        renewed = now.build_year > 0 or not (now.extendable or then.extendable)
+        return not (renewed and self._last > 0 and self._last + then.lifetime <= self._year)
+
+
+def _name(one: _Heir | _Share) -> Hashable:
+    return one.asset.component, one.asset.name
+
+
+def _site(one: _Heir | _Share) -> Hashable:
+    return one.site
+
+
+def _place(one: _Heir | _Share) -> Hashable:
+    return _carrier(one), one.asset.bus, one.asset.other_bus
+
+
+def _carrier(one: _Heir | _Share) -> Hashable:
+    return one.asset.component, one.asset.carrier

@@ -1,0 +1,251 @@
+"""A network's membership in the light of its earlier solves, as in a loop over its periods.
+
+Add a plan to the curves' past. Chains and loops over periods both go on from that.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import aligned, remembered_assets, stored_members
+from pypsa_learning.history.inheritance import MINIMUM, READINGS
+from pypsa_learning.history.storage import ASSET
+from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.experience import BUILT, History, SiteCosts, entries_for
+from pypsa_learning.members.membership import Membership, horizon_of, members_of, resolve_membership
+from pypsa_learning.results.table import new_capacity, pace_after, planned_state, yearly_output
+
+
+def history_after(n: Network, membership: Membership, snapshots: pd.Index) -> History:
+    """The curves' past once the plan that the network holds is part of it."""
+    history = membership.history
+    costs = {0: history.first_costs, **history.first_costs_from}
+    for year, sites in _first_costs_by_year(membership).items():
+        costs[year] = costs.get(year, {}) | sites
+    entries = [membership.entries, _bought(n, membership), *_produced(n, membership, snapshots)]
+    return history.model_copy(
+        update={
+            "years": history.years + membership.horizon.years.tolist(),
+            "ledger": pd.concat([part for part in entries if len(part)]).to_dict("list"),
+            "first_costs": costs.pop(0),
+            "first_costs_from": costs,
+            "pace": pace_after(n, membership),
+        }
+    )
+
+
+def _bought(n: Network, membership: Membership) -> pd.DataFrame:
+    purchases = membership.purchases
+    counted = purchases[~membership.cost_model.from_output[purchases["curve"]]]
+    experience = new_capacity(n, counted) * counted["coupling"]
+    return entries_for(counted, len(membership.history.years), BUILT, experience)
+
+
+def _produced(n: Network, membership: Membership, snapshots: pd.Index) -> list[pd.DataFrame]:
+    """A rise in the highest output is shared among the members as that period's output is."""
+    producers, model = membership.producers, membership.cost_model
+    if producers.empty:
+        return []
+    total = planned_state(n, membership, snapshots)[DRIVER]
+    rise = np.diff(model.reached(total), prepend=0)
+    share = np.divide(rise, total, out=np.zeros(model.size), where=rise > 0)
+    experience = yearly_output(n, membership, snapshots) * share[producers["curve"]]
+    now = len(membership.history.years)
+    return [
+        entries_for(producers.assign(period=period), now, BUILT, amounts)
+        for period, amounts in enumerate(experience.T)
+    ]
+
+
+def _first_costs_by_year(membership: Membership) -> dict[int, SiteCosts]:
+    """The first costs of each site, by the `from_year` that they count from, or else 0."""
+    # Later vintages follow the newest of a site, which has its first cost.
+    buyable = membership.buyable.sort_values("build_year", ascending=False, kind="stable")
+    buyable = buyable.sort_values("first_cost", key=lambda cost: cost <= 0, kind="stable")
+    from_year = np.array([curve.technology.from_year or 0 for curve in membership.curves])
+    years, costs = np.where(buyable["early"], 0, from_year[buyable["curve"]]), {}
+    for year in np.unique(years).tolist():
+        sites = buyable[years == year].drop_duplicates("site")
+        overnight = sites["first_overnight_cost"].astype(object).replace(np.nan, None)
+        pairs = zip(sites["first_cost"], overnight, strict=True)
+        costs[year] = dict(zip(sites["site"], pairs, strict=True))
+    return costs
+
+
+def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
+    if not storage.load(n).technologies:
+        raise_problems(["The network has no technologies. Add one with n.learning.add(...)."])
+    return continued_membership(n, periods)
+
+
+def continued_membership(
+    n: Network,
+    periods: pd.Index | None = None,
+    stored: storage.Stored | None = None,
+    problems: list[str] | None = None,
+    *,
+    incomplete: bool = False,
+) -> Membership:
+    """Curves go on from the record: from earlier networks, and the solved periods before these.
+
+    `stored` stands in for what the network holds, so that a change can be tried first.
+    """
+    stored = stored or storage.load(n)
+    history = stored.history
+    first = int(min(n.periods if periods is None else periods)) if n.has_periods else None
+    assets = remembered_assets(n, stored, first)
+    # Without a period of its own to count in, a purchase is existing capacity like any other.
+    counts = assets["bought_in"].isin(n.periods)
+    fixed = assets["decided"] & ~assets["extendable"] & counts
+    assets = assets.assign(
+        uncounted=assets["bought"].mask(counts, 0),
+        bought=assets["bought"].where(counts, 0),
+        cost=assets["cost"].mask(fixed, assets["bought_at"]),
+    )
+    since = min([stored.record.since or math.inf, *assets["bought_in"][counts].unique()])
+    if first is not None and len(solved := n.periods[(n.periods >= since) & (n.periods < first)]):
+        past = counts & (assets["bought_in"] < first)
+        history = _replayed(n, stored, _as_when_solved(assets, past), solved)
+    return resolve_membership(
+        n,
+        stored.technologies,
+        history,
+        periods,
+        stored.year,
+        problems,
+        assets,
+        incomplete=incomplete,
+    )
+
+
+def check_technologies(
+    n: Network, stored: storage.Stored, problems: list[str], *, incomplete: bool = False
+) -> Horizon:
+    """Raise these problems and those that the network would have with `stored`, if any."""
+    technologies = stored.technologies
+    with_past = set(technologies) <= stored.history.technologies
+    # A chain may pass through a network in which none of its technologies has members.
+    if with_past and (members := members_of(n, technologies, technologies)).empty:
+        raise_problems(problems)
+        return horizon_of(n, None, stored.year, members)
+    return continued_membership(n, None, stored, problems, incomplete=incomplete).horizon
+
+
+def opening_history(n: Network) -> History:
+    """The curves' past with this network's periods and existing capacity, and nothing built."""
+    stored = storage.load(n)
+    history = stored.history
+    if stored_members(n).empty:
+        horizon, entries = check_technologies(n, stored, []), history.entries()
+    else:
+        membership = continued_membership(n)
+        horizon, entries = membership.horizon, membership.entries
+    years = history.years + horizon.years.tolist()
+    return history.model_copy(update={"years": years, "ledger": entries.to_dict("list")})
+
+
+def carried_over(n: Network, first_period: int | None = None) -> dict[str, Any]:
+    """All of the record that decides a solve from this period on, as plain data; often nothing."""
+    stored = storage.load(n)
+    carried = stored.record.model_dump(
+        mode="json", include={"history", "inherited"}, exclude_defaults=True
+    )
+    assets = remembered_assets(n, stored, first_period)
+    settled = assets[assets["decided"] & ((assets["bought"] > 0) | ~assets["extendable"])]
+    if len(settled):
+        carried["purchases"] = settled[[*ASSET, "bought", "bought_in", "bought_at"]].to_dict("list")
+    if first_period and (stored.record.since or first_period) < first_period:
+        carried["since"] = stored.record.since
+    return carried
+
+
+def _as_when_solved(assets: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
+    before = assets["existing"] - assets["bought"]
+    return assets.assign(
+        settled=assets["existing"],
+        existing=before,
+        installed=assets["installed"].mask(past, before),
+        most=assets["most"].mask(past, float("inf")),
+        extendable=assets["extendable"] | past,
+        active=assets["active"] | past,
+        bought=0.0,
+    )
+
+
+def _replayed(
+    n: Network, stored: storage.Stored, assets: pd.DataFrame, periods: pd.Index
+) -> History:
+    history = stored.history
+    earlier = resolve_membership(n, stored.technologies, history, periods, assets=assets)
+    snapshots = n.snapshots[n.snapshots.get_level_values("period").isin(periods)]
+    return history_after(n, earlier, snapshots)
+
+
+def continuity_warnings(n: Network, membership: Membership) -> list[str]:
+    """Where the curves cannot go on from what was built before, or could in two ways."""
+    return [
+        *_uncounted(membership),
+        *_readings(membership),
+        *_skipped_periods(n, membership),
+        *_removed(n, membership),
+    ]
+
+
+def _uncounted(membership: Membership) -> list[str]:
+    members = membership.members
+    learning = members["technology"].isin(membership.buyable["technology"])
+    lost = members["name"][learning & (members["uncounted"] > 0)].unique()
+    if not len(lost):
+        return []
+    return [
+        f"An earlier solve built {some(lost)}, which now count as existing capacity and so as "
+        "part of the initial experience. To go on along the curves instead, call "
+        "n.learning.continue_from(solved, year=...), where `solved` may be this network."
+    ]
+
+
+def _readings(membership: Membership) -> list[str]:
+    members = membership.members
+    has_past = np.array([curve.timeline.past > 0 for curve in membership.curves])
+    by_capacity = ~membership.cost_model.from_output[members["curve"]]
+    counted = members[has_past[members["curve"]] & by_capacity | (members["reading"] == MINIMUM)]
+    return [
+        f"{some(names.unique())} {READINGS[str(reading)]}"
+        for reading, names in counted["name"].groupby(counted["reading"])
+        if reading
+    ]
+
+
+def _skipped_periods(n: Network, membership: Membership) -> list[str]:
+    first = int(membership.horizon.years[0])
+    if not n.has_periods or first == n.periods[0] or membership.history.years:
+        return []
+    return [
+        f"The curves start anew in {first}, as no earlier period has been solved with these "
+        "technologies. Capacity from before it counts as part of the initial experience."
+    ]
+
+
+def _removed(n: Network, membership: Membership) -> list[str]:
+    if not n.has_periods or not (columns := storage.load(n).record.purchases):
+        return []
+    purchases = pd.DataFrame(columns)
+    past = purchases[(purchases["period"] < membership.horizon.years[0]) & (purchases["built"] > 0)]
+    if past.empty:
+        return []
+    present = membership.members[ASSET].drop_duplicates().assign(present=True)
+    gone = past["name"][aligned(past, present)["present"].isna()].unique()
+    if not len(gone):
+        return []
+    return [
+        f"{some(gone)} were built in an earlier period and are no members any more. If they were "
+        "removed or renamed, their experience is lost: let their lifetime retire them instead."
+    ]

@@ -1,0 +1,1 @@
+"""All that reads what earlier releases stored. Nothing here writes."""

@@ -1,0 +1,381 @@
+"""The experience that each curve has before the model builds anything, and whose counts for it.
+
+The curves' past: a ledger of own experience, from which every path and limit is summed.
+
+Each curve's own experience before the model builds anything: as entries, and summed.
+
+The experience that a curve has in each period without the model building anything.
+
+Whose experience counts for which curve: `regional_spillover` and `learns_from`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import suggestion
+from pypsa_learning.members.assets import Horizon
+from pypsa_learning.parameters.schema import Technology
+
+Columns = dict[str, list[Any]]
+SiteCosts = dict[str, tuple[float, float | None]]
+
+ENTRY = ["technology", "region", "step", "component", "name", "origin", "experience"]
+"""`step` is the period's position among those of earlier solves and then this one's."""
+INITIAL, COMMITTED, INHERITED, BUILT = "initial", "committed", "inherited", "built"
+PURCHASES = INHERITED, BUILT
+"""The origins that count from the end of their period. The others count from its start."""
+
+
+class History(BaseModel):
+    """The curves' past, up to the end of a solve."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    years: list[int] = []
+    """The periods so far. They may repeat where networks have no year."""
+    ledger: Columns = {}
+    """The columns of `ENTRY`."""
+    first_costs: SiteCosts = {}
+    """By site: the capital and the overnight cost of its first vintage."""
+    first_costs_from: dict[int, SiteCosts] = {}
+    """By `from_year`: `first_costs` among the vintages from that year on."""
+    pace: dict[str, dict[str, tuple[int, float]]] = {}
+    """By technology and growth region: the last period's year, and the quantity that may grow."""
+
+    @property
+    def technologies(self) -> set[str]:
+        return set(self.ledger.get("technology", ()))
+
+    def entries(self) -> pd.DataFrame:
+        """The ledger as a later solve sees it, to which all that was built is inherited."""
+        entries = as_entries(self.ledger)
+        return entries.assign(origin=entries["origin"].mask(entries["origin"] == BUILT, INHERITED))
+
+
+def as_entries(columns: Columns) -> pd.DataFrame:
+    kinds = dict.fromkeys(ENTRY, object) | {"step": int, "experience": float}
+    return pd.DataFrame({key: pd.Series(columns.get(key, []), dtype=kinds[key]) for key in ENTRY})
+
+
+def entries_for(
+    members: pd.DataFrame, now: int, origin: ArrayLike, experience: ArrayLike
+) -> pd.DataFrame:
+    """An entry for each member with any experience, in its `period` after `now` earlier ones."""
+    entries = members[["technology", "region", "component", "name"]].assign(
+        step=now + members["period"], origin=origin, experience=np.asarray(experience, dtype=float)
+    )
+    entries = entries.loc[entries["experience"] != 0, ENTRY]
+    if not members["scenario"].any():
+        return entries
+    return entries.groupby(ENTRY[:-1], sort=False, as_index=False).sum()
+
+
+@dataclass(frozen=True)
+class OwnExperience:
+    """O of one technology in one region, from the period in which a chain first had it."""
+
+    name: str
+    region: str
+    initial: float
+    inside: Array
+    """At the start of each period."""
+    built: Array
+    """What earlier solves bought in each period."""
+
+
+def opening_entries(
+    name: str,
+    technology: Technology,
+    members: pd.DataFrame,
+    known: Collection[str],
+    horizon: Horizon,
+    history: History,
+    problems: list[str],
+) -> list[pd.DataFrame]:
+    """What this network adds to a technology's ledger, whose `known` regions have a past."""
+    regions, now = sorted(members["region"].unique()), len(history.years)
+    given = _stated_starts(technology, regions, known, problems)
+    starts = pd.DataFrame(
+        [(name, r, now, "", "", INITIAL, given.get(r, 0.0)) for r in regions if r not in known],
+        columns=ENTRY,
+    )
+    if technology.driver != "capacity":
+        return [starts]
+    counted = (members["coupling"] * members["probability"]).to_numpy()
+    within = members["period"].to_numpy() < len(horizon.years)
+    continues = members["region"].isin(known).to_numpy()
+    opens = ~continues & (members["period"] == 0).to_numpy()
+    standing, bought = (members["existing"] - members["bought"]).to_numpy(), members["bought"]
+    if known:
+        # What earlier networks and periods held is in the ledger already.
+        is_new = np.maximum(members["build_year"], members["stated_in"]) > history.years[-1]
+        standing = np.maximum(standing - members["repeated"], 0).where(is_new | ~continues, 0)
+        bought = bought.where(members["bought_in"] >= horizon.years[0], 0)
+    # A stated initial experience includes what stands at the start.
+    included = opens & members["region"].isin(list(given)).to_numpy()
+    origin = np.where(opens, INITIAL, COMMITTED)
+    fixed = entries_for(members, now, origin, counted * standing * (within & ~included))
+    earlier = entries_for(members, now, INHERITED, counted * bought * within)
+    by_assets = fixed["region"][fixed["origin"] == INITIAL]
+    return [starts[~starts["region"].isin(by_assets)], fixed, earlier]
+
+
+def summed(entries: pd.DataFrame, steps: int) -> dict[tuple[str, str], OwnExperience]:
+    """The own experience of each technology and region that has entries."""
+    keys = list(zip(entries["technology"].tolist(), entries["region"].tolist(), strict=True))
+    numbers = {key: k for k, key in enumerate(dict.fromkeys(keys))}
+    curve = np.array([numbers[key] for key in keys], dtype=np.intp)
+    step, amount = entries["step"].to_numpy(np.intp), entries["experience"].to_numpy(float)
+    is_purchase = entries["origin"].isin(PURCHASES).to_numpy()
+    arrived, built = np.zeros((2, len(numbers), steps))
+    np.add.at(arrived, (curve, step), np.where(is_purchase, 0, amount))
+    np.add.at(built, (curve, step), np.where(is_purchase, amount, 0))
+    inside = arrived.cumsum(axis=1)
+    inside[:, 1:] += built.cumsum(axis=1)[:, :-1]
+    initial = np.bincount(curve, amount * (entries["origin"] == INITIAL), len(numbers))
+    since = np.full(len(numbers), steps)
+    np.minimum.at(since, curve, step)
+    return {
+        key: OwnExperience(*key, float(initial[k]), inside[k, since[k] :], built[k, since[k] :])
+        for key, k in numbers.items()
+    }
+
+
+def limit_of(technology: Technology, region: str) -> float:
+    """`max_experience` in one region."""
+    limit = technology.max_experience
+    limit = limit.get(region) if isinstance(limit, dict) else limit
+    return math.inf if limit is None else limit
+
+
+def _stated_starts(
+    technology: Technology, regions: list[str], known: Collection[str], problems: list[str]
+) -> dict[str, float]:
+    given, limits = technology.initial_experience, technology.max_experience
+    if isinstance(limits, dict):
+        problems += _unknown_regions("max_experience", limits, [*regions, *known])
+    if not isinstance(given, dict):
+        return {} if given is None else dict.fromkeys(regions, given)
+    # A table may cover more regions than the network, unless that hides a misspelling.
+    if any(region not in given and region not in known for region in regions):
+        problems += _unknown_regions("initial_experience", given, [*regions, *known])
+    return given
+
+
+def _unknown_regions(key: str, given: dict[str, float], regions: list[str]) -> list[str]:
+    return [
+        f"{key} names the region {region!r}, which has no members. {suggestion(region, regions)}"
+        for region in given
+        if region not in regions
+    ]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One curve over the periods of earlier networks and of this one, at the start of each."""
+
+    inside: Array
+    """O: the curve's own experience inside the model's scope, with nothing forgotten."""
+    built: Array
+    """What earlier solves bought of it within each period, in this network too."""
+    world: Array
+    """W: the part of the rest of the world that counts."""
+    start: Array
+    """E: all that counts for the curve."""
+    gained: Array
+    """What their purchases, on all curves, add to E within each period."""
+    growth: Array
+    """The world's growth within each period, where the cost is averaged over that."""
+    retention: Array
+    """The share of the period before's experience that is not forgotten."""
+    progress: Array
+    """T_p, or NaN before `from_year`."""
+    reference: float
+    """E_ref."""
+    past: int
+    """How many of the periods belong to earlier networks."""
+    is_nominal: bool = False
+    """Whether E_ref is a stand-in. A curve whose rates are all 0 needs no experience."""
+
+    @property
+    def own_at_end(self) -> Array:
+        """O at the end of each of this network's periods."""
+        return (self.inside + self.built)[self.past :]
+
+    @property
+    def at_end(self) -> Array:
+        """E at the end of each of this network's periods, but for the world's growth in it."""
+        return (self.start + self.gained)[self.past :]
+
+    def pricing(self, lag: int) -> tuple[Array, Array]:
+        """The experience and the world's growth that price each of this network's periods."""
+        periods = np.arange(self.past, len(self.inside))
+        source = np.maximum(periods - max(lag - 1, 0), 0)
+        # Experience prices nothing on a flat curve or before `from_year`, so there may be none.
+        unused = (self.is_nominal | np.isnan(self.progress[periods])) & (self.start[source] <= 0)
+        return np.where(unused, self.reference, self.start[source]), self.growth[source]
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """All that counts for one curve, by period, before any of it is forgotten."""
+
+    years: Array
+    total: Array
+    """At the start of each period."""
+    built: Array
+    """The part of it that an earlier solve added within each period."""
+    growth: Array
+
+
+def timeline_of(
+    technology: Technology, inflow: Inflow, inside: Array, built: Array, world: Array, past: int
+) -> Timeline:
+    """The timeline of a curve whose own experience is `inside`, after earlier solves' `built`."""
+    years = inflow.years
+    retention = (1 - technology.forgetting) ** np.diff(years, prepend=years[0])
+    learns = years >= (technology.from_year or -np.inf)
+    first = int(learns.argmax()) if learns.any() else len(years) - 1
+    unbuilt = inflow.total - (inflow.built.cumsum() - inflow.built)
+    averaged = technology.rest_of_world_timing == "average"
+    reference = float(_remembered(unbuilt, np.zeros(len(years)), retention)[first])
+    rates = [*technology.rates, *(stage.learning_rate for stage in technology.stages or ())]
+    is_nominal = reference <= 0 and not any(rates)
+    return Timeline(
+        inside,
+        built,
+        world,
+        start=_remembered(inflow.total, inflow.built, retention),
+        gained=inflow.built,
+        growth=inflow.growth if averaged else np.zeros(len(years)),
+        retention=retention,
+        progress=np.where(learns, _progress(technology, np.maximum(years, years[first])), np.nan),
+        reference=1.0 if is_nominal else reference,
+        past=past,
+        is_nominal=is_nominal,
+    )
+
+
+def _remembered(total: Array, built: Array, retention: Array) -> Array:
+    """E at the start of each period: equation (3)."""
+    if (retention == 1).all():
+        return total
+    start, arrivals = total.copy(), np.maximum(np.diff(total) - built[:-1], 0)
+    for p in range(1, len(start)):
+        start[p] = retention[p] * (start[p - 1] + built[p - 1]) + arrivals[p - 1]
+    return start
+
+
+def _progress(technology: Technology, years: Array) -> Array:
+    """T_p, counted from the first of these years: equation (7)."""
+    knowledge = _along(technology.research or {0: 1.0}, years)
+    exponent = np.log2(1 - (technology.research_rate or 0))
+    return (1 - technology.trend) ** (years - years[0]) * (knowledge / knowledge[0]) ** exponent
+
+
+def world_in(technology: Technology, years: Array) -> Array:
+    """W, the part of the rest of the world that counts."""
+    return technology.spillover * _along(technology.rest_of_world or {0: 0.0}, years)
+
+
+def _along(path: dict[int, float], years: Array) -> Array:
+    return np.interp(years, list(path), list(path.values()))
+
+
+def path_problems(technology: Technology, horizon: Horizon) -> list[str]:
+    first_known = min(technology.rest_of_world or [horizon.years[0]])
+    if not horizon.has_periods or first_known <= horizon.years[0]:
+        return []
+    return [
+        f"rest_of_world starts in {first_known}, after the first period. "
+        f"Add a value for {horizon.years[0]} or earlier."
+    ]
+
+
+def exchange_matrix(stocks: list[OwnExperience], technologies: Mapping[str, Technology]) -> Array:
+    """A, the weight of each own experience in each E: equation (2)."""
+    names, regions = np.array([(s.name, s.region) for s in stocks], dtype=object).T
+    exchange = np.eye(len(stocks))
+    for k, stock in enumerate(stocks):
+        technology, at_home = technologies[stock.name], regions == stock.region
+        exchange[k, (names == stock.name) & ~at_home] = technology.regional_spillover
+        for name, weight in _teachers(stock.name, technologies).items():
+            same_regions = technologies[name].by == technology.by
+            exchange[k, (names == name) & (at_home | (not same_regions))] = weight
+    return exchange
+
+
+def timelines(
+    stocks: list[OwnExperience],
+    exchange: Array,
+    technologies: Mapping[str, Technology],
+    horizon: Horizon,
+    past_years: list[int],
+) -> list[Timeline]:
+    """The timeline of each curve, with what it gains from the others."""
+    years = np.concatenate([past_years, horizon.years])
+    ends = np.concatenate([years[1 : len(past_years) + 1], horizon.ends])
+    inside, built = np.zeros((2, len(stocks), len(years)))
+    for k, stock in enumerate(stocks):
+        since = len(years) - len(stock.inside)
+        inside[k, since:], built[k, since:] = stock.inside, stock.built
+    worlds = {name: world_in(t, np.stack([years, ends])) for name, t in technologies.items()}
+    found = []
+    for stock, weights in zip(stocks, exchange, strict=True):
+        taught = _teachers(stock.name, technologies).items()
+        world, at_end = worlds[stock.name] + sum(weight * worlds[name] for name, weight in taught)
+        own = slice(len(years) - len(stock.inside), None)
+        parts = years, weights @ inside + world, weights @ built, at_end - world
+        inflow, own_world = Inflow(*(part[own] for part in parts)), worlds[stock.name][0, own]
+        technology = technologies[stock.name]
+        past = len(stock.inside) - len(horizon.years)
+        found.append(timeline_of(technology, inflow, stock.inside, stock.built, own_world, past))
+    return found
+
+
+def teacher_problems(technologies: Mapping[str, Technology], awaited: Collection[str]) -> list[str]:
+    """What is wrong with each `learns_from`. The technologies that are `awaited` may be missing."""
+    return [
+        f"technology {name!r}: {problem}"
+        for name in technologies
+        for problem in _problems_of(name, technologies, awaited)
+    ]
+
+
+def _problems_of(
+    name: str, technologies: Mapping[str, Technology], awaited: Collection[str]
+) -> list[str]:
+    problems = []
+    for teacher, weight in (technologies[name].learns_from or {}).items():
+        if teacher == name:
+            problems.append(
+                "learns_from names the technology itself. Leave it out; for its other regions, "
+                "use regional_spillover."
+            )
+        elif teacher not in technologies and teacher not in awaited:
+            others = [other for other in technologies if other != name]
+            problems.append(
+                f"learns_from names {teacher!r}, which is no technology. Add it, or leave it out. "
+                + (suggestion(teacher, others) if others else "There are no others yet.")
+            )
+        elif weight and teacher in technologies and technologies[teacher].driver == "output":
+            problems.append(
+                f"learns_from cannot be combined with the driver='output' of {teacher!r}, as a "
+                "highest output so far is no stock that can be passed on. Drop one of them."
+            )
+    return problems
+
+
+def _teachers(name: str, technologies: Mapping[str, Technology]) -> dict[str, float]:
+    teachers = technologies[name].teachers.items()
+    return {other: weight for other, weight in teachers if other in technologies and other != name}

@@ -1,0 +1,326 @@
+"""A tree of outcomes as one task: the extensive form of a stochastic program.
+
+A *node* is one period of the outcomes that share it, and has that period's columns and rows once.
+A *leaf* is a set of outcomes that never part, and has its own curves and state.
+
+The period in which each variable of a model is decided.
+
+One built model, its outcomes, and the experience that reveals their rates.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pypsa_learning.compat.pypsa_api import nominal_attrs
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.linopy_io import columns_of
+from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.methods.problem import Start, Task
+from pypsa_learning.model.attach import PREFIX, Attachment
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.modes.adaptive.outcomes import Outcomes, Pattern, groups_of
+from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.settings import MOST_VIOLATION
+
+logger = logging.getLogger(__name__)
+
+
+def decision_periods(matrices: Matrices) -> Positions:
+    """By column: the period that a variable names, or else the first in which a row needs it."""
+    stated = _stated_periods(matrices)
+    periods = _first_needed(matrices.program, stated)
+    _log_inferred(matrices, np.where(stated < 0, periods, -1))
+    return periods
+
+
+def row_periods(program: Program, periods: Positions) -> Positions:
+    """The last period among each row's columns; -1 if none has one."""
+    last = np.full(program.rows, -1)
+    np.maximum.at(last, program.row_of_entries(), periods[program.matrix.indices])
+    return last
+
+
+def _stated_periods(matrices: Matrices) -> Positions:
+    n, attachment = matrices.n, matrices.attachment
+    horizon = attachment.membership.horizon
+    last = len(horizon.years) - 1
+    # Masked labels are written to a spare last entry.
+    periods = np.append(matrices.layout.period, -1)
+    capacities = {f"{component}-{key}": component for component, key in nominal_attrs.items()}
+    for name, variable in n.model.variables.items():
+        labels = variable.labels
+        if name in capacities:
+            built = n.c[capacities[name]].static["build_year"].groupby(level="name").min()
+            years = xr.DataArray(built[labels.indexes["name"]].to_numpy(), dims="name")
+        elif "period" in labels.coords and pd.api.types.is_numeric_dtype(labels["period"].dtype):
+            years = labels["period"]
+        else:
+            continue
+        by_label = years.variable.set_dims(dict(labels.sizes)).to_numpy().ravel()
+        at = columns_of(n.model, labels.to_numpy().ravel())
+        periods[at] = np.minimum(horizon.arrival(by_label), last)
+    periods[matrices.columns[attachment.variables.state]] = np.arange(last + 1)
+    return periods[:-1]
+
+
+def _first_needed(program: Program, stated: Positions) -> Positions:
+    """So a size that limits dispatch is chosen before it, and a total of dispatch after it."""
+    periods, rows, columns = stated.copy(), program.row_of_entries(), program.matrix.indices
+    while True:
+        by_entry = row_periods(program, periods)[rows]
+        reached = (periods[columns] < 0) & (by_entry >= 0)
+        if not reached.any():
+            return np.maximum(periods, 0)
+        periods[columns[reached]] = by_entry.max()
+        np.minimum.at(periods, columns[reached], by_entry[reached])
+
+
+def _log_inferred(matrices: Matrices, inferred: Positions) -> None:
+    model, years = matrices.n.model, matrices.attachment.membership.horizon.years
+    for name, variable in model.variables.items():
+        found = np.append(inferred, -1)[columns_of(model, variable.labels.to_numpy())]
+        if (found >= 0).any() and not name.startswith((PREFIX, "objective_constant")):
+            logger.info(
+                "Learning: the variable %r names no period. It is decided when a constraint "
+                "first needs it: in %s.",
+                name,
+                ", ".join(map(str, years[np.unique(found[found >= 0])])),
+            )
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A rate is revealed in the first period in which `gained` @ plan reaches `needed`."""
+
+    gained: sparse.csr_array
+    needed: Array
+    amount: float
+    """The own experience that this stands for."""
+    surely: int
+    """The first period in which it is reached with nothing built."""
+    drivers: Positions
+    """The curves whose drivers add up to what is gained, if there are such."""
+    missing: Array
+    """What these lack in each period."""
+
+    @classmethod
+    def of(cls, matrices: Matrices, name: str, amount: float) -> Threshold:
+        """The own experience of a technology with regions is the sum of theirs."""
+        attachment, membership = matrices.attachment, matrices.attachment.membership
+        chosen = np.flatnonzero([curve.name == name for curve in membership.curves])
+        curves, periods = [membership.curves[k] for k in chosen], membership.cost_model.size[1]
+        missing = amount - np.sum([c.timeline.inside[c.timeline.past :] for c in curves], axis=0)
+        surely = int(np.append(missing <= 0, True).argmax())
+        if curves[0].from_output:
+            labels, factors = attachment.variables.state[DRIVER, chosen[0]], np.eye(periods)
+            missing = needed = np.full(periods, amount)
+        else:
+            own = membership.purchases
+            counts = own["curve"].isin(chosen).to_numpy()
+            own, labels = own[counts], attachment.capacities[counts]
+            is_built = own["period"].to_numpy() <= np.arange(periods)[:, None]
+            factors = is_built * own["coupling"].to_numpy()
+            needed = missing + factors @ own["existing"].to_numpy()
+        rows, at = np.nonzero(factors)
+        entries = factors[rows, at], (rows, matrices.columns[labels][at])
+        gained = sparse.csr_array(entries, shape=(periods, matrices.program.columns))
+        drivers = chosen[:0] if curves[0].technology.beyond_own_build else chosen
+        return cls(gained, needed, amount, surely, drivers, missing)
+
+    def reached_in(self, primal: Array) -> int:
+        reached = self.gained @ primal >= self.needed - MOST_VIOLATION * self.amount
+        return min(int(np.append(reached, True).argmax()), self.surely)
+
+    def limits(self, earliest: int, latest: int) -> tuple[np.ndarray, np.ndarray]:
+        """The periods in which it must be reached, and those in which it must not be passed."""
+        periods = np.arange(len(self.needed))
+        return (periods == latest) & (earliest == latest < self.surely), periods < earliest
+
+
+@dataclass(frozen=True)
+class Study:
+    """`task` is that of a single plan, in which every rate is uncertain for good."""
+
+    task: Task
+    attachment: Attachment
+    share: float
+    """The weight of the learning cost in the objective."""
+    outcomes: Outcomes
+    decided: Positions
+    """The period of each column."""
+    thresholds: dict[int, Threshold]
+    """By the position of the technologies that experience reveals."""
+
+    @classmethod
+    def of(cls, matrices: Matrices, task: Task, outcomes: Outcomes) -> Study:
+        thresholds = {
+            k: Threshold.of(matrices, name, trigger.experience)
+            for k, (name, trigger) in enumerate(outcomes.triggers.items())
+            if trigger.experience is not None
+        }
+        decided = decision_periods(matrices)
+        return cls(task, matrices.attachment, matrices.share, outcomes, decided, thresholds)
+
+    @property
+    def years(self) -> Positions:
+        return self.attachment.membership.horizon.years
+
+    @property
+    def all_patterns(self) -> Pattern:
+        earliest, latest = np.zeros((2, *self.outcomes.rates.shape), dtype=np.intp)
+        for k, trigger in enumerate(self.outcomes.triggers.values()):
+            if trigger.year is None:
+                latest[:, k] = self.thresholds[k].surely
+            else:
+                earliest[:, k] = latest[:, k] = np.searchsorted(self.years, trigger.year)
+        return Pattern(self.outcomes.differ, len(self.years), earliest, latest)
+
+    def revealed(self, primals: Array) -> Positions:
+        """The period in which each outcome's plan reveals each rate."""
+        revealed = self.all_patterns.latest
+        for k, threshold in self.thresholds.items():
+            revealed[:, k] = [threshold.reached_in(primal) for primal in primals]
+        return revealed
+
+
+class Copies:
+    """The columns or rows of the model, once for each node of their period."""
+
+    def __init__(self, nodes: Positions, periods: Positions, chances: Array) -> None:
+        """`nodes` names the first leaf of each leaf's node, by period."""
+        leaders = nodes[:, periods]
+        is_own = leaders == np.arange(len(nodes))[:, None]
+        self.leaf, self.source = np.nonzero(is_own)
+        """For each copy, its first leaf and what it is a copy of."""
+        numbers = is_own.cumsum().reshape(is_own.shape) - 1
+        self.of_leaf: Positions = np.take_along_axis(numbers, leaders, axis=0)
+        """By leaf and original, the copy."""
+        self.chance = np.bincount(self.of_leaf.ravel(), chances.repeat(len(periods)))
+
+
+class ExtensiveForm:
+    """For a family of outcomes, with the probabilities that they have within it."""
+
+    def __init__(self, study: Study, pattern: Pattern, family: Positions) -> None:
+        self.family, self._study, self._pattern = family, study, pattern
+        self._leaves = [family[at] for at in groups_of(pattern.tree[family, -1])]
+        self._first = np.array([leaf[0] for leaf in self._leaves])
+        self._leaf_of = np.searchsorted(self._first, pattern.tree[family, -1])
+        chances = np.array([study.outcomes.probability[leaf].sum() for leaf in self._leaves])
+        self.probability, self._chances = float(chances.sum()), chances / chances.sum()
+        self._nodes = np.searchsorted(self._first, pattern.tree[self._first])
+        one, periods = study.task, study.decided.copy()
+        periods[one.state_columns] = pattern.periods - 1
+        self._columns = Copies(self._nodes, periods, self._chances)
+        by_row = np.maximum(row_periods(one.program, periods), 0)
+        self._rows = Copies(self._nodes, by_row, self._chances)
+        membership = study.outcomes.membership(study.attachment.membership, self._leaves)
+        program, box = self._within_thresholds(self._program())
+        self.task = replace(
+            one,
+            program=program,
+            layout=self._layout(),
+            state_columns=_side_by_side(self._columns.of_leaf[:, one.state_columns]),
+            model=membership.cost_model.times(study.share),
+            box=box.propagated(membership.cost_model),
+            scale=np.tile(one.scale, len(self._leaves)),
+            segmentation=replace(study.attachment, membership=membership).segmentation(one.options),
+            start=one.start and self._start(one.start),
+        )
+
+    def state_of(self, by_outcome: Array) -> Array:
+        """The task's state from one for each outcome of the study."""
+        return _side_by_side(by_outcome[self._first])
+
+    def primals(self, primal: Array) -> Array:
+        """For each outcome of the family, the values of the model's own columns."""
+        return primal[self._columns.of_leaf[self._leaf_of]]
+
+    def duals(self, duals: Array) -> Array:
+        """The same for its rows. In a shared period, a price is the mean of the outcomes'."""
+        rows = self._rows.of_leaf[self._leaf_of]
+        return duals[rows] / self._rows.chance[rows]
+
+    def _program(self) -> Program:
+        one, columns, rows = self._study.task.program, self._columns, self._rows
+        hessian, count = one.hessian, len(self._leaves)
+        if hessian is not None:
+            picks = [self._placed(sparse.eye_array(one.columns), leaf) for leaf in range(count)]
+            terms = [p * at.T @ hessian @ at for p, at in zip(self._chances, picks, strict=True)]
+            hessian = sparse.csr_array(sum(terms[1:], terms[0]))
+        sets = {(kind, *own[at]) for kind, at in one.ordered_sets for own in columns.of_leaf}
+        return Program(
+            self._placed(one.matrix[rows.source], rows.leaf),
+            one.row_lower[rows.source],
+            one.row_upper[rows.source],
+            one.lower[columns.source],
+            one.upper[columns.source],
+            one.cost[columns.source] * columns.chance,
+            one.kind[columns.source],
+            one.offset,
+            hessian,
+            tuple((kind, np.array(members)) for kind, *members in sorted(sets)),
+        )
+
+    def _placed(self, rows: sparse.sparray, leaves: Positions | int) -> sparse.csr_array:
+        """Rows over the model's columns, each moved to the copies that its leaf has."""
+        entries = sparse.coo_array(rows)
+        row, column = entries.coords
+        column = self._columns.of_leaf[np.broadcast_to(leaves, rows.shape[0])[row], column]
+        shape = rows.shape[0], len(self._columns.source)
+        return sparse.csr_array((entries.data, (row, column)), shape=shape)
+
+    def _within_thresholds(self, program: Program) -> tuple[Program, Box]:
+        """The rows that make experience follow the pattern, and the states that they leave."""
+        pattern, box = self._pattern, self._study.task.box
+        lower, upper = (np.stack([end] * len(self._leaves)) for end in (box.lower, box.upper))
+        for k, threshold in self._study.thresholds.items() if pattern.binds else ():
+            spans = zip(
+                pattern.earliest[self._first, k], pattern.latest[self._first, k], strict=True
+            )
+            reached, unpassed = np.stack([threshold.limits(*span) for span in spans], axis=1)
+            leaf, period = np.nonzero(reached | unpassed)
+            program = program.with_rows(
+                self._placed(threshold.gained[period], leaf),
+                np.where(reached, threshold.needed, -np.inf)[leaf, period],
+                np.where(unpassed, threshold.needed, np.inf)[leaf, period],
+            )
+            for curve in threshold.drivers:
+                at = slice(None), DRIVER, curve
+                upper[at] = np.minimum(upper[at], np.where(unpassed, threshold.missing, np.inf))
+                if len(threshold.drivers) == 1:
+                    lower[at] = np.maximum(lower[at], np.where(reached, threshold.missing, 0))
+        return program, Box(_side_by_side(lower), _side_by_side(upper))
+
+    def _layout(self) -> Layout:
+        """Nodes take the place of periods, so that each is pooled and cut by itself."""
+        one, leaf, source = self._study.task.layout, self._columns.leaf, self._columns.source
+        copied = replace(one, **{key: part[source] for key, part in vars(one).items()})
+        period, capacity, slot = copied.period, copied.capacity, copied.slot
+        by_period = self._nodes + len(self._nodes) * np.arange(self._pattern.periods)
+        node = np.unique(by_period, return_inverse=True)[1].reshape(by_period.shape)
+        return replace(
+            copied,
+            period=np.where(period >= 0, node[leaf, period], -1),
+            capacity=np.where(capacity >= 0, self._columns.of_leaf[leaf, capacity], -1),
+            slot=np.where(slot >= 0, slot + leaf * (slot.max() + 1), -1),
+        )
+
+    def _start(self, start: Start) -> Start:
+        count = len(self._leaves)
+        columns = self._columns.of_leaf[:, start.columns].ravel()
+        return Start(columns, np.tile(start.capacities, count), np.tile(start.state, (count, 1)))
+
+
+def _side_by_side(states: np.ndarray) -> np.ndarray:
+    """From a state for each leaf to one state with all their curves."""
+    return np.concatenate(list(states), axis=1)

@@ -1,0 +1,138 @@
+"""Other local optima that cost nearly the same, and build other things or at other times."""
+
+from __future__ import annotations
+
+import logging
+import math
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pypsa import Network
+
+from pypsa_learning.compat.pypsa_api import copy_without_model, nominal_attrs
+from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.history.replay import stored_membership
+from pypsa_learning.integration.optimize import call_for
+from pypsa_learning.methods.problem import Plan
+from pypsa_learning.methods.run import METHODS
+from pypsa_learning.methods.search import Ending, Search, Stop, difference
+from pypsa_learning.methods.sequential import local_optima
+from pypsa_learning.model.build import build, options_of
+from pypsa_learning.model.call import with_options
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.model.solver_session import solver_session
+from pypsa_learning.results.table import results_table
+from pypsa_learning.runtime import Signals
+from pypsa_learning.settings import alternatives_work
+from pypsa_learning.solve import check, watched
+from pypsa_learning.studies.sweep.dataset import along
+
+logger = logging.getLogger(__name__)
+
+
+class _WorkIsUsedUp(Exception):
+    pass
+
+
+def alternatives(n: Network, slack: float, arguments: dict[str, Any]) -> xr.Dataset:
+    if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
+        raise LearningError(f"slack is {slack!r}. Give a fraction of the cost, such as 0.01.")
+    stored_membership(n)
+    call = call_for(copy_without_model(n), with_options(arguments, exact_prices=False))
+    with Signals() as signals:
+        attachment, options = build(call), options_of(call)
+        with solver_session(call, attachment, options, signals) as solver:
+            matrices = Matrices(call.n, attachment, solver)
+            _check_use(matrices, options.outlook, options.checkpoint)
+            task, found = matrices.task(options), dict[Search, list[Plan]]()
+
+            def explore(search: Search) -> Ending:
+                return _explore(search, slack, found.setdefault(search, []))
+
+            def attempt(search: Search) -> Ending:
+                return watched(explore, None, None, search)
+
+            search = Search(task, task.presolve(), solver, call.clock)
+            search, ending = check(search, attempt(search), attempt)
+    if not (ending.has_plan and (plans := _distinct(search, [search.plan, *found[search]], slack))):
+        raise LearningError(
+            f"There is no feasible plan: the solve ended with {ending.condition!r}. Get "
+            "n.optimize() to succeed first."
+        )
+    if ending.condition != "optimal":
+        logger.warning("The search for alternatives was cut short, so there may be more.")
+    tables = {number: _results(matrices, search, plan) for number, plan in enumerate(plans)}
+    dataset = along(pd.RangeIndex(len(plans), name="plan"), tables)
+    costs = np.array([plan.cost for plan in plans])
+    return dataset.assign(
+        objective=("plan", costs * search.unit),
+        relative_extra_cost=("plan", (costs - costs[0]) / search.size),
+    ).assign_attrs(
+        lower_bound=search.bound * search.unit if math.isfinite(search.bound) else np.nan,
+        solves=search.solves,
+        interrupted=int(signals.heard),
+    )
+
+
+def _check_use(matrices: Matrices, outlook: Any, checkpoint: str | None) -> None:
+    refused = {
+        "an `outlook`, whose credit would decide which plans are found": outlook is not None,
+        "a `checkpoint`, which is for one plan": checkpoint is not None,
+        "a limit on total cost, for which `slack` stands": matrices.limits_cost,
+    }
+    raise_problems(
+        [f"alternatives() cannot take {what}. Leave it out." for what in refused if refused[what]]
+    )
+
+
+def _explore(search: Search, slack: float, found: list[Plan]) -> Ending:
+    """The method's own plan, and then descents from starts around each plan within the slack."""
+    METHODS[search.task.options.method](search)
+    found.append(search.plan)
+    program = search.problem.program
+    last: float = search.solves + alternatives_work(program.matrix.nnz, program.is_linear)
+
+    def count(search: Search) -> None:
+        if search.solves >= last:
+            raise _WorkIsUsedUp
+
+    search.watch(count)
+    # A start that leads to a solver's error is no reason to doubt the plans so far.
+    try:
+        with suppress(_WorkIsUsedUp):
+            for plan in local_optima(search, int(last), slack):
+                found.append(plan)
+    except Stop as stop:
+        if stop.condition == "time_limit" or "unbounded" in stop.condition:
+            raise
+    finally:
+        last = math.inf
+    return Ending()
+
+
+def _distinct(search: Search, plans: list[Plan], slack: float) -> list[Plan]:
+    kept: list[Plan] = []
+    for plan in sorted(plans, key=lambda plan: plan.cost):
+        is_near = not kept or plan.cost <= kept[0].cost + slack * search.size
+        is_new = is_near and all(difference(search, plan.state, other.state) for other in kept)
+        if is_new and search.presolved.violation(plan.primal).is_tolerable:
+            kept.append(plan)
+    return kept
+
+
+def _results(matrices: Matrices, search: Search, plan: Plan) -> pd.DataFrame:
+    """The network is our own copy, and gets the plan's capacities."""
+    n, values = matrices.n, search.presolved.restore_primal(plan.primal)
+    for component, nominal in nominal_attrs.items():
+        static = n.c[component].static
+        static[f"{nominal}_opt"] = static[nominal]
+        if f"{component}-{nominal}" in n.model.variables:
+            labels = n.model.variables[f"{component}-{nominal}"].labels.to_series()
+            labels = labels.reindex(static.index.get_level_values("name"), fill_value=-1).to_numpy()
+            chosen = np.where(labels >= 0, values[matrices.columns[labels]], static[nominal])
+            static[f"{nominal}_opt"] = chosen
+    return results_table(n, matrices.attachment.membership, plan.state)

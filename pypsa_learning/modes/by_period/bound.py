@@ -1,0 +1,183 @@
+"""A lower bound for the whole pathway, from the duals of each period at full resolution.
+
+Whatever LP they come from, such duals give a cut: a linear function of the shared columns that the
+period's operation never costs less than. Nothing that is known of a stand-in enters the bound.
+
+Further cuts from one LP, by varying its prices.
+
+A cut is exact at the step's own capacities, but it pays every further unit the same rent. With more
+capacity, peaks would flatten and limits such as a CO2 cap would loosen. Any duals give a true cut,
+so such prices are guessed, and the bound takes those that help.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, product, repeat
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.methods.problem import Task
+from pypsa_learning.methods.proof.master import Operation, with_least_rents
+from pypsa_learning.methods.proof.relaxation import continuous_relaxation
+from pypsa_learning.methods.proof.tree import BranchAndBound
+from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.modes.by_period.split import Split
+from pypsa_learning.modes.by_period.stage import Course, Stage
+from pypsa_learning.presolve.blocks import private_rows
+from pypsa_learning.presolve.pipeline import Scaling
+from pypsa_learning.presolve.reduction import Layout, Point
+from pypsa_learning.settings import LIMIT_PRICES, PEAKS_CUT, PRICE_LEVELS, WorkLimit
+from pypsa_learning.solvers.interface import Clock, Outcome, SolverChoice, dual_terms
+
+
+def varied_duals(program: Program, layout: Layout, duals: Array, units: Array) -> Iterator[Array]:
+    """`units` are those of the scaled rows. Rents are left at 0, for the repair to set."""
+    asset = private_rows(program, layout.capacity, np.arange(program.columns))
+    is_balance = program.row_lower == program.row_upper
+    is_balance &= abs(program.matrix) @ layout.operating > 0
+    loads, prices = abs(program.row_lower[is_balance] * units[is_balance]), duals / units
+    if not abs(prices[is_balance]) @ loads > 0:
+        return
+    # What stored energy is worth at other prices takes an LP.
+    is_storage = np.isin(layout.capacity, asset[is_balance])
+    storage = np.where(is_storage, layout.capacity, -1)
+    on_limits = np.where(asset < 0, duals, 0)
+    for cut in PEAKS_CUT:
+        cap = _cap(abs(prices[is_balance]), loads, 1 - cut)
+        flatter = units * np.clip(prices, -cap, cap) / (1 - cut)
+        flatter = with_least_rents(program, storage, layout.operating, flatter * is_balance)
+        for level, limits in product(PRICE_LEVELS, LIMIT_PRICES):
+            yield np.where(is_balance, level * flatter, limits * on_limits)
+
+
+def _cap(prices: Array, loads: Array, share: float) -> float:
+    """The highest price at which the loads would pay this share of what they do."""
+    order = np.argsort(prices)
+    prices, loads = np.append(0, prices[order]), np.append(0, loads[order])
+    paid = np.cumsum(prices * loads) + prices * (loads.sum() - np.cumsum(loads))
+    return float(np.interp(share * paid[-1], paid, prices))
+
+
+# From a capacity to its operation, and on to a tie.
+_PROPAGATIONS = 3
+
+
+def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], period: int) -> Array:
+    """A row for each cut: cost >= row[:-1] . shared columns + row[-1]."""
+    rows, columns = stage.of_period(period)
+    alone = stage.task.program.subset(rows, np.append(stage.shared, columns))
+    shared = np.arange(len(stage.shared))
+    if not search.problem.program.is_linear:
+        return np.empty((0, len(shared) + 1))
+    alone = replace(alone.with_values(shared, cost=0), offset=0)
+    scaling = Scaling.of(alone, stage.task.typical_cost)
+    alone, cuts = scaling.apply(alone), []
+    for duals in _strong_duals(search, outcomes, period):
+        own = duals[rows] * scaling.rows / scaling.objective
+        terms = dual_terms(alone, np.zeros(alone.columns), own)
+        level = terms.by_row.sum() + terms.by_column[len(shared) :].sum()
+        if math.isfinite(level):
+            cuts.append(np.append(terms.reduced[shared] / scaling.columns[shared], level))
+    return scaling.objective * np.reshape(cuts, (-1, len(shared) + 1))
+
+
+def period_ranges(split: Split, period: int) -> Array:
+    """The lower and upper bounds that a period at full resolution implies for the ties.
+
+    Cuts alone would let a period emit less than nothing, and hand the rest to the others.
+    """
+    shared, rows = split.shared, np.flatnonzero(np.isin(split.row_period, (-1, period)))
+    ranges = np.outer([-np.inf, np.inf], np.ones(len(shared)))
+    if not split.ties:
+        return ranges
+    own = np.flatnonzero(split.layout.period == period)
+    program = continuous_relaxation(split.program.subset(rows, np.append(shared, own)))
+    program.matrix.eliminate_zeros()
+    for _ in range(_PROPAGATIONS):
+        program = _with_implied_bounds(program)
+    ties = split.tie_places
+    ranges[:, ties] = program.lower[ties], program.upper[ties]
+    return ranges
+
+
+def proven_bound(skeleton: Task, course: Course, limit: WorkLimit) -> float | None:
+    """By branch and bound on the skeleton, with a column for the cost of each period."""
+    cuts, plan = [period.cuts for period in course.settled], course.preview.values
+    if not all(map(len, cuts)):
+        return None
+    program, ranges = skeleton.program, np.array([period.ranges for period in course.settled])
+    # A plan may break a range by its tolerance.
+    lower = np.minimum(ranges[:, 0].max(axis=0), plan)
+    upper = np.maximum(ranges[:, 1].min(axis=0), plan)
+    program = replace(
+        program, lower=np.maximum(program.lower, lower), upper=np.minimum(program.upper, upper)
+    )
+    program = continuous_relaxation(_with_cuts(program, cuts, skeleton.typical_cost))
+    costs = np.array([period.verdict.cost for period in course.settled])
+    task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))
+    presolved = task.presolve()
+    search = Search(task, presolved, SolverChoice(), Clock())
+    primal = np.append(plan, costs / task.typical_cost) / presolved.scaling.columns
+    search.offer(search.problem.plan_of(primal))
+    with suppress(Stop):
+        BranchAndBound(search, limit).run()
+    return search.bound * search.unit if math.isfinite(search.bound) else None
+
+
+def _with_implied_bounds(program: Program) -> Program:
+    """One round of bound propagation, with a margin for rounding."""
+    rows, columns = program.row_of_entries(), program.matrix.indices
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for sign, limit in ((1, program.row_upper), (-1, -program.row_lower)):
+        values = sign * program.matrix.data
+        least = values * np.where(values > 0, program.lower[columns], program.upper[columns])
+        endless = np.isinf(least)
+        least[endless] = 0
+        total, size, count = (
+            np.bincount(rows, part, program.rows)[rows] for part in (least, abs(least), endless)
+        )
+        room = np.where(count > endless, np.inf, limit[rows] - total + least + 1e-12 * size)
+        np.minimum.at(upper, columns[values > 0], (room / values)[values > 0])
+        np.maximum.at(lower, columns[values < 0], (room / values)[values < 0])
+    return replace(program, lower=lower, upper=upper)
+
+
+def _with_cuts(skeleton: Program, cuts: list[Array], unit: float) -> Program:
+    free, table = np.full(len(cuts), np.inf), np.vstack(cuts) / unit
+    own = np.eye(len(cuts)).repeat(list(map(len, cuts)), axis=0)
+    rows = sparse.csr_array(np.hstack([-table[:, :-1], own]))
+    grown = skeleton.with_columns(-free, free, unit)
+    return grown.with_rows(rows, table[:, -1], np.full(len(table), np.inf))
+
+
+def _strong_duals(search: Search, outcomes: Iterable[Outcome], period: int) -> Iterator[Array]:
+    """For the rows of the stage. They are made exactly feasible where vintages are pooled."""
+    program, layout, plan = search.problem.program, search.presolved.layout, search.plan
+    foreign = layout.operating & (layout.period != period)
+    columns = np.flatnonzero(~foreign)
+    rows = np.flatnonzero(abs(program.matrix) @ foreign == 0)
+    state = np.searchsorted(columns, search.problem.state_columns)
+    alone = replace(search.problem, program=program.subset(rows, columns), state_columns=state)
+    own = layout.subset(columns)
+    operation, all_built = Operation(alone, own), np.full(len(columns), np.inf)
+    # Duals of 0 give what the period costs at least, whatever is built.
+    solutions = [(all_built, np.zeros(len(rows)))]
+    solutions += [
+        (found.primal[columns], found.duals[rows])
+        for found in outcomes
+        if found.primal is not None and found.duals is not None
+    ]
+    units = search.presolved.scaling.rows[rows]
+    varied = varied_duals(alone.program, own, solutions[-1][1], units)
+    for primal, given in chain(solutions, zip(repeat(all_built), varied)):
+        duals = np.zeros(program.rows)
+        duals[rows[operation.rows]] = operation.strengthened(primal, given)
+        reduced = program.reduced_costs(plan.primal, duals) * layout.operating
+        yield search.presolved.restore(Point(plan.primal, reduced, duals)).duals

@@ -1,0 +1,383 @@
+"""Plan a pathway in steps: one period at full resolution, and those after it on their samples.
+
+The methods that solve a stage. Together, the steps of a run make one descent.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.fingerprint import (
+    deciding_options,
+    deciding_solver,
+    fingerprint,
+    is_readable,
+)
+from pypsa_learning.formulation.linopy_io import columns_of
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.memory import release_memory, trim_heap
+from pypsa_learning.methods.duals import price_error
+from pypsa_learning.methods.problem import Plan
+from pypsa_learning.methods.run import needs_careful_presolve, run
+from pypsa_learning.methods.search import Ending, Method, Search, Stop
+from pypsa_learning.methods.sequential import (
+    descend,
+    expected_gains,
+    hopeful_step,
+    sequential,
+    step,
+)
+from pypsa_learning.model.call import Call
+from pypsa_learning.model.special_runs import steered
+from pypsa_learning.modes.by_period.bound import period_cuts, period_ranges
+from pypsa_learning.modes.by_period.copies import Copies, quiet
+from pypsa_learning.modes.by_period.outputs import outputs_of
+from pypsa_learning.modes.by_period.sampling import Sample
+from pypsa_learning.modes.by_period.split import Split
+from pypsa_learning.modes.by_period.stage import Course, Limits, Preview, Settled, Stage, Verdict
+from pypsa_learning.modes.by_period.storage import StorageKinds
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.pipeline import Violation
+from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.settings import (
+    FAR_SHARE,
+    FAR_TOTAL,
+    LEAST_GAIN_TO_REPRICE,
+    MOST_CUTS,
+    MOST_REPRICINGS,
+    MOST_RESTARTS,
+    NEAR_PERIODS,
+    NICHE,
+    PREVIEW_SLACK,
+    ROUGH,
+    SPARE,
+    STEP_SLACK,
+    is_large,
+    profile_for,
+)
+from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.option_names import sets_precision
+
+logger = logging.getLogger(__name__)
+
+
+def first_guess(search: Search, slack: float = PREVIEW_SLACK) -> Ending:
+    _hopeful_step(search, np.zeros((2, *search.problem.model.size)), slack)
+    return Ending()
+
+
+def second_guess(known: Array, search: Search) -> Ending:
+    if not search.profile.spares_lps:
+        return sequential(search)
+    _hopeful_step(search, known, PREVIEW_SLACK)
+    return Ending()
+
+
+def next_step(known: Array, period: int, search: Search) -> Ending:
+    """A large LP is solved again only for what this period buys: later steps mend the rest."""
+    model = search.problem.model
+    if not search.profile.spares_lps:
+        descend(search, step(search, model.gradient(known), around=known))
+        return sequential(search)
+    slack = _slack(search)
+    plan = _hopeful_step(search, known, slack)
+    for _ in range(MOST_REPRICINGS):
+        if expected_gains(model, plan)[period] <= LEAST_GAIN_TO_REPRICE * search.size:
+            break
+        plan = step(search, model.gradient(plan.state), slack, around=plan.state)
+    if search.plan.slack and not search.is_feasible:
+        step(search, model.gradient(search.plan.state), around=search.plan.state)
+    if search.reject_broken_plan():
+        step(search, model.gradient(search.plan.state), around=search.plan.state)
+    return Ending()
+
+
+def _slack(search: Search) -> float:
+    """A step's plan is an answer, so the user's word on its precision holds."""
+    is_given = sets_precision(search.choice.options)
+    return 0 if is_given or search.task.options.exact_prices else STEP_SLACK
+
+
+def _hopeful_step(search: Search, known: Array, slack: float) -> Plan:
+    reached = search.problem.model.reached(known[DRIVER])[:, -1]
+    return hopeful_step(search, known, reached <= NICHE * search.task.far_drivers[:, -1], slack)
+
+
+class Solved(NamedTuple):
+    stage: Stage
+    search: _StageSearch
+    ending: Ending
+
+    @property
+    def point(self) -> Point:
+        """In the columns and rows of the stage, with NaN for duals that the solver did not give."""
+        plan, program = self.search.plan, self.search.problem.program
+        unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
+        prices = plan.prices or Point(plan.primal, *unknown)
+        return self.search.presolved.restore(prices._replace(primal=plan.primal))
+
+
+class _StageSearch(Search):
+    """It spends its LPs as the whole pathway would, and bounds nothing, as a sample cannot."""
+
+    def __init__(
+        self, stage: Stage, period: int, careful: bool, solver: SolverChoice, snapshots: int
+    ) -> None:
+        """`period` is the one at full resolution, or -1, and `snapshots` are the pathway's."""
+        if profile_for(stage.task.program.matrix.nnz).frees_memory:
+            trim_heap()
+        presolved, own = stage.task.presolve(careful), len(stage.split.matrices.n.snapshots)
+        entries = presolved.program.matrix.nnz * snapshots // own
+        solver = replace(solver, counts_as_large=is_large(entries))
+        super().__init__(stage.task, presolved, solver, Clock())
+        self.master, self.profile = None, profile_for(entries)
+        self._stage, self._period = stage, period
+        self.outcomes: deque[Outcome] = deque(maxlen=MOST_CUTS)
+
+    def solve(self, program: Program, request: Request | None = None) -> Outcome:
+        self.outcomes.append(super().solve(program, request))
+        return self.outcomes[-1]
+
+    def release_solver(self) -> None:
+        """Reading a large solution takes as much memory as the solver holds."""
+        del self.solver
+        if self.profile.frees_memory:
+            release_memory()
+
+    @property
+    def violation(self) -> Violation:
+        """A sample's operation is no part of the answer, and need not be exact."""
+        if self._period < 0:
+            return Violation()
+        primal = self.presolved.restore_primal(self.plan.primal)
+        return self._stage.violation_in(self._period, primal)
+
+
+class Planner:
+    """Its steps raise `Stop` where they find no plan."""
+
+    def __init__(self, call: Call, options: Options, solver: SolverChoice, window: int) -> None:
+        self._call, self._solver, self._window = call, solver, window
+        # Exact prices would take a second LP in every step, so they must be asked for.
+        exact = options.given().get("exact_prices", False)
+        # A wide gap is a wish for the bound, and changes no step.
+        gap = min(options.gap, Options().gap)
+        changes = {"method": "sequential", "exact_prices": exact, "gap": gap}
+        self._options = options.model_copy(update=changes)
+        self.copies, self._storage = Copies(call, options, solver), StorageKinds(call.n)
+        self._count, self._solves, self._restarts = len(call.n.periods), 0, 0
+
+    @property
+    def fingerprint(self) -> str:
+        """A settled period is final, so all that decides it counts."""
+        solver, options = self._solver, self._options
+        readable = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
+        settings = deciding_options(options), deciding_solver(solver.name, readable)
+        return fingerprint(self.copies.fingerprint, self._window, options.exact_prices, settings)
+
+    def preview(self) -> Course:
+        """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
+        copies, skeleton = self.copies, self.copies.skeleton.program
+        periods, free = copies.periods, Limits.none(skeleton.columns)
+        samples, known = copies.first_samples, np.zeros(self._storage.count, dtype=bool)
+        split = copies.build(samples, periods)
+        stage = self._stage(split, samples, known, periods, free)
+        preview = self._previewed(self._solve_samples(stage, first_guess), samples, known)
+        stage = self._stage(split, samples, preview.seasonal, periods, free)
+        solved = self._solve_samples(stage, partial(second_guess, stage.state_at(preview.values)))
+        preview = self._previewed(solved, samples, preview.seasonal)
+        return Course.starting(preview, np.zeros((self._count, skeleton.rows)), self.taken_solves())
+
+    def advance(self, course: Course) -> Course:
+        """Settle the next period, or else begin again with what it has lacked kept for it."""
+        period, preview = len(course.settled), course.preview
+        periods = range(period, min(period + 1 + self._window, self._count))
+        samples = [self._sample(p, periods, preview) for p in self.copies.periods]
+        split = self.copies.build(samples, range(periods.stop))
+
+        def staged(limits: Limits) -> Stage:
+            stage = self._stage(split, samples, preview.seasonal, periods, limits)
+            margins = course.margins[period + 1 :].sum(axis=0)
+            return stage.relaxed_after(period).tolerating(preview.values, margins)
+
+        stage = staged(self._with_reserves(course, split, periods.stop))
+        method = partial(next_step, stage.state_at(preview.values), period)
+        solved = self._solve(stage, method, period)
+        if _is_infeasible(solved) and period < self._count - 1:
+            solved = self._solve_softly(staged(course.limits), method, period)
+        if _is_infeasible(solved):
+            return self._begun_again(course, solved.stage, method)
+        return self._settled(course, _with_plan(solved), samples, periods)
+
+    def cuts_alone(self, course: Course, period: int) -> Array:
+        """From the period by itself, which rents all that it needs at the curves' best prices.
+
+        The steps' own duals promise an asset more over its life than it costs, if samples have
+        looked easier than their periods were. A bound then has to scale all prices down.
+        """
+        alone, preview = range(period, period + 1), course.preview
+        samples = [self._sample(p, alone, preview) for p in self.copies.periods]
+        split, free = self.copies.build(samples, alone), Limits.none(len(preview.values))
+        limits = free.holding(split.tie_places, preview.values)
+        stage = self._stage(split, samples, preview.seasonal, alone, limits)
+        stage = stage.tolerating(preview.values, 0 * course.margins[period])
+        method = partial(first_guess, slack=ROUGH)
+        search = self._solve(self._without_exact_prices(stage), method).search
+        if search.best is None:
+            return np.empty((0, len(preview.values) + 1))
+        return period_cuts(stage, search, search.outcomes, period)
+
+    def _sample(self, period: int, periods: range, preview: Preview) -> Sample:
+        if period == periods.start:
+            return Sample.whole(len(self.copies.stand_ins.rows[period]))
+        if period in periods:
+            far = periods[NEAR_PERIODS + 1 :]
+            share = min(FAR_SHARE, FAR_TOTAL / len(far)) if period in far else 1
+            return self.copies.stand_ins.sample(period, preview.generators, share)
+        return self.copies.single(period)
+
+    def _stage(
+        self,
+        split: Split,
+        samples: Sequence[Sample],
+        seasonal: Flags,
+        periods: range,
+        limits: Limits,
+    ) -> Stage:
+        operated = self._storage.on_real_hours(split, samples, seasonal)
+        stage = Stage.of(split, operated, periods, limits, self._options)
+        task = replace(stage.task, typical_cost=self.copies.skeleton.typical_cost)
+        sees_the_end = periods.stop == self._count
+        return stage.with_task(steered(task, split.matrices, None) if sees_the_end else task)
+
+    def _with_reserves(self, course: Course, split: Split, horizon: int) -> Limits:
+        """The periods beyond the window keep what the preview gave them of each limit and store."""
+        if horizon == self._count:
+            return course.limits
+        kept = np.array([tie.period >= horizon - (not tie.is_sum) for tie in split.ties], bool)
+        return course.limits.holding(split.tie_places[kept], course.preview.values)
+
+    def _without_exact_prices(self, stage: Stage) -> Stage:
+        options = self._options.model_copy(update={"exact_prices": False})
+        return stage.with_task(replace(stage.task, options=options))
+
+    def _solve_samples(self, stage: Stage, method: Method) -> Solved:
+        stage = self._without_exact_prices(stage).relaxed_after(-1)
+        solved = self._solve(stage, method)
+        return _with_plan(
+            self._solve_softly(stage, method, -1) if _is_infeasible(solved) else solved
+        )
+
+    def _solve_softly(self, stage: Stage, method: Method, period: int) -> Solved:
+        """A sample can ask for more than its period does, so it may break rows at a price.
+
+        Its balances are tried first, which leaves its vintages alike.
+        """
+        program, sampled = stage.task.program, stage.row_period > period
+        balances = (program.row_lower == program.row_upper) & (program.row_upper != 0)
+        solved = self._solve(stage.softened(sampled & balances), method, period)
+        if _is_infeasible(solved) and sampled.any():
+            return self._solve(stage.softened(sampled), method, period)
+        return solved
+
+    def _solve(self, stage: Stage, method: Method, period: int = -1) -> Solved:
+        """The plan is checked in the given period."""
+        for careful in (False, True):
+            search = _StageSearch(stage, period, careful, self._solver, len(self._call.n.snapshots))
+            search.clock.limit_to(self._call.clock.left)
+            ending = run(method, search)
+            search.release_solver()
+            self._solves += search.solves
+            if not needs_careful_presolve(search, ending):
+                break
+        if ending.interrupted:
+            raise KeyboardInterrupt
+        return Solved(stage, search, ending)
+
+    def taken_solves(self) -> int:
+        """Those since it was last asked."""
+        solves, self._solves = self._solves, 0
+        return solves
+
+    def _previewed(self, solved: Solved, samples: Sequence[Sample], seasonal: Flags) -> Preview:
+        stage, small = solved.stage, solved.stage.split.matrices.n
+        primal = np.zeros(stage.split.program.columns)
+        found = solved.search.presolved.restore_primal(solved.search.plan.primal)
+        primal[stage.columns] = found[: len(stage.columns)]
+        generators = small.c.generators.static["p_nom"].astype(float)
+        if "Generator-p_nom" in small.model.variables:
+            labels = small.model.variables["Generator-p_nom"].labels.to_series()
+            generators[labels.index] = primal[columns_of(small.model, labels.to_numpy())]
+        seasonal = self._storage.seasonal(stage.split, samples, primal, seasonal)
+        return Preview(primal[stage.split.shared], generators.to_numpy(), seasonal)
+
+    def _settled(
+        self, course: Course, solved: Solved, samples: Sequence[Sample], periods: range
+    ) -> Course:
+        (stage, search, ending), point, period = solved, solved.point, periods.start
+        preview = self._previewed(solved, samples, course.preview.seasonal)
+        if periods.stop < self._count:
+            preview = _within_window(preview, course.preview, stage)
+        worst, cause = search.violation, None if search.plan.ended == "optimal" else ending.cause
+        if not worst.is_tolerable:
+            where = "a bound" if worst.row < 0 else stage.split.row_names[worst.row]
+            cause = f"the plan breaks {where} by {worst.size:.1e} of its scale"
+        cost = stage.cost_of(period, point.primal)
+        error = price_error(search, slice(period, period + 1))
+        verdict = Verdict(cost, worst.size, error, cause, *search.presolved.sizes)
+        cuts = period_cuts(stage, search, search.outcomes, period)
+        with quiet():
+            outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
+        settled = Settled(verdict, cuts, period_ranges(stage.split, period), outputs)
+        limits = stage.limits_after(period, point.primal, course.limits)
+        solves = course.solves + self.taken_solves()
+        return Course(preview, limits, course.margins, solves, [*course.settled, settled])
+
+    def _begun_again(self, course: Course, stage: Stage, method: Method) -> Course:
+        period = len(course.settled)
+        year, shared = self._call.n.periods[period], stage.row_period < 0
+        on_ties = abs(stage.task.program.matrix[:, stage.shared[stage.split.tie_places]])
+        soft = shared & (on_ties.sum(axis=1) > 0)
+        if period and soft.any() and self._restarts < MOST_RESTARTS:
+            solved = self._solve(stage.softened(soft), method)
+            if solved.ending.has_plan:
+                logger.info("Learning: %s lacks part of a limit, so the steps begin again.", year)
+                breaks = solved.point.primal[-2 * soft.sum() :].reshape(-1, 2)
+                margins = course.margins.copy()
+                margins[period, soft[shared]] += SPARE * (breaks[:, 0] - breaks[:, 1])
+                self._restarts += 1
+                return Course.starting(course.preview, margins, course.solves + self.taken_solves())
+        logger.warning(
+            "Period %s is infeasible%s. Let it build what it needs, or allow load shedding.",
+            year,
+            ", at least with what the earlier ones have built and used" * bool(period),
+        )
+        raise Stop("infeasible")
+
+
+def _is_infeasible(solved: Solved) -> bool:
+    return not solved.ending.has_plan and "infeasible" in solved.ending.condition
+
+
+def _with_plan(solved: Solved) -> Solved:
+    if not solved.ending.has_plan or solved.ending.condition == "time_limit":
+        raise Stop(solved.ending.condition)
+    return solved
+
+
+def _within_window(found: Preview, before: Preview, stage: Stage) -> Preview:
+    """What no period of the stage uses costs nothing there, and so has been given any value."""
+    program = stage.task.program
+    used = np.isin(stage.shared, program.matrix[np.flatnonzero(stage.row_period >= 0)].indices)
+    return replace(
+        before, values=np.where(used, found.values, before.values), seasonal=found.seasonal
+    )

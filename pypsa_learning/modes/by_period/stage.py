@@ -1,0 +1,282 @@
+"""The program of one step: some periods' operation, given what earlier steps have settled.
+
+All that a run has found so far, from which it can go on.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.formulation.program import CONTINUOUS, SEMI_CONTINUOUS, Positions, Program
+from pypsa_learning.methods.problem import Task
+from pypsa_learning.modes.by_period.split import Split
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.pipeline import Violation, worst_violation
+from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.settings import MOST_VIOLATION, PENALTY
+
+_NO_PERIOD = np.iinfo(np.intp).max
+
+
+class Limits(NamedTuple):
+    """On the shared columns, from the periods that are left out."""
+
+    lower: Array
+    upper: Array
+    cost: float = 0.0
+    """Of the operation of those that are settled."""
+
+    @classmethod
+    def none(cls, count: int) -> Limits:
+        return cls(np.full(count, -np.inf), np.full(count, np.inf))
+
+    def holding(self, places: Positions, values: Array) -> Limits:
+        """With the shared columns at these places as near to their values as they may be."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[places] = upper[places] = np.clip(values, self.lower, self.upper)[places]
+        return Limits(lower, upper, self.cost)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The task's columns begin with the split's `columns`, and its rows with the split's `rows`."""
+
+    split: Split
+    task: Task
+    columns: Positions
+    rows: Positions
+    row_period: Positions
+
+    @classmethod
+    def of(
+        cls,
+        split: Split,
+        operated: tuple[Program, Positions],
+        periods: range,
+        limits: Limits,
+        options: Options,
+    ) -> Stage:
+        """`operated` is the split's program with further rows, and the periods of those."""
+        program, row_period = operated[0], np.append(split.row_period, operated[1])
+        shared, period = split.shared, split.layout.period
+        program = program.with_values(
+            shared,
+            lower=np.maximum(program.lower[shared], limits.lower),
+            upper=np.minimum(program.upper[shared], limits.upper),
+        )
+        columns = np.union1d(shared, np.flatnonzero(np.isin(period, periods)))
+        rows = np.flatnonzero((row_period < 0) | np.isin(row_period, periods))
+        whole = split.matrices.task(options)
+        task = replace(
+            whole,
+            program=replace(program.subset(rows, columns), offset=split.offset + limits.cost),
+            layout=split.layout.subset(columns),
+            state_columns=np.searchsorted(columns, whole.state_columns),
+        )
+        return cls(split, task, columns, rows[rows < split.program.rows], row_period[rows])
+
+    @property
+    def shared(self) -> Positions:
+        return np.searchsorted(self.columns, self.split.shared)
+
+    def with_task(self, task: Task) -> Stage:
+        """One that begins with this stage's columns and rows. Further rows are of no period."""
+        further = np.full(task.program.rows - len(self.row_period), _NO_PERIOD)
+        return replace(self, task=task, row_period=np.append(self.row_period, further))
+
+    def with_program(self, program: Program) -> Stage:
+        """One that begins with this stage's columns, and has its rows."""
+        layout = self.task.layout.with_unknown(program.columns - self.task.program.columns)
+        return replace(self, task=replace(self.task, program=program, layout=layout))
+
+    def relaxed_after(self, period: int) -> Stage:
+        """A sample has no order of hours in which to ramp, start and stop."""
+        program, names = self.task.program, self.split.row_names
+        switched = np.flatnonzero((self.task.layout.period > period) & (program.kind != CONTINUOUS))
+        lower = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)[switched]
+        program = program.with_values(switched, kind=CONTINUOUS, lower=lower)
+        free = np.zeros(program.rows, dtype=bool)
+        free[: len(self.rows)] = names.categories.str.contains("ramp_limit")[names.codes[self.rows]]
+        free &= self.row_period > period
+        ends = np.where(free, -np.inf, program.row_lower), np.where(free, np.inf, program.row_upper)
+        return self.with_program(replace(program, row_lower=ends[0], row_upper=ends[1]))
+
+    def tolerating(self, values: Array, margins: Array) -> Stage:
+        """With the shared rows widened by the hair that these shared values break them by.
+
+        Values that are settled could not mend it. Then each is made tighter by its margin.
+        """
+        program, rows = self.task.program, np.flatnonzero(self.row_period < 0)
+        matrix = program.matrix[rows][:, self.shared]
+        activity, hair = matrix @ values, MOST_VIOLATION * (abs(matrix) @ np.abs(values) + 1e-3)
+        lower, upper = program.row_lower[rows], program.row_upper[rows]
+        breach = activity - np.clip(activity, lower, upper)
+        # An equation is met by any column that is still free, and a tiny constant spoils the units.
+        is_free = (program.lower < program.upper)[self.shared]
+        breach[(lower == upper) & (abs(matrix) @ is_free > 0)] = 0
+        shift = np.zeros(program.rows)
+        shift[rows] = np.where(np.abs(breach) <= hair, breach, 0) - margins
+        moved = program.row_lower + shift, program.row_upper + shift
+        return self.with_program(replace(program, row_lower=moved[0], row_upper=moved[1]))
+
+    def softened(self, soft: Flags) -> Stage:
+        """With two columns for each of these rows, which break it upwards and downwards."""
+        program, rows = self.task.program, np.flatnonzero(soft).repeat(2)
+        count, penalty = len(rows), PENALTY * self.task.typical_cost
+        entries = np.resize([-1.0, 1.0], count), (rows, np.arange(count))
+        breaks = sparse.csr_array(entries, shape=(program.rows, count))
+        grown = program.with_columns(np.zeros(count), np.full(count, np.inf), penalty)
+        matrix = sparse.hstack([program.matrix, breaks], format="csr")
+        return self.with_program(replace(grown, matrix=matrix))
+
+    def of_period(self, period: int) -> tuple[Positions, Positions]:
+        """The rows and the operating columns of one period."""
+        layout: Layout = self.task.layout
+        return np.flatnonzero(self.row_period == period), np.flatnonzero(layout.period == period)
+
+    def limits_after(self, period: int, primal: Array, before: Limits) -> Limits:
+        """A shared column may still move in a direction that no row of this period minds.
+
+        So a later period can add to what was built, where that is all that it lacks.
+        """
+        program, rows = self.task.program, self.of_period(period)[0]
+        entries = program.matrix[rows][:, self.shared].tocoo()
+        ends = np.isfinite([program.row_upper[rows], program.row_lower[rows]])[:, entries.coords[0]]
+        no_rise, no_fall = (
+            np.bincount(entries.coords[1], minds, len(self.shared)) > 0
+            for minds in np.where(entries.data > 0, ends, ends[::-1])
+        )
+        values = np.clip(primal[self.shared], before.lower, before.upper)
+        return Limits(
+            np.where(no_fall, values, before.lower),
+            np.where(no_rise, values, before.upper),
+            before.cost + self.cost_of(period, primal),
+        )
+
+    def cost_of(self, period: int, primal: Array) -> float:
+        """Of its operation."""
+        rows, columns = self.of_period(period)
+        alone = self.task.program.subset(rows[:0], columns)
+        return alone.objective(primal[columns]) - alone.offset
+
+    def violation_in(self, period: int, primal: Array) -> Violation:
+        """The worst in this period and among the shared columns, with its row in the split."""
+        own = np.flatnonzero(np.isin(self.row_period, (-1, period)))
+        columns = np.append(self.shared, self.of_period(period)[1])
+        program = self.split.program.subset(self.rows[own], self.columns[columns])
+        worst = worst_violation(program, primal[columns])
+        return Violation(worst.size, -1 if worst.row < 0 else int(self.rows[own[worst.row]]))
+
+    def state_at(self, values: Array) -> Array:
+        """For these values of the shared columns, whatever horizon they were planned for."""
+        matrices, primal = self.split.matrices, np.zeros(self.split.program.columns)
+        primal[self.split.shared], attachment = values, matrices.attachment
+        membership, planned = attachment.membership, primal[self.columns[self.task.state_columns]]
+        built = primal[matrices.columns[attachment.capacities]] - membership.purchases["existing"]
+        state = (membership.state_matrix @ np.maximum(built.to_numpy(), 0)).reshape(planned.shape)
+        by_output = membership.cost_model.from_output
+        state[DRIVER, by_output] = planned[DRIVER, by_output]
+        return state
+
+
+FORMAT = "by period 1"
+Tables = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Preview:
+    """What the latest plan says of the periods to come."""
+
+    values: Array
+    """Of the shared columns."""
+    generators: Array
+    """The capacity of each generator."""
+    seasonal: Flags
+    """By kind of storage."""
+
+
+class Verdict(NamedTuple):
+    """Of a period's plan."""
+
+    cost: float
+    """Of its operation."""
+    violation: float
+    price_error: float
+    cause: str | None
+    """Why it is not called optimal."""
+    variables: int
+    presolved_variables: int
+
+
+@dataclass(frozen=True)
+class Settled:
+    """A period that has been solved at full resolution."""
+
+    verdict: Verdict
+    cuts: Array
+    ranges: Array
+    outputs: Tables
+
+
+@dataclass(frozen=True)
+class Course:
+    preview: Preview
+    limits: Limits
+    margins: Array
+    """By period and shared row: what that period has lacked, so that earlier ones now spare it."""
+    solves: int = 0
+    settled: list[Settled] = field(default_factory=list)
+
+    @classmethod
+    def starting(cls, preview: Preview, margins: Array, solves: int) -> Course:
+        return cls(preview, Limits.none(len(preview.values)), margins, solves)
+
+    def to_bytes(self, inputs: str) -> bytes:
+        """NumPy's archive, which has a checksum. `inputs` is their fingerprint."""
+        header = {"format": FORMAT, "inputs": inputs, "solves": self.solves}
+        header["verdicts"] = [period.verdict for period in self.settled]
+        arrays: dict[str, Any] = {f.name: getattr(self.preview, f.name) for f in fields(Preview)}
+        arrays |= self.limits._asdict() | {"margins": self.margins}
+        for p, period in enumerate(self.settled):
+            arrays |= {f"cuts {p}": period.cuts, f"ranges {p}": period.ranges}
+            arrays |= {f"{p}:{key}": table for key, table in period.outputs.items()}
+        file = io.BytesIO()
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes, inputs: str) -> Course | None:
+        """None if it is from other inputs. Runs no code. Raises ValueError if it is damaged."""
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if (header.get("format"), header.get("inputs")) != (FORMAT, inputs):
+                    return None
+                preview = Preview(*(archive[f.name] for f in fields(Preview)))
+                limits = Limits(archive["lower"], archive["upper"], float(archive["cost"]))
+                course = cls(preview, limits, archive["margins"], header["solves"])
+                settled = [
+                    Settled(
+                        Verdict(*verdict),
+                        archive[f"cuts {p}"],
+                        archive[f"ranges {p}"],
+                        _outputs(archive, f"{p}:"),
+                    )
+                    for p, verdict in enumerate(header["verdicts"])
+                ]
+        # Damage shows in zipfile, NumPy or json, each with errors of its own.
+        except Exception as error:
+            raise ValueError(f"it is no whole archive of periods ({error})") from None
+        return replace(course, settled=settled)
+
+
+def _outputs(archive: Any, prefix: str) -> Tables:
+    return {key.removeprefix(prefix): archive[key] for key in archive if key.startswith(prefix)}

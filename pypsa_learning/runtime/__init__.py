@@ -1,1 +1,0 @@
-"""Around a running solve: signals, progress and checkpoints."""

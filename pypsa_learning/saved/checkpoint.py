@@ -1,0 +1,229 @@
+"""A search saved as it goes, so that the same call can take it up again."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import logging
+import math
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from pypsa_learning.atomic import atomic_path
+from pypsa_learning.errors import raise_problems
+from pypsa_learning.fingerprint import deciding_options, deciding_solver, fingerprint
+from pypsa_learning.methods.problem import Task
+from pypsa_learning.methods.search import Ending, Method, Milp, Search, WarmStart, read_archive
+from pypsa_learning.parameters.options import option_problems
+from pypsa_learning.presolve.pipeline import Presolved
+from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.solvers.option_names import named, names_for
+
+logger = logging.getLogger(__name__)
+
+
+FORMAT = 2
+# Saving takes at most about this share of a search's time.
+MOST_SHARE_OF_TIME = 0.05
+# Version 0.2, which wrote format 1, could infer false bounds from their MILPs.
+_MISREAD_SOLVERS = ("xpress", "copt", "cbc", "glpk")
+
+Content = TypeVar("Content")
+
+
+class CheckpointFile:
+    """A file that is written whole or not at all, and never over something else."""
+
+    def __init__(self, path: str) -> None:
+        self.path = Path(path).expanduser()
+        folder = self.path.parent
+        if self.path.is_dir():
+            raise_problems([f"checkpoint: {path!r} is a folder. Name a file in it."])
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise_problems(
+                [f"checkpoint: there is no folder {str(folder)!r} to write to. Create it."]
+            )
+
+    def read(self, parse: Callable[[bytes], Content | None]) -> Content | None:
+        """`parse` raises ValueError for damage, and returns None for a file of other inputs."""
+        if not self.path.exists():
+            return None
+        try:
+            content = parse(self.path.read_bytes())
+        except ValueError:
+            logger.warning(
+                "The checkpoint is damaged, and was set aside as %s.", self._set_aside("damaged")
+            )
+            return None
+        if content is None:
+            logger.warning(
+                "The checkpoint is from other inputs, so it is not used. It was set aside as %s.",
+                self._set_aside("other"),
+            )
+        return content
+
+    def write(self, data: bytes) -> None:
+        try:
+            with atomic_path(self.path) as draft, draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            logger.warning("The checkpoint could not be saved (%s). The search goes on.", error)
+
+    def _set_aside(self, why: str) -> Path:
+        """The path may have been given by mistake, so what it holds is never written over."""
+        names = (f"{self.path.name}.{why}{f'-{i}' * bool(i)}" for i in itertools.count())
+        return self.path.rename(
+            next(p for name in names if not (p := self.path.with_name(name)).exists())
+        )
+
+
+class Notes(BaseModel):
+    """What a checkpoint holds beside plans and cuts. The defaults migrate format 1."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    format: int = FORMAT
+    inputs: str
+    """A fingerprint of the user's model and of the curves. Plans, cuts and bound need no more."""
+    careful: bool
+    pools_fixed: bool = False
+    """Whether the presolve may pool fixed assets, which changes its columns."""
+    lower_bound: float | None
+    finished: str | None = None
+    """A fingerprint of the solver and all options of a run that came to its own end.
+
+    Format 1 has the learning options themselves, as JSON.
+    """
+    start: str | None = None
+    reached: bool = False
+    cause: str | None = None
+    model_objective: float | None = None
+
+    def replay(self, search: Search) -> Ending:
+        """The method that ends a search as the finished run did."""
+        if self.model_objective is not None:
+            search.keep_milp(Milp(objective=self.model_objective / search.unit))
+        return Ending("optimal" if self.reached else "suboptimal", self.cause)
+
+    def lacks_start_of(self, search: Search) -> bool:
+        """Whether a search has a start that the saved one did not try."""
+        return self.format > 1 and _start(search) not in (None, self.start)
+
+    def settles(self, search: Search) -> bool:
+        """Whether a search that has resumed would only end as the saved one did."""
+        if not (search.best and self.finished):
+            return False
+        if not search.is_proven and self.lacks_start_of(search):
+            return False
+        if self.format > 1:
+            return self.finished == _settings(search)
+        then, problems = option_problems(json.loads(self.finished))
+        if problems or deciding_options(then) != deciding_options(search.task.options):
+            return False
+        # The solver's options are unknown, and a MILP's plan rests on them unless it is proven.
+        asked = named(search.choice.options, [names_for(search.choice.name).mip_gap]).values()
+        is_close = search.is_proven and all(search.gap <= float(gap) for gap in asked)
+        return is_close or not _solves_milps(search)
+
+
+class Checkpoint:
+    def __init__(self, path: str) -> None:
+        self._file, self._next_save, self._inputs = CheckpointFile(path), 0.0, ""
+        self._saved, self._saved_solves = WarmStart(), 0
+        self._notes: Notes | None = None
+        self._pools_fixed = True
+
+    def open(self, *inputs: object) -> None:
+        """Read the saved search, if it was one on these inputs."""
+        self._inputs = fingerprint(*inputs)
+        if content := self._file.read(self._parse):
+            self._saved, self._notes = content
+
+    def presolve(self, task: Task) -> Presolved:
+        """As the saved search did, whose plans and cuts are in its columns."""
+        if self._notes and not self._notes.pools_fixed:
+            layout, self._pools_fixed = task.layout, False
+            task = replace(task, layout=Layout(layout.period, layout.capacity, layout.slot))
+        return task.presolve(careful=bool(self._notes and self._notes.careful))
+
+    def resume(self, search: Search) -> Method | None:
+        """Give a search what was saved, and save it from now on.
+
+        If the same call has finished before, returns the method that replays it.
+        """
+        if (notes := self._notes) is None:
+            search.watch(self._save_if_due)
+            return None
+        self._saved.give_to(search, resumed=not notes.lacks_start_of(search))
+        if notes.format == 1 and search.choice.name in _MISREAD_SOLVERS:
+            logger.warning("The checkpoint's bound is not used: 0.3 has corrected this solver's.")
+        elif notes.lower_bound is not None:
+            search.prove(notes.lower_bound / search.unit)
+        logger.info("Learning: resuming from the checkpoint %s.", self._file.path)
+        self._saved = WarmStart()
+        if notes.settles(search):
+            return notes.replay
+        search.watch(self._save_if_due)
+        return None
+
+    def save(self, search: Search, ending: Ending | None = None) -> None:
+        finished = ending and not ending.interrupted and ending.condition != "time_limit"
+        own, careful = search.milp.objective, search.presolved.is_careful
+        # A second, careful search has a presolve of its own.
+        is_second = careful and not (self._notes and self._notes.careful)
+        notes = Notes(
+            inputs=self._inputs,
+            careful=careful,
+            pools_fixed=self._pools_fixed or is_second,
+            lower_bound=search.bound * search.unit if math.isfinite(search.bound) else None,
+            finished=_settings(search) if finished else None,
+            start=_start(search),
+            reached=ending is not None and ending.condition == "optimal",
+            cause=ending.cause if ending else None,
+            model_objective=None if own is None else own * search.unit,
+        )
+        self._file.write(WarmStart.of(search).to_bytes(**notes.model_dump()))
+
+    def _parse(self, data: bytes) -> tuple[WarmStart, Notes] | None:
+        saved, header = read_archive(data)
+        if header.get("format") not in range(1, FORMAT + 1):
+            return None
+        notes = Notes.model_validate(header)
+        return (saved, notes) if notes.inputs == self._inputs else None
+
+    def _save_if_due(self, search: Search) -> None:
+        start = time.perf_counter()
+        if start >= self._next_save or (
+            search.solves > self._saved_solves and search.profile.marks_each_lp
+        ):
+            self.save(search)
+            self._saved_solves = search.solves
+            self._next_save = start + max((time.perf_counter() - start) / MOST_SHARE_OF_TIME, 0.2)
+
+
+def _settings(search: Search) -> str | None:
+    """None if an argument cannot be read, as a solver's `env`, which may hold options."""
+    choice = search.choice
+    solver = deciding_solver(choice.name, choice.options | choice.arguments)
+    # An outlook's content is in the program, as its credit.
+    options = search.task.options.model_copy(update={"outlook": None})
+    try:
+        return fingerprint(deciding_options(options), solver)
+    except TypeError:
+        return None
+
+
+def _start(search: Search) -> str | None:
+    return search.task.start and fingerprint(search.task.start)
+
+
+def _solves_milps(search: Search) -> bool:
+    return search.task.options.method in ("binary", "sos2") or search.problem.program.is_discrete
