@@ -22,22 +22,28 @@ from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
 
 
-def milp(search: Search, mip_gap: float | None = None) -> Ending:
-    """With `warm_start`, begin from a local optimum, and descend from the MILP's plan."""
+def milp(search: Search, mip_gap: float | None = None, share_of_gap: float = 1) -> Ending:
+    """With `warm_start`, begin from a local optimum, and descend from the MILP's plan.
+
+    The solver stops at `mip_gap`, or else at that share of the gap that the options ask for.
+    """
     task, model = search.task, search.problem.model
     warm, box, error = task.options.warm_start, task.box, None
     if warm or task.start:
         sequential(search)
-    elif np.isinf(box.upper).any() and search.best is None:
-        # Only a plan's cost can bound what nothing else does.
+    elif (np.isinf(box.upper).any() or task.options.absolute_gap) and search.best is None:
+        # Only a plan's cost can bound what nothing else does, or make an absolute gap a share.
         hopeful_step(search)
     if search.best:
         repair_plan(search)
         box = _bounds_from_plan(search, tighten=warm)
-        error = max(task.options.gap, 1e-4) / 4 * search.size
+        error = max(search.wanted_gap, 1e-4) / 4 * search.size
     around, before = search.plan.state if warm else None, search.best
     pieces = Pieces.on(model, box, task.widest, task.segmentation, around, error)
-    outcome = _solve(search, pieces, task.options.gap if mip_gap is None else mip_gap, start=warm)
+    if mip_gap is None:
+        in_money = task.options.absolute_gap is not None
+        mip_gap = share_of_gap * (min(search.wanted_gap, 0.5) if in_money else task.options.gap)
+    outcome = _solve(search, pieces, mip_gap, start=warm)
     if outcome.primal is not None and warm and before:
         found = search.problem.plan_of(outcome.primal)
         if not np.allclose(found.state, before.state, rtol=1e-6):

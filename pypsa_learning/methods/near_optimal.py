@@ -19,7 +19,7 @@ from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import within_budget
 from pypsa_learning.methods.search import Ending, Search, Stop
 from pypsa_learning.methods.sequential import plan_from
-from pypsa_learning.settings import LEAST_GAP, MOST_ENTRIES_FOR_A_MILP, MOST_STEPS
+from pypsa_learning.settings import MOST_ENTRIES_FOR_A_MILP, MOST_STEPS
 from pypsa_learning.solvers.interface import Request
 
 MILP_ROUNDS = {"sequential": 0, "binary": 1, "sos2": 1, "auto": 4, "global": 40}
@@ -37,7 +37,7 @@ class NearOptimal:
 
     def __call__(self, search: Search) -> Ending:
         task = search.task
-        method, gap = task.options.method, max(task.options.gap, LEAST_GAP)
+        method = task.options.method
         rounds = MILP_ROUNDS[method]
         if method == "auto" and search.problem.program.matrix.nnz > MOST_ENTRIES_FOR_A_MILP:
             rounds = 0
@@ -47,7 +47,7 @@ class NearOptimal:
             start[DRIVER] = task.far_drivers
         condition = self._descend(search, start)
         if rounds:
-            self._bound(search, rounds, gap)
+            self._bound(search, rounds)
         if search.best is None:
             # Tangents overstate the cost, so their being infeasible proves nothing.
             raise Stop("unknown" if "infeasible" in condition else condition)
@@ -76,7 +76,7 @@ class NearOptimal:
             last = cost
         return "unknown"
 
-    def _bound(self, search: Search, rounds: int, gap: float) -> None:
+    def _bound(self, search: Search, rounds: int) -> None:
         """Solve MILPs, each with breakpoints where the last one's plan was."""
         model, problem, task = self.model, search.problem, search.task
         box = within_budget(model, task.box, self._most_cost(search))
@@ -85,14 +85,14 @@ class NearOptimal:
         for _ in range(rounds):
             block = piecewise_block(model, pieces.box, pieces.grids, task.sos2)
             program = problem.within(self._with(search, block), pieces.box)
-            outcome = search.solve(program, Request(mip_gap=gap / 2))
+            outcome = search.solve(program, Request(mip_gap=min(search.wanted_gap, 1) / 2))
             if outcome.primal is None:
                 raise Stop(outcome.condition)
             if pieces.cover_all_plans:
                 search.prove(proven_bound(outcome, program))
             state = problem.state_of(outcome.primal)
             self._descend(search, state)
-            if search.best and search.gap <= gap:
+            if search.best and search.is_proven:
                 return
             pieces = replace(pieces, grids=_refined(model, pieces, state))
 

@@ -23,7 +23,7 @@ def branch_and_bound(search: Search) -> Ending:
     if options.method == "auto":
         limit = default_work(program.matrix.nnz, program.is_linear, search.solver.features.width)
     if program.is_discrete:
-        milp(search, options.gap / 2)
+        milp(search, share_of_gap=0.5)
     else:
         sequential(search, proof_follows=True)
     repair_plan(search)

@@ -35,6 +35,19 @@ from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoi
 from pypsa_learning.solvers.selection import solver_for
 
 
+def gap_divisor(objective: float, constant: float) -> float:
+    """The cost of which a gap is a share: the objective with PyPSA's constant added back."""
+    return max(abs(objective + constant), 1e-9)
+
+
+def relative_gap(objective: float, lower_bound: float, constant: float) -> float:
+    """The gap that a bound proves: equation (12). All three are in one unit of money.
+
+    `constant` is what PyPSA has taken off the objective, `n.objective_constant`.
+    """
+    return float(max(objective - lower_bound, 0) / gap_divisor(objective, constant))
+
+
 class Stop(Exception):
     """The search cannot go on, for the reason that this termination condition gives."""
 
@@ -120,8 +133,8 @@ class Search:
 
     @property
     def size(self) -> float:
-        """The divisor of the gap: the best cost, with PyPSA's objective constant left out."""
-        return max(abs(self.plan.cost + self.task.constant / self.unit), 1e-9)
+        """The best plan's total cost, of which gaps and tolerances are shares."""
+        return gap_divisor(self.plan.cost, self.task.constant / self.unit)
 
     @property
     def bound(self) -> float:
@@ -147,12 +160,18 @@ class Search:
 
     @property
     def gap(self) -> float:
-        """The proven gap: equation (12)."""
-        return float((self.plan.cost - self.bound) / self.size)
+        """The proven gap, which is infinite without a bound."""
+        return relative_gap(self.plan.cost, self.bound, self.task.constant / self.unit)
+
+    @property
+    def wanted_gap(self) -> float:
+        """The relative gap that the options ask for. An absolute one needs a plan to become one."""
+        total_cost = self.size * self.unit if self._best else math.inf
+        return self.task.options.wanted_gap(total_cost)
 
     @property
     def is_proven(self) -> bool:
-        return self.gap <= max(self.task.options.gap, LEAST_GAP)
+        return self.gap <= self.wanted_gap
 
     @property
     def violation(self) -> Violation:
@@ -197,7 +216,7 @@ class Search:
         better = self._best is None or plan.cost < self._best.cost - margin * self.size
         if better or self._rejected or self._is_as_good(plan):
             self._best, self._rejected = plan, False
-            if plan.surcharge > min(MOST_SURCHARGE, self.task.options.gap / 4) * self.size:
+            if plan.surcharge > min(MOST_SURCHARGE, self.wanted_gap / 4) * self.size:
                 raise TooCoarse
         self._record()
         return better

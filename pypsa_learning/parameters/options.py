@@ -21,6 +21,7 @@ from pypsa_learning.parameters.fields import (
     by_name,
     salvage,
 )
+from pypsa_learning.settings import LEAST_GAP
 
 MOST_SEGMENTS = 200
 # A network that is passed on must not make its next solve read or write other files.
@@ -89,12 +90,16 @@ class Options(Schema):
     """How to solve. The fields' docstrings are what `help(n.optimize)` and the manual show."""
 
     method: Literal["auto", "binary", "sos2", "sequential", "global"] = "auto"
-    """`"auto"` finds a plan and proves what it can in a limited time. `"sequential"` stops at a
-    local optimum. `"global"` goes on until `gap` is proven. `"binary"` and `"sos2"` solve one
-    MILP."""
+    """`"auto"` finds a plan and proves what it can with a limited amount of work. `"sequential"`
+    stops at a local optimum. `"global"` goes on until `gap` is proven. `"binary"` and `"sos2"`
+    solve one MILP."""
     gap: Annotated[Number, Field(ge=0, lt=1)] = 0.01
-    """How near the optimum the plan is to be proven; below 1e-6 it counts as 1e-6. For a MILP it
-    is the solver's MIP gap, unless `solver_options` sets that."""
+    """How near the optimum the plan is to be proven, as a share of the cost; below 1e-6 it counts
+    as 1e-6. If you name no gap, `"auto"` goes on past the default while that is cheap. For a MILP
+    it is the solver's MIP gap, unless `solver_options` sets that."""
+    absolute_gap: Amount | None = None
+    """The same in the objective's units. It takes the place of the default `gap`. With both given,
+    the first to be reached ends the proof."""
     time_limit: Positive | None = None
     """Seconds for the whole call. A time limit in `solver_options` is taken to mean the same."""
     segments: Annotated[Segments | dict[str, Segments], BeforeValidator(by_name)] | None = None
@@ -128,6 +133,21 @@ class Options(Schema):
     def given(self) -> dict[str, Any]:
         """The options that were given, even if at their defaults."""
         return {key: getattr(self, key) for key in self.model_fields_set}
+
+    @property
+    def names_a_gap(self) -> bool:
+        """Whether `gap` or `absolute_gap` was given. Even `gap=0.01` differs from naming none."""
+        return "gap" in self.model_fields_set or self.absolute_gap is not None
+
+    def wanted_gap(self, total_cost: float) -> float:
+        """The relative gap that ends a proof, from `gap` and `absolute_gap` together.
+
+        `total_cost` is the plan's objective plus PyPSA's objective constant.
+        """
+        if self.absolute_gap is None:
+            return max(self.gap, LEAST_GAP)
+        share = self.absolute_gap / max(abs(total_cost), 1e-300)
+        return max(share, self.gap * ("gap" in self.model_fields_set), LEAST_GAP)
 
 
 def options_for(defaults: Mapping[str, Any], learning: Any) -> Options:

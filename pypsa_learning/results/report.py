@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, Context
+from decimal import ROUND_CEILING, Context, Decimal
 from html import escape
 
 
@@ -22,6 +22,8 @@ class Report:
         No plan costs less than this. None if nothing is proven.
     gap
         (objective - lower_bound) / (objective + `n.objective_constant`), or None.
+    absolute_gap
+        objective - lower_bound: the most money that a better plan could save, or None.
     model_objective
         The MILP's own value on its chords. None if no MILP found a plan.
     solves
@@ -64,6 +66,11 @@ class Report:
     price_error: float | None = None
     alternative: str | None = None
 
+    @property
+    def absolute_gap(self) -> float | None:
+        """The gap in the objective's units, or None if nothing is proven."""
+        return None if self.lower_bound is None else max(self.objective - self.lower_bound, 0.0)
+
     def __repr__(self) -> str:
         return "\n".join(["Learning report", *(f"  {key:<17}{text}" for key, text in self._rows())])
 
@@ -100,6 +107,7 @@ class Report:
             "objective": f"{self.objective:.7g}",
             "lower_bound": "not proven" if self.lower_bound is None else f"{self.lower_bound:.7g}",
             "gap": "not proven" if self.gap is None else percent(self.gap),
+            "absolute_gap": "" if self.absolute_gap is None else money(self.absolute_gap),
             "model_objective": ""
             if self.model_objective is None
             else f"{self.model_objective:.7g}",
@@ -116,15 +124,28 @@ class Report:
 
 def percent(gap: float) -> str:
     """A gap to three digits, rounded up so that it stays true."""
-    shown = Context(prec=3, rounding=ROUND_CEILING).create_decimal(f"{100 * gap:.10f}")
-    return f"{shown.normalize():f}%"
+    return f"{_rounded_up(f'{100 * gap:.10f}'):f}%"
+
+
+def money(absolute_gap: float) -> str:
+    """An absolute gap to three digits, rounded up so that it stays true."""
+    return f"{float(_rounded_up(f'{absolute_gap:.10g}')):.3g}"
+
+
+def _rounded_up(number: str) -> Decimal:
+    return Context(prec=3, rounding=ROUND_CEILING).create_decimal(number).normalize()
 
 
 def closing_line(report: Report, target: float | None) -> str:
-    """The cost, the proven gap and how to tighten it."""
+    """The cost, the proven gap and how to tighten it.
+
+    `target` is the relative gap that was wanted, or None where no method could prove one.
+    """
     proof = "no gap is proven"
     if report.gap is not None:
         proof = f"proven within {percent(report.gap)} of the optimum"
+    if report.absolute_gap is not None:
+        proof += f" ({money(report.absolute_gap)} in money)"
     line = (
         f"Learning ({report.method}): {'a local optimum of ' * report._is_local}cost "
         f"{report.objective:.7g} on the exact curves, {proof}, "

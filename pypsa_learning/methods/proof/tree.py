@@ -48,7 +48,6 @@ class BranchAndBound:
 
     def __init__(self, search: Search, limit: WorkLimit) -> None:
         self._search, self._root = search, search.task.box
-        self._gap = max(search.task.options.gap, LEAST_GAP)
         self._relaxation, self._model = Relaxation(search), search.problem.model
         self._last_solve = search.solves + limit.solves
         self._most_work = limit.small_lps
@@ -86,6 +85,10 @@ class BranchAndBound:
         if self._closed == -math.inf:
             return "the relaxation has no finite bound; limit the curves with max_experience"
         return "the solver's answers are not exact enough to prove more"
+
+    @property
+    def _gap(self) -> float:
+        return self._search.wanted_gap
 
     @property
     def _target(self) -> float:
