@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,21 @@ _IDLE_SOLVER_OPTIONS = {
     *("remote", "ioapi", "explicitcoordinatenames", "setnames", "slicesize", "progress"),
     *("problemfn", "solutionfn", "basisfn", "warmstartfn", "logfn", "keepfiles"),
 }
+# The fields of each class, in the order in which saved digests have them. Whoever renames a class
+# or a field renames it here, in its place. A new field needs no entry: it counts by its name.
+_PINNED_FIELDS = {
+    "Program": "matrix row_lower row_upper lower upper cost kind offset hessian ordered_sets",
+    "CostModel": "curves lag least_weight most_weight output_record retention curvature_ratio "
+    "idle least_paid most_free exchange",
+    "PeriodCurves": "shape reference start world_growth packages",
+    "Shape": "asymptote exponent flat_from",
+    "PiecewisePower": "coefficient exponent first last origin",
+    "Packages": "edges prices",
+    "Layout": "period capacity slot",
+    "LayoutWithFixed": "period capacity slot fixed_asset fixed_capacity",
+    "Outlook": "technologies curves years model state unit_weights",
+    "Start": "columns capacities state",
+}
 # The only field that checkpoints of format 1 counted while it was None.
 _COUNTS_AS_NONE = "hessian"
 
@@ -37,7 +52,7 @@ _COUNTS_AS_NONE = "hessian"
 def fingerprint(*parts: Any) -> str:
     """Of numbers, text, arrays and tables, in any nesting of sequences, mappings and dataclasses.
 
-    Raises TypeError for anything else. A field that is added to a dataclass should default to None.
+    Raises TypeError for anything else.
     """
     digest = hashlib.sha256()
     for array in _arrays(parts):
@@ -95,9 +110,8 @@ def _arrays(part: Any) -> Iterator[np.ndarray]:
 
 def _simplified(part: Any) -> Any:
     """One step towards sequences of text and numbers."""
-    if is_dataclass(part):
-        values = {field.name: getattr(part, field.name) for field in fields(part)}
-        return [v for name, v in values.items() if v is not None or name == _COUNTS_AS_NONE]
+    if is_dataclass(part) or hasattr(part, "_field_defaults"):
+        return _field_values(part)
     if sparse.issparse(part):
         return [part.data, part.indices, part.indptr]
     if isinstance(part, Mapping):
@@ -112,3 +126,36 @@ def _simplified(part: Any) -> Any:
     if isinstance(part, np.ndarray) and part.dtype.kind not in "biuf":
         return "\0".join(map(str, part.ravel()))
     return list(part) if isinstance(part, range) else part
+
+
+def _field_values(part: Any) -> list[Any]:
+    """Of a dataclass or named tuple: the pinned fields, then those others that are not default."""
+    pinned = _PINNED_FIELDS.get(type(part).__name__, "").split()
+    values = {name: getattr(part, name) for name in pinned}
+    further = {
+        name: value
+        for name, default in _defaults(part).items()
+        if name not in pinned and not _is_default(value := getattr(part, name), default)
+    }
+    listed = [v for name, v in values.items() if v is not None or name == _COUNTS_AS_NONE]
+    return [*listed, further] if further else listed
+
+
+def _defaults(part: Any) -> dict[str, Any]:
+    """By field, with None for those that have none."""
+    if not is_dataclass(part):
+        return dict.fromkeys(part._fields) | part._field_defaults
+    return {
+        field.name: field.default_factory()
+        if field.default_factory is not MISSING
+        else (None if field.default is MISSING else field.default)
+        for field in fields(part)
+    }
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if value is None or default is None:
+        return value is default
+    if isinstance(value, np.ndarray) and np.size(default) == 1:
+        return bool((value == np.asarray(default).item()).all())
+    return fingerprint(value) == fingerprint(default)

@@ -14,6 +14,7 @@ import pypsa_learning
 STORED = Path(__file__).with_name("stored")
 QUIET = {"log_to_console": False, "include_objective_constant": True}
 RATES = [0.1, 0.2]
+FIRST_PERIOD = pd.MultiIndex.from_product([[2030], [0, 1]], names=["period", "timestep"])
 
 
 def pathway():
@@ -34,6 +35,23 @@ def pathway():
         n, [2030, 2040, 2050], demand={2030: 1, 2050: 2}, co2_limits={2030: 15, 2050: 8}
     )
     n.learning.add("solar", learning_rate=0.2, initial_experience=2)
+    return n
+
+
+def with_every_shape():
+    """Its cost function has every kind of part that a digest takes in."""
+    n = pathway()
+    n.c.buses.static["country"] = ["DK", "DE"]
+    stages = [{"doublings": 1, "learning_rate": 0.3}]
+    world = {"rest_of_world": {2030: 2, 2050: 9}, "forgetting": 0.01, "trend": 0.01}
+    n.learning.add("wind", learning_rate=0.1, stages=stages, by="country", **world)
+    n.learning.add("battery", learning_rate=0.1, initial_experience=1, packages=[2, 4], lag=1)
+    return n
+
+
+def solved(network):
+    n = network()
+    n.optimize(multi_investment_periods=True, learning={"method": "sequential"}, **QUIET)
     return n
 
 
@@ -64,11 +82,16 @@ SWEEPS = {
         {"offwind.learning_rate": [0.2]},
         {"learning": {"method": "sequential"}},
     ),
+    # Since 0.3.
+    "shapes": (with_every_shape, {"wind.floor": [0.1]}, {"learning": {"method": "sequential"}}),
+    "outlook": (pathway, {"solar.floor": [0.0]}, {"snapshots": FIRST_PERIOD}),
 }
 
 
 def run_sweep(name, folder):
     network, cases, arguments = SWEEPS[name]
+    if name == "outlook":
+        arguments = arguments | {"learning": {"outlook": str(STORED / "least_cost_0.3.nc")}}
     return pypsa_learning.sweep(network(), cases, folder=folder, workers=1, **QUIET, **arguments)
 
 
@@ -78,9 +101,31 @@ def run_with_checkpoint(n, path, **arguments):
     return n.learning.report
 
 
+def run_by_period(n, path, **arguments):
+    n.learning.optimize_by_period(learning={"checkpoint": path}, **QUIET, **arguments)
+    return n.learning.report
+
+
+CHECKPOINTS = {
+    "shapes": lambda path: run_with_checkpoint(
+        with_every_shape(), path, learning={"method": "sequential"}, extra_functionality=cap
+    ),
+    "by_period": lambda path: run_by_period(pathway(), path),
+    "by_period_capped": lambda path: run_by_period(
+        with_every_shape(), path, window=1, extra_functionality=cap
+    ),
+}
+"""Since 0.3."""
+
+
 if __name__ == "__main__":
     release = sys.argv[1]
-    for study in SWEEPS:
+    assert pypsa_learning.__version__.startswith(release)
+    if release >= "0.3":
+        solved(pathway).export_to_netcdf(STORED / f"least_cost_{release}.nc")
+        for kind, run in CHECKPOINTS.items():
+            run(STORED / f"checkpoint_{release}_{kind}")
+    for study in SWEEPS if release >= "0.3" else list(SWEEPS)[:5]:
         run_sweep(study, STORED / f"sweeps_{release}" / study)
     if release != "0.1":
         run_with_checkpoint(pathway(), STORED / f"checkpoint_{release}")

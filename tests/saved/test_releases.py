@@ -1,0 +1,74 @@
+"""What the last release saved is still recognised. tests/saved_work.py made the samples."""
+
+import logging
+import shutil
+from dataclasses import dataclass, field
+
+import numpy as np
+import pypsa
+import pytest
+import saved_work
+from saved_work import STORED
+
+from pypsa_learning import LearningError
+from pypsa_learning.fingerprint import fingerprint
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.presolve.reduction import Layout
+
+with_their_model = pytest.mark.skipif(
+    not pypsa.__version__.startswith("1.4."), reason="a checkpoint holds PyPSA's own model"
+)
+
+
+def test_a_digest_outlasts_new_and_reordered_fields():
+    one, two, three = np.eye(3)
+
+    def layout(**new):
+        @dataclass
+        class Layout:
+            slot: np.ndarray
+            capacity: np.ndarray
+            period: np.ndarray
+            note: str | None = None
+            weight: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))
+
+        return fingerprint(Layout(three, two, one, **new))
+
+    released = fingerprint([one, two, three])
+    assert fingerprint(Layout(one, two, three)) == layout() == layout(weight=np.ones(4)) == released
+    assert len({released, layout(note="new"), layout(weight=np.zeros(4))}) == 3
+    parts = [*np.eye(7), 0.0, None, ()]
+    assert fingerprint(Program(*parts)) == fingerprint(parts)
+
+
+@with_their_model
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("kind", saved_work.CHECKPOINTS)
+def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
+    path = shutil.copy(STORED / f"checkpoint_0.3_{kind}", tmp_path / "run")
+    with caplog.at_level(logging.INFO, "pypsa_learning"):
+        report = saved_work.CHECKPOINTS[kind](path)
+    assert ("3 of 3 periods done" if "by_period" in kind else "resuming from") in caplog.text
+    assert report.condition == "optimal"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@with_their_model
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("name", ["outlook", "shapes", "capped", "share", "fixed", "europe"])
+def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
+    shutil.copytree(STORED / "sweeps_0.3" / name, tmp_path, dirs_exist_ok=True)
+    files = sorted(tmp_path.iterdir())
+    assert saved_work.run_sweep(name, tmp_path)["error"].item() == ""
+    assert sorted(tmp_path.iterdir()) == files
+
+
+def test_a_least_cost_of_0_3_holds_until_the_network_changes():
+    n = pypsa.Network(STORED / "least_cost_0.3.nc")
+    weights = {"Generator": {"p_nom": dict.fromkeys(n.c.generators.extendables, 1)}}
+    arguments = {"weights": weights, "multi_investment_periods": True}
+    changed = n.copy()
+    changed.c.loads.dynamic["p_set"] += 1
+    with pytest.raises(LearningError, match="have changed"):
+        changed.optimize.optimize_mga(**arguments)
+    assert n.optimize.optimize_mga(**arguments)[0] == "ok"
