@@ -34,6 +34,7 @@ class AddsTechnologies(ABC):
         package_price: Literal["average", "first_unit"] = "average",
         driver: Literal["capacity", "output"] = "capacity",
         max_experience: float | Mapping[str, float] | Series | None = None,
+        min_experience: Mapping[int, float | Mapping[str, float] | Series] | Series | None = None,
         vintage_costs: Literal["replace", "keep"] = "replace",
         regional_spillover: float = 0.0,
         learns_from: str | Sequence[str] | Mapping[str, float] | Series | None = None,
@@ -119,6 +120,9 @@ class AddsTechnologies(ABC):
         max_experience
             A hard limit on `initial_experience` plus all that the model builds. With `by`: one
             number for every region, or a mapping by region.
+        min_experience
+            `{year: amount}`: own experience is at least that by the end of the first period at or
+            after the year. With `by`, an amount holds for every region, or is a mapping by region.
         vintage_costs
             For a network whose costs already fall from vintage to vintage. `"replace"`: the curve
             starts from the first vintage's cost and takes the place of that fall. `"keep"`: it

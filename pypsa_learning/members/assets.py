@@ -132,6 +132,7 @@ def asset_table(n: Network) -> pd.DataFrame:
 
     - `decided`: whether it stands at the size that an earlier solve of this network chose
     - `bought`, `bought_in`: the part of `existing` which that solve built, and the period
+    - `uncounted`: what it built in no period of this network, which counts as existing capacity
     - `repeated`: the part of `existing` that the previous network of a chain held too
     - `stated_in`: a year after that network's, if the rest is new whatever the `build_year`
     - `reading`: which of two readings was taken for that, if there are two
@@ -187,6 +188,7 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "decided": np.zeros(count, dtype=bool),
         "bought": np.zeros(count),
         "bought_in": np.full(count, np.nan),
+        "uncounted": np.zeros(count),
         "repeated": np.zeros(count),
         "stated_in": np.zeros(count),
         "reading": np.full(count, "", dtype=object),

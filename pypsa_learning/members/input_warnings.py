@@ -23,6 +23,7 @@ def input_warnings(n: Network, membership: Membership) -> list[str]:
         *_rebuilt_capacity(membership),
         *_weather_year(membership),
         *_late_starts(membership),
+        *_late_targets(n, membership),
         *_lacking_members(membership),
         *_two_way_links(membership),
         *_guessed_sites(membership),
@@ -143,6 +144,26 @@ def _late_starts(membership: Membership) -> list[str]:
     return [
         f"The from_year of {some(late)} is after {last}, the last year modelled, so input costs "
         f"are paid throughout.{remedy}"
+    ]
+
+
+def _late_targets(n: Network, membership: Membership) -> list[str]:
+    """A network without periods whose year is known may well be an early one of a chain."""
+    horizon = membership.horizon
+    last = int(n.periods[-1] if n.has_periods else horizon.years[-1])
+    in_chain = not n.has_periods and horizon.dated and membership.history.years
+    late = dict.fromkeys(
+        f"{curve.name!r} for {year}"
+        for curve in membership.curves
+        for year in curve.technology.min_experience or ()
+        if year > last
+    )
+    if not late or in_chain:
+        return []
+    remedy = "" if horizon.dated else " Give the planning horizon as n.learning.year."
+    return [
+        f"The min_experience of {', '.join(late)} is after {last}, the last year modelled. It does "
+        f"not bind here, and is left to the later networks of a chain.{remedy}"
     ]
 
 

@@ -46,6 +46,7 @@ from pypsa_learning.members.learning_costs import (
 )
 from pypsa_learning.members.selection import coupling_factors, regions_of
 from pypsa_learning.members.sites import site_labels
+from pypsa_learning.members.targets import memberless_problems, shortfalls
 from pypsa_learning.parameters.schema import Technology
 
 
@@ -159,6 +160,17 @@ class Membership:
         """The most that the model can add to each curve's own experience."""
         return np.array([curve.own_limit for curve in self.curves])
 
+    @cached_property
+    def targets(self) -> Array:
+        """What `min_experience` asks the model to add by each period's end, by curve and period."""
+        settled_until = max(self.history.years, default=-math.inf)
+        return np.array([shortfalls(c, self.horizon.years, settled_until) for c in self.curves])
+
+    @property
+    def counts_output(self) -> NDArray[np.bool_]:
+        """By curve: whether its experience comes from its members' dispatch."""
+        return np.array([curve.technology.driver != "capacity" for curve in self.curves])
+
     @property
     def producers(self) -> pd.DataFrame:
         """The members of output curves."""
@@ -203,6 +215,9 @@ def resolve_membership(
     present = list(zip(first["technology"], first["region"], strict=True))
     own = summed(entries, len(history.years) + len(horizon.years))
     curves, exchange = curve_entries(own, present, technologies, horizon, history)
+    for name, technology in technologies.items():
+        if technology.min_experience:
+            faults[name] += memberless_problems(name, technology, own, set(present), horizon)
     problems = [*(problems or []), *_technology_problems(curves, faults)]
     problems += excess_share_problems(members[~members["early"]]) + excess_upkeep_problems(members)
     problems += _scenario_problems(n, members)

@@ -6,6 +6,7 @@ The limits and mark-ups on the pace of building, as rows of the model.
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 
 import linopy
@@ -21,7 +22,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
 from pypsa_learning.formulation.linopy_io import Part, sum_of
 from pypsa_learning.formulation.piecewise import Pieces, Segmentation, piecewise_block
-from pypsa_learning.formulation.program import Positions, Program, Writer
+from pypsa_learning.formulation.program import CONTINUOUS, INTEGER, Positions, Program, Writer
 from pypsa_learning.formulation.state import (
     OwnBuild,
     StateMap,
@@ -34,6 +35,7 @@ from pypsa_learning.members.curves import OUTPUT_VARIABLES, CurveEntry
 from pypsa_learning.members.growth import Growth
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.selection import GLOBAL
+from pypsa_learning.members.targets import reachable_targets, target_name
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
 
@@ -84,6 +86,67 @@ def _at_most(program: Program, rows: sparse.csr_array, room: Array) -> Program:
     return program.with_rows(rows, np.full(len(room), -np.inf), room)
 
 
+@dataclass(frozen=True)
+class TargetRows:
+    """The rows that hold a model to `min_experience`."""
+
+    part: Part
+    rows: pd.DataFrame
+    """By the label of each: its `curve` and `period` by position, and its `name` for the user."""
+
+
+def _add_targets(
+    model: linopy.Model,
+    name: str,
+    membership: Membership,
+    targets: Array,
+    source: StateMap,
+    state: Positions,
+) -> TargetRows:
+    """The rows are on the capacities, so a myopic period sees what later ones cannot build."""
+    own, periods = _own_build(membership, len(source.labels)), targets.shape[1]
+    outputs = len(source.labels) + np.arange(targets.size).reshape(targets.shape)
+    writer, cells, choices = Writer(shared=len(source.labels) + targets.size), [], []
+    for k, p in np.argwhere(targets > 0).tolist():
+        if not membership.cost_model.from_output[k]:
+            row = own.matrix[[k * periods + p]]
+            writer.rows(
+                (row.data, row.indices), lower=targets[k, p] - own.constant[k * periods + p]
+            )
+            cells.append((k, p))
+            continue
+        # Any period so far may set the record. Those that are not chosen have a row with slack.
+        record = targets[k, p] + membership.curves[k].timeline.own_at_end[p]
+        chosen = writer.columns(p + 1, upper=1, kind=INTEGER if p else CONTINUOUS)
+        writer.rows((1, outputs[k, : p + 1, None]), (-2 * record, chosen[:, None]), lower=-record)
+        cells += [(k, p)] * (p + 1)
+        choices.append(chosen)
+    for chosen in choices:
+        writer.rows((1, chosen), lower=1)
+    part, labels = Part(name), np.empty(0, dtype=np.intp)
+    if cells:
+        shared = np.append(source.labels, state[DRIVER])
+        labels = part.write(model, writer.program(), shared)[1][: len(cells)]
+    rows = pd.DataFrame(cells, labels, ["curve", "period"], dtype=np.intp)
+    return TargetRows(part, rows.assign(name=[target_name(membership, *cell) for cell in cells]))
+
+
+def target_prices(model: linopy.Model, attachment: Attachment) -> Array:
+    """What one more unit of each `min_experience` adds to the objective, by curve and period.
+
+    It is the dual of the target's rows in a solved model: 0 without a target, NaN without duals.
+    """
+    targets, prices = attachment.targets, np.zeros(attachment.membership.cost_model.size)
+    duals = pd.Series(np.nan, targets.rows.index)
+    for name in set(targets.part.constraints).intersection(model.constraints):
+        rows = model.constraints[name]
+        # linopy raises this where the model has no duals.
+        with suppress(AttributeError):
+            duals.update(pd.Series(rows.dual.to_numpy(), rows.labels.to_numpy()))
+    np.add.at(prices, (targets.rows["curve"], targets.rows["period"]), np.maximum(duals, 0))
+    return prices
+
+
 PREFIX = "learning"
 HOURS_A_YEAR = 8760
 
@@ -102,6 +165,7 @@ class Attachment:
     terms: tuple[Array, Positions]
     """The coefficients and labels that were added to the objective."""
     growth: list[GrowthRows]
+    targets: TargetRows
 
     @property
     def room(self) -> Array:
@@ -109,7 +173,8 @@ class Attachment:
 
     @property
     def parts(self) -> list[Part]:
-        return [self.variables.limits, self.variables.curve, *(rows.part for rows in self.growth)]
+        rules = [*self.growth, self.targets]
+        return [self.variables.limits, self.variables.curve, *(rows.part for rows in rules)]
 
     @property
     def own_names(self) -> set[str]:
@@ -168,6 +233,8 @@ def _breakpoint_problems(curves: list[CurveEntry], points: list[float], counted:
 def attach(n: Network, membership: Membership, options: Options, snapshots: pd.Index) -> Attachment:
     """Swap the learning part of the members' costs for a variable that is still to be defined."""
     model, purchases = n.model, membership.purchases
+    targets, problems = reachable_targets(membership)
+    raise_problems(problems)
     capacities = _capacity_labels(model, purchases)
     room = np.array([curve.room for curve in membership.curves])
     source = _state_map(n, membership, capacities, snapshots)
@@ -207,6 +274,7 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         snapshots,
         (coefficients, labels),
         growth,
+        _add_targets(model, f"{name}_target", membership, targets, source, variables.state),
     )
 
 
@@ -304,6 +372,7 @@ def _remove_rows(model: linopy.Model, attachment: Attachment) -> None:
     """The columns of mark-ups stay, as the objective has them. Without their rows they are 0."""
     attachment.variables.curve.remove_from(model)
     attachment.variables.limits.remove_from(model)
+    attachment.targets.part.remove_from(model)
     model.remove_constraints([name for rows in attachment.growth for name in rows.part.constraints])
 
 
@@ -341,14 +410,13 @@ def _state_map(
         by_dispatch = sparse.csr_array((coefficients, at), shape=(len(constant), len(rows)))
         matrix = sparse.hstack([by_purchase, by_dispatch], format="csr")
         labels = np.append(capacities, dispatch)
-    return StateMap(matrix, labels, constant, _own_build(membership, len(labels)))
+    own = _own_build(membership, len(labels))
+    return StateMap(matrix, labels, constant, own if own.indirect.any() else None)
 
 
-def _own_build(membership: Membership, columns: int) -> OwnBuild | None:
+def _own_build(membership: Membership, columns: int) -> OwnBuild:
     technologies = [curve.technology for curve in membership.curves]
     indirect = np.array([bool(technology.beyond_own_build) for technology in technologies])
-    if not indirect.any():
-        return None
     curves, periods = membership.cost_model.size
     running = sparse.block_diag([sparse.csr_array(np.tri(periods))] * curves, format="csr")
     matrix = sparse.csr_array(running @ membership.build_matrix)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
@@ -67,6 +68,27 @@ def _knowledge_by_year(value: Any) -> Any:
     return _by_year(value)
 
 
+def _targets(value: Any) -> Any:
+    """The years come first. A table, or a mapping with the regions first, is turned that way."""
+    if isinstance(value, pd.DataFrame):
+        value = {label: row.dropna() for label, row in value.iterrows()}
+    if not isinstance(value, Mapping | pd.Series):
+        raise ValueError("it should map years to own experience, as in {2030: 5e3}")
+    given = {label: by_name(entry) for label, entry in value.items()}
+    nested = all(isinstance(entry, dict) for entry in given.values())
+    if nested and not all(map(_is_year, given)):
+        by_region, given = {region: _by_year(value[region]) for region in given}, {}
+        for region, path in by_region.items():
+            for year, amount in path.items():
+                given.setdefault(year, {})[region] = amount
+    return _by_year(given)
+
+
+def _is_year(label: Any) -> bool:
+    """Regions may be numbered, but hardly with four digits."""
+    return re.fullmatch(r"\d{4}(\.0)?", str(getattr(label, "year", label))) is not None
+
+
 def _by_rate(value: Any, entries: str = "probabilities") -> Any:
     """Files hold the rates as text."""
     if not isinstance(value, Mapping | pd.Series):
@@ -110,6 +132,7 @@ Factors = Annotated[dict[str, Positive], Field(min_length=1), BeforeValidator(_f
 ByRegion = Annotated[Amount | dict[str, Amount], BeforeValidator(by_name)]
 ByYear = Annotated[dict[int, Amount], Field(min_length=1), BeforeValidator(_by_year)]
 Knowledge = Annotated[dict[int, Positive], Field(min_length=1), BeforeValidator(_knowledge_by_year)]
+Targets = Annotated[dict[int, ByRegion], BeforeValidator(_targets)]
 Weights = Annotated[dict[str, Amount], BeforeValidator(_factors)]
 Probabilities = Annotated[dict[float, Fraction], Field(min_length=1, max_length=MOST_RATES)]
 Rates = Annotated[Number | Probabilities, BeforeValidator(lambda value: _by_rate(value))]

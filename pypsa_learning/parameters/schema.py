@@ -24,6 +24,7 @@ from pypsa_learning.parameters.fields import (
     ProperFraction,
     Rates,
     Schema,
+    Targets,
     Weights,
     as_list,
     not_a_flag,
@@ -104,6 +105,9 @@ class Technology(Schema):
     max_experience: ByRegion | None = None
     """A hard limit on `initial_experience` plus all that the model builds. With `by`: one number
     for every region, or a mapping by region."""
+    min_experience: Targets | None = None
+    """`{year: amount}`: own experience is at least that by the end of the first period at or after
+    the year. With `by`, an amount holds for every region, or is a mapping by region."""
     vintage_costs: Literal["replace", "keep"] = "replace"
     """For a network whose costs already fall from vintage to vintage. `"replace"`: the curve starts
     from the first vintage's cost and takes the place of that fall. `"keep"`: it comes on top."""
@@ -161,10 +165,17 @@ class Technology(Schema):
         """The entries of `learns_from` that count."""
         return {name: weight for name, weight in (self.learns_from or {}).items() if weight > 0}
 
+    def targets_in(self, region: str) -> dict[int, float]:
+        """One region's `min_experience`, by year."""
+        return {
+            year: amount.get(region, 0.0) if isinstance(amount, dict) else amount
+            for year, amount in (self.min_experience or {}).items()
+        }
+
     @property
     def depends_on_year(self) -> bool:
         """Whether it matters in which year a period lies."""
-        paths = self.rest_of_world, self.research and self.research_rate
+        paths = self.rest_of_world, self.min_experience, self.research and self.research_rate
         return any((*paths, self.forgetting, self.trend, self.from_year, self.has_growth))
 
     @property
@@ -268,8 +279,13 @@ def _conflicts(technology: Technology) -> list[str]:
         stated = [key for key in rivals if getattr(technology, key) is not None]
         if len(stated) > 1:
             problems.append(f"{' and '.join(stated)} exclude each other. Give only one.")
-    for key in ("initial_experience", "max_experience"):
-        if isinstance(getattr(technology, key), dict) and technology.by is None:
+    regional = {
+        "initial_experience": [technology.initial_experience],
+        "max_experience": [technology.max_experience],
+        "min_experience": list((technology.min_experience or {}).values()),
+    }
+    for key, amounts in regional.items():
+        if technology.by is None and any(isinstance(amount, dict) for amount in amounts):
             problems.append(f"{key} is given by region, but `by` is not set. Add by='country'.")
     for key in ("growth_seed", "growth_start"):
         if isinstance(getattr(technology, key), dict) and not (

@@ -32,6 +32,7 @@ from pypsa_learning.parameters.files.values import (
     PARAMETERS,
     PATH,
     RESEARCH,
+    TARGETS,
     VALUES,
     YEARS,
     Label,
@@ -99,7 +100,7 @@ def _decimal(filled: list[Statement], usual: str | None) -> str | None:
 
 def _value(statement: Statement, captions: CaptionUnits, reading: Reading) -> Any:
     key, given = statement.key, statement.cell.value
-    if statement.label in COLLECTIONS:
+    if statement.label in COLLECTIONS or key == TARGETS:
         given = collection_in(key, given)
     if statement.label in BY_YEAR and not isinstance(given, dict):
         return linked_file(key, given, next(iter(statement.units), None))

@@ -35,6 +35,7 @@ _YEARLY_CAPACITIES = {"growth_seed", "growth_start"}
 CAPACITIES = {
     "initial_experience",
     "max_experience",
+    "min_experience",
     "packages",
     "rest_of_world",
     *_YEARLY_CAPACITIES,
@@ -103,6 +104,7 @@ def shift(key: str, unit: str, network_unit: str) -> int:
 
 PATH, RESEARCH = "rest_of_world", "research"
 BY_YEAR = (PATH, RESEARCH)
+TARGETS = "min_experience"
 NAMES = {"technology", "technologies", "technology_name", "name", "tech", "carrier"}
 YEARS = {"year", "years", "period"}
 PARAMETERS = {"parameter", "parameters"}
@@ -168,8 +170,10 @@ def is_field(label: Label) -> bool:
 def parameter_and_year(label: Label) -> tuple[str, int | None]:
     if isinstance(label, int):
         return PATH, label
-    year = year_of(label.removeprefix(f"{RESEARCH}_"))
-    return (RESEARCH, year) if year else (label, None)
+    for key in (RESEARCH, TARGETS):
+        if year := year_of(label.removeprefix(f"{key}_")):
+            return key, year
+    return label, None
 
 
 def is_heading(text: str) -> bool:
@@ -317,6 +321,9 @@ class Reading:
         elif key == "learning_rate":
             labels = [self._number(key, rate, unit) for rate in given]
             numbers = [self._number("share", probability, None) for probability in given.values()]
+        elif key == TARGETS:
+            labels = [year_of(label) or label for label in given]
+            numbers = [self.value(key, entry, unit) for entry in given.values()]
         else:
             labels = [year_of(label) or label if key in BY_YEAR else label for label in given]
             numbers = [self._number(key, entry, unit) for entry in given.values()]

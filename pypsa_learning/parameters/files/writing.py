@@ -17,11 +17,12 @@ from pypsa_learning.errors import LearningError, some
 from pypsa_learning.parameters.files.parameter_file import FORMAT, read_parameters
 from pypsa_learning.parameters.files.tables import Entries
 from pypsa_learning.parameters.files.text import YAML, dump_yaml
-from pypsa_learning.parameters.files.values import BY_YEAR
+from pypsa_learning.parameters.files.values import BY_YEAR, TARGETS
 from pypsa_learning.parameters.schema import Technology
 
 logger = logging.getLogger(__name__)
 
+_IN_YEARLY_COLUMNS = *BY_YEAR, TARGETS
 _FORMULA_STARTS = tuple("=+-@\t\r")
 
 
@@ -73,7 +74,7 @@ def _rows(stated: Entries) -> list[list[Any]]:
     """A row for each technology, and a column for each parameter and each year of a path."""
     cells = {name: _cells(parameters) for name, parameters in stated.items()}
     used = dict.fromkeys(heading for row in cells.values() for heading in row)
-    yearly = sorted(heading for heading in used if heading.partition(" ")[0] in BY_YEAR)
+    yearly = sorted(heading for heading in used if heading.partition(" ")[0] in _IN_YEARLY_COLUMNS)
     headings = [heading for heading in used if heading not in yearly] + yearly
     rows = [[name, *map(row.get, headings)] for name, row in cells.items()]
     return [["technology", *headings], *rows]
@@ -82,13 +83,14 @@ def _rows(stated: Entries) -> list[list[Any]]:
 def _cells(parameters: dict[str, Any]) -> dict[str, Any]:
     cells: dict[str, Any] = {}
     for key, value in parameters.items():
-        if key in BY_YEAR:
+        if key in _IN_YEARLY_COLUMNS:
             cells |= {f"{key} {year}": amount for year, amount in value.items()}
-        elif isinstance(value, dict | list):
-            cells[key] = json.dumps(value, ensure_ascii=False)
         else:
             cells[key] = value
-    return cells
+    return {
+        heading: json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else value
+        for heading, value in cells.items()
+    }
 
 
 def _save_csv(path: Path, rows: list[list[Any]]) -> None:
