@@ -55,7 +55,9 @@ class Record(BaseModel):
 
 
 KEY = "pypsa_learning"
-FORMAT = 3
+FORMAT = 4
+# Later formats only add fields to this one. Their number lets an older version ask for an upgrade.
+_READ_AS_IT_IS = 3
 # An Excel cell holds 32,767 characters, and escaping a part can double its length.
 _PART_LENGTH = 16_000
 
@@ -77,6 +79,10 @@ class Solution(BaseModel):
     """What the next network of a chain starts from. Its ledger is that of these results."""
     total_cost: float | None
     """The objective plus its constant."""
+    subsidies: Columns | None = None
+    """After a market run: the `component`, `name` and `subsidy` of each asset that got one."""
+    run: dict[str, Any] = {}
+    """How it was solved: the `solver`, the `versions`, and any `outlook`, `window` or `sees`."""
 
 
 class Stored(BaseModel):
@@ -105,7 +111,7 @@ def load(n: Network) -> Stored:
         data = dict(_joined(n.meta))
         version = data.pop("format")
         if version <= FORMAT:
-            return Stored.model_validate(data if version == FORMAT else migrated(data))
+            return Stored.model_validate(data if version >= _READ_AS_IT_IS else migrated(data))
     except (ValidationError, AttributeError, LookupError, TypeError, ValueError) as error:
         cut_off = isinstance(n.meta[KEY], str) and n.meta[KEY].startswith("{")
         cause = "cut off, as by an export to Excel without this package" if cut_off else error

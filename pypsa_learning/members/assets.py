@@ -84,6 +84,8 @@ def _kept(c: Components, cost: str) -> bool:
 
 COPY = "pathway_repeats"
 """The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
+MARK_UP_BASIS = "learning_mark_up_basis"
+"""The column for a cost that mark-ups are a fraction of, where that is not the asset's own."""
 ROUNDING = 1e-3
 """People round the capacities that they fix."""
 
@@ -182,6 +184,9 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "cost": input_capital_cost(n, c),
         "fom_cost": np.nan_to_num(input_cost(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
+        "mark_up_basis": numbers(MARK_UP_BASIS)
+        if MARK_UP_BASIS in static
+        else np.full(count, np.nan),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
         "copy": (words(COPY) == 1) & ~extendable,
         "reversed": _is_reversed(component, static),

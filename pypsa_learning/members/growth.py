@@ -128,7 +128,8 @@ def growth_of(
     problems: list[str],
 ) -> Growth:
     """For the rows of a technology's members, one for each scenario."""
-    paid = members["cost"] * members["active_periods"] * members["probability"]
+    basis = members["mark_up_basis"].fillna(members["cost"])
+    paid = basis * members["active_periods"] * members["probability"]
     expected = paid.groupby([members["component"], members["name"]]).transform("sum")
     members = members.assign(price=expected / members["coupling"])
     members = members.drop_duplicates(["component", "name"])

@@ -106,6 +106,8 @@ def with_shares(
     """Add s_a as `share` and c°_a as `basis`. Members before `from_year` are `early`."""
     buyable, early = members["buyable"].to_numpy(), np.zeros(len(members), dtype=bool)
     share = np.zeros(len(members))
+    # A subsidy can exceed a cost. That does no harm where no curve multiplies it.
+    subsidised = technology.keeps_costs & (members["cost"] < 0).to_numpy()
     if technology.from_year:
         early = members["period"].to_numpy() < np.searchsorted(horizon.years, technology.from_year)
         members = _with_first_costs_from(technology.from_year, members, ~early, history)
@@ -113,8 +115,10 @@ def with_shares(
         share[buyable & early] = learning_shares(technology, members[buyable & early], []).clip(
             0, 1
         )
-    share[buyable & ~early] = learning_shares(technology, members[buyable & ~early], problems)
-    problems += member_problems(members[buyable]) + _upkeep_problems(technology, members)
+    learns = buyable & ~early & ~subsidised
+    share[learns] = learning_shares(technology, members[learns], problems)
+    checked = members.assign(cost=members["cost"].mask(subsidised, -members["cost"]))
+    problems += member_problems(checked[buyable]) + _upkeep_problems(technology, members)
     replaces = ~early & (technology.vintage_costs == "replace")
     basis = np.where(replaces, members["first_cost"], members["cost"])
     return members.assign(share=share, basis=basis, early=early, fom_share=technology.fom_share)

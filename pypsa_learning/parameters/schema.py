@@ -179,6 +179,12 @@ class Technology(Schema):
         return any((*paths, self.forgetting, self.trend, self.from_year, self.has_growth))
 
     @property
+    def keeps_costs(self) -> bool:
+        """Whether its members pay their input costs whatever is built, so that it only limits."""
+        rates = [*self.rates, *(stage.learning_rate for stage in self.stages or ())]
+        return self.vintage_costs == "keep" and not any([*rates, self.trend, self.research_rate])
+
+    @property
     def has_growth(self) -> bool:
         return self.growth_rate is not None or self.growth_costs is not None
 

@@ -133,13 +133,13 @@ def test_a_file_solved_again_without_the_package(tmp_path, monkeypatch, caplog):
 
 
 @pytest.mark.core
-def test_format_1_has_costs_and_becomes_format_3_unchanged():
+def test_format_1_has_costs_and_becomes_the_current_format_unchanged():
     n = pypsa.Network(STORED / "format1_chain.nc")
     before, costs = storage.load(n), n.learning.costs()
     assert costs["input_cost"].item() == pytest.approx((6 * 12 + 4 * 13) / 10)
     assert costs["paid_cost"].item() * 10 == pytest.approx(n.objective)
     storage.update(n)
-    assert n.meta[storage.KEY]["format"] == 3
+    assert n.meta[storage.KEY]["format"] == storage.FORMAT
     assert storage.load(n) == before
 
 
@@ -196,7 +196,7 @@ def test_what_version_0_1_left_in_a_pickle_is_set_aside():
 def test_format_3_opens_whole():
     """The second network of a chain, which bought the packages 6 and 4, with its costs written."""
     n = pypsa.Network(STORED / "format3.nc")
-    assert n.meta[storage.KEY]["format"] == 3
+    assert n.meta[storage.KEY]["format"] == storage.FORMAT
     assert n.statistics.capex().sum() == pytest.approx(solar_cost(10))
     assert n.learning.members["capital_cost"].tolist() == [12, 12]
     assert n.learning.ledger()["origin"].tolist() == ["initial", "inherited", "built"]
