@@ -14,11 +14,16 @@ _OBSERVED, _MODELLED = "0.2", "#235ebc"
 
 
 def plot_history(
-    data: pd.DataFrame, fitted: pd.Series, floor: float, description: str, ax: Axes | None
+    data: pd.DataFrame, lines: dict[str, pd.Series], floor: float, ax: Axes | None
 ) -> Axes:
+    """Draw the observed `cost` against `experience`, with fitted costs by experience.
+
+    `lines` has these under their labels, the curve itself first. `floor` is a cost.
+    """
     ax = _observations(data, ax)
-    ax.loglog(fitted.index, fitted, color=_MODELLED, label=description)
-    if floor > fitted.min() / 20:
+    for (label, fitted), dashes in zip(lines.items(), ("-", "--"), strict=False):
+        ax.loglog(fitted.index, fitted, dashes, color=_MODELLED, label=literal(label))
+    if floor > min(fitted.min() for fitted in lines.values()) / 20:
         ax.axhline(floor, color="grey", linestyle=":", label="floor")
     return _finish(ax)
 
@@ -30,7 +35,10 @@ def plot_fan(
     bands: dict[float, tuple[Array, Array]],
     ax: Axes | None,
 ) -> Axes:
-    """`bands` has the lower and upper ends by confidence, the widest first."""
+    """Draw the observations, and from the last one on the `median` cost along `experience`.
+
+    `bands` has the lower and upper ends by confidence, the widest first.
+    """
     ax, last = _observations(data, ax), data.iloc[-1]
     x = np.append(last["experience"], experience)
     ax.loglog(x, np.append(last["cost"], median), color=_MODELLED, label="median forecast")

@@ -1,8 +1,13 @@
-"""Estimate a learning rate from a history of costs."""
+"""`fit`: estimate a learning rate from a history of costs.
+
+The fit describes the past, by least squares on logarithms. Its result, a `Fit`, looks ahead with
+the random walk of `forecasting.py`. Neither needs a network.
+"""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +17,7 @@ from matplotlib.axes import Axes
 from scipy import optimize, special, stats
 
 from pypsa_learning.curves.curve import Array, Curve
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.plots.history import plot_fan, plot_history
 from pypsa_learning.studies import forecasting
 from pypsa_learning.studies.forecasting import LEAST_ROWS, CostHistory
@@ -20,7 +25,9 @@ from pypsa_learning.studies.forecasting import LEAST_ROWS, CostHistory
 logger = logging.getLogger(__name__)
 
 _AUTOCORRELATIONS = np.linspace(-0.9, 0.99, 64)
-MOST_ROWS = 5000
+MOST_ROWS, MOST_CONTROLS = 5000, 20
+_CONTROL = "control "
+"""Followed by a control's name, a column of `Fit.data`."""
 _FAN = (0.95, 0.8, 0.5)
 
 
@@ -40,11 +47,15 @@ class Fit:
     floor
         The floor, as a fraction of `initial_cost`.
     initial_cost, initial_experience
-        The fitted cost at the largest experience observed, and that experience.
+        The fitted cost at the largest experience observed, and that experience. Controls have
+        their last values, those of that row.
     observations, dropped
         How many rows were used, and how many had a gap or a value of 0 or less.
     data
         The rows that were used.
+    control_exponents
+        By the name of each control: the percent by which the cost above the floor rises if that
+        control rises by one percent.
     """
 
     learning_rate: float
@@ -56,6 +67,7 @@ class Fit:
     observations: int
     dropped: int
     data: pd.DataFrame = field(compare=False)
+    control_exponents: dict[Hashable, float] = field(default_factory=dict, hash=False)
     _given: pd.DataFrame | None = field(default=None, compare=False)
     _stated_floor: float = field(default=0.0, compare=False)
 
@@ -77,6 +89,9 @@ class Fit:
     def plot(self, ax: Axes | None = None) -> Axes:
         """The history and the fitted curve on logarithmic axes.
 
+        With controls, the curve holds them at their last values, and a dashed line has them as
+        they were.
+
         Examples
         --------
         >>> import pypsa_learning
@@ -87,14 +102,17 @@ class Fit:
         'Unit cost'
         """
         experience = np.geomspace(self.data["experience"].min(), self.initial_experience, 200)
-        power = (experience / self.initial_experience) ** np.log2(1 - self.learning_rate)
-        fitted = pd.Series(self.initial_cost * (self.floor + (1 - self.floor) * power), experience)
-        return plot_history(
-            self.data, fitted, self.floor * self.initial_cost, self._rate_text(), ax
-        )
+        lines = {self._rate_text(): self._fitted(experience)}
+        if self.control_exponents:
+            factors = _log_factors(self.data)[:, 1:] @ list(self.control_exponents.values())
+            label = f"the same, with {some(self.control_exponents)} as observed"
+            lines[label] = self._fitted(self.data["experience"].to_numpy(), np.exp(factors))
+        return plot_history(self.data, lines, self.floor * self.initial_cost, ax)
 
     def forecast(self, experience: Any, confidence: float = 0.95) -> pd.DataFrame:
         """The cost to expect from the last observation on, and the interval that will hold it.
+
+        Controls stay at their last values, so the interval leaves out how they may change.
 
         Parameters
         ----------
@@ -124,6 +142,8 @@ class Fit:
 
     def hindcast(self, confidence: float = 0.95, *, horizon: int = 10) -> float:
         """The share of this history's costs that fell inside forecasts from its earlier rows.
+
+        Each forecast is given the experience and the controls that followed.
 
         Parameters
         ----------
@@ -189,6 +209,10 @@ class Fit:
         observed.attrs = self.data.attrs
         return plot_fan(observed, path.to_numpy(), ahead.quantile(0.5), bands, ax)
 
+    def _fitted(self, experience: Array, factor: Array | float = 1.0) -> pd.Series:
+        power = factor * (experience / self.initial_experience) ** np.log2(1 - self.learning_rate)
+        return pd.Series(self.initial_cost * (self.floor + (1 - self.floor) * power), experience)
+
     def _history(self) -> CostHistory:
         if self.floor > 1e-3 and not self._stated_floor:
             logger.warning(
@@ -200,7 +224,11 @@ class Fit:
     def __repr__(self) -> str:
         floor = f", floor {self.floor:.3g}" if self.floor else ""
         rows = f"{self.observations} rows used, {self.dropped} dropped"
-        return f"Fit: {self._rate_text()}{floor}; {rows}"
+        controls = "".join(
+            f", exponent {exponent:.3g} of {name!r}"
+            for name, exponent in self.control_exponents.items()
+        )
+        return f"Fit: {self._rate_text()}{floor}{controls}; {rows}"
 
     def _rate_text(self) -> str:
         low, high = self.confidence_interval
@@ -209,7 +237,12 @@ class Fit:
 
 
 def fit(
-    *, cost: Any, experience: Any, floor: bool | float = False, confidence: float = 0.95
+    *,
+    cost: Any,
+    experience: Any,
+    controls: Any = None,
+    floor: bool | float = False,
+    confidence: float = 0.95,
 ) -> Fit:
     """Fit cost = floor + a * experience ** b by least squares on logarithms.
 
@@ -218,6 +251,10 @@ def fit(
     cost, experience
         Unit costs and cumulative production. Two Series are matched by their index, which
         may hold years or dates.
+    controls
+        Further factors of cost, such as a material's price: a table, a mapping of columns or one
+        column, matched like `cost`. Each multiplies the part above the floor, with an exponent of
+        its own. Up to 20.
     floor
         True to estimate a floor, or the floor as a cost.
     confidence
@@ -231,50 +268,103 @@ def fit(
     >>> history = pypsa_learning.fit(cost=[100, 80, 64, 51.2, 40.96], experience=[1, 2, 4, 8, 16])
     >>> round(history.learning_rate, 3)
     0.2
+
+    Here the cost also follows the square root of silicon's price:
+
+    >>> history = pypsa_learning.fit(
+    ...     cost=[100, 160, 64, 153.6, 81.92, 32.768],
+    ...     experience=[1, 2, 4, 8, 16, 32],
+    ...     controls={"silicon": [1, 4, 1, 9, 4, 1]},
+    ... )
+    >>> round(history.learning_rate, 3), round(history.control_exponents["silicon"], 3)
+    (0.2, 0.5)
     """
-    given = _table(cost, experience)
-    data = given.dropna().sort_values("experience", kind="stable")
+    controls = _columns_of(controls)
+    given = _table(cost, experience, controls)
+    data = given.dropna()
+    # Of rows with the same experience, the latest must come last, as its controls count.
+    data = data.iloc[np.lexsort([forecasting.times_of(data), data["experience"]])]
     dropped = len(given) - len(data)
-    problems = []
-    if not LEAST_ROWS <= len(data) <= MOST_ROWS or data["experience"].nunique() < 3:
-        problems.append(
-            f"A fit needs {LEAST_ROWS} to {MOST_ROWS} rows with positive cost and differing "
-            f"experience, but there are {len(data)}, after {dropped} were dropped."
-        )
-    if not 0 < confidence < 1:
-        problems.append(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}.")
-    if not isinstance(floor, bool) and not 0 <= floor < data["cost"].min():
-        problems.append(
-            "floor must be a cost from 0 to below the lowest one, or True to estimate it."
-        )
-    raise_problems(problems)
-    last, lowest = float(data["experience"].max()), float(data["cost"].min())
-    x, y = np.log(data["experience"].to_numpy() / last), np.log(data["cost"].to_numpy() / lowest)
-    solution = _least_squares(x, y, None if floor is True else floor / lowest)
-    level, exponent = solution.x[:2]
-    least = solution.x[2] if floor is True else floor / lowest
-    half_width = _half_width(solution.jac, solution.fun, confidence)
-    low, rate, high = (float(1 - 2 ** (exponent + step)) for step in (half_width, 0, -half_width))
-    now = float(least + np.exp(level))
+    _check(data, dropped, list(controls), floor, confidence)
     data.attrs = {
         "cost": getattr(cost, "name", None),
         "experience": getattr(experience, "name", None),
     }
-    curve = float(least / now), now * lowest, last
-    stated_floor = 0.0 if floor is True else float(floor)
-    return Fit(rate, (low, high), confidence, *curve, len(x), dropped, data, given, stated_floor)
+
+    lowest = float(data["cost"].min())
+    stated_floor = None if floor is True else float(floor) / lowest
+    log_cost = np.log(data["cost"].to_numpy() / lowest)
+    solution = _least_squares(_log_factors(data), log_cost, stated_floor)
+    level, exponent, *others = solution.x
+    least = others.pop() if stated_floor is None else stated_floor
+    half_width = _half_width(solution.jac, solution.fun, confidence)
+    with np.errstate(over="ignore"):
+        low, rate, high = (float(1 - 2 ** (exponent + x)) for x in (half_width, 0, -half_width))
+    now = float(least + np.exp(level))
+    return Fit(
+        learning_rate=rate,
+        confidence_interval=(low, high),
+        confidence=confidence,
+        floor=float(least / now),
+        initial_cost=now * lowest,
+        initial_experience=float(data["experience"].max()),
+        observations=len(data),
+        dropped=dropped,
+        data=data,
+        control_exponents=dict(zip(controls, map(float, others), strict=True)),
+        _given=given,
+        _stated_floor=0.0 if floor is True else float(floor),
+    )
 
 
-def _table(cost: Any, experience: Any) -> pd.DataFrame:
+def _columns_of(controls: Any) -> dict[Hashable, Any]:
+    """Each control's values under its name, or under its number if it has none."""
+    if controls is None:
+        return {}
+    if not isinstance(controls, pd.DataFrame | Mapping):
+        if isinstance(controls, str) or not np.iterable(controls):
+            raise LearningError(
+                f"controls is {controls!r}. Give their values, as in controls=table[['silicon']]."
+            )
+        if isinstance(controls, pd.Series):
+            controls = controls.to_frame()
+        elif any(isinstance(column, pd.Series) for column in controls):
+            controls = pd.concat(map(pd.Series, controls), axis=1)
+        else:
+            controls = dict(enumerate(np.atleast_2d(np.array(list(controls), dtype=object).T)))
+    if len(names := list(controls)) > MOST_CONTROLS:
+        raise LearningError(
+            f"A fit takes up to {MOST_CONTROLS} controls, not {len(names)}. Give a column for "
+            "each control, and a row for each cost."
+        )
+    if len(set(map(str, names))) < len(names):
+        raise LearningError(f"Two controls have one name: {some(names)}. Rename one.")
+    return {
+        name: pd.Series(values) if isinstance(values, Mapping) else values
+        for name, values in controls.items()
+    }
+
+
+def _table(cost: Any, experience: Any, controls: dict[Hashable, Any]) -> pd.DataFrame:
     """The rows as given, with NaN for whatever is not a positive number."""
     columns = {"cost": cost, "experience": experience}
-    if any(np.ndim(column) != 1 for column in columns.values()):
-        raise_problems(["cost and experience must each be one column of numbers."])
-    if not all(isinstance(column, pd.Series) for column in columns.values()):
+    if any(np.ndim(column) != 1 for column in (*columns.values(), *controls.values())):
+        each = "cost, experience and the controls" if controls else "cost and experience"
+        raise LearningError(f"{each} must each be one column of numbers.")
+    labelled = all(isinstance(column, pd.Series) for column in columns.values())
+    if not labelled:
         if len(cost) != len(experience):
-            raise_problems(["cost and experience differ in length. Give one value of each a row."])
+            raise LearningError(
+                "cost and experience differ in length. Give one value of each a row."
+            )
         columns = {key: list(column) for key, column in columns.items()}
-    given = pd.DataFrame(columns).apply(pd.to_numeric, errors="coerce").astype(float)
+    given = pd.DataFrame(columns)
+    for name, values in controls.items():
+        if labelled:
+            given[f"{_CONTROL}{name}"] = _matched(name, values, cost.index, given.index)
+        else:
+            given[f"{_CONTROL}{name}"] = _matched(name, list(values), given.index, given.index)
+    given = given.apply(pd.to_numeric, errors="coerce").astype(float)
     given = given.where(np.isfinite(given) & (given > 0))
     steps = np.diff(given.dropna()["experience"])
     if (steps < 0).any() and (steps > 0).any():
@@ -282,20 +372,89 @@ def _table(cost: Any, experience: Any) -> pd.DataFrame:
     return given
 
 
-def _least_squares(x: Array, y: Array, floor: float | None) -> Any:
-    """The level and exponent, and unless it is given the floor, in units of the lowest cost."""
+def _matched(name: Hashable, values: Any, of_cost: pd.Index, rows: pd.Index) -> pd.Series:
+    """A control on the history's `rows`: by its labels, or else in the order of the costs."""
+    if not isinstance(values, pd.Series):
+        if len(values) != len(of_cost):
+            raise LearningError(
+                f"The control {name!r} has {len(values)} values for {len(of_cost)} costs. Give one "
+                "a row, or give cost, experience and controls an index to be matched by."
+            )
+        values = pd.Series(list(values), of_cost)
+    if values.index.equals(rows):
+        return values
+    if values.index.has_duplicates or not values.index.isin(rows).any():
+        raise LearningError(
+            f"The rows of the control {name!r} ({some(values.index)}) cannot be matched with those "
+            f"of the costs ({some(rows)}). Label both alike, and each of its rows once."
+        )
+    return values.reindex(rows)
+
+
+def _check(
+    data: pd.DataFrame,
+    dropped: int,
+    controls: list[Hashable],
+    floor: bool | float,
+    confidence: float,
+) -> None:
+    problems, least = [], LEAST_ROWS + len(controls)
+    if not least <= len(data) <= MOST_ROWS or data["experience"].nunique() < 3:
+        problems.append(
+            f"A fit needs {least} to {MOST_ROWS} rows with positive cost"
+            f"{' and controls' * bool(controls)} and differing experience, but there are "
+            f"{len(data)}, after {dropped} were dropped."
+        )
+    else:
+        factors = _log_factors(data)
+        unclear = (
+            name
+            for count, name in enumerate(controls, 2)
+            if not forecasting.can_be_told_apart(factors[:, :count])
+        )
+        if (name := next(unclear, None)) is not None:
+            problems.append(
+                f"In the rows used, the control {name!r} is constant, or moves just as experience "
+                "and the controls before it do, so its effect cannot be told apart. Leave it out. "
+                "Controls enter by their logarithm: for a flag of 0 and 1, give np.exp(flag)."
+            )
+    if not 0 < confidence < 1:
+        problems.append(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}.")
+    if not isinstance(floor, bool) and not 0 <= floor < data["cost"].min():
+        problems.append(
+            "floor must be a cost from 0 to below the lowest one, or True to estimate it."
+        )
+    raise_problems(problems)
+
+
+def _log_factors(data: pd.DataFrame) -> Array:
+    """By row: the logarithms of experience and of each control, over those of the last row."""
+    factors = data.drop(columns="cost").to_numpy()
+    return np.log(factors / factors[-1])
+
+
+def _least_squares(factors: Array, log_cost: Array, floor: float | None) -> Any:
+    """Scipy's result, whose `x` is the level, each factor's exponent, and the floor if it is None.
+
+    Costs and the floor are in units of the lowest cost.
+    """
+    design = np.column_stack([np.ones(len(factors)), factors])
+    count = design.shape[1]
 
     def residuals(parameters: Array) -> Array:
-        least = parameters[2] if floor is None else floor
-        return np.log(least + np.exp(parameters[0] + parameters[1] * x)) - y
+        least = parameters[count] if floor is None else floor
+        return np.log(least + np.exp(design @ parameters[:count])) - log_cost
 
-    start = [*np.polyfit(x, y, 1)[::-1], 0.1][: 3 if floor is None else 2]
-    bounds = np.array([[-np.inf, -np.inf, 0], [np.inf, np.inf, np.inf]])[:, : len(start)]
-    return optimize.least_squares(residuals, start, "3-point", bounds, ftol=1e-14, xtol=1e-14)
+    start, lower = np.linalg.lstsq(design, log_cost, rcond=None)[0], np.full(count, -np.inf)
+    if floor is None:
+        start, lower = np.append(start, 0.1), np.append(lower, 0)
+    return optimize.least_squares(
+        residuals, start, "3-point", (lower, np.inf), ftol=1e-14, xtol=1e-14
+    )
 
 
 def _half_width(design: Array, residuals: Array, confidence: float) -> float:
-    """Of the exponent's interval, for errors that follow an AR(1) process.
+    """Half the width of the interval of experience's exponent, if errors follow an AR(1) process.
 
     Short histories say little about the autocorrelation, so the interval averages over it,
     weighted by its restricted likelihood.

@@ -1,11 +1,13 @@
 """Forecast costs from their history, after Lafond et al. (2018).
 
-Log cost is a random walk whose drift is proportional to the growth of log experience.
+Log cost is a random walk whose drift is proportional to the growth of log experience, and to
+the change in the logarithm of each control. Users reach this through the methods of `Fit`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +20,8 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.parameters.files.history_file import is_date, read_times
 
-AUTOCORRELATION = 0.19
-"""Of successive shocks to the cost. One history is too short to estimate its own."""
+_AUTOCORRELATION = 0.19
+"""How alike successive shocks to the cost are. One history is too short to estimate its own."""
 LEAST_ROWS = 5
 _ROUNDING = 1e-9
 
@@ -32,33 +34,34 @@ class CostHistory:
     """Years if the history is `dated`, or else the numbers of its rows."""
     experience: Array
     cost: Array
+    controls: Array
+    """A column for each further factor of cost."""
     dated: bool
     floor: float
 
     @classmethod
     def of(cls, rows: pd.DataFrame, floor: float) -> CostHistory:
-        """From a table of `cost` and `experience` in which only usable values are not NaN."""
+        """From a table of `cost`, `experience` and any controls, with NaN for unusable values."""
         years = None
-        if calendar_years(rows.dropna().index) is not None:
+        if _calendar_years(rows.dropna().index) is not None:
             # A blank line or a note under the table has no year.
-            rows = rows.dropna() if calendar_years(rows.index) is None else rows
-            years = calendar_years(rows.index)
+            rows = rows.dropna() if _calendar_years(rows.index) is None else rows
+            years = _calendar_years(rows.index)
         elif odd := _undated(rows.dropna().index):
             raise LearningError(
                 f"The rows are labelled by dates, but {odd[0]!r} is none. Write it as 2015-12-31."
             )
-        time = np.arange(len(rows), dtype=float) if years is None else years
-        if years is None and _is_newest_first(rows.dropna()):
-            time = time[::-1]
+        time = times_of(rows)
         order = np.argsort(time, kind="stable")
         experience, cost = (rows[key].to_numpy()[order] for key in ("experience", "cost"))
-        history = cls(time[order], experience, cost, years is not None, floor)
+        controls = rows.drop(columns=["experience", "cost"]).to_numpy(dtype=float)[order]
+        history = cls(time[order], experience, cost, controls, years is not None, floor)
         history.observed.check(rows.index[order][history.usable])
         return history
 
     @property
     def usable(self) -> NDArray[np.bool_]:
-        return np.isfinite(self.experience * self.cost)
+        return np.isfinite(self.experience * self.cost) & np.isfinite(self.controls).all(axis=1)
 
     @property
     def observed(self) -> CostHistory:
@@ -69,10 +72,14 @@ class CostHistory:
         """The usual time between two rows."""
         return float(np.quantile(np.diff(np.unique(self.time)), 0.5, method="lower"))
 
+    @property
+    def log_factors(self) -> Array:
+        """By row: the logarithm of experience, and then that of each control."""
+        return np.log(np.column_stack([self.experience, self.controls]))
+
     def take(self, rows: Any) -> CostHistory:
-        return replace(
-            self, time=self.time[rows], experience=self.experience[rows], cost=self.cost[rows]
-        )
+        columns = "time", "experience", "cost", "controls"
+        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
     def check(self, labels: pd.Index) -> None:
         if len(twice := labels[1:][np.diff(self.time) == 0]):
@@ -89,16 +96,18 @@ class CostHistory:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """The distribution of the cost at some later steps."""
 
     start: float
     """The last cost observed, less the floor."""
     floor: float
     growth: Array
-    """Of log experience since then."""
+    """How much the logarithm of experience has grown since then."""
     drift: Array
+    """The median change in the logarithm of the cost above the floor."""
     spread: Array
+    """The scale of that change, under Student's t with `freedom` degrees of freedom."""
     freedom: int
 
     def quantile(self, probability: float) -> Array:
@@ -115,25 +124,11 @@ class Outlook:
         return self.quantile((1 - confidence) / 2), self.quantile((1 + confidence) / 2)
 
 
-def outlook(past: CostHistory, step: float, time: Array, experience: Array) -> Outlook:
-    """From a history without gaps. A change that spans k steps has k times the variance."""
-    x, y = np.diff(np.log(past.experience)), np.diff(np.log(past.cost - past.floor))
-    spans, freedom = np.diff(past.time) / step, len(x) - 1
-    information = (x**2 / spans).sum()
-    exponent = (x * y / spans).sum() / information
-    variance = ((y - exponent * x) ** 2 / spans).sum() / freedom
-    variance *= (1 + AUTOCORRELATION) ** 2 / (1 + AUTOCORRELATION**2)
-    ahead, growth = (time - past.time[-1]) / step, np.log(experience / past.experience[-1])
-    spread = np.sqrt(variance * (ahead + growth**2 / information))
-    start = past.cost[-1] - past.floor
-    return Outlook(start, past.floor, growth, exponent * growth, spread, freedom)
-
-
-def look_ahead(history: CostHistory, given: Any) -> tuple[pd.Series, Outlook]:
-    """The coming experience with its labels, and the outlook along it."""
+def look_ahead(history: CostHistory, given: Any) -> tuple[pd.Series, Forecast]:
+    """The coming experience with its labels, and the forecast along it at the last controls."""
     past = history.observed
     path = _coming_experience(given, past.experience[-1])
-    time = calendar_years(path.index) if history.dated else None
+    time = _calendar_years(path.index) if history.dated else None
     if time is None:
         # Last rows that lack only their cost are time gone by, unless the path covers them.
         gone_by = history.time[history.experience < path.iloc[0]].max(initial=past.time[-1])
@@ -148,7 +143,9 @@ def look_ahead(history: CostHistory, given: Any) -> tuple[pd.Series, Outlook]:
             f"The years of a forecast must rise, from after the last observation in "
             f"{past.time[-1]:g}. Leave out the earlier ones."
         )
-    return path, outlook(past, history.step, time, path.to_numpy())
+    factors = np.tile(past.log_factors[-1], (len(path), 1))
+    factors[:, 0] = np.log(path)
+    return path, _forecast(past, history.step, time, factors)
 
 
 def hindcast(history: CostHistory, confidence: float, horizon: int) -> float:
@@ -156,22 +153,23 @@ def hindcast(history: CostHistory, confidence: float, horizon: int) -> float:
     if not horizon >= 1:
         raise LearningError(f"horizon must be 1 step or more, not {horizon}.")
     rows, step, inside = history.observed, history.step, list[bool]()
-    for known in range(LEAST_ROWS, len(rows.time)):
+    least = LEAST_ROWS + rows.controls.shape[1]
+    for known in range(least, len(rows.time)):
         past, later = rows.take(slice(known)), rows.take(slice(known, None))
         later = later.take((later.time - past.time[-1]) / step < horizon + 0.5)
-        if past.experience[-1] > past.experience[0]:
-            low, high = outlook(past, step, later.time, later.experience).interval(confidence)
+        if can_be_told_apart(past.log_factors):
+            low, high = _forecast(past, step, later.time, later.log_factors).interval(confidence)
             slack = _ROUNDING * later.cost
             inside.extend((low - slack <= later.cost) & (later.cost <= high + slack))
     if not inside:
         raise LearningError(
-            f"The history is too short for a hindcast, which needs {LEAST_ROWS} rows to forecast "
+            f"The history is too short for a hindcast, which needs {least} rows to forecast "
             f"from and one more within {horizon} steps. It has {len(rows.time)}: add rows."
         )
     return float(np.mean(inside))
 
 
-def implied_rates(ahead: Outlook, count: int) -> dict[float, float]:
+def implied_rates(ahead: Forecast, count: int) -> dict[float, float]:
     """The rates that end at Gauss-Hermite quantiles of the last step, with their weights."""
     if not isinstance(count, int | np.integer) or not 1 <= count <= 15:
         raise LearningError(f"count must be a whole number from 1 to 15, not {count!r}.")
@@ -186,7 +184,48 @@ def implied_rates(ahead: Outlook, count: int) -> dict[float, float]:
     return rates
 
 
-def calendar_years(index: pd.Index) -> Array | None:
+def can_be_told_apart(log_factors: Array) -> bool:
+    """Whether every column changes down the rows, and none just as the others do."""
+    changes = log_factors - log_factors[-1]
+    sizes = np.linalg.norm(changes, axis=0)
+    return bool(sizes.min() > _ROUNDING and np.linalg.cond(changes / sizes) < 1e4)
+
+
+def times_of(rows: pd.DataFrame) -> Array:
+    """Each row's year, or without years its number, counted from the oldest."""
+    # Dates that leave a doubt stop a forecast, but not a fit.
+    with suppress(LearningError):
+        if (years := _calendar_years(rows.index)) is not None:
+            return years
+    numbers = np.arange(len(rows), dtype=float)
+    return numbers[::-1] if _is_newest_first(rows.dropna()) else numbers
+
+
+def _forecast(past: CostHistory, step: float, time: Array, log_factors: Array) -> Forecast:
+    """The cost at later times and factors, from a history without gaps.
+
+    A change that spans k steps has k times the variance, and is weighted to match.
+    """
+    weights = np.sqrt(step / np.diff(past.time))
+    x = weights[:, None] * np.diff(past.log_factors, axis=0)
+    y = weights * np.diff(np.log(past.cost - past.floor))
+    to_exponents, freedom = np.linalg.pinv(x), len(x) - x.shape[1]
+    exponents = to_exponents @ y
+    variance = ((y - x @ exponents) ** 2).sum() / freedom
+    variance *= (1 + _AUTOCORRELATION) ** 2 / (1 + _AUTOCORRELATION**2)
+    steps, change = (time - past.time[-1]) / step, log_factors - past.log_factors[-1]
+    of_exponents = ((change @ (to_exponents @ to_exponents.T)) * change).sum(axis=1)
+    return Forecast(
+        start=past.cost[-1] - past.floor,
+        floor=past.floor,
+        growth=change[:, 0],
+        drift=change @ exponents,
+        spread=np.sqrt(variance * (steps + of_exponents)),
+        freedom=freedom,
+    )
+
+
+def _calendar_years(index: pd.Index) -> Array | None:
     """The years that an index holds, as dates, numbers or text; None if it holds other labels."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -213,7 +252,7 @@ def _undated(index: pd.Index) -> list[Any]:
 def _is_newest_first(rows: pd.DataFrame) -> bool:
     """Without years, a table that runs backwards shows it by a cost that rises down its rows."""
     falling = rows["experience"].is_monotonic_decreasing
-    return bool(falling and rows["cost"].iloc[0] < rows["cost"].iloc[-1])
+    return bool(falling and len(rows) and rows["cost"].iloc[0] < rows["cost"].iloc[-1])
 
 
 def _coming_experience(given: Any, last: float) -> pd.Series:

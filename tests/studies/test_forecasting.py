@@ -131,3 +131,32 @@ def test_the_fan_chart_shows_the_forecast():
 def test_what_cannot_be_forecast(call, message):
     with pytest.raises(LearningError, match=message):
         call()
+
+
+SILICON = pd.Series([30.0, 50, 45, 80, 40, 55, 30, 20], YEARS, name="silicon")
+
+
+def test_a_forecast_holds_controls_at_their_last_values():
+    x, y = np.diff(np.log([EXPERIENCE, SILICON])).T, np.diff(np.log(COST))
+    slopes, [squares] = np.linalg.lstsq(x, y, rcond=None)[:2]
+    grown = np.log(np.array([70, 100]) / 50)
+    of_slope = grown**2 * np.linalg.inv(x.T @ x)[0, 0]
+    variance = squares / 5 * 1.19**2 / (1 + 0.19**2) * (np.array([1, 2]) + of_slope)
+    median = np.log(29) + slopes[0] * grown
+    expected = np.exp([median, *stats.t.interval(0.9, 5, median, np.sqrt(variance))]).T
+    found = fit(cost=COST, experience=EXPERIENCE, controls=SILICON).forecast([70, 100], 0.9)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_control_is_not_taken_for_learning():
+    cost = 0.8 ** np.log2(EXPERIENCE) * SILICON**0.5
+    result = fit(cost=cost, experience=EXPERIENCE, controls=SILICON.drop(2002))
+    np.testing.assert_allclose(result.forecast({2020: 200}), 0.64 * cost[2007])
+    assert result.learning_rates({2020: 200}) == pytest.approx({0.2: 1})
+    assert result.hindcast() == 1
+
+
+def test_a_hindcast_waits_until_a_control_has_moved():
+    cost, experience = random_walk(np.random.default_rng(3), 30)
+    tariff = np.where(np.arange(30) < 12, 1, 3)
+    assert fit(cost=cost * tariff, experience=experience, controls=tariff).hindcast() > 0.8
