@@ -31,6 +31,7 @@ from pypsa_learning.plots.accessor import LearningPlots
 from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.overview import ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
+from pypsa_learning.results.subsidies import decentralised, subsidy_table
 from pypsa_learning.results.table import planned_state, results_table, table_from
 from pypsa_learning.solve import solve
 from pypsa_learning.studies.comparison import compare, exogenous
@@ -243,6 +244,53 @@ class LearningAccessor(AddsTechnologies):
         [0.88, 0.71, 0.57]
         """
         return stored_costs(self._n)
+
+    def subsidies(self, by: str | None = None) -> pd.DataFrame:
+        """What investors who take prices as given would need, to build the last solve's plan.
+
+        The index is that of `costs()`. Costs are in the units of `capital_cost`, with upkeep and
+        without mark-ups, and count every curve that an asset is on.
+
+        Parameters
+        ----------
+        by
+            A column of the buses, such as "country", whose values become the regions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `paid_cost`, `last_unit_cost`, `marginal_cost`, `subsidy`, `share`, `saved_elsewhere`,
+            `new_capacity`, `budget` and `output_subsidy`. It is empty if there is no solve.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> n.learning.subsidies()["share"].round(2).tolist()
+        [0.42, 0.32, 0.1]
+        """
+        return subsidy_table(self._n, by)
+
+    def decentralised(self) -> Network:
+        """A copy without curves, in which members cost what they do after their subsidies.
+
+        The plan of a solve with foresight is optimal in it. Limits on building stay, as
+        technologies with a rate of 0.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> market = n.learning.decentralised()
+        >>> _ = market.optimize(multi_investment_periods=True)
+        >>> market.c.generators.static["p_nom_opt"].round().tolist()[1:]
+        [4.0, 8.0, 16.0]
+        """
+        return decentralised(self._n)
 
     def ledger(self) -> pd.DataFrame:
         """Where each curve's own experience comes from: in the last solve, or before the first.

@@ -21,25 +21,41 @@ COLUMNS = [*COSTS, "new_capacity"]
 
 
 def cost_table(n: Network, membership: Membership, factors: Array) -> pd.DataFrame:
-    """Means over assets and scenarios, weighted so that cost times capacity is what was spent."""
+    """The table of `n.learning.costs()` for the network's plan, at these factors M_p."""
     units = unit_costs(membership, factors, unit_mark_ups(n, membership))
     units = units.assign(
-        region=_regions(membership).reindex(units["asset"]).fillna(GLOBAL).to_numpy(),
-        period=membership.horizon.years[units["period"]],
         input_cost=units["cost"],
         paid_cost=units["cost"] + units["change"],
         input_fom_cost=units["fom_cost"],
         paid_fom_cost=units["fom_cost"] + units["fom_change"],
         new_capacity=new_capacity(n, units) * units["probability"],
     )
-    rows = [units[key] for key in INDEX]
+    rows = row_labels(membership, units, curve_regions(membership))
+    return by_row(units, rows, means=COSTS, sums=["new_capacity"])
+
+
+def row_labels(membership: Membership, assets: pd.DataFrame, regions: pd.Series) -> pd.DataFrame:
+    """The columns of `INDEX` for rows of `Membership.buyable`, with the `regions` by `asset`."""
+    return assets[["component", "carrier"]].assign(
+        region=regions[assets["asset"]].to_numpy(),
+        period=membership.horizon.years[assets["period"]],
+    )
+
+
+def by_row(
+    units: pd.DataFrame, labels: pd.DataFrame, means: list[str], sums: list[str]
+) -> pd.DataFrame:
+    """Join the assets and scenarios that have the same labels.
+
+    Means are weighted by `new_capacity`, so that a cost times the capacity is what was spent.
+    """
+    rows = [labels[key] for key in INDEX]
     built = units["new_capacity"].groupby(rows).transform("sum")
     # An interior-point solve leaves a trace of capacity on assets that it does not build.
     is_built = built > 1e-9 * built.max()
     weight = units["new_capacity"].where(is_built, units["probability"])
     weight /= weight.groupby(rows).transform("sum")
-    weighted = units[COSTS].mul(weight, axis=0).assign(new_capacity=units["new_capacity"])
-    return weighted.groupby(rows).sum()
+    return units[means].mul(weight, axis=0).join(units[sums]).groupby(rows).sum()
 
 
 def stored_costs(n: Network) -> pd.DataFrame:
@@ -51,14 +67,14 @@ def stored_costs(n: Network) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(INDEX).astype(float)
 
 
-def _regions(membership: Membership) -> pd.Series:
-    """By asset, for those on a regional curve. Curves by different columns give "DE, north"."""
-    buyable = membership.buyable
-    names = np.array([curve.region for curve in membership.curves], dtype=object)
-    regions = pd.DataFrame({"asset": buyable["asset"], "region": names[buyable["curve"]]})
-    regions = regions[regions["region"] != GLOBAL].drop_duplicates()
+def curve_regions(membership: Membership) -> pd.Series:
+    """Each member's region on its curves, by `asset`. Curves by two columns give "DE, north"."""
+    members = membership.members
+    regions = members.loc[members["region"] != GLOBAL, ["asset", "region"]].drop_duplicates()
     by_asset = regions.set_index("asset")["region"].astype(object)
-    return by_asset if by_asset.index.is_unique else by_asset.groupby("asset").agg(", ".join)
+    if not by_asset.index.is_unique:
+        by_asset = by_asset.groupby("asset").agg(", ".join)
+    return by_asset.reindex(members["asset"].unique(), fill_value=GLOBAL)
 
 
 def _from_results(n: Network, results: pd.DataFrame) -> pd.DataFrame:

@@ -7,12 +7,16 @@ Plans that are optimal but should not be believed without a second look.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import planned_capacity
@@ -121,13 +125,13 @@ def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFr
     own += [timeline.own_at_end for timeline in timelines]
     experience = reached + [timeline.at_end for timeline in timelines]
     last_factors = model.curves.cost(model.priced_span(reached)[1])
-    weight, last_unit = _typical_unit(membership, bought, last_factors)
-    # One more unit raises the driver of every curve that counts it, from its period on.
-    effect = model.learning_effect(state)
-    savings = (model.driver_map.T @ effect.ravel()).reshape(model.size)
-    marginal = last_unit + weight * (factors - last_factors)
-    marginal += np.where(model.from_output[:, None], 0, savings)
-    value = np.where(model.from_output[:, None], -effect, last_unit - marginal)
+    saved = savings(membership, state)
+    typical = _typical_unit(membership, bought, last_factors)
+    last_unit = typical(_whole_prices(membership, last_factors))
+    marginal = typical(_whole_prices(membership, factors, saved.by_purchase))
+    # On this curve alone: the last unit's price, less the price paid, plus what the unit saves.
+    on_curve = typical(purchases["weight"]) * (last_factors - factors)
+    value = np.where(model.from_output[:, None], 0, on_curve) + _saving_by_curve(model, state)
     counted = (experience > 0) & [[not timeline.is_nominal] for timeline in timelines]
     doublings = np.log2(
         experience / model.curves.reference, out=np.zeros(model.size), where=counted
@@ -143,28 +147,84 @@ def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFr
     return pd.DataFrame(columns + 0.0, pd.MultiIndex.from_tuples(labels, names=INDEX), COLUMNS)
 
 
-def _typical_unit(membership: Membership, bought: Array, factors: Array) -> tuple[Array, Array]:
-    """What a unit of experience adds to the objective: on its curve at m = 1, and in all.
-
-    It is the mean of what was built, or else the cheapest member's. The whole price has the parts
-    that do not learn, and those on this and other curves at these factors.
-    """
+def _whole_prices(membership: Membership, factors: Array, saved: Array | float = 0) -> pd.Series:
+    """By purchase: what a unit of its asset adds to the objective, over all of its curves."""
     purchases = membership.purchases
     learnt = purchases["weight"] * factors[purchases["curve"], purchases["period"]]
-    change = (learnt - purchases["replaced"]).groupby(purchases["asset"]).transform("sum")
+    change = learnt - purchases["replaced"] - saved
+    return purchases["whole"] + change.groupby(purchases["asset"]).transform("sum")
+
+
+def _typical_unit(
+    membership: Membership, bought: Array, factors: Array
+) -> Callable[[pd.Series], Array]:
+    """A function from a value by purchase to its mean for a unit of each curve and period.
+
+    The mean is over what was built, or else it is the value of the cheapest member at `factors`.
+    """
+    purchases = membership.purchases
     units = purchases[["curve", "period"]].assign(
         full=purchases["most"] <= purchases["existing"],
-        price=(purchases["whole"] + change) / purchases["coupling"],
+        price=_whole_prices(membership, factors) / purchases["coupling"],
     )
     cheapest = units.sort_values(["full", "price"]).drop_duplicates(["curve", "period"]).index
     built = membership.by_curve_and_period(bought)[purchases["curve"], purchases["period"]]
-    counted = np.where(built > 0, bought, purchases.index.isin(cheapest)) * purchases["coupling"]
-    total = membership.by_curve_and_period(counted)
-    weight, price = (
-        membership.by_curve_and_period(counted * per_unit) / np.where(total > 0, total, 1)
-        for per_unit in (purchases["weight"] / purchases["coupling"], units["price"])
+    counted = np.where(built > 0, bought, purchases.index.isin(cheapest))
+    total = membership.by_curve_and_period(counted * purchases["coupling"])
+    total = np.where(total > 0, total, 1)
+    return lambda values: membership.by_curve_and_period(counted * values) / total
+
+
+class Savings(NamedTuple):
+    """What one more unit saves on all purchases by lowering their prices, in the objective."""
+
+    by_purchase: Array
+    """For a unit of capacity, by row of `Membership.purchases`. An asset's rows add up."""
+    by_output: Array
+    """For a MWh of yearly output, by row of `Membership.producers` and period."""
+
+
+def savings(
+    membership: Membership,
+    state: Array,
+    built: Array | None = None,
+    regions: pd.Series | None = None,
+) -> Savings:
+    """The savings at a state: all of them, or those in each asset's own region.
+
+    For the second, give the new capacity of each purchase, and the regions by `asset`.
+    """
+    model, purchases, producers = membership.cost_model, membership.purchases, membership.producers
+    buying, producing = purchases["curve"].to_numpy(), producers["curve"].to_numpy()
+    periods = purchases["period"].to_numpy()
+    if built is None or regions is None:
+        saving = _saving_by_curve(model, state)
+        by_purchase, by_output = saving[buying, periods], saving[producing]
+    else:
+        # In this model the second half of the state is all that is bought, at m = 1.
+        spending = replace(
+            model, least_weight=np.zeros(model.size), most_weight=np.ones(model.size)
+        )
+        buyers, makers = (regions[rows["asset"]].to_numpy() for rows in (purchases, producers))
+        by_purchase, by_output = np.zeros(len(buyers)), np.zeros((len(makers), model.size[1]))
+        for region in pd.unique(buyers):
+            buys, makes = buyers == region, makers == region
+            spent = membership.by_curve_and_period(built * purchases["weight"] * buys)
+            saving = _saving_by_curve(spending, np.stack([state[DRIVER], spent]))
+            by_purchase[buys] = saving[buying[buys], periods[buys]]
+            by_output[makes] = saving[producing[makes]]
+    return Savings(
+        by_purchase * purchases["coupling"].to_numpy() * ~model.from_output[buying],
+        by_output * producers["coupling"].to_numpy()[:, None],
     )
-    return weight, price
+
+
+def _saving_by_curve(model: CostModel, state: Array) -> Array:
+    """What a unit of each curve's own building in each period saves, or a unit of its output."""
+    effect = model.learning_effect(state)
+    # A unit that is built raises the driver of every curve that counts it, from its period on.
+    by_building = (model.driver_map.T @ effect.ravel()).reshape(model.size)
+    return -np.where(model.from_output[:, None], effect, by_building)
 
 
 def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
