@@ -22,7 +22,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import current_solution, holds_fixed_plan
 from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import continued_membership
-from pypsa_learning.members.assets import annuity_factor
+from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.selection import regions_of
 from pypsa_learning.parameters.schema import Technology
@@ -44,7 +44,6 @@ COLUMNS = [
     "output_subsidy",
 ]
 _NAME = ["component", "name"]
-MARK_UP_BASIS = "learning_mark_up_basis"
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,7 @@ COLUMNS = [
     "marginal_cost",
     "learning_value",
     "growth_cost",
+    "target_price",
 ]
 
 
@@ -113,7 +114,15 @@ def yearly_output(n: Network, membership: Membership, snapshots: pd.Index) -> Ar
     return output * (producers["coupling"] * producers["probability"]).to_numpy()[:, None]
 
 
-def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFrame:
+def results_table(
+    n: Network, membership: Membership, state: Array, target_prices: Array | None = None
+) -> pd.DataFrame:
+    """The table of `n.learning.results`, for the network's plan and its state.
+
+    `target_prices` are the duals of `min_experience` by curve and period, where a solve gave any.
+    """
+    if target_prices is None:
+        target_prices = np.where(membership.targets > 0, np.nan, 0.0)
     model, purchases = membership.cost_model, membership.purchases
     bought = new_capacity(n, purchases)
     built = membership.by_curve_and_period(bought * purchases["coupling"])
@@ -143,7 +152,8 @@ def results_table(n: Network, membership: Membership, state: Array) -> pd.DataFr
         for year in membership.horizon.years
     ]
     haste = membership.by_curve_and_period(mark_ups(n, membership))
-    columns = np.stack([*values, last_unit, marginal, value, haste]).reshape(len(COLUMNS), -1).T
+    columns = np.stack([*values, last_unit, marginal, value, haste, target_prices])
+    columns = columns.reshape(len(COLUMNS), -1).T
     return pd.DataFrame(columns + 0.0, pd.MultiIndex.from_tuples(labels, names=INDEX), COLUMNS)
 
 
@@ -231,8 +241,8 @@ def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
     """The table from its stored columns; an empty one if there are none."""
     columns = stored or {name: [] for name in INDEX + COLUMNS}
     table = pd.DataFrame(columns).set_index(INDEX).astype(float)
-    # Formats 1 and 2 had no mark-ups.
-    return table if "growth_cost" in table else table.assign(growth_cost=0.0)
+    # Formats 1 and 2 had no mark-ups, and format 3 no targets.
+    return table.reindex(columns=COLUMNS, fill_value=0.0)
 
 
 MOST_DOUBLINGS = 10
