@@ -23,7 +23,7 @@ from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.linopy_io import columns_of, read_program, sum_of
 from pypsa_learning.formulation.piecewise import Segmentation, piecewise_block
 from pypsa_learning.formulation.program import continuous_relaxation
-from pypsa_learning.formulation.state import StateMap, add_state, define_cost
+from pypsa_learning.formulation.state import OwnBuild, StateMap, add_state, define_cost
 from pypsa_learning.parameters.options import option_problems
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Request
@@ -170,7 +170,9 @@ def _cumulative(built: linopy.LinearExpression) -> StateMap:
     by_period = sparse.csr_array((coefficients[used], at), shape=(periods, used.sum()))
     running = np.vstack([np.tri(periods), np.zeros((periods, periods))])
     constant = running @ np.nan_to_num(built.const.to_numpy())
-    return StateMap(sparse.csr_array(running) @ by_period, labels[used], constant)
+    matrix, periods = sparse.csr_array(running) @ by_period, len(constant) // 2
+    own = OwnBuild(matrix[:periods], constant[:periods], np.array([False]), np.array([np.inf]), {})
+    return StateMap(matrix, labels[used], constant, own)
 
 
 def _most_capacity(model: linopy.Model, source: StateMap) -> Array:

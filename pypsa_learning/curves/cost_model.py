@@ -2,8 +2,8 @@
 
 The cost depends on a plan only through its *state*, an array of shape (2, curves, periods):
 
-- `state[DRIVER]` is y, the experience that the model's builds have added to a curve by each
-  period's end (for an output curve, the period's output);
+- `state[DRIVER]` is y, the experience that the plan has added to a curve by each period's end
+  (for a record of output, the period's yearly output);
 - `state[SPEND]` is x, the part of each period's purchases that y alone does not price.
 
 Both are linear in the plan, so the cost is a sum over curves however these share experience.
@@ -55,7 +55,7 @@ class CostModel:
     most_weight: Array
     """The most. Both are 0 where nothing can be built."""
     output_record: Array
-    """The highest output so far of an output curve; NaN for a capacity curve."""
+    """The highest output so far of a curve that follows that record; else NaN."""
     retention: Array = field(default_factory=_everywhere(1.0))
     """The share of the last period's experience that each period starts with."""
     curvature_ratio: Array = field(default_factory=_everywhere(1.0))
@@ -68,6 +68,8 @@ class CostModel:
     """The most that its members without a cost can build."""
     exchange: sparse.csr_array = field(default_factory=lambda: sparse.csr_array([[1.0]]))
     """A: the experience that each curve gains from a unit built on each."""
+    output_years: Array | None = None
+    """The years for which each period's output counts on a curve of cumulative output; else NaN."""
 
     def cost(self, state: Array) -> float:
         """The learning cost of a plan: equation (14)."""
@@ -100,7 +102,7 @@ class CostModel:
         driver = state[DRIVER]
         slopes = self.curves.mean_gradient(*self.priced_span(self.reached(driver)))
         effect = self.gather(*(self._purchases(state) * slope for slope in slopes)).sum(axis=1)
-        for k in np.flatnonzero(self.from_output):
+        for k in np.flatnonzero(self.by_record):
             # Only the period that holds the record so far moves the experience.
             outputs = np.append(self.output_record[k], driver[k])
             holder = [np.argmax(outputs[: p + 2]) for p in range(len(driver[k]))]
@@ -108,19 +110,27 @@ class CostModel:
         return effect
 
     def driver_of(self, built: Array) -> Array:
-        """y for what each curve's own members build in each period."""
+        """y for what each curve's own members build in each period, or produce."""
         return (self.driver_map @ built.ravel()).reshape(self.size)
+
+    def effect_of_own(self, by_driver: Array) -> Array:
+        """Turn derivatives by y into derivatives by what each curve's members add in a period.
+
+        That is a unit of capacity, or on a curve of output a unit of the period's yearly output.
+        """
+        return (self.driver_map.T @ by_driver.ravel()).reshape(self.size) * self.years_counted
 
     @cached_property
     def driver_map(self) -> sparse.csr_array:
-        """The flattened y as a function of the flattened own builds: equation (4)."""
+        """The flattened y as a function of the flattened own builds or outputs: equation (4)."""
         periods, links = self.size[1], self.exchange.tocoo()
         later, earlier = np.tril_indices(periods)
         kept = self.retained[:, later] / self.retained[:, earlier]
+        kept[self.by_record] = later == earlier
         values = links.data[:, None] * kept[links.row]
         rows, columns = links.row[:, None] * periods + later, links.col[:, None] * periods + earlier
-        at, count = (rows.ravel(), columns.ravel()), self.least_weight.size
-        return sparse.csr_array((values.ravel(), at), shape=(count, count))
+        counts, size = values != 0, self.least_weight.size
+        return sparse.csr_array((values[counts], (rows[counts], columns[counts])), (size, size))
 
     def carried(self, driver: Array) -> Array:
         """What is left of the last period's driver at the start of each period."""
@@ -132,10 +142,10 @@ class CostModel:
 
     def reached(self, driver: Array) -> Array:
         """The experience that the model has added by the end of each period."""
-        if not self.from_output.any():
+        if not self.by_record.any():
             return np.maximum(driver, 0)
         record = np.maximum.accumulate(driver, axis=-1) - self.output_record[:, None]
-        return np.maximum(np.where(self.from_output[:, None], record, driver), 0)
+        return np.maximum(np.where(self.by_record[:, None], record, driver), 0)
 
     def priced_span(self, reached: Array) -> tuple[Array, Array]:
         """The two drivers between which each period's cost is averaged."""
@@ -234,7 +244,22 @@ class CostModel:
 
     @cached_property
     def from_output(self) -> NDArray[np.bool_]:
+        """The curves that learn from dispatch, so that what they buy is not what they gain."""
+        if self.output_years is None:
+            return self.by_record
+        return self.by_record | ~np.isnan(self.output_years[:, 0])
+
+    @cached_property
+    def by_record(self) -> NDArray[np.bool_]:
+        """Those of them that follow the highest yearly output, whose driver can therefore fall."""
         return ~np.isnan(self.output_record)
+
+    @cached_property
+    def years_counted(self) -> Array:
+        """`output_years`, and 1 on all other curves."""
+        if self.output_years is None:
+            return np.ones(self.size)
+        return np.nan_to_num(self.output_years, nan=1.0)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -251,6 +276,8 @@ class CostModel:
     def only(self, k: int) -> CostModel:
         """One curve's cost as a function of its state, with the curve axis kept."""
         rows = {name: getattr(self, name)[k : k + 1] for name in _BY_CURVE}
+        if self.output_years is not None:
+            rows["output_years"] = self.output_years[k : k + 1]
         return CostModel(self.curves.only(k), **rows)
 
     @cached_property

@@ -33,7 +33,7 @@ class Box:
     def propagated(self, model: CostModel) -> Box:
         """Use that experience is lost only by forgetting, comes in packages, and bounds spend."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        grows = ~model.from_output
+        grows = ~model.by_record
         kept = model.retained[grows]
         least, most = lower[DRIVER, grows] / kept, upper[DRIVER, grows] / kept
         lower[DRIVER, grows] = kept * np.maximum.accumulate(least, axis=1)
@@ -43,7 +43,7 @@ class Box:
             above = np.searchsorted(edges, lower[DRIVER, k] - slack)
             lower[DRIVER, k] = np.append(edges, np.inf)[above]
             upper[DRIVER, k] = edges[np.searchsorted(edges[1:], upper[DRIVER, k] + slack)]
-        bounded = grows[:, None] & (model.spend_weight > 0)
+        bounded = ~model.from_output[:, None] & (model.spend_weight > 0)
         if bounded.any():
             before = model.carried(np.minimum(lower[DRIVER], 1e300))
             built = np.maximum(upper[DRIVER][bounded] - before[bounded], 0)

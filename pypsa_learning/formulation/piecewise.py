@@ -63,7 +63,7 @@ def piecewise_block(model: CostModel, box: Box, grids: list[Array], sos2: bool) 
     for k, grid in enumerate(grids):
         curve, own = model.only(k), Box(box.lower[:, k], box.upper[:, k])
         z, unit = state[DRIVER, k], 1.0
-        if curve.from_output.all():
+        if curve.by_record.all():
             z, unit = _output_records(writer, z, float(curve.output_record[0]), own, grid)
         grid = _trimmed(grid, curve.reached(own.upper[None, DRIVER])[0])
         place = _ordered_set if sos2 else _incremental
@@ -289,7 +289,7 @@ class Segmentation:
         """The box out to the nearest given breakpoints, so that its chords lie below theirs."""
         lower, upper = box.lower.copy(), box.upper.copy()
         for k, points in self.given.items():
-            if not model.from_output[k]:
+            if not model.by_record[k]:
                 least, most = lower[DRIVER, k], upper[DRIVER, k]
                 beyond = np.where(points >= most, points, np.inf).min(axis=0)
                 upper[DRIVER, k] = np.where(np.isinf(beyond), most, beyond)

@@ -23,7 +23,7 @@ from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term
 class OwnBuild:
     """z = matrix @ (a state map's variables) + constant, flattened over curves and periods.
 
-    It is needed where a driver is not z: `max_experience` and packages are limits on z.
+    Targets, `max_experience` and packages speak of z, which need not be the driver.
     """
 
     matrix: sparse.csr_array
@@ -43,13 +43,13 @@ class StateMap:
     matrix: sparse.csr_array
     labels: Positions
     constant: Array
-    own: OwnBuild | None = None
+    own: OwnBuild
 
     def box(self, model: CostModel, most: Array, room: Array) -> Box:
         """The states that upper bounds on those variables and `max_experience` allow."""
         upper = (self.matrix @ most + self.constant).reshape(2, *model.size)
         limits = driver_limits(model, room)[:, None]
-        if own := self.own:
+        if (own := self.own).indirect.any():
             z = np.minimum(
                 (own.matrix @ most + own.constant).reshape(model.size), own.limits[:, None]
             )
@@ -93,12 +93,11 @@ def add_state(
     definition = _definition(source)
     writer = Writer(shared=definition.columns)
     driver = np.arange(count).reshape(2, *cost_model.size)[DRIVER]
-    direct_room = np.where(source.own.indirect, np.inf, room) if source.own else room
+    direct_room = np.where(source.own.indirect, np.inf, room)
     _limit_experience(writer, cost_model, driver, direct_room)
     for k, packages in cost_model.curves.packages.items():
         _buy_packages(writer, (1, driver[k, :, None]), 0, np.diff(packages.edges), len(driver[k]))
-    if source.own:
-        _limit_own_build(writer, source.own, count, cost_model.size[1])
+    _limit_own_build(writer, source.own, count, cost_model.size[1])
     definition = definition.with_block(writer.program(), np.arange(definition.columns))
     limits = Part(f"{name}_limits")
     limits.write(model, definition, np.append(labels[:-1], source.labels))

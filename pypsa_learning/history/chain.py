@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 from pypsa import Network
 
-from pypsa_learning.errors import LearningError
+from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import current_solution, stored_members
 from pypsa_learning.history.recording import handed_on
@@ -33,6 +33,8 @@ def continue_from(n: Network, previous: Network, year: int | None) -> None:
         year = own.year
     options = before.options | own.options
     stored = storage.Stored(technologies=technologies, options=options, record=record, year=year)
+    if not (n.has_periods and previous.has_periods):
+        _refuse_limits_on_summed_output(technologies)
     first = int(check_technologies(n, stored, []).years[0])
     needs_years = any(technology.depends_on_year for technology in technologies.values())
     if first <= last and (n.has_periods or year is not None or needs_years):
@@ -40,12 +42,26 @@ def continue_from(n: Network, previous: Network, year: int | None) -> None:
             f"This network starts in {first}, which is not after the previous one's {last}. "
             "Give its planning horizon as year=, or as the build_year of its new assets."
         )
-    if last == 0 and any(map(_counts_years, technologies.values())):
+    # A path is held at its first value, but a count of years would run from the year 0.
+    if last == 0 and any(technology.counts_years for technology in technologies.values()):
         raise LearningError(
             f"The previous network has no year, so the time from it to {first} is unknown. "
             "Set its n.learning.year, or --year, and solve it again."
         )
     storage.update(n, **dict(stored))
+
+
+def _refuse_limits_on_summed_output(technologies: dict[str, Technology]) -> None:
+    raise_problems(
+        [
+            f"technology {name!r}: {key} cannot be combined with driver='cumulative_output' in a "
+            "chain of networks without periods, as each is solved before it is known how many "
+            "years it stands for. Give each network one investment period with its `years`."
+            for name, technology in technologies.items()
+            for key in ("min_experience", "max_experience")
+            if technology.driver == "cumulative_output" and getattr(technology, key)
+        ]
+    )
 
 
 def _record_after(previous: Network) -> Record:
@@ -74,11 +90,6 @@ def _passed_through(n: Network) -> History:
 
 def _has_nothing_to_learn(n: Network) -> bool:
     return not stored_members(n)["extendable"].any()
-
-
-def _counts_years(technology: Technology) -> bool:
-    """A path is held at its first value, but these would run from the year 0."""
-    return bool(technology.forgetting or technology.trend or technology.has_growth)
 
 
 def checked_year(n: Network, year: Any) -> int | None:

@@ -21,7 +21,8 @@ from pypsa_learning.history.storage import ASSET
 from pypsa_learning.members.assets import Horizon
 from pypsa_learning.members.experience import BUILT, History, SiteCosts, entries_for
 from pypsa_learning.members.membership import Membership, horizon_of, members_of, resolve_membership
-from pypsa_learning.results.table import new_capacity, pace_after, planned_state, yearly_output
+from pypsa_learning.members.plan import counted_output, new_capacity, planned_state
+from pypsa_learning.results.table import pace_after
 
 
 def history_after(n: Network, membership: Membership, snapshots: pd.Index) -> History:
@@ -31,8 +32,10 @@ def history_after(n: Network, membership: Membership, snapshots: pd.Index) -> Hi
     for year, sites in _first_costs_by_year(membership).items():
         costs[year] = costs.get(year, {}) | sites
     entries = [membership.entries, _bought(n, membership), *_produced(n, membership, snapshots)]
+    summed = {c.name for c in membership.curves if c.from_output and not c.by_record}
     return history.model_copy(
         update={
+            "one_year_of": [] if n.has_periods else sorted(summed),
             "years": history.years + membership.horizon.years.tolist(),
             "ledger": pd.concat([part for part in entries if len(part)]).to_dict("list"),
             "first_costs": costs.pop(0),
@@ -50,14 +53,15 @@ def _bought(n: Network, membership: Membership) -> pd.DataFrame:
 
 
 def _produced(n: Network, membership: Membership, snapshots: pd.Index) -> list[pd.DataFrame]:
-    """A rise in the highest output is shared among the members as that period's output is."""
+    """Cumulative output counts whole. The rise in a record is shared as its period's output is."""
     producers, model = membership.producers, membership.cost_model
     if producers.empty:
         return []
     total = planned_state(n, membership, snapshots)[DRIVER]
     rise = np.diff(model.reached(total), prepend=0)
     share = np.divide(rise, total, out=np.zeros(model.size), where=rise > 0)
-    experience = yearly_output(n, membership, snapshots) * share[producers["curve"]]
+    share[~model.by_record] = 1
+    experience = counted_output(n, membership, snapshots) * share[producers["curve"]]
     now = len(membership.history.years)
     return [
         entries_for(producers.assign(period=period), now, BUILT, amounts)
@@ -144,12 +148,14 @@ def opening_history(n: Network) -> History:
     stored = storage.load(n)
     history = stored.history
     if stored_members(n).empty:
-        horizon, entries = check_technologies(n, stored, []), history.entries()
+        horizon = check_technologies(n, stored, [])
+        entries = history.entries(horizon)
     else:
         membership = continued_membership(n)
         horizon, entries = membership.horizon, membership.entries
     years = history.years + horizon.years.tolist()
-    return history.model_copy(update={"years": years, "ledger": entries.to_dict("list")})
+    ledger = entries.to_dict("list")
+    return history.model_copy(update={"years": years, "ledger": ledger, "one_year_of": []})
 
 
 def carried_over(n: Network, first_period: int | None = None) -> dict[str, Any]:

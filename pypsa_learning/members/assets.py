@@ -97,6 +97,8 @@ class Horizon:
     years: NDArray[np.int64]
     ends: Array
     weights: Array
+    lengths: Array
+    """The `years` weighting of each period."""
     has_periods: bool
     dated: bool = True
     """False if nothing but its snapshots, or not even they, give a network's year."""
@@ -107,12 +109,12 @@ class Horizon:
         years = n.periods.to_numpy(dtype=float)
         ends = np.append(years[1:], years[-1] + weightings["years"].iloc[-1])
         chosen = n.periods.isin(periods)
-        weights = weightings["objective"].to_numpy(dtype=float)
-        return cls(years[chosen].astype(np.int64), ends[chosen], weights[chosen], True)
+        weights, lengths = weightings[["objective", "years"]].to_numpy(dtype=float)[chosen].T
+        return cls(years[chosen].astype(np.int64), ends[chosen], weights, lengths, True)
 
     @classmethod
     def of_year(cls, year: int, dated: bool = True) -> Horizon:
-        return cls(np.array([year]), np.array([year + 1.0]), np.ones(1), False, dated)
+        return cls(np.array([year]), np.array([year + 1.0]), np.ones(1), np.ones(1), False, dated)
 
     def activity(self, build_year: Array, lifetime: Array) -> NDArray[np.bool_]:
         """Whether each asset is active in each period, by PyPSA's rule."""

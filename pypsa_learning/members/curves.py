@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -40,10 +39,6 @@ from pypsa_learning.members.experience import (
 from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.parameters.schema import Technology
 
-if TYPE_CHECKING:
-    pass
-
-
 OUTPUT_VARIABLES = {"Generator": "p", "Link": "p", "Process": "p", "StorageUnit": "p_dispatch"}
 # Below this share of E_ref, what is left of the experience is lost in a solver's tolerances.
 LEAST_REMEMBERED = 1e-12
@@ -60,6 +55,8 @@ class CurveEntry:
     timeline: Timeline
     room: float
     """What `max_experience` leaves for the model to add; 0 once all packages are bought."""
+    lengths: Array
+    """The years that each of this network's periods stands for."""
 
     @property
     def initial(self) -> float:
@@ -73,6 +70,10 @@ class CurveEntry:
 
     @property
     def from_output(self) -> bool:
+        return self.technology.driver != "capacity"
+
+    @property
+    def by_record(self) -> bool:
         return self.technology.driver == "output"
 
     @property
@@ -102,13 +103,15 @@ def curve_entries(
     exchange = exchange_matrix(sources, technologies)
     found = timelines(sources, exchange, technologies, horizon, history.years)
     curves = [
-        _what_is_left(stock, technologies[stock.name], timeline)
+        _what_is_left(stock, technologies[stock.name], timeline, horizon)
         for stock, timeline in zip(stocks, found, strict=False)
     ]
     return curves, exchange[: len(stocks), : len(stocks)]
 
 
-def _what_is_left(stock: OwnExperience, technology: Technology, timeline: Timeline) -> CurveEntry:
+def _what_is_left(
+    stock: OwnExperience, technology: Technology, timeline: Timeline, horizon: Horizon
+) -> CurveEntry:
     """Earlier purchases have used up their part of `max_experience`, and the first packages."""
     bought = float(stock.built.sum())
     room = limit_of(technology, stock.region) - stock.initial - bought
@@ -125,7 +128,7 @@ def _what_is_left(stock: OwnExperience, technology: Technology, timeline: Timeli
         left = np.diff(edges[edges > used], prepend=used).tolist()
         technology = technology.model_copy(update={"packages": left or None})
         room = room if left else min(room, 0.0)
-    return CurveEntry(stock.name, stock.region, technology, timeline, room)
+    return CurveEntry(stock.name, stock.region, technology, timeline, room, horizon.lengths)
 
 
 def start_problems(entries: list[CurveEntry]) -> list[str]:
@@ -166,13 +169,13 @@ def _least_share(curve: CurveEntry) -> float:
 
 
 def output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
-    if technology.driver != "output":
+    if technology.driver == "capacity":
         return []
     unfit = members[~members["component"].isin(OUTPUT_VARIABLES) | members["reversible"]]
     if unfit.empty:
         return []
     return [
-        f"driver='output' needs members whose output flows one way, unlike "
+        f"driver={technology.driver!r} needs members whose output flows one way, unlike "
         f"{some(unfit['name'].unique())}. Keep to {', '.join(OUTPUT_VARIABLES)} with no negative "
         "p_min_pu, as in 'Link:carrier'."
     ]
@@ -280,6 +283,11 @@ def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataF
     np.add.at(most_free, (curve, period), np.where(per_unit > 0, 0, potential))
     np.add.at(adding, (curve, period), 1)
     np.add.at(paying, (payer, period), 1)
+    # Output adds experience in any period, and nothing on a curve is paid for it.
+    sums_output = np.array([c.from_output and not c.by_record for c in curves])
+    adding[sums_output] += 1
+    most_free[sums_output] = np.inf
+    output_years = np.where(sums_output[:, None], curves[0].lengths, np.nan)
     adding = (exchange > 0) @ adding
     return CostModel(
         priced,
@@ -287,13 +295,14 @@ def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataF
         # Experience that another curve's members can add costs this curve nothing.
         least_weight=np.where(adding > paying, 0, np.minimum(least, most)),
         most_weight=most,
-        output_record=np.array([c.initial if c.from_output else np.nan for c in curves]),
+        output_record=np.array([c.initial if c.by_record else np.nan for c in curves]),
         retention=np.array([c.timeline.retention[c.timeline.past :] for c in curves]),
         curvature_ratio=np.array([curvature_ratios(c) for c in curves]),
         idle=adding == 0,
         least_paid=least_paid,
         most_free=most_free,
         exchange=sparse.csr_array(exchange),
+        output_years=output_years if sums_output.any() else None,
     )
 
 

@@ -51,14 +51,23 @@ class History(BaseModel):
     """By `from_year`: `first_costs` among the vintages from that year on."""
     pace: dict[str, dict[str, tuple[int, float]]] = {}
     """By technology and growth region: the last period's year, and the quantity that may grow."""
+    one_year_of: list[str] = []
+    """The technologies of cumulative output whose last period was a network without periods.
+
+    Their ledger has one year of its output, as only the next network tells how long it lasted.
+    """
 
     @property
     def technologies(self) -> set[str]:
         return set(self.ledger.get("technology", ()))
 
-    def entries(self) -> pd.DataFrame:
+    def entries(self, following: Horizon | None = None) -> pd.DataFrame:
         """The ledger as a later solve sees it, to which all that was built is inherited."""
         entries = as_entries(self.ledger)
+        if self.one_year_of and following is not None:
+            last = (entries["step"] == len(self.years) - 1) & (entries["origin"] == BUILT)
+            lasted = max(following.years[0] - self.years[-1], 1)
+            entries.loc[last & entries["technology"].isin(self.one_year_of), "experience"] *= lasted
         return entries.assign(origin=entries["origin"].mask(entries["origin"] == BUILT, INHERITED))
 
 

@@ -85,10 +85,10 @@ def _mixed_units(membership: Membership) -> list[str]:
         unconverted = members["coupling"] == 1
         stores = some(members["name"][is_store & unconverted].unique(), 2)
         preset_world = technology.rest_of_world in presets and technology.spillover > 0
-        if preset_world and technology.driver == "output":
+        if preset_world and technology.driver != "capacity":
             warnings.append(
-                f"The preset's rest_of_world of {name!r} is a capacity in MW, but driver='output' "
-                "counts MWh a year. Give rest_of_world as yearly output."
+                f"The preset's rest_of_world of {name!r} is a capacity in MW, but "
+                f"driver={technology.driver!r} counts MWh. Give rest_of_world as such output."
             )
         elif preset_world and stores:
             warnings.append(

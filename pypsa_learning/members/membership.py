@@ -168,8 +168,7 @@ class Membership:
 
     @property
     def counts_output(self) -> NDArray[np.bool_]:
-        """By curve: whether its experience comes from its members' dispatch."""
-        return np.array([curve.technology.driver != "capacity" for curve in self.curves])
+        return self.cost_model.from_output
 
     @property
     def producers(self) -> pd.DataFrame:
@@ -245,7 +244,7 @@ def _by_technology(
     faults: dict[str, list[str]],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each technology and member, and the ledger with their existing capacity."""
-    past, curves = history.entries(), 0
+    past, curves = history.entries(horizon), 0
     tables, entries = [], [past]
     for name, technology in technologies.items():
         found, coupling = faults[name], factors[name][caught.index]

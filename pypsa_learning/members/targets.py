@@ -45,7 +45,7 @@ def reachable_targets(membership: Membership) -> tuple[Array, list[str]]:
     purchases, members, targets = membership.purchases, membership.members, membership.targets
     room = np.maximum(purchases["most"] - purchases["existing"], 0) * purchases["coupling"]
     potential = membership.by_curve_and_period(room).cumsum(axis=1)
-    potential[membership.counts_output] = np.inf
+    potential[membership.cost_model.from_output] = np.inf
     most = np.minimum(potential, membership.own_limits[:, None])
     unseen = members["coupling"] * (members["uncounted"] + ROUNDING * members["bought"])
     slack = np.bincount(members["curve"], unseen * members["probability"], len(targets))
@@ -110,6 +110,8 @@ def prices_of_steps(membership: Membership, by_step: list[Array], bought: Array)
     """
     built = membership.by_curve_and_period(bought * membership.purchases["coupling"])
     curves, periods = np.indices(built.shape)
-    decides = (built > 1e-6 * built.sum(axis=1, keepdims=True)) | membership.counts_output[:, None]
+    decides = (built > 1e-6 * built.sum(axis=1, keepdims=True)) | membership.cost_model.from_output[
+        :, None
+    ]
     step = np.maximum.accumulate(np.where(decides, periods, 0), axis=1)
     return np.array(by_step)[step, curves, periods]

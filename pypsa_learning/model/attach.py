@@ -100,15 +100,18 @@ def _add_targets(
     name: str,
     membership: Membership,
     targets: Array,
-    source: StateMap,
+    own: OwnBuild,
+    labels: Positions,
     state: Positions,
 ) -> TargetRows:
     """The rows are on the capacities, so a myopic period sees what later ones cannot build."""
-    own, periods = _own_build(membership, len(source.labels)), targets.shape[1]
-    outputs = len(source.labels) + np.arange(targets.size).reshape(targets.shape)
-    writer, cells, choices = Writer(shared=len(source.labels) + targets.size), [], []
+    periods, outputs = (
+        targets.shape[1],
+        len(labels) + np.arange(targets.size).reshape(targets.shape),
+    )
+    writer, cells, choices = Writer(shared=len(labels) + targets.size), [], []
     for k, p in np.argwhere(targets > 0).tolist():
-        if not membership.cost_model.from_output[k]:
+        if not membership.cost_model.by_record[k]:
             row = own.matrix[[k * periods + p]]
             writer.rows(
                 (row.data, row.indices), lower=targets[k, p] - own.constant[k * periods + p]
@@ -123,11 +126,10 @@ def _add_targets(
         choices.append(chosen)
     for chosen in choices:
         writer.rows((1, chosen), lower=1)
-    part, labels = Part(name), np.empty(0, dtype=np.intp)
+    part, row_labels = Part(name), np.empty(0, dtype=np.intp)
     if cells:
-        shared = np.append(source.labels, state[DRIVER])
-        labels = part.write(model, writer.program(), shared)[1][: len(cells)]
-    rows = pd.DataFrame(cells, labels, ["curve", "period"], dtype=np.intp)
+        row_labels = part.write(model, writer.program(), np.append(labels, state[DRIVER]))[1]
+    rows = pd.DataFrame(cells, row_labels[: len(cells)], ["curve", "period"], dtype=np.intp)
     return TargetRows(part, rows.assign(name=[target_name(membership, *cell) for cell in cells]))
 
 
@@ -166,6 +168,8 @@ class Attachment:
     """The coefficients and labels that were added to the objective."""
     growth: list[GrowthRows]
     targets: TargetRows
+    outputs: Part
+    """The yearly outputs of the curves of cumulative output."""
 
     @property
     def room(self) -> Array:
@@ -174,7 +178,7 @@ class Attachment:
     @property
     def parts(self) -> list[Part]:
         rules = [*self.growth, self.targets]
-        return [self.variables.limits, self.variables.curve, *(rows.part for rows in rules)]
+        return [self.variables.limits, self.variables.curve, self.outputs, *(r.part for r in rules)]
 
     @property
     def own_names(self) -> set[str]:
@@ -182,6 +186,18 @@ class Attachment:
         names = {name for part in self.parts for name in (*part.variables, *part.constraints)}
         state = self.variables.variable
         return {state, state.replace("_state", "_existing"), *names}
+
+    def own_added(self, curves: Positions) -> tuple[Positions, Array, Array]:
+        """What a plan adds to the own experience of these curves together, none of them a record.
+
+        By each period's end it is factors @ variables + constant. Returns the variables' labels,
+        the factors by period and variable, and the constant by period.
+        """
+        own, periods = self.source.own, self.membership.cost_model.size[1]
+        rows = curves[:, None] * periods + np.arange(periods)
+        used = np.unique(own.matrix[rows.ravel()].indices)
+        factors = own.matrix[rows.ravel()][:, used].toarray().reshape(*rows.shape, len(used))
+        return self.source.labels[used], factors.sum(axis=0), own.constant[rows].sum(axis=0)
 
     def share_in(self, model: linopy.Model) -> float:
         """The weight of the learning cost in the objective; 1 unless the user has changed it."""
@@ -237,9 +253,10 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
     raise_problems(problems)
     capacities = _capacity_labels(model, purchases)
     room = np.array([curve.room for curve in membership.curves])
-    source = _state_map(n, membership, capacities, snapshots)
     names = (PREFIX + str(number or "") for number in itertools.count())
     name = next(name for name in names if f"{name}_state" not in model.variables)
+    outputs = Part(f"{name}_output")
+    source = _state_map(n, membership, capacities, snapshots, outputs)
     variables = add_state(model, name, membership.cost_model, source, room)
     coefficients = np.append(-purchases["replaced"], variables.cost_unit)
     labels = np.append(capacities, variables.cost)
@@ -274,7 +291,10 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         snapshots,
         (coefficients, labels),
         growth,
-        _add_targets(model, f"{name}_target", membership, targets, source, variables.state),
+        _add_targets(
+            model, f"{name}_target", membership, targets, source.own, source.labels, variables.state
+        ),
+        outputs,
     )
 
 
@@ -349,9 +369,13 @@ def check_input_costs(model: linopy.Model, membership: Membership) -> None:
 
 def capacity_scale(n: Network, membership: Membership) -> Array:
     """For each curve, a lot to build: twice the peak load, and for stores half a day of that."""
-    members = membership.members
+    members, model = membership.members, membership.cost_model
     hours = np.where(members["component"] == "Store", 12, 1)
-    hours = np.where(membership.cost_model.from_output[members["curve"]], HOURS_A_YEAR / 4, hours)
+    hours = np.where(model.by_record[members["curve"]], HOURS_A_YEAR / 4, hours)
+    if model.output_years is not None:
+        a_year = n.snapshot_weightings["generators"].sum() / max(len(n.periods), 1)
+        in_all = a_year / 4 * model.output_years.sum(axis=1)[members["curve"]]
+        hours = np.where(np.isnan(in_all), hours, in_all)
     scale = np.zeros(len(membership.curves))
     np.maximum.at(scale, members["curve"], 2 * peak_load(n) * hours * members["coupling"])
     # The regions of one technology share the load between them.
@@ -373,7 +397,8 @@ def _remove_rows(model: linopy.Model, attachment: Attachment) -> None:
     attachment.variables.curve.remove_from(model)
     attachment.variables.limits.remove_from(model)
     attachment.targets.part.remove_from(model)
-    model.remove_constraints([name for rows in attachment.growth for name in rows.part.constraints])
+    lasting = [attachment.outputs, *(rows.part for rows in attachment.growth)]
+    model.remove_constraints([name for part in lasting for name in part.constraints])
 
 
 def _growth_labels(model: linopy.Model, growth: Growth) -> Positions:
@@ -399,53 +424,78 @@ def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:
 
 
 def _state_map(
-    n: Network, membership: Membership, capacities: Positions, snapshots: pd.Index
+    n: Network, membership: Membership, capacities: Positions, snapshots: pd.Index, outputs: Part
 ) -> StateMap:
-    by_purchase = membership.state_matrix
-    constant = -(by_purchase @ membership.purchases["existing"].to_numpy())
-    matrix, labels = by_purchase, capacities
-    if membership.cost_model.from_output.any():
-        rows, coefficients, dispatch = _yearly_output(n, membership, snapshots)
-        at = rows, np.arange(len(rows))
-        by_dispatch = sparse.csr_array((coefficients, at), shape=(len(constant), len(rows)))
-        matrix = sparse.hstack([by_purchase, by_dispatch], format="csr")
-        labels = np.append(capacities, dispatch)
-    own = _own_build(membership, len(labels))
-    return StateMap(matrix, labels, constant, own if own.indirect.any() else None)
-
-
-def _own_build(membership: Membership, columns: int) -> OwnBuild:
+    """The state and the curves' own experience, from the members' capacities and dispatch."""
+    model, existing = membership.cost_model, membership.purchases["existing"].to_numpy()
+    matrix, gains, labels = membership.state_matrix, membership.build_matrix, capacities
+    running = sparse.kron(sparse.eye_array(model.size[0]), sparse.csr_array(np.tri(model.size[1])))
+    constant, own_constant = -(matrix @ existing), -(running @ gains @ existing)
+    if model.from_output.any():
+        produced, variables = _output_gains(n, membership, snapshots, outputs)
+        by_output = sparse.vstack([model.driver_map @ produced, sparse.csr_array(produced.shape)])
+        matrix = sparse.hstack([matrix, by_output], format="csr")
+        gains, labels = sparse.hstack([gains, produced]), np.append(capacities, variables)
     technologies = [curve.technology for curve in membership.curves]
-    indirect = np.array([bool(technology.beyond_own_build) for technology in technologies])
-    curves, periods = membership.cost_model.size
-    running = sparse.block_diag([sparse.csr_array(np.tri(periods))] * curves, format="csr")
-    matrix = sparse.csr_array(running @ membership.build_matrix)
-    constant = -(matrix @ membership.purchases["existing"].to_numpy())
-    matrix.resize((curves * periods, columns))
-    packages = {k: np.array(t.packages) for k, t in enumerate(technologies) if t.packages}
-    return OwnBuild(matrix, constant, indirect, membership.own_limits, packages)
-
-
-def _yearly_output(
-    n: Network, membership: Membership, snapshots: pd.Index
-) -> tuple[Positions, Array, Positions]:
-    """The state rows, coefficients and labels that sum each output curve's dispatch."""
-    hours = n.snapshot_weightings["generators"].loc[snapshots].to_numpy()[:, None]
-    period = snapshot_periods(snapshots)[:, None]
-    state = np.arange(2 * membership.cost_model.least_weight.size).reshape(
-        2, *membership.cost_model.size
+    own = OwnBuild(
+        sparse.csr_array(running @ gains).sorted_indices(),
+        own_constant,
+        np.array([bool(technology.beyond_own_build) for technology in technologies]),
+        membership.own_limits,
+        {k: np.array(t.packages) for k, t in enumerate(technologies) if t.packages},
     )
-    parts = []
-    for component, members in membership.producers.groupby("component"):
+    return StateMap(matrix, labels, constant, own)
+
+
+def _output_gains(
+    n: Network, membership: Membership, snapshots: pd.Index, outputs: Part
+) -> tuple[sparse.csr_array, Positions]:
+    """The output that counts for each curve and period, as a matrix and its variables' labels.
+
+    Cumulative output gets a variable for each period's yearly output, which are written as
+    `outputs`. So no row holds the dispatch of several periods.
+    """
+    model, producers = membership.cost_model, membership.producers
+    by_producer, dispatch = output_matrix(n, membership, snapshots)
+    at = producers["curve"].to_numpy(), np.arange(len(producers))
+    coupling = sparse.csr_array((producers["coupling"].to_numpy(), at), (model.size[0], len(at[1])))
+    yearly = sparse.kron(coupling, sparse.eye_array(model.size[1]), format="csr") @ by_producer
+    summed = np.flatnonzero(np.repeat(model.from_output & ~model.by_record, model.size[1]))
+    if not len(summed):
+        return yearly, dispatch
+    free, zero = np.full(len(summed), np.inf), np.zeros(len(summed))
+    rows = sparse.hstack([-yearly[summed], sparse.eye_array(len(summed))], format="csr")
+    program = Writer(shared=len(dispatch)).program().with_columns(-free, free)
+    labels, _ = outputs.write(n.model, program.with_rows(rows, zero, zero), dispatch)
+    direct = np.setdiff1d(np.arange(len(dispatch)), yearly[summed].indices)
+    over_years = sparse.diags_array(model.years_counted.ravel(), format="csc")[:, summed]
+    gains = sparse.hstack([yearly[:, direct], over_years], format="csr")
+    return gains, np.append(dispatch[direct], labels[len(dispatch) :])
+
+
+def output_matrix(
+    n: Network, membership: Membership, snapshots: pd.Index
+) -> tuple[sparse.csr_array, Positions]:
+    """The producers' yearly outputs, as a matrix and the labels of its dispatch variables.
+
+    Row r * periods + p is row r of `membership.producers` in period p. An output has the
+    `generators` weights and its scenario's probability, and no coupling factor.
+    """
+    hours = n.snapshot_weightings["generators"].loc[snapshots].to_numpy()[:, None]
+    period, periods = snapshot_periods(snapshots)[:, None], membership.cost_model.size[1]
+    producers = membership.producers.reset_index(drop=True)
+    parts = [[np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=np.intp)]]
+    for component, members in producers.groupby("component"):
         labels = n.model.variables[f"{component}-{OUTPUT_VARIABLES[str(component)]}"].labels
         at = [slice(None), labels.indexes["name"].get_indexer(members["name"])]
         if n.has_scenarios:
             scenario = n.c[component].static.index.get_level_values("scenario")[members["row"]]
             at.append(labels.indexes["scenario"].get_indexer(scenario))
         chosen = labels.transpose("snapshot", "name", ...).to_numpy()[tuple(at)]
-        factors = hours * (members["coupling"] * members["probability"]).to_numpy()
-        rows = state[DRIVER][members["curve"].to_numpy(), period]
+        factors = hours * members["probability"].to_numpy()
+        rows = members.index.to_numpy() * periods + period
         counts = (chosen >= 0) & (factors != 0)
         parts.append([part[counts] for part in (rows, factors, chosen)])
-    rows, coefficients, chosen = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return rows, coefficients, chosen
+    rows, factors, chosen = (np.concatenate(part) for part in zip(*parts, strict=True))
+    shape = len(producers) * periods, len(chosen)
+    return sparse.csr_array((factors, (rows, np.arange(len(chosen)))), shape), chosen

@@ -176,7 +176,13 @@ class Technology(Schema):
     def depends_on_year(self) -> bool:
         """Whether it matters in which year a period lies."""
         paths = self.rest_of_world, self.min_experience, self.research and self.research_rate
-        return any((*paths, self.forgetting, self.trend, self.from_year, self.has_growth))
+        return any((*paths, self.from_year, self.counts_years))
+
+    @property
+    def counts_years(self) -> bool:
+        """Whether it matters how many years lie between two periods."""
+        sums_output = self.driver == "cumulative_output"
+        return any((self.forgetting, self.trend, self.has_growth, sums_output))
 
     @property
     def keeps_costs(self) -> bool:
@@ -314,7 +320,7 @@ def _conflicts(technology: Technology) -> list[str]:
             )
     if technology.package_price != "average" and technology.packages is None:
         problems.append("package_price has no effect without packages. Give their sizes.")
-    if technology.driver == "output":
+    if technology.driver != "capacity":
         problems += _output_conflicts(technology)
     return problems + _package_conflicts(technology)
 
@@ -340,18 +346,21 @@ def _package_conflicts(technology: Technology) -> list[str]:
 
 
 def _output_conflicts(technology: Technology) -> list[str]:
+    driver, by_record = f"driver={technology.driver!r}", technology.driver == "output"
     problems = []
     if technology.lag == 0:
-        problems.append("driver='output' needs lag >= 1: output follows the purchase. Set lag=1.")
+        problems.append(f"{driver} needs lag >= 1: output follows the purchase. Set lag=1.")
     if technology.initial_experience is None:
-        problems.append("driver='output' needs initial_experience: the yearly output so far.")
+        output = "the yearly output" if by_record else "all output"
+        problems.append(f"{driver} needs initial_experience: {output} so far.")
     if technology.packages is not None:
         problems.append(
-            "packages cannot be combined with driver='output', as they are steps in cumulative "
+            f"packages cannot be combined with {driver}, as they are steps in cumulative "
             "capacity. Drop one, or use PyPSA's p_nom_mod for whole units."
         )
     return problems + [
-        f"{key} cannot be combined with driver='output', as a highest output so far is no stock "
-        "that can be added to or run down. Drop one of them."
+        f"{key} cannot be combined with {driver}, as a highest output so far is no stock that "
+        "can be added to or run down. Drop one of them, or use driver='cumulative_output'."
         for key in technology.beyond_own_build
+        if by_record
     ]
