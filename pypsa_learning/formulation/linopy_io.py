@@ -137,7 +137,7 @@ def _add_rows(model: linopy.Model, program: Program, labels: Positions, name: st
     lower, upper = program.row_lower, program.row_upper
     lengths = np.diff(program.matrix.indptr)
     groups = np.log2(np.maximum(lengths, 1)).astype(int) // 4
-    if program.rows * lengths.max(initial=0) < 500_000:
+    if program.rows * int(lengths.max(initial=0)) < 500_000:
         groups[:] = 0
     binding = (np.isfinite(lower) | np.isfinite(upper)) & (lengths > 0)
     row_labels = np.full(program.rows, -1)

@@ -1,6 +1,8 @@
-"""Around one call's solves: its limits, the solver's licence, and the files that it asks for.
+"""The user's solver for the length of one call.
 
-Sort PyPSA's solver arguments into what the solver and what linopy is to get.
+`solver_choice` sorts PyPSA's arguments into what the solver and what linopy is to get, and leaves
+out what would mean something else with learning. `open_solver` and `solver_session` hold the
+licence and the limits on time and threads. `write_files` leaves the files that the call asks for.
 """
 
 from __future__ import annotations
@@ -31,7 +33,13 @@ from pypsa_learning.parameters.options import Options
 from pypsa_learning.runtime import Signals
 from pypsa_learning.solvers.highs import own_scheduler
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.option_names import named, names_for, overridden
+from pypsa_learning.solvers.option_names import (
+    named,
+    names_for,
+    overridden,
+    thread_limits,
+    time_limits,
+)
 from pypsa_learning.solvers.selection import open_session
 from pypsa_learning.solvers.through_linopy import solved_plainly
 
@@ -46,6 +54,7 @@ ARGUMENTS = frozenset(
     | {"sanitize_zeros", "sanitize_infinities"}
 )
 _WRITTEN_FILES = ("problem_fn", "solution_fn", "basis_fn", "log_fn")
+_FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
 def solver_choice(
@@ -64,9 +73,14 @@ def solver_choice(
     arguments = {k: v for k, v in given.items() if k in SOLVE_ARGUMENTS and v is not None}
     options = {key: value for key, value in given.items() if key not in SOLVE_ARGUMENTS}
     names = names_for(name)
-    limits = named(options, [names.seconds, *names.other_seconds.split()])
+    limits = time_limits(options, name)
+    unreadable = [
+        f"solver_options: {key}={options[key]!r} is no time limit. Give a number of seconds."
+        for key, seconds in limits.items()
+        if math.isnan(seconds)
+    ]
     raise_problems(
-        [*_solver_problems(name, arguments), *_argument_problems(arguments), *_not_seconds(limits)]
+        [*_solver_problems(name, arguments), *_argument_problems(arguments), *unreadable]
     )
     if "warmstart_fn" in arguments:
         logger.warning(
@@ -79,10 +93,11 @@ def solver_choice(
     # A switch among the solver's own options wins.
     loud = any(named(options, [names.console]).values()) if names.console else loud
     choice = SolverChoice(name, options, arguments | {"log_to_console": loud})
-    return choice, min(map(float, limits.values()), default=math.inf)
+    return choice, min(limits.values(), default=math.inf)
 
 
 def require_installed(solver_name: str) -> None:
+    """Raise an error, with the names of the installed solvers, unless this is one."""
     raise_problems(_solver_problems(solver_name, {}))
 
 
@@ -121,20 +136,6 @@ def _argument_problems(arguments: dict[str, Any]) -> list[str]:
     return problems
 
 
-def _not_seconds(limits: dict[str, Any]) -> list[str]:
-    def is_seconds(value: Any) -> bool:
-        try:
-            return float(value) >= 0
-        except (TypeError, ValueError):
-            return False
-
-    return [
-        f"solver_options: {key}={value!r} is no time limit. Give a number of seconds."
-        for key, value in limits.items()
-        if not is_seconds(value)
-    ]
-
-
 def _applicable(name: str, options: dict[str, Any]) -> dict[str, Any]:
     """Without the options that would mean something else in the LPs that we solve."""
     names = names_for(name)
@@ -170,9 +171,6 @@ def _log_options(
     return {} if loud or "log_fn" in arguments else dict(names.silence)
 
 
-_FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
-
-
 @contextmanager
 def open_solver(
     call: Call, options: Options, directory: Path | None = None
@@ -206,6 +204,18 @@ def solver_session(
             raise
 
 
+@contextmanager
+def _threads_within(choice: SolverChoice) -> Iterator[None]:
+    """NumPy's own threads count towards the user's limit too. No pool gets more than it had."""
+    limits = thread_limits(choice.options).values()
+    with ExitStack() as stack:
+        for pool in ThreadpoolController().lib_controllers if limits else ():
+            if pool.num_threads > min(limits):
+                stack.callback(pool.set_num_threads, pool.num_threads)
+                pool.set_num_threads(min(limits))
+        yield
+
+
 def write_files(model: Model, choice: SolverChoice, signals: Signals) -> None:
     """From the user's own model. As in linopy, a problem or solution needs `keep_files`."""
     keep, solved = choice.arguments.get("keep_files"), model.status == "ok"
@@ -222,18 +232,6 @@ def write_files(model: Model, choice: SolverChoice, signals: Signals) -> None:
         # The plan is not in the network yet, and no file is worth losing it.
         except (Exception, KeyboardInterrupt) as error:
             logger.warning("%s was not written: %r", argument, error)
-
-
-@contextmanager
-def _threads_within(choice: SolverChoice) -> Iterator[None]:
-    """NumPy's own threads count towards the user's limit too. No pool gets more than it had."""
-    limits = [int(count) for count in named(choice.options, ["threads"]).values() if int(count) > 0]
-    with ExitStack() as stack:
-        for pool in ThreadpoolController().lib_controllers if limits else ():
-            if pool.num_threads > min(limits):
-                stack.callback(pool.set_num_threads, pool.num_threads)
-                pool.set_num_threads(min(limits))
-        yield
 
 
 def _write_problem(model: Model, choice: SolverChoice) -> None:

@@ -1,1 +1,6 @@
-"""One interface, and a file for each solver. Never imports PyPSA."""
+"""The solvers, behind one interface. Nothing here imports PyPSA.
+
+Read `interface` first. `selection` picks the solver, `retries` says when its answer is believed,
+and `option_names` holds what each calls its options. The other files drive one solver each, or
+hold what the drivers share.
+"""

@@ -1,4 +1,8 @@
-"""CBC, whose binary solution file has every digit, and whose log states a MILP's bound."""
+"""CBC, whose binary solution file has every digit, and whose log states a MILP's bound.
+
+The releases up to 2.10 and the newer builds word their logs differently. Both begin their text
+solution with the same status, so that is read with the log.
+"""
 
 from __future__ import annotations
 
@@ -8,50 +12,49 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_learning.solvers.executable import ExecutableError, ExecutableModel
+from pypsa_learning.solvers.executable import ExecutableModel
 from pypsa_learning.solvers.interface import Outcome
-from pypsa_learning.solvers.native import Parameters
+from pypsa_learning.solvers.option_names import names_for
 
 # CBC drops nodes that would gain less than its `increment`, and leaves them out of its bound.
 _INCREMENT = 1e-9
-# The first that its log matches. Any other ending is "unknown".
+# The first that its log or its status matches. Any other ending is "unknown".
 _ENDINGS = {
-    "optimal": r"^Result - Optimal solution found|^Optimal objective",
-    "time_limit": r"^Result - Stopped on time",
-    "user_interrupt": r"^Result - User ctrl-c",
+    "user_interrupt": r"^Result - User ctrl-c|^Stopped on ctrl-c",
     "terminated_by_limit": r"^Result - Stopped on (node|solution)",
-    "iteration_limit": r"^Result - Stopped on iter|^Stopped objective",
-    "infeasible_or_unbounded": r"^(Result|Problem is|Pre-processing says).*unbounded",
-    "infeasible": r"^(Result|Problem is).*infeasible",
+    "time_limit": r"^(Result - )?Stopped on time",
+    "iteration_limit": r"^(Result - )?Stopped on iter",
+    "optimal": r"^Optimal.* - objective value",
+    "infeasible_or_unbounded": r"^(Result|Problem is|Pre-processing says).*unbounded|^Unbounded - ",
+    "infeasible": r"^(Infeasible|Integer infeasible) - |infeasibility proved",
 }
 _NUMBER = r"(-?\d[\d.]*(?:e[-+]?\d+)?)"
 
 
 class CbcModel(ExecutableModel):
-    name, dashes = "CBC", "-"
-    parameters = Parameters(
-        seconds="sec",
-        mip_gap="ratioGap",
-        defaults={"timeMode": "elapsed"},
-        careful={"presolve": "off", "preprocess": "off"},
-        strict={"primalTolerance": 1e-9, "dualTolerance": 1e-9, "integerTolerance": 1e-9},
-    )
+    name, executable, dashes = "CBC", "cbc", "-"
+    refusal = r"^(?:No match for|Unrecognized parameter -) ([^\s,]+)"
+    names = names_for("cbc")
+    _propagation: tuple[str, ...] = ()
 
     def set_parameter(self, name: str, value: Any) -> None:
         # The bound is read from the log, so that stays as it is.
         if not name.lower().startswith(("log", "mess")):
             super().set_parameter(name, value)
 
-    def command(self, options: list[str]) -> list[str]:
-        ours = ["-increment", str(_INCREMENT), "-solve"]
-        files = ["-saveSolution", str(self._solution)]
-        return ["cbc", "-import", str(self._problem), *options, *ours, *files]
+    def arguments(self, options: list[str]) -> list[str]:
+        ours = [*self._propagation, "-increment", str(_INCREMENT), "-solve"]
+        files = ["-saveSolution", self._solution.name, "-solution", "status"]
+        return ["-import", self._problem.name, *options, *ours, *files]
 
     def read(self, log: str) -> Outcome:
-        if refused := re.search(r"^No match for (\S+)", log, re.MULTILINE):
-            raise ExecutableError(
-                f"solver_options: CBC does not accept {refused[1]}. Correct or remove it."
-            )
+        if "infeasibility proved" in log:
+            # Newer builds say so if bounds merely keep moving. The next try is to check that.
+            self._propagation = "-boundPropLevel", "off"
+        if (status := self._solution.with_name("status")).exists():
+            with status.open(errors="replace") as file:
+                log += "\n" + file.readline()
+            status.unlink()
         matches = (c for c, words in _ENDINGS.items() if re.search(words, log, re.MULTILINE))
         condition = next(matches, "unknown")
         # Two counts, the objective, the rows' values and duals, and the columns' values.
@@ -74,9 +77,26 @@ def _stated_bound(log: str, cost: float, condition: str) -> float:
     gaps = re.findall(rf"Exiting as integer gap of {_NUMBER}", log)
     left = re.findall(rf"Partial search - best objective \S+ \(best possible {_NUMBER}\)", log)
     bounds = [cost - float(gap) for gap in gaps] + [float(bound) for bound in left]
+    bounds = bounds or _summarised_bound(log, cost)
     if condition == "optimal" and "within gap tolerance" not in log:
         bounds.append(cost)
     return min(*bounds, cost) - _INCREMENT if bounds else -math.inf
+
+
+def _summarised_bound(log: str, cost: float) -> list[float]:
+    """From the closing lines of a newer build, less what their six digits may have rounded away.
+
+    The bound in its table of progress is no bound: it leaves out the nodes within the gap.
+    """
+    found = re.search(rf"^Lower bound: +{_NUMBER}(?:\s+Gap: +{_NUMBER})?", log, re.MULTILINE)
+    if not found:
+        return []
+    bound = float(found[1])
+    # The older releases print three decimals, and too few of the gap.
+    if re.fullmatch(r"-?\d+\.\d{3}", found[1]):
+        return [bound - max(5e-4, 5e-6 * abs(bound))]
+    gap = abs(float(found[2] or "inf")) * (1 + 2e-5) * max(abs(bound), abs(cost))
+    return [max(bound - 5e-6 * abs(bound), cost - gap if gap < math.inf else -math.inf)]
 
 
 open_model = CbcModel.open

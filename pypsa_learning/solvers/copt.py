@@ -18,8 +18,8 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Parameters, Rows
-from pypsa_learning.solvers.option_names import named, overridden
+from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Rows
+from pypsa_learning.solvers.option_names import named, names_for, overridden
 
 # From "Solution status" in COPT's user guide. Any other code is "unknown".
 _CONDITIONS = {
@@ -88,15 +88,7 @@ class CoptModel(NativeModel):
     name = "COPT"
     errors = (coptpy.CoptError,)
     takes = (QUADRATIC,)
-    parameters = Parameters(
-        seconds="TimeLimit",
-        mip_gap="RelGap",
-        dual_tolerance="DualTol",
-        defaults={"AbsGap": 0},
-        barrier={"LpMethod": 2},
-        careful={"Crossover": 1, "Presolve": 0, "FeasTol": 1e-6, "DualTol": 1e-6},
-        strict={"FeasTol": 1e-9, "DualTol": 1e-9, "IntTol": 1e-9},
-    )
+    names = names_for("copt")
 
     def __init__(self, model: coptpy.Model, log: _Log) -> None:
         super().__init__()

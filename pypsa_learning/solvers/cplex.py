@@ -19,7 +19,8 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import LiveModel, Parameters, Rows
+from pypsa_learning.solvers.native import LiveModel, Rows
+from pypsa_learning.solvers.option_names import names_for
 
 # By CPLEX's names for its solution statuses. Any other is "unknown". In those of a MILP that was
 # stopped, "infeasible" means only that no plan had been found.
@@ -82,31 +83,7 @@ class LiveCplex(LiveModel):
 
     name = "CPLEX"
     errors = (CplexError,)
-    parameters = Parameters(
-        seconds="timelimit",
-        mip_gap="mip.tolerances.mipgap",
-        dual_tolerance="simplex.tolerances.optimality",
-        barrier_gap="barrier.convergetol",
-        loosest_barrier_gap=1e-5,
-        defaults={"mip.tolerances.absmipgap": 0},
-        barrier={"lpmethod": 4},
-        no_crossover={"solutiontype": 2},
-        careful={
-            "advance": 0,
-            "solutiontype": 1,
-            "preprocessing.reduce": 1,
-            "barrier.algorithm": 1,
-            "emphasis.numerical": 1,
-            "barrier.convergetol": 1e-8,
-            "simplex.tolerances.feasibility": 1e-6,
-            "simplex.tolerances.optimality": 1e-6,
-        },
-        strict={
-            "simplex.tolerances.feasibility": 1e-9,
-            "simplex.tolerances.optimality": 1e-9,
-            "mip.tolerances.integrality": 1e-9,
-        },
-    )
+    names = names_for("cplex")
 
     def __init__(self, model: cplex.Cplex, log: _Log | None) -> None:
         super().__init__()

@@ -1,12 +1,15 @@
-"""A solver that is a program of its own: it reads a file, and writes a solution and a log.
+"""Solvers that are programs of their own, CBC and GLPK: each reads a file and writes a solution.
 
-A program as a free MPS file with every digit, for the solvers that read files.
+`ExecutableModel` runs one in a scratch folder, shows its log and stops it. `write_mps` writes the
+file with every digit, and serves SCIP too.
 """
 
 from __future__ import annotations
 
 import math
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -101,7 +104,10 @@ class ExecutableModel(NativeModel):
     """An option whose value is None is left out, and one whose value is "" is a flag."""
 
     errors = (ExecutableError,)
+    executable: ClassVar[str]
     dashes: ClassVar[str]
+    refusal: ClassVar[str]
+    """The pattern in its log for an option that it lacks, with the option as a group."""
 
     @classmethod
     @contextmanager
@@ -118,13 +124,14 @@ class ExecutableModel(NativeModel):
     def __init__(self, folder: Path, logs: list[TextIO]) -> None:
         super().__init__()
         self._problem, self._solution = folder / "model.mps", folder / "solution"
-        self._logs, self._options = logs, dict[str, Any]({self.parameters.seconds: math.inf})
+        self._logs, self._options = logs, dict[str, Any]({self.names.seconds: math.inf})
         self._process: subprocess.Popen[str] | None = None
         self._asked_at: float | None = None
         self._found = Outcome("unknown")
 
     @abstractmethod
-    def command(self, options: list[str]) -> list[str]: ...
+    def arguments(self, options: list[str]) -> list[str]:
+        """It runs in the folder, and gets bare names: CBC misreads a path with a drive letter."""
 
     @abstractmethod
     def read(self, log: str) -> Outcome:
@@ -142,15 +149,18 @@ class ExecutableModel(NativeModel):
     def run(self) -> str:
         self._solution.unlink(missing_ok=True)
         self._asked_at, self._found = None, Outcome("unknown")
+        found = shutil.which(self.executable)
         with subprocess.Popen(
-            self.command(self._words()),
+            [Path(found).absolute() if found else self.executable, *self.arguments(self._words())],
+            cwd=self._problem.parent,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
+            encoding="utf-8",
             errors="replace",
         ) as process:
             self._process = process
-            with _killed_after(process, self._options[self.parameters.seconds]) as overran:
+            with _killed_after(process, self._options[self.names.seconds]) as overran:
                 log = "".join(map(self._show, process.stdout or ()))
         self._process = None
         if overran.is_set():
@@ -158,6 +168,10 @@ class ExecutableModel(NativeModel):
         # Ctrl-C and a scheduler's SIGTERM reach the solver too, and perhaps before us.
         if process.returncode in (-signal.SIGINT, -signal.SIGTERM):
             return "user_interrupt"
+        if refused := re.search(self.refusal, log, re.MULTILINE):
+            raise ExecutableError(
+                f"solver_options: {self.name} does not accept {refused[1]}. Correct or remove it."
+            )
         if process.returncode == 0 and self._solution.exists():
             self._found = self.read(log)
         elif self._asked_at is None:
@@ -184,8 +198,8 @@ class ExecutableModel(NativeModel):
         return self._found.mip_bound
 
     def _words(self) -> list[str]:
-        seconds = self._options[self.parameters.seconds]
-        limit = {self.parameters.seconds: math.ceil(seconds) if seconds < _ENDLESS else None}
+        seconds = self._options[self.names.seconds]
+        limit = {self.names.seconds: math.ceil(seconds) if seconds < _ENDLESS else None}
         options = {k: v for k, v in (self._options | limit).items() if v is not None}
         # The last word on an option counts, and the user may have spelt ours differently.
         names = sorted(options, key=self.is_stated)
@@ -193,7 +207,9 @@ class ExecutableModel(NativeModel):
 
     def _show(self, line: str) -> str:
         for stream in self._logs:
-            stream.write(line)
+            # A console on Windows may lack the symbols in CBC's newer log.
+            encoding = getattr(stream, "encoding", None) or "utf-8"
+            stream.write(line.encode(encoding, "replace").decode(encoding))
             stream.flush()
         return line
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_learning.solvers.executable import ExecutableModel
 from pypsa_learning.solvers.interface import Outcome
-from pypsa_learning.solvers.native import Parameters
+from pypsa_learning.solvers.option_names import names_for
 
 # GLPK drops nodes that would gain less than this share of 1 + the plan's cost.
 _PRUNED = 1e-7
@@ -24,18 +24,12 @@ _PROGRESS = re.compile(r"^\+ *\d+: (?:mip =|>>>>>) .* >= +(tree is empty|\S+)", 
 
 
 class GlpkModel(ExecutableModel):
-    name, dashes = "GLPK", "--"
-    parameters = Parameters(
-        seconds="tmlim",
-        mip_gap="mipgap",
-        # On an infeasible MILP, its integer presolve can tighten bounds without end.
-        defaults={"nointopt": ""},
-        careful={"simplex": "", "nopresol": ""},
-    )
+    name, executable, dashes = "GLPK", "glpsol", "--"
+    refusal = r"^Invalid option '--(\S+)'"
+    names = names_for("glpk")
 
-    def command(self, options: list[str]) -> list[str]:
-        files = ["--freemps", str(self._problem), "--write", str(self._solution)]
-        return ["glpsol", *files, *options]
+    def arguments(self, options: list[str]) -> list[str]:
+        return ["--freemps", self._problem.name, "--write", self._solution.name, *options]
 
     def read(self, log: str) -> Outcome:
         lines = [line.split() for line in self._solution.read_text("ascii").splitlines()]

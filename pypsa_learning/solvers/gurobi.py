@@ -15,7 +15,8 @@ from gurobipy import GRB
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import LiveModel, Parameters, Rows, Settings
+from pypsa_learning.solvers.native import LiveModel, Rows
+from pypsa_learning.solvers.option_names import Settings, names_for
 
 # From "Optimization Status Codes" in Gurobi's reference manual. Any other code is "unknown".
 CONDITIONS = {
@@ -55,9 +56,7 @@ def open_model(choice: SolverChoice) -> Iterator[LiveGurobi]:
             env = stack.enter_context(gurobipy.Env(params=_console(choice) | (env or {})))
         model = LiveGurobi(stack.enter_context(gurobipy.Model(env=env)))
         log = {"LogFile": str(choice.arguments["log_fn"])} if "log_fn" in choice.arguments else {}
-        # An environment's cutoff would be read against the scaled objective.
-        no_targets = {"Cutoff": math.inf, "BestObjStop": -math.inf, "BestBdStop": math.inf}
-        model.accept(_console(choice) | choice.options | log | no_targets)
+        model.accept(_console(choice) | choice.options | log)
         yield model
 
 
@@ -84,27 +83,7 @@ class LiveGurobi(LiveModel):
 
     name = "Gurobi"
     errors = (gurobipy.GurobiError,)
-    parameters = Parameters(
-        seconds="TimeLimit",
-        mip_gap="MIPGap",
-        dual_tolerance="OptimalityTol",
-        barrier_gap="BarConvTol",
-        loosest_barrier_gap=1e-3,
-        # Duals prove a bound only if the quadratic costs are convex.
-        defaults={"MIPGapAbs": 0, "NonConvex": 0},
-        barrier={"Method": 2},
-        no_crossover={"Crossover": 0},
-        careful={
-            "Crossover": -1,
-            "DualReductions": 0,
-            "BarHomogeneous": 1,
-            "NumericFocus": 3,
-            "BarConvTol": 1e-8,
-            "FeasibilityTol": 1e-6,
-            "OptimalityTol": 1e-6,
-        },
-        strict={"FeasibilityTol": 1e-9, "OptimalityTol": 1e-9, "IntFeasTol": 1e-9},
-    )
+    names = names_for("gurobi")
 
     def __init__(self, model: gurobipy.Model) -> None:
         super().__init__()
@@ -124,7 +103,7 @@ class LiveGurobi(LiveModel):
     def is_stated(self, name: str) -> bool:
         """In the options, or in the user's environment."""
         default = self._model.getParamInfo(name)[-1]
-        return super().is_stated(name) or self.users_value(name) != default
+        return super().is_stated(name) or self._first_value(name) != default
 
     def set_parameter(self, name: str, value: Any) -> None:
         self._model.setParam(name, value)

@@ -1,8 +1,8 @@
-"""HiGHS for the model itself: picks the algorithm, keeps time and can be interrupted.
+"""HiGHS, the default solver, in its two roles.
 
-One HiGHS instance, kept alive between solves and told only what has changed.
-
-HiGHS's simplex for the many small LPs of a proof, which run in the calling thread.
+`HighsSolver` solves the model itself: it picks an algorithm for each program, and can be
+interrupted. `SmallLpSolver` solves the many small LPs of a proof, whatever solver the user chose.
+Both hold a `LiveHighs`, one instance that is told only how each program differs from the last.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import highspy
@@ -27,7 +27,7 @@ from pypsa_learning.memory import trim_heap
 from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.interface import (
     MILP_DUAL_TOLERANCE,
-    USABLE,
+    Clock,
     Features,
     Interrupted,
     Outcome,
@@ -35,6 +35,8 @@ from pypsa_learning.solvers.interface import (
     Solver,
     run_interruptibly,
 )
+from pypsa_learning.solvers.option_names import names_for
+from pypsa_learning.solvers.retries import solve_with_retries
 
 PRIMAL_SIMPLEX, DUAL_SIMPLEX, _ROWWISE, _FEASIBLE = 4, 1, 2, 2
 # An older HiGHS may drop the quadratic costs if it is told which algorithm to use.
@@ -191,11 +193,27 @@ _IN_OTHER_UNITS = (
     "large_matrix_value",
 )
 _OURS_ALONE = (*_IN_OTHER_UNITS, "threads", "solver")
-_FEASIBILITY = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _CONVERGENCE = ("ipm_optimality_tolerance", "optimality_tolerance")
 _DUAL = ("dual_feasibility_tolerance", "dual_residual_tolerance")
 GET_HIPO = 'pip install "highspy[extras]"'
 _SLOW_IPX = f"Large LPs go to IPX here. HiPO is several times faster: {GET_HIPO}"
+_STRICT: Settings = dict(names_for("highs").strict)
+# With few nodes and many hours the factor is thin. HiPO is slow to find that out, and may not.
+_FOR_LONG_LPS = {"hipo_ordering": "amd", "hipo_factor": "uplooking"}
+_PLAIN_SIMPLEX: Settings = {"solver": "simplex", "presolve": "off"}
+# What one attempt may change, and the next must find as it was.
+_RESET = {*_STRICT, *_PLAIN_SIMPLEX, *_CONVERGENCE, *_DUAL} | {
+    "qp_iteration_limit",
+    "run_crossover",
+    "simplex_iteration_limit",
+    "simplex_strategy",
+    "user_bound_scale",
+    "user_objective_scale",
+}
+_NO_MIQP = (
+    "HiGHS cannot solve quadratic costs together with integer variables. Use method='auto', "
+    "'sequential' or 'global' if only the curves need integers, or else a solver such as Gurobi."
+)
 
 
 class HighsSolver(Solver):
@@ -230,7 +248,7 @@ class HighsSolver(Solver):
 
         def work(solver: HighsSolver, program: Program) -> Outcome:
             with own_scheduler():
-                return solver._run(program, request, threads)
+                return solve_with_retries(partial(solver._tries, threads), program, request)
 
         def work_on_all() -> list[Outcome]:
             with ThreadPoolExecutor(len(programs)) as pool:
@@ -251,34 +269,33 @@ class HighsSolver(Solver):
             raise Interrupted(outcomes[0])
         return outcomes
 
-    def _run(self, program: Program, request: Request, threads: int) -> Outcome:
-        """Solve in the calling thread, with ever safer settings until one gives a verdict."""
+    def _tries(
+        self, threads: int, program: Program, request: Request, clock: Clock
+    ) -> Iterator[Outcome]:
+        """Solve in the calling thread, with ever safer settings."""
         if program.is_discrete and program.hessian is not None:
             raise_problems([_NO_MIQP])
         highs = self._live.highs
         attempts = self._attempts(program, request, self._live.load(program))
-        # HiGHS counts its time limit from the instance's first run.
-        deadline = highs.getRunTime() + request.seconds
         if request.start is not None:
             highs.setSolution(program.columns, np.arange(program.columns), request.start)
         for settings in attempts:
             self._live.set(**self._defaults | settings, threads=threads)
-            self._live.set(time_limit=request.seconds if program.is_discrete else deadline)
+            # For an LP, HiGHS counts its time limit from the instance's first run.
+            spent = 0 if program.is_discrete else highs.getRunTime()
+            self._live.set(time_limit=spent + max(clock.left, 0.0))
             highs.run()
             outcome = self._live.outcome()
             if outcome.condition == "unknown" and program.is_linear:
                 # The next attempt can take ten times as long.
                 gap = 2 * settings.get("ipm_optimality_tolerance", 0)
                 outcome = self._live.checked_outcome(max(gap, 1e-5))
-            if outcome.primal is not None and not program.admits(outcome.primal, USABLE):
-                outcome = Outcome(
-                    "imprecise" if outcome.condition == "optimal" else outcome.condition
-                )
-            if outcome.primal is not None or outcome.condition in ("time_limit", "user_interrupt"):
-                break
+            if outcome.condition == "unknown":
+                # Now, since there may be no time for a further try, and yet a later solve.
+                self._live.start_afresh()
+            yield outcome
             self._interior |= outcome.condition == "iteration_limit" and self._chosen == "choose"
             self._live.start_afresh()
-        return outcome
 
     def _attempts(self, program: Program, request: Request, only_costs: bool) -> list[Settings]:
         users = self._user_options
@@ -294,8 +311,10 @@ class HighsSolver(Solver):
             first = usual | _STRICT | {"mip_rel_gap": request.mip_gap} if request.strict else usual
             # Presolve has called badly scaled MILPs infeasible.
             return [first, usual | {"presolve": "off"}]
-        algorithm = "ipx" if self._chosen in ("choose", "hipo", "ipm") else self._chosen
-        careful = users | {"solver": algorithm, "run_crossover": "on"}
+        # It leaves a gradient method, and tolerances so wide that a point may be no plan.
+        careful = users | {key: min(float(users[key]), 1e-5) for key in users if "tolerance" in key}
+        algorithm = "simplex" if self._chosen == "simplex" else "ipx"
+        careful |= {"solver": algorithm, "run_crossover": "on"}
         last_resorts = [careful] if self._large else [careful, _PLAIN_SIMPLEX]
         if request.strict:
             vertex = self._interior_point(0) if self._large else {"solver": "simplex"}
@@ -352,27 +371,6 @@ class HighsSolver(Solver):
         return settings | loose | {"run_crossover": "off"}
 
 
-_STRICT: Settings = dict.fromkeys((*_FEASIBILITY, "mip_feasibility_tolerance"), 1e-9) | {
-    "ipm_optimality_tolerance": 1e-10
-}
-# With few nodes and many hours the factor is thin. HiPO is slow to find that out, and may not.
-_FOR_LONG_LPS = {"hipo_ordering": "amd", "hipo_factor": "uplooking"}
-_PLAIN_SIMPLEX: Settings = {"solver": "simplex", "presolve": "off"}
-# What one attempt may change, and the next must find as it was.
-_RESET = {*_STRICT, *_PLAIN_SIMPLEX, *_CONVERGENCE, *_DUAL} | {
-    "qp_iteration_limit",
-    "run_crossover",
-    "simplex_iteration_limit",
-    "simplex_strategy",
-    "user_bound_scale",
-    "user_objective_scale",
-}
-_NO_MIQP = (
-    "HiGHS cannot solve quadratic costs together with integer variables. Use method='auto', "
-    "'sequential' or 'global' if only the curves need integers, or else a solver such as Gurobi."
-)
-
-
 def _check_options(options: Settings) -> None:
     trial = LiveHighs().highs
     raise_problems(
@@ -410,7 +408,7 @@ class Basis(NamedTuple):
 
 
 class SmallLpSolver:
-    """To be used within `own_scheduler`."""
+    """The simplex method in the calling thread, to be used within `own_scheduler`."""
 
     def __init__(self, presolve: bool = False) -> None:
         self._live = LiveHighs()

@@ -1,12 +1,8 @@
 """What the methods ask of a solver, and what it answers.
 
-What duals prove, checked here and not taken from the solver.
-
-Weak duality holds for any duals, so no bound rests on a solver having converged.
-
-What each of linopy's termination conditions lets us take from a solve.
-
-Run a solver in a worker thread, so that the calling thread can hear signals.
+A method hands a `Solver` a `Program` with a `Request`, and gets an `Outcome`. What that outcome
+proves is worked out here and not taken from the solver: weak duality holds for any duals, so no
+bound on an LP rests on a solver having converged. The last part lets a solve hear Ctrl-C.
 """
 
 from __future__ import annotations
@@ -29,80 +25,23 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.program import Program
 
-# A reduced cost below this share of its terms, or of 1 in the scaled program, is a rounded 0.
-ROUNDING = 1e-11
-
-
-class DualTerms(NamedTuple):
-    """Duals of the right signs, and what each row and column adds to the bound they prove."""
-
-    duals: Array
-    reduced: Array
-    by_row: Array
-    by_column: Array
-    """Minus infinity where a reduced cost points at a bound that does not exist."""
-
-    @property
-    def total(self) -> float:
-        return float(self.by_row.sum() + self.by_column.sum())
-
-
-def usable_duals(program: Program, duals: Array) -> Array:
-    """0 for those that point at a side which their row does not have."""
-    side = np.where(duals > 0, program.row_lower, program.row_upper)
-    return np.where(np.isfinite(side) & np.isfinite(duals), duals, 0)
-
-
-def dual_terms(program: Program, primal: Array, duals: Array) -> DualTerms:
-    """`primal` is where a quadratic objective is linearised."""
-    duals = usable_duals(program, duals)
-    side = np.where(duals > 0, program.row_lower, program.row_upper)
-    reduced = program.reduced_costs(primal, duals)
-    end = np.where(reduced > 0, program.lower, program.upper)
-    endless = np.isinf(end)
-    by_column = reduced * np.where(endless, primal, end)
-    doubtful = endless & (np.abs(reduced) > ROUNDING)
-    if doubtful.any():
-        terms = np.abs(program.cost) + np.abs(duals) @ abs(program.matrix)
-        by_column[doubtful & (np.abs(reduced) > ROUNDING * terms)] = -np.inf
-    if program.hessian is not None:
-        by_column -= primal * (program.hessian @ primal) / 2
-    return DualTerms(duals, reduced, duals * np.where(duals != 0, side, 0), by_column)
-
-
-def are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
-    """Whether variables between their bounds have next to no reduced cost."""
-    distance = np.abs([primal - program.lower, program.upper - primal]).min(axis=0)
-    distance = np.where(np.isinf(distance), np.abs(primal), distance)
-    misfit = np.abs(program.reduced_costs(primal, duals)) @ distance
-    return bool(misfit <= 0.01 * (np.abs(program.cost) @ np.abs(primal) + 1))
-
-
-def require_prices(solver: str, program: Program, primal: Array, duals: Array) -> None:
-    if not are_prices_of(program, primal, duals):
-        raise LearningError(
-            f"The solver {solver!r} returned duals that do not fit its solution, so prices would "
-            "be wrong. Turn off its presolve in solver_options, or use 'highs'."
-        )
-
-
-def proves_infeasible(program: Program, ray: Array) -> bool:
-    """Farkas's certificate: duals that bound an objective of 0 by more than 0."""
-    nothing = np.zeros(program.columns)
-    program = replace(program, cost=nothing, hessian=None)
-    ray = ray / max(np.abs(ray).max(initial=0), 1e-300)
-    # Solvers differ in the sign that they give a ray.
-    for terms in (dual_terms(program, nothing, sign * ray) for sign in (1, -1)):
-        size = np.abs(terms.by_row).sum() + np.abs(terms.by_column).sum()
-        if terms.total > ROUNDING * size:
-            return True
-    return False
-
+CONVERGED = ("optimal", "suboptimal", "imprecise")
+"""The solver has a point and duals, though only the first vouches for them."""
+LIMITS = (
+    "time_limit",
+    "iteration_limit",
+    "terminated_by_limit",
+    "resource_interrupt",
+    "user_interrupt",
+)
+"""Stopped from outside: a MILP's plan and bound hold, and an LP's duals are no prices."""
 
 # A solver's own bound is trusted up to this relative error.
 SOLVER_MARGIN = 1e-7
 # A MILP's bound is only as good as the duals behind it, so their tolerance is never wider.
 MILP_DUAL_TOLERANCE = 1e-7
+# A reduced cost below this share of its terms, or of 1 in the scaled program, is a rounded 0.
+ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -191,6 +130,7 @@ class Solver(ABC):
         """Raises `Interrupted` on Ctrl-C."""
 
     def solve_all(self, programs: Sequence[Program], request: Request) -> list[Outcome]:
+        """At most `features.width` programs, side by side if the solver can."""
         return [self.solve(program, request) for program in programs]
 
 
@@ -217,6 +157,7 @@ class Clock:
         return self._limit - self.elapsed
 
     def limit_to(self, seconds: float) -> None:
+        """Let the call end this many seconds after it began, unless it is to end sooner."""
         self._limit = min(self._limit, seconds)
 
     def grant(self, seconds: float, and_no_more: bool = False) -> None:
@@ -224,20 +165,83 @@ class Clock:
         self._limit = seconds if and_no_more else max(self._limit, seconds)
 
 
-CONVERGED = ("optimal", "suboptimal", "imprecise")
-"""The solver has a point and duals, though only the first vouches for them."""
-LIMITS = (
-    "time_limit",
-    "iteration_limit",
-    "terminated_by_limit",
-    "resource_interrupt",
-    "user_interrupt",
-)
-"""Stopped from outside: a MILP's plan and bound hold, and an LP's duals are no prices."""
-USABLE = 1e-4
-"""A point that breaks a row by more than this share of its terms is no plan."""
-NO_BOUND = 1e20
-"""Solvers give a number at least this large for a bound that they do not have yet."""
+class DualTerms(NamedTuple):
+    """Duals of the right signs, and what each row and column adds to the bound they prove."""
+
+    duals: Array
+    reduced: Array
+    by_row: Array
+    by_column: Array
+    """Minus infinity where a reduced cost points at a bound that does not exist."""
+
+    @property
+    def total(self) -> float:
+        return float(self.by_row.sum() + self.by_column.sum())
+
+
+def usable_duals(program: Program, duals: Array) -> Array:
+    """0 for those that point at a side which their row does not have."""
+    side = np.where(duals > 0, program.row_lower, program.row_upper)
+    return np.where(np.isfinite(side) & np.isfinite(duals), duals, 0)
+
+
+def dual_terms(program: Program, primal: Array, duals: Array) -> DualTerms:
+    """The bound that any duals prove, term by term, in the objective's units and without offset.
+
+    `primal` is where a quadratic objective is linearised.
+    """
+    duals = usable_duals(program, duals)
+    side = np.where(duals > 0, program.row_lower, program.row_upper)
+    reduced = program.reduced_costs(primal, duals)
+    end = np.where(reduced > 0, program.lower, program.upper)
+    endless = np.isinf(end)
+    by_column = reduced * np.where(endless, primal, end)
+    doubtful = endless & (np.abs(reduced) > ROUNDING)
+    if doubtful.any():
+        terms = np.abs(program.cost) + np.abs(duals) @ abs(program.matrix)
+        by_column[doubtful & (np.abs(reduced) > ROUNDING * terms)] = -np.inf
+    if program.hessian is not None:
+        by_column -= primal * (program.hessian @ primal) / 2
+    return DualTerms(duals, reduced, duals * np.where(duals != 0, side, 0), by_column)
+
+
+def dual_misfit(program: Program, primal: Array, duals: Array) -> float:
+    """How far duals are from being a plan's prices, as a share of its cost.
+
+    Each dual and reduced cost points at a limit, and counts times the plan's distance from that.
+    A limit that is far off counts as near as the value's own size, or rounding would dominate.
+    """
+    values = np.append(primal, program.matrix @ primal)
+    prices = np.append(program.reduced_costs(primal, duals), duals)
+    lower = np.append(program.lower, program.row_lower)
+    upper = np.append(program.upper, program.row_upper)
+    distance = np.minimum(np.abs(values - np.where(prices > 0, lower, upper)), np.abs(values) + 1)
+    return float(np.abs(prices) @ distance / (np.abs(program.cost) @ np.abs(primal) + 1))
+
+
+def are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
+    return dual_misfit(program, primal, duals) <= 0.01
+
+
+def require_prices(solver: str, program: Program, primal: Array, duals: Array) -> None:
+    if not are_prices_of(program, primal, duals):
+        raise LearningError(
+            f"The solver {solver!r} returned duals that do not fit its solution, so prices would "
+            "be wrong. Turn off its presolve in solver_options, or use 'highs'."
+        )
+
+
+def proves_infeasible(program: Program, ray: Array) -> bool:
+    """Farkas's certificate: duals that bound an objective of 0 by more than 0."""
+    nothing = np.zeros(program.columns)
+    program = replace(program, cost=nothing, hessian=None)
+    ray = ray / max(np.abs(ray).max(initial=0), 1e-300)
+    # Solvers differ in the sign that they give a ray.
+    for terms in (dual_terms(program, nothing, sign * ray) for sign in (1, -1)):
+        size = np.abs(terms.by_row).sum() + np.abs(terms.by_column).sum()
+        if terms.total > ROUNDING * size:
+            return True
+    return False
 
 
 Result = TypeVar("Result")

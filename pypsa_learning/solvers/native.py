@@ -1,20 +1,16 @@
-"""Solve on a native model: the settings to try, what an ending is worth, and Ctrl-C.
+"""How we drive a solver ourselves, since linopy would state too few bounds and keep no model.
 
-A program's rows with one limit each, as every solver but HiGHS takes them.
-
-What a solver must offer to be driven by us, and not through linopy.
-
-A model that stays in a solver's memory, and is told only how each program differs.
+A solver's own file supplies a `NativeModel`, which takes a program and runs it. If it can also be
+told only how a program differs from the last, it is a `LiveModel`. `NativeSolver` turns either
+into the `Solver` that the methods use, with retries, a time limit and Ctrl-C.
 """
 
 from __future__ import annotations
 
 import logging
-import math
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,21 +19,20 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.fingerprint import plain_name
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
 from pypsa_learning.settings import is_large
 from pypsa_learning.solvers.interface import (
     CONVERGED,
     LIMITS,
-    MILP_DUAL_TOLERANCE,
-    NO_BOUND,
-    USABLE,
+    Clock,
     Interrupted,
     Outcome,
     Request,
     Solver,
     run_interruptibly,
 )
+from pypsa_learning.solvers.option_names import OptionNames, Settings, overridden, plain_name
+from pypsa_learning.solvers.retries import settings_to_try, solve_with_retries
 
 logger = logging.getLogger(__name__)
 
@@ -84,35 +79,14 @@ class Rows:
         return len(self.limit)
 
 
-Settings = Mapping[str, Any]
 QUADRATIC, SETS, SWITCHES = "quadratic costs", "special ordered sets", "semi-continuous variables"
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """A solver's names and values for what a `Request` can ask. Blank for what it lacks."""
-
-    seconds: str
-    mip_gap: str
-    dual_tolerance: str = ""
-    barrier_gap: str = ""
-    loosest_barrier_gap: float = 0.0
-    """Beyond this, the barrier may stop at a point that is not feasible."""
-    defaults: Settings = field(default_factory=dict)
-    for_duals: Settings = field(default_factory=dict)
-    """What it needs to return the duals of a continuous program."""
-    barrier: Settings = field(default_factory=dict)
-    no_crossover: Settings = field(default_factory=dict)
-    careful: Settings = field(default_factory=dict)
-    """A vertex at the solver's standard tolerances, without reductions that blur a verdict."""
-    strict: Settings = field(default_factory=dict)
 
 
 class NativeModel(ABC):
     """One program at a time, and the solver's parameters. The subclass owns the licence."""
 
     name: ClassVar[str]
-    parameters: ClassVar[Parameters]
+    names: ClassVar[OptionNames]
     errors: ClassVar[tuple[type[Exception], ...]]
     takes: ClassVar[tuple[str, ...]] = ()
     """What it solves beyond linear programs with integers."""
@@ -120,7 +94,7 @@ class NativeModel(ABC):
     def __init__(self) -> None:
         self._held: tuple[Program, Rows] | None = None
         self._stated: set[str] = set()
-        self._users_values: dict[str, Any] = {}
+        self._first_values: dict[str, Any] = {}
         self._settings: Settings = {}
         self.has_found_a_plan = False
 
@@ -129,7 +103,7 @@ class NativeModel(ABC):
         problems = []
         refusals: tuple[type[Exception], ...] = (AttributeError, LookupError, TypeError, ValueError)
         refusals += self.errors
-        for key, value in options.items():
+        for key, value in overridden(options, self.names.no_cutoffs).items():
             try:
                 self.set_parameter(key, value)
             except refusals:
@@ -141,16 +115,20 @@ class NativeModel(ABC):
         self._stated = {plain_name(key) for key in options}
 
     def users_value(self, name: str) -> Any:
-        """A parameter as the user's options and environment left it."""
-        return self._users_values.setdefault(name, self.parameter(name))
+        """The value that the user has chosen for a parameter, or None."""
+        return self._first_value(name) if self.is_stated(name) else None
 
     def is_stated(self, name: str) -> bool:
         return plain_name(name) in self._stated
 
+    def _first_value(self, name: str) -> Any:
+        """A parameter as the user's options and environment left it."""
+        return self._first_values.setdefault(name, self.parameter(name))
+
     def configure(self, settings: Settings, seconds: float) -> None:
         """Apply these settings in place of the last ones, over the user's."""
-        limit = self.parameters.seconds
-        wanted = {name: self.users_value(name) for name in (*self._settings, *settings, limit)}
+        limit = self.names.seconds
+        wanted = {name: self._first_value(name) for name in (*self._settings, *settings, limit)}
         wanted |= {**settings, limit: min(max(seconds, 0), wanted[limit])}
         self._settings = settings
         for name, value in wanted.items():
@@ -355,10 +333,7 @@ class NativeSolver(Solver):
         """A solver's error is raised as in plain PyPSA, unless that would lose a plan."""
         model = self._model
         try:
-            deadline = time.perf_counter() + request.seconds
-            outcome = self._run(program, request, deadline)
-            if "unbounded" in outcome.condition:
-                outcome = self._infeasible_or_unbounded(program, deadline)
+            outcome = solve_with_retries(self._tries, program, request)
         except model.errors as error:
             if not model.has_found_a_plan:
                 raise
@@ -367,62 +342,25 @@ class NativeSolver(Solver):
         model.has_found_a_plan |= outcome.primal is not None
         return outcome
 
-    def _infeasible_or_unbounded(self, program: Program, deadline: float) -> Outcome:
-        """Even "unbounded" says only that there is a ray, and not that there is a plan."""
-        without_costs = replace(program, cost=np.zeros(program.columns), hessian=None)
-        found = self._run(without_costs, Request(), deadline)
-        if found.condition in ("infeasible", "user_interrupt"):
-            return Outcome(found.condition)
-        return Outcome("infeasible_or_unbounded" if found.primal is None else "unbounded")
-
-    def _run(self, program: Program, request: Request, deadline: float) -> Outcome:
-        """Try ever safer settings until an ending can be believed."""
+    def _tries(self, program: Program, request: Request, clock: Clock) -> Iterator[Outcome]:
         model = self._model
         model.load(program)
-        for settings in self._attempts(program, request):
-            if (seconds := deadline - time.perf_counter()) <= 0:
-                return Outcome("time_limit")
-            model.configure(settings, seconds)
+        ladder = settings_to_try(model.names, model.users_value, program, request, self._large)
+        for settings in ladder:
+            model.configure(settings, clock.left)
             if program.is_discrete:
                 unknown = np.full(program.columns, np.nan)
                 model.set_start(unknown if request.start is None else request.start)
-            if self._stopped:
-                return Outcome("user_interrupt")
-            outcome = self._outcome(program, model.run())
-            if outcome.primal is not None or outcome.condition in (*LIMITS, "unbounded"):
-                break
-        return outcome
+            yield Outcome("user_interrupt") if self._stopped else self._outcome(model.run())
 
-    def _attempts(self, program: Program, request: Request) -> list[Settings]:
-        model, names = self._model, self._model.parameters
-        defaults = dict(names.defaults)
-        if program.is_discrete:
-            defaults[names.mip_gap] = request.mip_gap
-        else:
-            defaults |= {**names.for_duals, **(names.barrier if self._large else {})}
-        usual = {name: value for name, value in defaults.items() if not model.is_stated(name)}
-        careful = usual | dict(names.careful)
-        if program.is_discrete and names.dual_tolerance:
-            tolerance = min(model.users_value(names.dual_tolerance), MILP_DUAL_TOLERANCE)
-            usual[names.dual_tolerance] = careful[names.dual_tolerance] = tolerance
-        if request.strict:
-            return [careful | dict(names.strict), careful]
-        if not (request.slack and self._large and program.is_linear and names.barrier_gap):
-            return [usual, careful]
-        gap = max(
-            min(request.slack, names.loosest_barrier_gap), model.users_value(names.barrier_gap)
-        )
-        return [usual | {**names.no_crossover, names.barrier_gap: gap}, usual, careful]
-
-    def _outcome(self, program: Program, condition: str) -> Outcome:
+    def _outcome(self, condition: str) -> Outcome:
+        """A solver raises an error if it is asked for what its status says that it lacks."""
         model = self._model
-        primal = model.primal() if condition in (*CONVERGED, *LIMITS) else None
-        if primal is not None and not program.admits(primal, USABLE):
-            primal = None
-        if primal is None and condition == "optimal":
-            condition = "imprecise"
-        if not program.is_discrete:
-            priced = primal is not None and condition in CONVERGED
-            return Outcome(condition, primal, model.program_duals() if priced else None)
-        bound = model.mip_bound() if condition in ("optimal", *LIMITS) else -math.inf
-        return Outcome(condition, primal, None, bound if abs(bound) < NO_BOUND else -math.inf)
+        if condition not in (*CONVERGED, *LIMITS):
+            # Even "unbounded" says only that there is a ray, and not that there is a plan.
+            return Outcome("infeasible_or_unbounded" if condition == "unbounded" else condition)
+        primal = model.primal()
+        if model.program.is_discrete:
+            return Outcome(condition, primal, None, model.mip_bound())
+        priced = primal is not None and condition in CONVERGED
+        return Outcome(condition, primal, model.program_duals() if priced else None)

@@ -15,8 +15,9 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.executable import scratch_folder, write_mps
 from pypsa_learning.solvers.interface import LIMITS, SolverChoice, require_prices
-from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Parameters, Rows, Settings
-from pypsa_learning.solvers.option_names import names_for
+from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Rows
+from pypsa_learning.solvers.option_names import Settings, names_for
+from pypsa_learning.solvers.retries import is_plan
 
 _STATUSES = {
     "optimal": "optimal gaplimit",
@@ -59,14 +60,7 @@ class ScipModel(NativeModel):
     name = "SCIP"
     errors = (ScipError,)
     takes = (QUADRATIC,)
-    parameters = Parameters(
-        seconds="limits/time",
-        mip_gap="limits/gap",
-        dual_tolerance="numerics/dualfeastol",
-        for_duals=names_for("scip").for_duals,
-        careful={"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False},
-        strict={"numerics/feastol": 1e-9},
-    )
+    names = names_for("scip")
 
     def __init__(self, path: Path, choice: SolverChoice) -> None:
         super().__init__()
@@ -143,7 +137,7 @@ class ScipModel(NativeModel):
 
     def program_duals(self) -> Array | None:
         duals = super().program_duals()
-        if duals is not None and self._primal is not None:
+        if duals is not None and self._primal is not None and is_plan(self.program, self._primal):
             require_prices(self.name, self.program, self._primal, duals)
         return duals
 

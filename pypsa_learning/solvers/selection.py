@@ -1,4 +1,7 @@
-"""The solver for the user's choice, and the session in which it holds its licence."""
+"""Which `Solver` serves the user's choice: HiGHS, a driver of our own, or the way through linopy.
+
+A call opens one session, in which a driver holds its licence and its model.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +42,7 @@ def open_session(choice: SolverChoice, directory: Path | None = None) -> Iterato
 
 
 def solver_for(program: Program, choice: SolverChoice) -> Solver:
-    """Outside a session, any solver but HiGHS is reached through linopy."""
+    """A solver for programs like this one. Outside a session, all but HiGHS go through linopy."""
     if choice.session is not None:
         return choice.session(program)
     if choice.name == "highs" and "remote" not in choice.arguments:

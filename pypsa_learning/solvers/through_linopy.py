@@ -1,10 +1,13 @@
-"""Any other solver that linopy knows, here or on a remote machine, through a flat linopy model."""
+"""Any solver that we do not drive ourselves, here or on a remote machine.
+
+Each program is written into a flat linopy model, which linopy hands to the solver. That works for
+every solver that linopy knows, but keeps nothing between solves, and seldom gives a MILP's bound.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,12 +22,12 @@ from pypsa_learning.compat.linopy_api import reported_mip_bound
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.settings import is_large
 from pypsa_learning.solvers.highs import own_scheduler
 from pypsa_learning.solvers.interface import (
     CONVERGED,
     LIMITS,
-    NO_BOUND,
-    USABLE,
+    Clock,
     Features,
     Interrupted,
     Outcome,
@@ -32,10 +35,12 @@ from pypsa_learning.solvers.interface import (
     Solver,
     SolverChoice,
     are_prices_of,
+    dual_misfit,
     require_prices,
 )
 from pypsa_learning.solvers.native import without_ranges
-from pypsa_learning.solvers.option_names import named, names_for, overridden
+from pypsa_learning.solvers.option_names import Settings, named, names_for, overridden
+from pypsa_learning.solvers.retries import is_plan, settings_to_try, solve_with_retries
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +48,7 @@ logger = logging.getLogger(__name__)
 _HANDOVER = ("io_api", "env", "remote", "log_fn", "set_names", "slice_size")
 
 
-def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
+def _handover_arguments(choice: SolverChoice) -> dict[str, Any]:
     """The user's arguments of `Model.solve` that say how any model reaches the solver."""
     return {key: value for key, value in choice.arguments.items() if key in _HANDOVER}
 
@@ -51,7 +56,7 @@ def handover_arguments(choice: SolverChoice) -> dict[str, Any]:
 @contextmanager
 def solved_plainly(copy: linopy.Model, choice: SolverChoice, **arguments: Any) -> Iterator[None]:
     """Solve a copy of the user's model as plain PyPSA would, and release it after the block."""
-    arguments = handover_arguments(choice) | {"progress": False} | arguments
+    arguments = _handover_arguments(choice) | {"progress": False} | arguments
     with own_scheduler():
         try:
             with quiet_linopy():
@@ -65,12 +70,12 @@ class LinopySolver(Solver):
     """Writes the program anew for every solve."""
 
     def __init__(self, program: Program, choice: SolverChoice) -> None:
-        self._choice, self._directory, self._has_found_a_plan = choice, choice.directory, False
-        self._names = names_for(choice.name)
+        self._choice, self._names, self._has_found_a_plan = choice, names_for(choice.name), False
+        self._large = is_large(program.matrix.nnz)
 
     def solve(self, program: Program, request: Request) -> Outcome:
         one_sided, origin = without_ranges(program)
-        outcome = self._solve(one_sided, request)
+        outcome = solve_with_retries(self._tries, one_sided, request)
         if outcome.duals is not None:
             outcome = replace(outcome, duals=np.bincount(origin, outcome.duals).astype(float))
         self._has_found_a_plan |= outcome.primal is not None
@@ -78,74 +83,81 @@ class LinopySolver(Solver):
             raise Interrupted(outcome)
         return outcome
 
-    def _solve(self, program: Program, request: Request) -> Outcome:
-        model = linopy.Model(solver_dir=str(self._directory) if self._directory else None)
+    def _tries(self, program: Program, request: Request, clock: Clock) -> Iterator[Outcome]:
+        directory = self._choice.directory
+        model = linopy.Model(solver_dir=str(directory) if directory else None)
         columns, rows = write_program(model, program, np.empty(0, dtype=np.intp), "x")
         model.add_objective(_objective(model, program, columns))
-        options = self._options(program, request)
-        try:
-            condition = self._run(model, options, request.seconds)
-            primal = _plan(model, program, columns)
-            if primal is None:
-                return Outcome("imprecise" if condition == "optimal" else condition)
-            # linopy has no word for some statuses that come with a plan.
-            condition = condition if condition in (*CONVERGED, *LIMITS) else "suboptimal"
-            if program.is_discrete:
-                return Outcome(condition, primal, None, self._mip_bound(model, condition))
-            duals = _by_label(model.constraints, "dual", rows)
-            return Outcome(condition, primal, self._prices(program, primal, duals, condition))
-        finally:
-            # Releases the licence, which linopy would keep.
-            model.solver_model = None
+        ladder = settings_to_try(self._names, self._users_value, program, request, self._large)
+        for settings in ladder:
+            try:
+                condition = self._run(model, self._options(settings, clock.left), clock)
+                outcome = self._outcome(model, program, condition, columns, rows)
+            finally:
+                # Releases the licence, which linopy would keep.
+                model.solver_model = None
+            yield outcome
 
-    def _run(self, model: linopy.Model, options: dict[str, Any], seconds: float) -> str:
+    def _users_value(self, name: str) -> Any:
+        return next(iter(named(self._choice.options, [name]).values()), None)
+
+    def _options(self, settings: Settings, seconds: float) -> dict[str, Any]:
+        # linopy cannot pass a flag without a value.
+        ours = {name: value for name, value in settings.items() if value != ""}
+        if self._names.seconds and math.isfinite(seconds):
+            # GLPK takes only whole numbers, and Knitro only floats.
+            whole = max(math.ceil(seconds), 1)
+            ours[self._names.seconds] = whole if self._choice.name == "glpk" else float(whole)
+        return overridden(self._choice.options, ours)
+
+    def _run(self, model: linopy.Model, options: dict[str, Any], clock: Clock) -> str:
         """The termination condition, where linopy's can be believed."""
-        name, arguments = self._choice.name, handover_arguments(self._choice)
-        deadline = time.perf_counter() + seconds
+        name, arguments = self._choice.name, _handover_arguments(self._choice)
+        model.status = "initialized"
         try:
             # linopy reports every solve, in the units of our scaled program.
             with quiet_linopy(), _appending(arguments.get("log_fn")):
                 condition = str(model.solve(name, progress=False, **arguments, **options)[1])
         except Exception as error:
             # linopy asks some solvers for a solution though they stopped without one.
-            if time.perf_counter() > deadline:
+            if clock.left <= 0:
                 return "time_limit"
             if not self._has_found_a_plan:
                 raise
             logger.warning("The solver %r failed: %s", name, error)
             return "internal_solver_error"
-        # For CPLEX and GLPK, linopy reads "out of time without a plan" as infeasible.
-        if "infeasible" in condition and time.perf_counter() > deadline:
+        # linopy has no word for MOSEK's time limit, and reads CPLEX's and GLPK's as infeasible.
+        if condition not in ("optimal", "user_interrupt") and clock.left <= 0:
             return "time_limit"
-        # And for Gurobi, it reads a stop at the limit on solutions as optimal.
+        # For Gurobi, it reads a stop at the limit on solutions as optimal.
         if condition == "optimal" and model.type != "LP" and named(options, ["SolutionLimit"]):
             return "terminated_by_limit"
-        return condition
+        # And for Knitro, it reads "infeasible" as unbounded.
+        return "infeasible_or_unbounded" if condition == "unbounded" else condition
 
-    def _prices(
-        self, program: Program, primal: Array, duals: Array, condition: str
-    ) -> Array | None:
-        if condition == "optimal":
+    def _outcome(
+        self,
+        model: linopy.Model,
+        program: Program,
+        condition: str,
+        columns: Positions,
+        rows: Positions,
+    ) -> Outcome:
+        if (primal := _point(model, program, columns)) is None:
+            return Outcome(condition)
+        # linopy has no word for some statuses that come with a plan.
+        condition = condition if condition in (*CONVERGED, *LIMITS) else "suboptimal"
+        if program.is_discrete:
+            # The gap that we asked for says nothing: a solver's other options may have ended it.
+            bound = reported_mip_bound(model)
+            self.features = Features(states_mip_bound=bound is not None)
+            return Outcome(condition, primal, None, -math.inf if bound is None else bound)
+        # Solvers differ in the sign of their duals, and linopy passes Knitro's on as they are.
+        given = _by_label(model.constraints, "dual", rows)
+        duals = min(given, -given, key=lambda signed: dual_misfit(program, primal, signed))
+        if condition == "optimal" and is_plan(program, primal):
             require_prices(self._choice.name, program, primal, duals)
-        return duals if condition in CONVERGED and are_prices_of(program, primal, duals) else None
-
-    def _mip_bound(self, model: linopy.Model, condition: str) -> float:
-        """The gap that we asked for says nothing: a solver's other options may have ended it."""
-        bound = reported_mip_bound(model)
-        self.features = Features(states_mip_bound=bound is not None)
-        if bound is None or condition not in ("optimal", *LIMITS) or abs(bound) >= NO_BOUND:
-            return -math.inf
-        return bound
-
-    def _options(self, program: Program, request: Request) -> dict[str, Any]:
-        names = self._names
-        ours = {} if program.is_discrete else dict(names.for_duals)
-        if names.mip_gap and program.is_discrete:
-            ours[names.mip_gap] = request.mip_gap
-        if names.seconds and math.isfinite(request.seconds):
-            ours[names.seconds] = max(math.ceil(request.seconds), 0)
-        options = overridden(ours, self._choice.options)
-        return overridden(options, names.strict) if request.strict else options
+        return Outcome(condition, primal, duals if are_prices_of(program, primal, duals) else None)
 
 
 @contextmanager
@@ -160,7 +172,7 @@ def _appending(log: str | Path | None) -> Iterator[None]:
             path.write_bytes(earlier + new)
 
 
-def _plan(model: linopy.Model, program: Program, columns: Positions) -> Array | None:
+def _point(model: linopy.Model, program: Program, columns: Positions) -> Array | None:
     """linopy calls a limit "ok" even if the solver has no plan."""
     if model.status != "ok" or not np.isfinite(model.objective.value or 0):
         return None
@@ -168,7 +180,7 @@ def _plan(model: linopy.Model, program: Program, columns: Positions) -> Array | 
     # A variable in no row comes back as 0, which its bounds may not allow.
     idle = (np.bincount(program.matrix.indices, minlength=len(primal)) == 0) & (primal == 0)
     primal[idle] = np.clip(0, program.lower, program.upper)[idle]
-    return primal if program.admits(primal, USABLE) else None
+    return primal
 
 
 def _objective(model: linopy.Model, program: Program, labels: Positions) -> Any:

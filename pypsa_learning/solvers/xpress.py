@@ -16,7 +16,8 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import QUADRATIC, SETS, NativeModel, Parameters, Rows
+from pypsa_learning.solvers.native import QUADRATIC, SETS, NativeModel, Rows
+from pypsa_learning.solvers.option_names import names_for
 
 _STOPS = {
     "TIMELIMIT": "time_limit",
@@ -31,8 +32,6 @@ _STOPS = {
 }
 _VERDICTS = {"OPTIMAL": "optimal", "INFEASIBLE": "infeasible", "UNBOUNDED": "unbounded"}
 _SENSES = {"<": "L", ">": "G", "=": "E"}
-# Xpress drops nodes that would gain less than these, and leaves them out of the bound it states.
-_NO_CUTOFFS = {"miprelcutoff": 0, "mipaddcutoff": 0}
 # From Python's stable C interface, as `signal.signal` works only in the main thread.
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
@@ -47,7 +46,7 @@ def open_model(choice: SolverChoice) -> Iterator[XpressModel]:
         if "log_fn" in choice.arguments:
             problem.setLogFile(str(choice.arguments["log_fn"]))
         model = XpressModel(problem)
-        model.accept(choice.options | _NO_CUTOFFS)
+        model.accept(choice.options)
         yield model
 
 
@@ -55,14 +54,7 @@ class XpressModel(NativeModel):
     name = "Xpress"
     errors = (xpress.SolverError, xpress.ModelError, xpress.InterfaceError)
     takes = (QUADRATIC, SETS)
-    parameters = Parameters(
-        seconds="timelimit",
-        mip_gap="miprelstop",
-        dual_tolerance="optimalitytol",
-        barrier={"defaultalg": 4},
-        careful={"crossover": -1, "presolve": 0, "feastol": 1e-6, "optimalitytol": 1e-6},
-        strict={"feastol": 1e-9, "optimalitytol": 1e-9, "miptol": 1e-9},
-    )
+    names = names_for("xpress")
 
     def __init__(self, problem: xpress.problem) -> None:
         super().__init__()

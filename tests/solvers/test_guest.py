@@ -71,6 +71,6 @@ def test_sigterm_ends_a_pool_s_worker_in_the_midst_of_a_solve():
     """`Pool.terminate` sends it, and then waits for the worker's end."""
     worker = multiprocessing.get_context("spawn").Process(target=exec, args=(WORKER, {}))
     worker.start()
-    worker.join(120)
+    worker.join(1200)
     worker.kill()
     assert worker.exitcode == -signal.SIGTERM

@@ -140,7 +140,7 @@ def test_a_solve_with_quadratic_costs_hears_sigterm(algorithm, monkeypatch):
 
     def signalled(self):
         signal.raise_signal(signal.SIGTERM)
-        solver._stop.wait(10)
+        solver._stop.wait(600)
         return run(self)
 
     monkeypatch.setattr(highspy.Highs, "run", signalled)

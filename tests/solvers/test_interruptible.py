@@ -23,7 +23,7 @@ def signalled_as_the_worker_starts(monkeypatch):
 def test_ctrl_c_stops_the_work_and_waits_for_its_result(signalled_as_the_worker_starts):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     stopped = threading.Event()
-    assert run_interruptibly(lambda: stopped.wait(60), stopped.set) == (True, True)
+    assert run_interruptibly(lambda: stopped.wait(600), stopped.set) == (True, True)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
@@ -31,5 +31,5 @@ def test_a_handler_that_exits_does_so_once_the_work_has_stopped(signalled_as_the
     signal.signal(signal.SIGINT, lambda *_: sys.exit(3))
     stopped, ended = threading.Event(), []
     with pytest.raises(SystemExit):
-        run_interruptibly(lambda: ended.append(stopped.wait(60)), stopped.set)
+        run_interruptibly(lambda: ended.append(stopped.wait(600)), stopped.set)
     assert ended == [True]

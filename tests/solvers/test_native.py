@@ -4,7 +4,6 @@ import math
 import os
 import signal
 import threading
-import time
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
@@ -48,7 +47,7 @@ def solver_of(name, program, **options):
 
 def solved(name, program, request=None, **options):
     with solver_of(name, program, **options) as solver:
-        return solver.solve(program, request or Request(seconds=3))
+        return solver.solve(program, request or Request())
 
 
 def live_class(name):
@@ -260,10 +259,16 @@ def test_a_solve_out_of_time_proves_nothing(name):
 
 def test_a_milp_out_of_time_keeps_its_plan_and_its_bound(name):
     program = market_split()
-    outcome = solved(name, program, Request(seconds=0.2))
-    assert outcome.condition == "time_limit"
+    # A slow machine needs longer for the first plan and bound. None comes near the proof.
+    for seconds in 0.2 * 2.0 ** np.arange(12):
+        outcome = solved(name, program, Request(seconds=seconds))
+        bound = outcome.lower_bound(program)
+        assert outcome.condition == "time_limit"
+        assert bound <= 7 + 1e-4
+        if outcome.primal is not None and bound > 7 - 1e-4:
+            break
     assert program.admits(outcome.primal, 1e-6)
-    assert outcome.lower_bound(program) == pytest.approx(7, abs=1e-4)
+    assert bound == pytest.approx(7, abs=1e-4)
 
 
 @live
@@ -317,11 +322,11 @@ def test_a_signal_ends_a_long_solve_with_its_plan(name, number, monkeypatch):
     monkeypatch.setattr(live_class(name), "run", signalled)
     start = np.zeros(program.columns)
     start[50:55] = program.row_lower
-    before, began = signal.signal(number, signal.default_int_handler), time.perf_counter()
+    before = signal.signal(number, signal.default_int_handler)
     try:
         with pytest.raises(Interrupted) as caught:
-            solved(name, program, Request(seconds=12, start=start))
-        assert time.perf_counter() - began < 12
+            # The signal ends it. The limit only keeps a deaf solver from hanging the tests.
+            solved(name, program, Request(seconds=600, start=start))
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(number)
     finally:

@@ -93,7 +93,7 @@ def test_a_barrier_s_false_verdict_is_put_right_by_a_second_solve(n, option_set,
     run, verdicts = live.run, []
 
     def doubtful(model):
-        [(switch, off)] = live.parameters.no_crossover.items()
+        [(switch, off)] = live.names.no_crossover.items()
         verdicts.append("infeasible" if model.parameter(switch) == off else run(model))
         return verdicts[-1]
 
