@@ -73,7 +73,11 @@ class CostModel:
 
     def cost(self, state: Array) -> float:
         """The learning cost of a plan: equation (14)."""
-        return float((self._purchases(state) * self.factors(state[DRIVER])).sum())
+        return float(self.costs(state))
+
+    def costs(self, states: Array) -> Array:
+        """The same for many plans at once, whose states have the shape (2, ..., curves, periods)."""
+        return (self._purchases(states) * self.factors(states[DRIVER])).sum(axis=(-2, -1))
 
     def factors(self, driver: Array) -> Array:
         """M_p, the cost factor paid in each period: equation (10)."""
@@ -134,7 +138,7 @@ class CostModel:
 
     def carried(self, driver: Array) -> Array:
         """What is left of the last period's driver at the start of each period."""
-        return self.retention * np.concatenate([np.zeros((len(driver), 1)), driver[:, :-1]], axis=1)
+        return self.retention * _from_zero(driver)[..., :-1]
 
     def gain(self, driver: Array) -> Array:
         """The experience that is added within each period."""
@@ -149,10 +153,9 @@ class CostModel:
 
     def priced_span(self, reached: Array) -> tuple[Array, Array]:
         """The two drivers between which each period's cost is averaged."""
-        from_zero = np.concatenate([np.zeros((len(reached), 1)), reached], axis=1)
-        rows = np.arange(len(reached))[:, None]
+        from_zero, rows = _from_zero(reached), np.arange(reached.shape[-2])[:, None]
         (first, last), (of_first, of_last) = self.span_periods, self.span_shares
-        return of_first * from_zero[rows, first + 1], of_last * from_zero[rows, last + 1]
+        return of_first * from_zero[..., rows, first + 1], of_last * from_zero[..., rows, last + 1]
 
     def gather(self, on_first: Array, on_last: Array) -> Array:
         """Coefficients on the ends of each period's span, as (curves, periods, periods of y)."""
@@ -288,6 +291,11 @@ class CostModel:
 
     def _purchases(self, state: Array) -> Array:
         return self.weight * self.gain(state[DRIVER]) + self.spend_weight * state[SPEND]
+
+
+def _from_zero(by_period: Array) -> Array:
+    """With a 0 for the start, before the first period."""
+    return np.concatenate([np.zeros((*by_period.shape[:-1], 1)), by_period], axis=-1)
 
 
 def shift_back(by_period: Array) -> Array:

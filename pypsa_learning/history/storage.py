@@ -36,6 +36,16 @@ class LeastCost(BaseModel):
     cost: float
     inputs: str | None
     """A digest of what it was solved for, which formats 1 and 2 lack."""
+    own_inputs: str | None = None
+    """A digest of the user's own columns. Format 3 lacks this and all that follows."""
+    model: dict[str, str] = {}
+    """A digest of each variable and constraint, if the solve held the whole model."""
+    built_from: str | None = None
+    """A digest of all that has to be exactly the same for those to be compared."""
+    objective: float | None = None
+    """A checksum of that model's objective."""
+    is_plain: bool = True
+    """Whether the call had no `extra_functionality`, and no argument that shapes the model."""
 
 
 class Record(BaseModel):

@@ -167,10 +167,6 @@ class Membership:
         return np.array([shortfalls(c, self.horizon.years, settled_until) for c in self.curves])
 
     @property
-    def counts_output(self) -> NDArray[np.bool_]:
-        return self.cost_model.from_output
-
-    @property
     def producers(self) -> pd.DataFrame:
         """The members of output curves."""
         return self.members[self.cost_model.from_output[self.members["curve"]]]

@@ -63,6 +63,13 @@ def test_the_cost_is_that_of_quadrature(seed):
         assert cost == pytest.approx(toy.cost(built), 1e-7)
 
 
+def test_many_plans_at_once_cost_what_each_does(seed):
+    study, random = study_of(seed), np.random.default_rng(seed)
+    states = [study.state(study.plan(random)) for _ in range(4)]
+    at_once = study.model.costs(np.stack(states, axis=1))
+    np.testing.assert_allclose(at_once, [study.model.cost(state) for state in states], rtol=1e-12)
+
+
 def test_marginal_prices_are_the_derivative(seed):
     study, random = study_of(seed), np.random.default_rng(seed)
     model, state = study.model, study.state(study.plan(random) + 0.3)

@@ -5,12 +5,12 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
+from networks import one_year
+from toy import Plant, Toy
 
 from pypsa_learning import LearningError
 from pypsa_learning.model.attach import target_prices
 from pypsa_learning.model.build import build_of
-from tests.networks import one_year
-from tests.toy import Plant, Toy
 
 YEARS = [2020, 2030, 2040]
 PATHWAY = {"multi_investment_periods": True}
