@@ -76,7 +76,7 @@ class CostModel:
         return float(self.costs(state))
 
     def costs(self, states: Array) -> Array:
-        """The same for many plans at once, whose states have the shape (2, ..., curves, periods)."""
+        """The same for many plans, whose states have the shape (2, ..., curves, periods)."""
         return (self._purchases(states) * self.factors(states[DRIVER])).sum(axis=(-2, -1))
 
     def factors(self, driver: Array) -> Array:
