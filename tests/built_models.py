@@ -7,7 +7,6 @@ pypsa_learning does with it runs as always. Tests marked `core` never use this.
 import hashlib
 import importlib
 import pickle
-import re
 import threading
 from functools import wraps
 from unittest import mock
@@ -21,6 +20,7 @@ _one_at_a_time = threading.RLock()
 
 def reusing_models(create_model):
     """PyPSA's own `create_model`, with a memory."""
+    create_model = building_anew(create_model)
 
     @wraps(create_model)
     def create(optimizer, **arguments):
@@ -31,7 +31,7 @@ def reusing_models(create_model):
         n = optimizer._n
         if (key := _inputs(n, arguments)) in _built:
             model, constant = pickle.loads(_built[key])
-            with handing_out(model):
+            with _handing_out(model):
                 create_model(optimizer, **arguments)
             n._objective_constant = constant
             n.calculate_dependent_values()
@@ -41,16 +41,19 @@ def reusing_models(create_model):
                 _built[key] = pickle.dumps((n.model, n._objective_constant))
         return n.model
 
+    create.without_memory = create_model
     return create
 
 
-def handing_out(model):
+def building_anew(create_model):
+    """PyPSA's own `create_model`, whether or not this one has a memory."""
+    return getattr(create_model, "without_memory", create_model)
+
+
+def _handing_out(model):
     """A patch under which PyPSA takes this model for its new one, and adds nothing to it."""
-    return mock.patch.multiple(BUILDER, Model=lambda **_: model, **idle_steps(""))
-
-
-def idle_steps(pattern):
-    return {name: skip for name in vars(BUILDER) if re.match(f"define_.*({pattern})", name)}
+    steps = {name: skip for name in vars(BUILDER) if name.startswith("define_")}
+    return mock.patch.multiple(BUILDER, Model=lambda **_: model, **steps)
 
 
 def _inputs(n, arguments):

@@ -16,6 +16,7 @@ from pprint import pprint
 
 from crosscheck.sequences import SEQUENCES_PER_SYSTEM, judge_sequence
 from crosscheck.studies import (
+    ADDITIONS,
     FURTHER_SHAPES,
     METHODS,
     OTHER_SOLVERS,
@@ -26,7 +27,7 @@ from crosscheck.studies import (
 from crosscheck.summary import summary
 from crosscheck.verdict import SCIP_NODES, judge
 
-OPTIONAL = (*FURTHER_SHAPES, "growth")
+OPTIONAL = (*FURTHER_SHAPES, *ADDITIONS)
 
 
 def parse(arguments):

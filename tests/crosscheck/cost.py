@@ -16,7 +16,8 @@ class Learner:
     def __init__(self, system, name, t, region):
         self.system, self.name, self.t, self.region = system, name, t, region
         self.periods = range(len(system.years))
-        self.is_output = t.get("driver") == "output"
+        self.is_output = "driver" in t
+        self.is_record = t.get("driver") == "output"
         self.members = [
             asset
             for asset in system.assets

@@ -50,7 +50,6 @@ class PlainModel:
         self.system, n = system, system.network()
         self.unbuilt = pickle.dumps(n)
         model = n.optimize.create_model(multi_investment_periods=True)
-        self.pickled = pickle.dumps(n)
         m = model.matrices
         self._columns = {
             name: _positions(variable.labels, m.vlabels)
@@ -108,6 +107,21 @@ class PlainModel:
             x[columns[columns >= 0]] = values[columns >= 0]
         return x / self.units
 
+    def extra_costs_in(self, n):
+        """By column, how much more it costs in a copy of the network that has other costs."""
+        extra, own = np.zeros(len(self.units)), pickle.loads(self.unbuilt)
+        for asset in self.system.assets:
+            if asset.extendable and any(map(asset.is_active, self.system.years)):
+                new, old = (_yearly_cost(network, asset) for network in (n, own))
+                extra[self.capacity_column(asset)] = (new - old) * self.system.weight_of(asset)
+        weights = np.repeat(self.system.weights, 2) * self.system.hours
+        for variable, name, columns in self.entries():
+            if variable in ("Generator-p", "Link-p", "StorageUnit-p_dispatch"):
+                component = variable.split("-")[0]
+                new, old = (_running_cost(network, component, name) for network in (n, own))
+                extra[columns[columns >= 0]] = ((new - old) * weights)[columns >= 0]
+        return extra * self.units / self.money
+
     def prices_in(self, n):
         """The nodal prices as duals of the balance rows, where a period has any weight."""
         weights = np.repeat(self.system.weights, 2) * self.system.hours
@@ -126,6 +140,17 @@ class PlainModel:
                 if name.startswith(ISLAND):
                     units[columns[columns >= 0]] = self.system.island_power
         return np.where(self.is_integer, 1.0, units)
+
+
+def _yearly_cost(n, asset):
+    row = n.c[asset.component].static.loc[asset.name]
+    annuitised = row.get("overnight_cost", np.nan) * asset.annuity
+    return (row["capital_cost"] if np.isnan(annuitised) else annuitised) + row.get("fom_cost", 0)
+
+
+def _running_cost(n, component, name):
+    c = n.c[component]
+    return np.asarray(c.dynamic["marginal_cost"].get(name, c.static.at[name, "marginal_cost"]))
 
 
 def _labels_of(model, name):

@@ -33,6 +33,12 @@ class Problem:
                 row = terms.driver.sum(axis=0) / plain.system.power
                 room = (k.t["max_experience"] - k.initial) / plain.system.power
                 self.program = self.program.with_rows([row], -np.inf, room + row @ self.existing)
+            for year, amount in k.t.get("min_experience", {}).items():
+                p = np.searchsorted(plain.system.years, year)
+                row = terms.driver[: p + 1].sum(axis=0)
+                size = max(row.max(), plain.system.power)
+                lacking = amount - k.unbuilt[p] + row @ self.existing
+                self.program = self.program.with_rows([row / size], lacking / size, np.inf)
         used = [np.vstack([t.driver, t.shed, t.paid]).any(axis=0) for t in self.terms.values()]
         self.learns = np.any(used, axis=0)
         """Whether the learning cost depends on each column."""
@@ -41,7 +47,7 @@ class Problem:
         levels = {}
         for k, terms in self.terms.items():
             driven = terms.driver @ (x - self.existing)
-            z = np.maximum.accumulate(driven - k.initial) if k.is_output else np.cumsum(driven)
+            z = np.maximum.accumulate(driven - k.initial) if k.is_record else np.cumsum(driven)
             levels[k] = np.maximum(np.append(0.0, z), 0)
         return levels
 
@@ -106,6 +112,7 @@ class Problem:
             terms.shed[p, column] = shed * unit / plain.money
             terms.paid[p, column] = paid * unit / plain.money
             terms.driver[p, column] = 0 if k.is_output else k.coupling(asset) * unit
+        spans = [*np.diff(plain.system.years), plain.system.last_span]
         for asset in k.members if k.is_output else ():
             flow = "p_dispatch" if asset.component == "StorageUnit" else "p"
             for snapshot, column in enumerate(
@@ -113,5 +120,6 @@ class Problem:
             ):
                 if column >= 0:
                     energy = plain.units[column] * plain.system.hours[snapshot]
+                    energy *= 1 if k.is_record else spans[snapshot // 2]
                     terms.driver[snapshot // 2, column] = k.coupling(asset) * energy
         return terms

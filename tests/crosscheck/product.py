@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
-from built_models import BUILDER, handing_out, idle_steps, reusing_models, skip
+from built_models import building_anew, reusing_models, skip
 
 import pypsa_learning
 from crosscheck.studies import OTHER_SOLVERS
@@ -35,15 +35,13 @@ SOLVER_OPTIONS = {
     "gurobi": {"threads": 1, "OutputFlag": 0},
     "cplex": {"threads": 1},
 }
-# The parts of PyPSA's model that no sequence has, and that take time even when they are empty.
-UNUSED = "ramp|maintenance|committab|status|start_up|shut_down|fixed_op|fixed_nom|_limit|angle"
 
 
 def solve(study, plain, time_limit=None, rebuild=False):
     """The solved network, and the condition that the call returned."""
     options = study.options | ({"time_limit": time_limit} if time_limit else {})
     if study.head_start == "start":
-        options["start"] = _with_random_plan(pickle.loads(plain.pickled), study)
+        options["start"] = _with_random_plan(pickle.loads(plain.unbuilt), study)
     with TemporaryDirectory() as folder:
         if study.head_start == "checkpoint":
             options["checkpoint"] = Path(folder, "checkpoint")
@@ -60,11 +58,9 @@ def _with_random_plan(n, study):
 
 
 def _optimize(study, plain, options, rebuild):
-    n = study.system.network() if rebuild else pickle.loads(plain.pickled)
+    n = pickle.loads(plain.unbuilt)
     with ExitStack() as patches:
-        if not rebuild:
-            patches.enter_context(handing_out(n.model))
-            patches.enter_context(mock.patch.object(n, "consistency_check", skip))
+        patches.enter_context(models_reused(not rebuild))
         if study.path == "interior":
             patches.enter_context(mock.patch("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0))
         add_technologies(n, study.stated)
@@ -94,12 +90,20 @@ def _sources_first(technologies):
     yield from technologies.items()
 
 
+def least_cost(n):
+    """The objective of a network that has at most limits on building, or None."""
+    options = {"learning": {"gap": 1e-6}} if len(n.learning.technologies) else {}
+    with models_reused():
+        status, _ = n.optimize(multi_investment_periods=True, solver_options=ONE_THREAD, **options)
+    return n.objective + (n.objective_constant or 0) if status == "ok" else None
+
+
 @contextmanager
-def models_reused():
+def models_reused(reused=True):
     """PyPSA's inputs are read at the moment of building, so a wrong one gets its wrong model."""
+    create_model = (reusing_models if reused else building_anew)(original["create_model"])
     with (
-        mock.patch.dict(original, create_model=reusing_models(original["create_model"])),
-        mock.patch.multiple(BUILDER, **idle_steps(UNUSED)),
+        mock.patch.dict(original, create_model=create_model),
         mock.patch("pypsa.Network.consistency_check", skip),
     ):
         yield

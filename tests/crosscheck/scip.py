@@ -95,7 +95,7 @@ def _add_learning(model, problem, x, unit):
 
 def _add_levels(model, k, driver, new):
     """z by period."""
-    if not k.is_output:
+    if not k.is_record:
         return [0.0, *itertools.accumulate(_dot(row, new) for row in driver)]
     size, levels = float(driver.max()), [0.0]
     for row in driver:

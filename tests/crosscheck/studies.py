@@ -19,6 +19,8 @@ FURTHER_SHAPES = (
     "fom_share",
     "probabilities",
 )
+# These have dice of their own, so leaving one out changes nothing else of a study.
+ADDITIONS = ("growth", "min_experience", "cumulative_output")
 
 
 @dataclass
@@ -43,13 +45,18 @@ class Study:
         names = {key for parameters in self.stated.values() for key in parameters}
         if any(isinstance(t["learning_rate"], dict) for t in self.technologies.values()):
             names.add("probabilities")
+        names |= {t["driver"] for t in self.technologies.values() if "driver" in t}
         return sorted((names | self.system.features | {self.head_start}) - {None})
 
 
 def random_study(seed, without=()):
-    """`without` names "growth" or any of `FURTHER_SHAPES` to leave out; all else stays as drawn."""
+    """`without` names any of `ADDITIONS` and `FURTHER_SHAPES` to leave out."""
     system, dice = random_system(seed // STUDIES_PER_SYSTEM), Dice(2, seed)
     technologies = random_technologies(seed, dice, system, without)
+    if "cumulative_output" not in without:
+        _accumulate_output(Dice(11, seed), technologies)
+    if "min_experience" not in without:
+        _add_targets(Dice(12, seed), system, technologies)
     method, path = METHODS[seed % len(METHODS)], PATHS[seed % len(PATHS)]
     head_start = Dice(5, seed).pick(*[None] * 17, "start", "start", "checkpoint")
     return Study(seed, system, technologies, random_options(dice, method), path, head_start)
@@ -64,6 +71,24 @@ def random_technologies(seed, dice, system, without=()):
         for position, t in enumerate(technologies.values()):
             t |= _growth(own, system) if position == 0 or own.chance(0.4) else {}
     return technologies
+
+
+def _accumulate_output(dice, technologies):
+    for t in technologies.values():
+        if "driver" in t and dice.chance(0.5):
+            t["driver"] = "cumulative_output"
+
+
+def _add_targets(dice, system, technologies):
+    """A highest output could be reached in any period, which is no linear row."""
+    for t in technologies.values():
+        if dice.chance(0.15) and t.get("driver") != "output":
+            initial = t.get("initial_experience", 0)
+            initial = min(initial.values()) if isinstance(initial, dict) else initial
+            unit = system.power * (HOURS if "driver" in t else 1)
+            years = sorted({dice.pick(*system.years) - dice.pick(0, 0, 3) for _ in range(2)})
+            amounts = sorted(initial + dice.between(0.1, 1.5) * unit for _ in years)
+            t["min_experience"] = dict(zip(years, amounts, strict=True))
 
 
 def _growth(dice, system):

@@ -60,8 +60,12 @@ class Asset:
         return "e_nom" if self.component == "Store" else "p_nom"
 
     @property
+    def annuity(self):
+        return DISCOUNT_RATE / (1 - (1 + DISCOUNT_RATE) ** -self.lifetime)
+
+    @property
     def overnight_cost(self):
-        return self.cost * (1 - (1 + DISCOUNT_RATE) ** -self.lifetime) / DISCOUNT_RATE
+        return self.cost / self.annuity
 
     def is_active(self, year):
         return self.build_year <= year < self.build_year + self.lifetime

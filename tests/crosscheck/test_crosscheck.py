@@ -14,7 +14,14 @@ from crosscheck import product
 from crosscheck.command import main
 from crosscheck.curve import Curve
 from crosscheck.problem import Problem
-from crosscheck.studies import FURTHER_SHAPES, METHODS, PATHS, STUDIES_PER_SYSTEM, random_study
+from crosscheck.studies import (
+    ADDITIONS,
+    FURTHER_SHAPES,
+    METHODS,
+    PATHS,
+    STUDIES_PER_SYSTEM,
+    random_study,
+)
 from crosscheck.verdict import SCIP_NODES, Trial, Verdict, judge, plain_model
 
 # Three networks that have most features between them.
@@ -28,7 +35,7 @@ LOOSE_MARK_UPS = 3001
 @pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.slow) for s in HARD)])
 def test_a_seeded_study_holds_nothing_false(seed):
-    verdict = judge(random_study(seed, without=["growth"] * (seed in HARD)))
+    verdict = judge(random_study(seed, without=ADDITIONS * (seed in HARD)))
     assert not verdict.findings
     # SCIP's statement and the exact pricing are two ways to one cost, so this gap is not negative.
     assert verdict.figures.get("scip_gap", 0) > -1e-3
@@ -36,7 +43,7 @@ def test_a_seeded_study_holds_nothing_false(seed):
 
 @pytest.mark.slow
 def test_mark_ups_are_those_of_the_plan_however_loosely_it_was_solved():
-    assert not judge(random_study(LOOSE_MARK_UPS)).findings
+    assert not judge(random_study(LOOSE_MARK_UPS, ADDITIONS[1:])).findings
 
 
 def test_those_studies_cover_every_method_path_and_parameter():
@@ -58,7 +65,7 @@ def test_those_studies_cover_every_method_path_and_parameter():
 @pytest.fixture(scope="module")
 def solved():
     study = replace(
-        random_study(SEEDS[0], ["growth"]),
+        random_study(SEEDS[0], ADDITIONS),
         options={"method": "global", "gap": 1e-4},
         path="simplex",
     )

@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 # All but the first are fractions of the total cost.
 FEASIBILITY, COST, BOUND, QUADRATURE = 1e-5, 1e-6, 1e-7, 1e-4
-EQUILIBRIUM, MEMBERS_EQUILIBRIUM, LOCAL = 1e-3, 5e-3, 1e-3
+EQUILIBRIUM, MEMBERS_EQUILIBRIUM, LOCAL, SUBSIDIES = 1e-3, 5e-3, 1e-3, 2e-3
 # PyPSA-Eur's options ask the solver for no more than this.
 LOOSE = 1e-4
 SCIP_NODES = 400
@@ -53,15 +53,21 @@ def judge(study, time_limit=None, rebuild=False, nodes=SCIP_NODES):
     try:
         n, verdict.condition = product.solve(study, plain, time_limit, rebuild)
     except Exception as error:
-        logger.exception("The product raised an error")
-        verdict.findings["error"] = f"{type(error).__name__}: {error}"
+        if isinstance(error, product.Refusal) and "cannot be met" in str(error):
+            verdict.condition = "infeasible"
+            _check_no_plan(verdict, Problem(plain, study.technologies), nodes)
+        else:
+            logger.exception("The product raised an error")
+            verdict.findings["error"] = f"{type(error).__name__}: {error}"
         return verdict
     solved = time.process_time()
     problem = Problem(plain, study.technologies)
     if n.learning.report is None:
         _check_no_plan(verdict, problem, nodes)
     else:
-        Trial(verdict, study, problem, n).run(nodes)
+        trial = Trial(verdict, study, problem, n)
+        trial.run(nodes)
+        trial.check_subsidies()
     verdict.figures |= {"product_cpu": solved - start, "judge_cpu": time.process_time() - solved}
     return verdict
 
@@ -103,6 +109,27 @@ class Trial:
         self._check_prices()
         if (self.verdict.method, self.verdict.condition) == ("sequential", "optimal"):
             self._check_local_optimum()
+
+    def check_subsidies(self):
+        """The plan must be optimal in plain PyPSA's model at the decentralised network's costs."""
+        problem, plain, study = self.problem, self.problem.plain, self.study
+        has_packages = any(k.edges is not None for k in problem.terms)
+        has_integers = has_packages or plain.is_integer.any()
+        # An unpolished MILP plan is optimal on its chords only, and no price acts at a weight of 0.
+        if not study.options.get("warm_start", True) or 0 in plain.system.weights:
+            return
+        market = self.n.learning.decentralised()
+        extra = plain_model(study.seed // STUDIES_PER_SYSTEM).extra_costs_in(market)
+        cost = problem.program.cost + np.pad(extra, (0, len(self.plan) - len(extra)))
+        best = replace(problem.around(self.plan, np.inf), cost=cost).solve()
+        if best is None:
+            self.verdict.findings["subsidies"] = "the decentralised network has no optimum"
+            return
+        self._limit("subsidies", cost @ (self.plan - best) / self.size, SUBSIDIES)
+        if len(market.learning.technologies) and not has_integers:
+            found = product.least_cost(market)
+            off = math.inf if found is None else abs(found / plain.money - cost @ best)
+            self._limit("limits kept", off / self.size, LOOSE)
 
     def _total(self, objective):
         return objective / self.problem.plain.money + self.problem.plain.constant
