@@ -19,6 +19,7 @@ from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import check_technologies, stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
+from pypsa_learning.members.plan import planned_state
 from pypsa_learning.model.special_runs import MYOPIC
 from pypsa_learning.modes.adaptive.plan import AdaptivePlan
 from pypsa_learning.modes.adaptive.run import optimize_adaptive
@@ -32,7 +33,7 @@ from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.overview import ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.subsidies import decentralised, subsidy_table
-from pypsa_learning.results.table import planned_state, results_table, table_from
+from pypsa_learning.results.table import results_table, table_from
 from pypsa_learning.solve import solve
 from pypsa_learning.studies.comparison import compare, exogenous
 

@@ -11,9 +11,10 @@ from pypsa_learning.errors import LearningError
 from pypsa_learning.history.earlier_plans import current_solution
 from pypsa_learning.history.replay import continued_membership
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.plan import new_capacity
 from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.results.paid_costs import unit_costs
-from pypsa_learning.results.table import new_capacity, table_from, unit_mark_ups
+from pypsa_learning.results.table import table_from, unit_mark_ups
 
 INDEX = ["component", "carrier", "region", "period"]
 COSTS = ["input_cost", "paid_cost", "input_fom_cost", "paid_fom_cost"]

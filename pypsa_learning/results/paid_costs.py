@@ -14,7 +14,8 @@ from pypsa_learning.history.earlier_plans import aligned, remembered_assets
 from pypsa_learning.history.storage import ASSET
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.results.table import new_capacity, unit_mark_ups
+from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.results.table import unit_mark_ups
 from pypsa_learning.results.written_costs import restore_input_costs
 
 

@@ -24,11 +24,12 @@ from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import continued_membership
 from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.plan import new_capacity, planned_state
 from pypsa_learning.members.selection import regions_of
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results.costs import INDEX, by_row, curve_regions, row_labels
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
-from pypsa_learning.results.table import Savings, new_capacity, planned_state, savings
+from pypsa_learning.results.table import Savings, savings
 
 logger = logging.getLogger(__name__)
 

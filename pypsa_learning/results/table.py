@@ -20,8 +20,8 @@ from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import planned_capacity
-from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.plan import new_capacity, own_added, planned_state  # noqa: F401
 
 
 def mark_ups(n: Network, membership: Membership) -> pd.Series:
@@ -84,36 +84,6 @@ COLUMNS = [
 ]
 
 
-def new_capacity(n: Network, assets: pd.DataFrame) -> Array:
-    """q_a for rows of an asset table."""
-    return np.maximum(planned_capacity(n, assets) - assets["existing"].to_numpy(), 0)
-
-
-def planned_state(n: Network, membership: Membership, snapshots: pd.Index) -> Array:
-    """The state of the plan that the network holds."""
-    built = new_capacity(n, membership.purchases)
-    state = (membership.state_matrix @ built).reshape(2, *membership.cost_model.size)
-    if len(producers := membership.producers):
-        output = yearly_output(n, membership, snapshots)
-        np.add.at(state[DRIVER], producers["curve"].to_numpy(), output)
-    return state
-
-
-def yearly_output(n: Network, membership: Membership, snapshots: pd.Index) -> Array:
-    """What each of the `producers` adds to its curve's output, by period."""
-    producers, hours = membership.producers, n.snapshot_weightings["generators"].loc[snapshots]
-    periods = snapshots.get_level_values(0) if n.has_periods else np.zeros(len(snapshots))
-    output = np.zeros((len(producers), len(membership.horizon.years)))
-    for component in producers["component"].unique():
-        chosen, c = (producers["component"] == component).to_numpy(), n.c[component]
-        dispatch = c.dynamic[OUTPUT_VARIABLES[component]]
-        dispatch = dispatch.reindex(
-            index=snapshots, columns=c.static.index[producers["row"][chosen]]
-        )
-        output[chosen] = dispatch.mul(hours, axis=0).groupby(periods).sum().to_numpy().T
-    return output * (producers["coupling"] * producers["probability"]).to_numpy()[:, None]
-
-
 def results_table(
     n: Network, membership: Membership, state: Array, target_prices: Array | None = None
 ) -> pd.DataFrame:
@@ -130,7 +100,7 @@ def results_table(
     reached, factors = model.reached(state[DRIVER]), model.factors(state[DRIVER])
     timelines = [curve.timeline for curve in membership.curves]
     world = np.array([timeline.world[timeline.past :] for timeline in timelines])
-    own = np.where(model.from_output[:, None], reached, built.cumsum(axis=1))
+    own = own_added(n, membership, state)
     own += [timeline.own_at_end for timeline in timelines]
     experience = reached + [timeline.at_end for timeline in timelines]
     last_factors = model.curves.cost(model.priced_span(reached)[1])
@@ -231,10 +201,7 @@ def savings(
 
 def _saving_by_curve(model: CostModel, state: Array) -> Array:
     """What a unit of each curve's own building in each period saves, or a unit of its output."""
-    effect = model.learning_effect(state)
-    # A unit that is built raises the driver of every curve that counts it, from its period on.
-    by_building = (model.driver_map.T @ effect.ravel()).reshape(model.size)
-    return -np.where(model.from_output[:, None], effect, by_building)
+    return -model.effect_of_own(model.learning_effect(state))
 
 
 def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
