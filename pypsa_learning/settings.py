@@ -1,7 +1,8 @@
 """The constants that steer a solve, each with its reason.
 
 Shares of cost are relative to the best plan's. Sizes are those of the scaled program, in which a
-typical load is 8. None of them can make a bound false: they decide how long a solve takes.
+typical load is 8. None of them can make a bound false. They decide how long a solve takes, how
+close a bound it proves, and which plan it ends on where the search stops short of a proof.
 """
 
 from __future__ import annotations
@@ -178,9 +179,27 @@ class Profile:
 
 
 # A warm simplex step is next to free, so a search on small LPs is exact and thorough.
-SMALL_LPS = Profile(1e-9, 1e-9, False, False, False, 8, 0.5, WorkLimit(0, 30))
+SMALL_LPS = Profile(
+    tolerance=1e-9,
+    start_tolerance=1e-9,
+    spares_lps=False,
+    marks_each_lp=False,
+    frees_memory=False,
+    restarts=8,
+    cut_margin=0.5,
+    first_bound=WorkLimit(solves=0, small_lps=30),
+)
 # Each large LP costs as much as the first, and beside it 300 master LPs cost next to nothing.
-LARGE_LPS = Profile(2e-4, 1e-5, True, True, True, 0, 0.3, WorkLimit(0, 300))
+LARGE_LPS = Profile(
+    tolerance=2e-4,
+    start_tolerance=1e-5,
+    spares_lps=True,
+    marks_each_lp=True,
+    frees_memory=True,
+    restarts=0,
+    cut_margin=0.3,
+    first_bound=WorkLimit(solves=0, small_lps=300),
+)
 
 
 def is_large(entries: int) -> bool:

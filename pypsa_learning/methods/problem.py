@@ -15,7 +15,13 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.piecewise import Segmentation
 from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
-from pypsa_learning.methods.proof.envelope import PLANES, Envelope, ordered_pairs, term_curves
+from pypsa_learning.methods.proof.envelope import (
+    PLANES,
+    Envelope,
+    learns,
+    ordered_pairs,
+    term_curves,
+)
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import Layout, Overruns, Point
@@ -67,10 +73,10 @@ class Task:
     """A state that the plan is likely to be near."""
 
     def presolve(self, careful: bool = False) -> Presolved:
+        """The program as the solvers get it. A `careful` presolve is slower, and more exact."""
         level = self.options.gap >= LEAST_GAP_TO_LEVEL and not self.limits_cost
         # With rates of 0, users hold the result against plain PyPSA's, digit by digit.
-        far = np.broadcast_to(self.model.curves.reference, self.model.size).cumsum(axis=1)
-        level = level and not np.allclose(self.model.factors(far), 1, rtol=1e-9, atol=0)
+        level = level and bool(learns(self.model).any())
         pool = self.options.pool_vintages
         return Presolved(
             self.program, self.layout, self.typical_cost, pool=pool, level=level, careful=careful

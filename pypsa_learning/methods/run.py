@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,7 @@ def needs_careful_presolve(search: Search, ending: Ending) -> bool:
 def _finished(search: Search, ending: Ending, wants_bound: bool) -> Ending:
     """With prices and a first bound, where they are missing."""
     # A plan without prices is only half an answer, so one LP may overrun the limit a little.
+    shared, search.clock = search.clock, copy(search.clock)
     search.clock.grant(1.1 * search.clock.elapsed + 1, and_no_more=ending.interrupted)
     try:
         with suppress(Stop):
@@ -86,6 +88,8 @@ def _finished(search: Search, ending: Ending, wants_bound: bool) -> Ending:
         return Ending("too_coarse", has_plan=False)
     except KeyboardInterrupt:
         ending = replace(ending, interrupted=True)
+    finally:
+        search.clock = shared
     if ending.condition == "optimal" and (doubt := _doubt(search, ending)):
         return replace(ending, condition="suboptimal", cause=doubt)
     return ending

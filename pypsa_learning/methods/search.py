@@ -16,7 +16,8 @@ import io
 import json
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -27,10 +28,11 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.memory import release_memory
 from pypsa_learning.methods.problem import Plan, Problem, Task
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.presolve.pipeline import Presolved, Violation
-from pypsa_learning.settings import LEAST_GAP, MOST_SURCHARGE, profile_for
+from pypsa_learning.settings import LEAST_GAP, MOST_SURCHARGE, Profile, profile_for
 from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.selection import solver_for
 
@@ -93,17 +95,30 @@ class Milp(NamedTuple):
 
 
 class Search:
-    """Costs are in multiples of `unit`."""
+    """The state of one solve, which methods read and add to. Costs are in multiples of `unit`."""
 
     def __init__(
-        self, task: Task, presolved: Presolved, choice: SolverChoice, clock: Clock, solves: int = 0
+        self,
+        task: Task,
+        presolved: Presolved,
+        choice: SolverChoice,
+        clock: Clock,
+        solves: int = 0,
+        *,
+        profile: Profile | None = None,
+        proves: bool = True,
     ) -> None:
-        """`solves` are those of an earlier search in the same call."""
+        """`solves` are those of an earlier search in the same call.
+
+        The `profile` follows from the program's size unless it is given. A search that `proves`
+        nothing keeps no cuts.
+        """
         self.task, self.presolved, self.choice, self.clock = task, presolved, choice, clock
         self.problem = problem = Problem.of(task, presolved)
-        self.profile = profile_for(problem.program.matrix.nnz)
+        self.profile = profile or profile_for(problem.program.matrix.nnz)
         self.solver = solver_for(problem.program, choice)
-        self.master = Master(problem, presolved.layout) if problem.program.is_linear else None
+        has_master = proves and problem.program.is_linear
+        self.master = Master(problem, presolved.layout) if has_master else None
         self.unit = presolved.scaling.objective
         self.steps: list[Step] = []
         self.met: deque[tuple[float, Array]] = deque(maxlen=500)
@@ -199,6 +214,24 @@ class Search:
         outcome = solver_for(program, self.choice).solve(program, self._allowed(request))
         self._solves += 1
         return outcome
+
+    def release_solver(self) -> None:
+        """Free what the solver holds. A further solve starts it afresh."""
+        self.solver = solver_for(self.problem.program, self.choice)
+        if self.profile.frees_memory:
+            release_memory()
+
+    @contextmanager
+    def with_options(self, **changes: Any) -> Iterator[None]:
+        """Search with other options within the block. A `gap` replaces an `absolute_gap` too."""
+        task = self.task
+        if "gap" in changes:
+            changes = {"absolute_gap": None} | changes
+        self.task = replace(task, options=task.options.model_copy(update=changes))
+        try:
+            yield
+        finally:
+            self.task = task
 
     def allowed_slack(self, wanted: float) -> float:
         exact = self.task.options.exact_steps or self._strict

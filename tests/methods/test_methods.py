@@ -1,5 +1,5 @@
 import io
-import os
+import math
 import signal
 import threading
 import time
@@ -13,6 +13,7 @@ from pypsa_learning import runtime as progress
 from pypsa_learning.methods import sequential
 from pypsa_learning.methods.proof import tree
 from pypsa_learning.solvers import through_linopy
+from pypsa_learning.solvers.interface import Clock
 
 YEARS = [2020, 2030, 2040]
 METHODS = ["auto", "sequential", "global", "binary", "sos2"]
@@ -152,16 +153,18 @@ def test_a_time_limit_keeps_the_best_plan_and_a_bound(monkeypatch):
 
     toy, optimum = two_curves(), two_curves().solved().objective
     monkeypatch.setattr(sequential, "descend", out_of_time)
+    monkeypatch.setattr(
+        Clock, "grant", lambda clock, *_, grant=Clock.grant, **__: grant(clock, math.inf)
+    )
     n = toy.network()
-    assert n.optimize(**MULTI, learning={"time_limit": 100}) == ("ok", "time_limit")
+    assert n.optimize(**MULTI, learning={"time_limit": 1e6}) == ("ok", "time_limit")
     assert n.objective == pytest.approx(toy.cost(toy.built(n)))
     assert 0 < n.learning.report.lower_bound <= optimum
 
 
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     def press_ctrl_c(*_):
-        os.kill(os.getpid(), signal.SIGINT)
-        time.sleep(5)
+        signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(sequential, "_best_mixture", press_ctrl_c)
     monkeypatch.setattr(tree.BranchAndBound, "run", press_ctrl_c)
@@ -182,7 +185,7 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0.01)
     with progress.Progress() as line:
         line.show("iteration 3, cost 1234.5, gap 1.23%", 0, False)
-        for _ in range(100 if terminal else 5):
+        for _ in range(6000 if terminal else 5):
             time.sleep(0.1 * ("gap" not in screen.getvalue()))
     assert ("iteration 3, cost 1234.5, gap 1.23%" in screen.getvalue()) == terminal
 

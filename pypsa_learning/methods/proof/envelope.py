@@ -288,7 +288,7 @@ def _factor_planes(model: CostModel, box: Box) -> tuple[Array, Array, Array]:
     flat = np.zeros(levels.shape, dtype=bool)
     flat[-1], flat[:, list(curves.packages)] = endless, True
     slopes[flat], levels = 0, np.where(flat, lowest, levels)
-    for k in np.flatnonzero(model.from_output).tolist():
+    for k in np.flatnonzero(model.by_record).tolist():
         ends = box.lower[DRIVER, k], box.upper[DRIVER, k]
         by_output, level = _above_record(*ends, model.output_record[k])
         slopes[:, k], levels[:, k] = slopes[:, k] @ by_output, levels[:, k] + slopes[:, k] @ level
