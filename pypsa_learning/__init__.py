@@ -20,7 +20,7 @@ from pypsa_learning.studies.fitting import fit
 from pypsa_learning.studies.sweep.run import sweep
 from pypsa_learning.studies.sweep.store import open_sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Curve",
     "LearningError",

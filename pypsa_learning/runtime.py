@@ -1,8 +1,7 @@
-"""Around a running solve: signals that end it, and the line that shows its progress.
+"""Around a running solve: the signals that end it, and the line that shows its progress.
 
-Ctrl-C and SIGTERM end a search, and never lose its plan.
-
-One line that follows a long solve on a terminal or in a notebook, or else lines in the log.
+Ctrl-C and SIGTERM end a search, and never lose its plan. Progress is one line on a terminal or in a
+notebook, and elsewhere a line in the log now and then.
 """
 
 from __future__ import annotations
@@ -98,8 +97,8 @@ class Progress:
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
     def follow(self, search: Search) -> None:
-        reported, proof = search.reported, "no bound yet"
-        if math.isfinite(reported.lower_bound):
+        reported, proof = search.reported, "no gap is known yet"
+        if math.isfinite(reported.lower_bound) and search.gap < 1:
             proof = f"gap {math.ceil(round(search.gap * 1e4, 6)) / 100:.2f}%"
         text = f"iteration {search.solves}, cost {reported.objective:.6g}, {proof}"
         new_lp = search.profile.marks_each_lp and search.solves > self._logged_solves

@@ -1,28 +1,347 @@
-"""One solve with learning, from the top down. Read this first."""
+"""One solve with learning, from the top down. Read this first.
+
+`run_mode` prepares a call, lets a `Mode` search, and finishes what that has found. The class `Mode`
+is itself the ordinary way to solve: the whole model, with foresight. Each other way, in `modes/`,
+is a subclass that supplies its own `search`, and runs its LPs through the `Session`, which checks
+every plan against the user's model.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from importlib import import_module
+from typing import Any, NamedTuple
 
+from pypsa import Network
+
+from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.history import storage
+from pypsa_learning.members.plan import planned_state
+from pypsa_learning.methods.near_optimal import NearOptimal
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
-from pypsa_learning.methods.search import Ending, Method, Search, WarmStart
-from pypsa_learning.model.build import build, from_input_costs, options_of
+from pypsa_learning.methods.search import Ending, Method, Search, Stop, WarmStart, relative_gap
+from pypsa_learning.model.attach import Attachment, add_curves, target_prices
+from pypsa_learning.model.build import build, build_of, from_input_costs, options_of, stored_options
 from pypsa_learning.model.call import Call
-from pypsa_learning.model.infeasibility import name_growth_limits
+from pypsa_learning.model.infeasibility import name_broken_limits
 from pypsa_learning.model.matrices import Matrices, log_pooling
-from pypsa_learning.model.recording import record
-from pypsa_learning.model.solver_session import solver_session, write_files
-from pypsa_learning.model.special_runs import special_method, steered
-from pypsa_learning.model.write_back import postsolve, write_failure
-from pypsa_learning.results.report import closing_line
+from pypsa_learning.model.outlook import steered
+from pypsa_learning.model.recording import Answer, assign_plan, record, replace_report
+from pypsa_learning.model.solver_session import open_solver, write_files
+from pypsa_learning.model.write_back import report_of, write_failure, write_plan
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.results.report import Report, closing_line
 from pypsa_learning.runtime import Progress, Signals
 from pypsa_learning.saved.checkpoint import Checkpoint
+from pypsa_learning.settings import MOST_VIOLATION
+from pypsa_learning.solvers.interface import Clock, SolverChoice
 
 logger = logging.getLogger(__name__)
+
+
+def run_mode(mode: Mode, call: Call) -> Found:
+    """Solve a network in this mode, and leave the plan and its results in it."""
+    call.refuse_unknown_arguments()
+    raise_problems(_refusals(mode, call))
+    with from_input_costs(call.n) as take_back, Signals() as signals:
+        with mode.building(call) as built:
+            attachment = build(built)
+        with _prepared(mode, built, attachment, signals, call.n) as setup:
+            try:
+                found = mode.search(setup)
+            except Stop as stop:
+                found = Found(stop.condition)
+            signals.hold()
+        if found.report is None:
+            _fail(call, setup, found.condition)
+            take_back()
+            return found
+        report = _finish(mode, setup, found, found.report)
+    target = setup.options.wanted_gap(report.objective + setup.constant)
+    has_target = mode.seeks_proof and setup.options.outlook is None
+    logger.info(closing_line(report, target if has_target else None))
+    return replace(found, report=report)
+
+
+class Mode:
+    """A way to solve. This one solves the whole model with foresight, as `n.optimize` does."""
+
+    function = "n.optimize"
+    """What the user calls, for messages."""
+    name: str | None = None
+    """What the report calls it, if not by the option `method`."""
+    refuses: Mapping[str, str] = {}
+    """The options and arguments that it cannot take, each with the reason."""
+    cannot_limit_cost: str | None = None
+    """The reason, if it cannot keep a constraint on the learning cost."""
+    has_foresight = True
+    """Whether its plans count on later savings."""
+    seeks_proof = True
+    """Whether it works on a bound until the option `gap` is reached."""
+
+    def building(self, call: Call) -> AbstractContextManager[Call]:
+        """The call whose model is built within the block. It may be one on a smaller network."""
+        return nullcontext(call)
+
+    def search(self, setup: Setup) -> Found:
+        """Find the plans. Raising `Stop` says that there is none."""
+        matrices = setup.matrices
+        if matrices.limits_cost:
+            return setup.found(*setup.search(setup.task, partial(_near_optimal, matrices)))
+        task = steered(setup.task, matrices)
+        method = METHODS[task.options.method]
+        return setup.found(*setup.search(task, method, saves=True), is_least_cost=not task.credit)
+
+
+@dataclass(frozen=True)
+class Found:
+    """What a mode's search has found."""
+
+    condition: str
+    """How it ended, in linopy's words."""
+    report: Report | None = None
+    """None without a plan. `run_mode` adds the mode's name, the gap, the solves and the time."""
+    answers: Sequence[Answer] = ()
+    """One for each network that is to hold a plan."""
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    """What the search has added to the call's own, if that has one."""
+
+    @property
+    def status(self) -> tuple[str, str]:
+        """The pair that `n.optimize` returns."""
+        return "warning" if self.report is None else "ok", self.condition
+
+
+@dataclass
+class Session:
+    """Runs and checks the searches of one call, which share its solver and its time."""
+
+    solver: SolverChoice
+    clock: Clock
+    solves: int = 0
+    interrupted: bool = False
+
+    def run(
+        self,
+        search: Search,
+        attempt: Callable[[Search], Ending],
+        anew: Callable[[Search], Search] | None = None,
+    ) -> tuple[Search, Ending]:
+        """Make an attempt, and a second one if the presolve may have spoilt the first one's plan.
+
+        `anew` makes the search for that, with a careful presolve. Returns the better of the two.
+        """
+        if search.solver.features.advice and not self.solves:
+            logger.warning(search.solver.features.advice)
+        tried: list[tuple[Search, Ending]] = []
+        while True:
+            before = search.solves
+            tried.append((search, ending := attempt(search)))
+            self.solves += search.solves - before
+            self.interrupted |= ending.interrupted
+            if not needs_careful_presolve(search, ending):
+                return tried[0] if tried[0][1].has_plan and not ending.has_plan else tried[-1]
+            logger.info("Learning: solving again with exact costs, and in finer units.")
+            search = (anew or _careful_search)(search)
+
+    def check_limits(self) -> None:
+        """Between two searches: raise if the user has interrupted one, or if the time is up."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        if self.clock.left <= 0:
+            raise Stop("time_limit")
+
+
+@dataclass
+class Setup:
+    """What a mode is given: a built model with its curves, and a solver that is ready."""
+
+    mode: Mode
+    call: Call
+    """The one that `Mode.building` gave."""
+    attachment: Attachment
+    options: Options
+    session: Session
+    signals: Signals
+    progress: Progress
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """The model as arrays, which are read when they are first needed."""
+        matrices = Matrices(self.call.n, self.attachment, self.session.solver)
+        if matrices.limits_cost and (reason := self.mode.cannot_limit_cost):
+            raise LearningError(
+                f"{self.mode.function} cannot keep a limit on total cost: {reason}. Drop that "
+                "constraint, or use n.optimize()."
+            )
+        return matrices
+
+    @property
+    def task(self) -> Task:
+        """The whole model, as the methods take it."""
+        return self.matrices.task(self.options)
+
+    @property
+    def constant(self) -> float:
+        """What PyPSA has taken off the objective. Gaps are shares of the cost before that."""
+        return self.attachment.share_in(self.call.n.model) * (self.call.n.objective_constant or 0)
+
+    def search(self, task: Task, method: Method, saves: bool = False) -> tuple[Search, Ending]:
+        """Presolve a task of the whole model, and run a method on it in view of the user.
+
+        If it `saves`, the option `checkpoint` holds for it. Raises `Stop` if it finds no plan.
+        """
+        checkpoint = self._checkpoint(task, saves)
+        presolved = checkpoint.presolve(task) if checkpoint else task.presolve()
+        log_pooling(self.matrices, presolved)
+
+        def attempt(search: Search) -> Ending:
+            search.watch(self.progress.follow)
+            replay = checkpoint.resume(search) if checkpoint else None
+            if self.call.warm_start:
+                self.call.warm_start.give_to(search)
+            ending = run(replay or method, search)
+            if checkpoint and ending.has_plan and not replay:
+                checkpoint.save(search, ending)
+            return ending
+
+        first = Search(task, presolved, self.session.solver, self.session.clock)
+        search, ending = self.session.run(first, attempt)
+        if not ending.has_plan:
+            if "infeasible" in ending.condition:
+                name_broken_limits(self.matrices, search)
+            raise Stop(ending.condition)
+        return search, ending
+
+    def found(
+        self, search: Search, ending: Ending, is_least_cost: bool = False, **notes: Any
+    ) -> Found:
+        """The plan of such a search, for the network whose model it is. `notes` go to `Answer`."""
+
+        def assign() -> Array:
+            write_plan(self.matrices, search, ending.condition)
+            write_files(self.call.n.model, self.session.solver, self.signals)
+            assign_plan(self.call.n, self.call.named["assign_all_duals"])
+            return target_prices(self.call.n.model, self.attachment)
+
+        answer = Answer(
+            self.call.n,
+            self.attachment,
+            assign,
+            is_least_cost=is_least_cost and math.isclose(self.matrices.share, 1),
+            steps=search.steps,
+            pieces=search.milp.pieces,
+            **notes,
+        )
+        found = Found(ending.condition, report_of(self.matrices, search, ending), [answer])
+        if self.call.warm_start is None:
+            return found
+        return replace(found, warm_start=WarmStart.of(search, own_only=True))
+
+    def _checkpoint(self, task: Task, saves: bool) -> Checkpoint | None:
+        if (path := task.options.checkpoint) is None:
+            return None
+        checkpoint = Checkpoint(path)
+        if not saves:
+            logger.warning("The checkpoint is not used in a myopic, market or near-optimal run.")
+            return None
+        checkpoint.open(task.program, self.matrices.share, self.attachment.membership.cost_model)
+        return checkpoint
+
+
+def _refusals(mode: Mode, call: Call) -> list[str]:
+    given = call.options(stored_options(call.n)).given() | call.named | call.others
+    return [
+        f"{mode.function} cannot take `{key}`: {reason}. Leave it out, or use n.optimize()."
+        for key, reason in mode.refuses.items()
+        if given.get(key) is not None and given[key] is not False
+    ]
+
+
+@contextmanager
+def _prepared(
+    mode: Mode, built: Call, attachment: Attachment, signals: Signals, users: Network
+) -> Iterator[Setup]:
+    """Open the solver. If the block raises, a model of the user's own network is left whole."""
+    options = options_of(built)
+    model = built.n.model
+    with open_solver(built, options, model.solver_dir) as solver, Progress() as progress:
+        try:
+            with linopy_as_in_pypsa():
+                session = Session(solver, built.clock)
+                yield Setup(mode, built, attachment, options, session, signals, progress)
+        except BaseException as error:
+            if built.n is users:
+                add_curves(users, attachment)
+                if isinstance(error, Exception):
+                    write_files(model, solver, signals)
+            raise
+
+
+def _fail(call: Call, setup: Setup, condition: str) -> None:
+    """Leave the network without results, and its model with the verdict."""
+    targets, hint = setup.attachment.targets.rows["name"].unique(), ""
+    if "infeasible" in condition and len(targets):
+        hint = f" Check that the min_experience of {some(targets)} can be met."
+    logger.warning("Learning: no plan was found, as the solver ended with %r.%s", condition, hint)
+    storage.update(call.n, solution=None)
+    if setup.call.n is call.n:
+        write_failure(call, setup.attachment, setup.session.solver, condition)
+        write_files(call.n.model, setup.session.solver, setup.signals)
+
+
+def _finish(mode: Mode, setup: Setup, found: Found, report: Report) -> Report:
+    """Complete the report, say what is in doubt, and give each plan to its network."""
+    session, options, signals = setup.session, setup.options, setup.signals
+    report = replace(
+        report,
+        method=mode.name or options.method,
+        condition=found.condition,
+        solves=session.solves,
+        interrupted=report.interrupted or session.interrupted,
+    )
+    if report.lower_bound is not None:
+        gap = relative_gap(report.objective, report.lower_bound, setup.constant)
+        report = replace(report, gap=gap)
+    if (report.max_violation or 0) > MOST_VIOLATION:
+        logger.warning(
+            "Not optimal: %s. Tighten the solver's tolerances or allow more time.", report.cause
+        )
+    if found.answers and report.price_error is None:
+        logger.warning("An LP that gives marginal prices did not finish, so they are NaN.")
+    record(found.answers, report, options, session.solver.name, mode.has_foresight)
+    closing: dict[str, Any] = {
+        "seconds": session.clock.elapsed,
+        "interrupted": report.interrupted or signals.heard,
+    }
+    for answer in found.answers:
+        replace_report(answer.n, **closing)
+        build_of(answer.n).had_written_costs = False
+    return replace(report, **closing)
+
+
+def _careful_search(search: Search) -> Search:
+    presolved = search.task.presolve(careful=True)
+    return Search(search.task, presolved, search.choice, search.clock, search.solves)
+
+
+def _near_optimal(matrices: Matrices, search: Search) -> Ending:
+    """The method for a model that limits the learning cost. It starts from the last plan."""
+    n, attachment = matrices.n, matrices.attachment
+    column = int(search.presolved.columns[matrices.columns[attachment.variables.cost]])
+    unit = attachment.variables.cost_unit * search.presolved.scaling.columns[column]
+    start = search.task.start.state if search.task.start else None
+    if start is None and storage.load(n).solution:
+        start = planned_state(n, attachment.membership, attachment.snapshots)
+    return NearOptimal(attachment.membership.cost_model, column, unit, start)(search)
 
 
 class Solved(NamedTuple):
@@ -34,86 +353,10 @@ class Solved(NamedTuple):
 
 
 def solve(call: Call) -> Solved:
-    """Solve a network with learning, and leave the plan and its results in it."""
-    with from_input_costs(call.n) as take_back, Signals() as signals:
-        # Build: PyPSA's model, with the curves' state and the user's own constraints.
-        attachment, options = build(call), options_of(call)
-        with solver_session(call, attachment, options, signals) as solver:
-            # Extract: the model as matrices, and the learning cost as a function of them.
-            matrices = Matrices(call.n, attachment, solver)
-            task = steered(matrices.task(options), matrices, call.baseline)
-            special = special_method(matrices, call.baseline)
-            checkpoint = _checkpoint(matrices, task, bool(special))
-
-            # Presolve: pool the vintages, and scale.
-            presolved = checkpoint.presolve(task) if checkpoint else task.presolve(careful=False)
-            log_pooling(matrices, presolved)
-
-            # Run the method, which finds a plan and proves its gap.
-            attempt = partial(
-                watched, special or METHODS[task.options.method], checkpoint, call.warm_start
-            )
-            search = Search(task, presolved, solver, call.clock)
-            ending = attempt(search)
-
-            # Check the plan against the user's own model.
-            search, ending = check(search, ending, attempt)
-            if "infeasible" in ending.condition and not ending.has_plan:
-                name_growth_limits(matrices, search)
-            signals.hold()
-
-        # Postsolve: the plan and its prices, in the user's own variables.
-        if not ending.has_plan:
-            write_failure(call, attachment, solver, ending.condition)
-            write_files(call.n.model, solver, signals)
-            take_back()
-            return Solved("warning", ending.condition)
-        report = postsolve(matrices, search, ending, call.baseline or options.method)
-        write_files(call.n.model, solver, signals)
-
-        # Record: PyPSA takes the solution from the model, and we add our results.
-        report = record(call, attachment, report, search, signals)
-    logger.info(closing_line(report, None if call.baseline or task.credit else options.gap))
-    found = WarmStart() if call.warm_start is None else WarmStart.of(search, own_only=True)
-    return Solved("ok", report.condition, found)
-
-
-def watched(
-    method: Method, checkpoint: Checkpoint | None, warm_start: WarmStart | None, search: Search
-) -> Ending:
-    """Run a method from what earlier solves have left, and show and save how it gets on."""
-    if search.solver.features.advice and not search.solves:
-        logger.warning(search.solver.features.advice)
-    with Progress() as progress:
-        search.watch(progress.follow)
-        replay = checkpoint.resume(search) if checkpoint else None
-        if warm_start:
-            warm_start.give_to(search)
-        ending = run(replay or method, search)
-    if checkpoint and ending.has_plan and not replay:
-        checkpoint.save(search, ending)
-    return ending
-
-
-def check(
-    search: Search, ending: Ending, attempt: Callable[[Search], Ending]
-) -> tuple[Search, Ending]:
-    """Search once more, with a careful presolve, if the first one may have spoilt the plan."""
-    if not needs_careful_presolve(search, ending):
-        return search, ending
-    logger.info("Learning: solving again with exact costs, and in finer units.")
-    presolved = search.task.presolve(careful=True)
-    second = Search(search.task, presolved, search.choice, search.clock, search.solves)
-    again = attempt(second)
-    return (second, again) if again.has_plan or not ending.has_plan else (search, ending)
-
-
-def _checkpoint(matrices: Matrices, task: Task, is_special: bool) -> Checkpoint | None:
-    if (path := task.options.checkpoint) is None:
-        return None
-    checkpoint = Checkpoint(path)
-    if is_special:
-        logger.warning("The checkpoint is not used in a myopic or near-optimal run.")
-        return None
-    checkpoint.open(task.program, matrices.share, matrices.attachment.membership.cost_model)
-    return checkpoint
+    """Solve the whole model with foresight."""
+    mode = Mode()
+    if call.baseline:
+        modes = import_module("pypsa_learning.modes.myopic")
+        mode = modes.Myopic() if call.baseline == "myopic" else modes.WithoutLearning()
+    found = run_mode(mode, call)
+    return Solved(*found.status, found.warm_start)

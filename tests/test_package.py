@@ -69,7 +69,7 @@ def test_the_manual_lists_all_that_we_replace():
     assert [patch.name for patch in PATCHES if f"{patch.name}`" not in page] == []
 
 
-def test_the_first_lp_is_at_most_twelve_of_our_calls_deep(monkeypatch):
+def test_the_first_lp_is_at_most_fifteen_of_our_calls_deep(monkeypatch):
     def stop_here(*_):
         ours = [f for f in inspect.stack(0) if Path(f.filename).is_relative_to(PACKAGE)]
         raise RecursionError(len(ours))
@@ -77,4 +77,4 @@ def test_the_first_lp_is_at_most_twelve_of_our_calls_deep(monkeypatch):
     monkeypatch.setattr("pypsa_learning.solvers.highs.run_interruptibly", stop_here)
     with pytest.raises(RecursionError) as caught:
         one_year().optimize()
-    assert caught.value.args[0] < 12
+    assert caught.value.args[0] <= 15

@@ -1,4 +1,9 @@
-"""Our versions of `n.optimize()`, `create_model()`, `solve_model()` and `assign_solution()`."""
+"""Our versions of `n.optimize()`, `create_model()`, `solve_model()` and `assign_solution()`.
+
+Each decides whether anything learns. If so it hands the call to `solve.py`, and otherwise to PyPSA.
+Technologies may also appear while PyPSA's own `optimize` is running. The model is then taken over
+(see `model.build.Turn`), so that PyPSA's call of `model.solve()` comes to us.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +12,7 @@ import logging
 import weakref
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import linopy
@@ -26,44 +32,46 @@ from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import holds_fixed_plan, stored_members
 from pypsa_learning.integration.version_check import require_supported_versions
-from pypsa_learning.model.attach import Attachment, add_curves, detach, withdraw
+from pypsa_learning.model.attach import Attachment, add_curves, detach, target_prices, withdraw
 from pypsa_learning.model.build import (
+    Turn,
     adopt_model,
     build_of,
     from_input_costs,
+    handover_of,
     model_with_learning,
+    note_as_built,
     plain_model,
     switched_off,
+    warn_of_unseen_edits,
 )
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.outlook import with_outlook_read
-from pypsa_learning.model.recording import assign_capacities, replace_report, store_results
+from pypsa_learning.model.recording import Answer, assign_capacities, record, replace_report
 from pypsa_learning.model.write_back import warn_of_made_up_bounds
 from pypsa_learning.parameters.options import options_for
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import planned_state
 from pypsa_learning.results.written_costs import write_costs
-from pypsa_learning.solve import solve
+from pypsa_learning.solve import Mode, run_mode
 
 logger = logging.getLogger(__name__)
-
-# By the identity of a model's variables, as a model takes no attribute and no weak reference.
-_taken_over: dict[int, weakref.ref[Network]] = {}
 
 
 def optimize(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
     call = Call.of(n := network_of(self), "__call__", *args, **kwargs)
     call = replace(call, named=with_objective_constant(call.named))
-    if build_of(n).in_workflow and build_of(n).was_interrupted:
+    if (workflow := build_of(n).workflow) and workflow.heard:
         raise KeyboardInterrupt
     if learns(n, call.learning):
-        return solve(call)[:2]
+        return run_mode(Mode(), call).status
 
     def then_take_over(n: Network, snapshots: pd.Index) -> None:
         if call.named["extra_functionality"]:
             call.named["extra_functionality"](n, snapshots)
         take_over(n, call.learning)
+        note_as_built(n)
         _say_why_nothing_learns(n, call.learning)
 
     named = call.named | {"extra_functionality": then_take_over}
@@ -82,13 +90,14 @@ def create_model(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         build_of(n).pieces = add_curves(n, model_with_learning(call))
     else:
         plain_model(call)
+    note_as_built(n)
     return n.model
 
 
 def solve_model(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
     call = Call.of(n := network_of(self), "solve_model", *args, **kwargs)
     build = build_of(n)
-    _taken_over.pop(id(n.model.variables), None)
+    handover_of(n.model).turn = Turn.THEIRS
     if build.attachment is not None and call.learning is False:
         detach(n.model, build.attachment)
         build.attachment, build.declined = None, True
@@ -101,7 +110,7 @@ def solve_model(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
         call.named["extra_functionality"](n, model_snapshots(n))
         call = replace(call, named=call.named | {"extra_functionality": None})
     if _model_learns(n, call.learning):
-        status = solve(call)[:2]
+        status = run_mode(Mode(), call).status
         verify_if_debugging(n)
         return status
     _say_why_nothing_learns(n, call.learning)
@@ -119,24 +128,33 @@ def take_over(n: Network, learning: Any = None) -> None:
     adopt_model(n)
     build_of(n).options |= options_for({}, with_outlook_read(learning)).given()
     if _model_learns(n, learning):
-        _taken_over[id(n.model.variables)] = weakref.ref(n)
-        weakref.finalize(n.model.variables, _taken_over.pop, id(n.model.variables), None)
+        handover = handover_of(n.model)
+        handover.turn, handover.network = Turn.TAKEN_OVER, weakref.ref(n)
 
 
 def solve_linopy_model(model: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
-    owner = _taken_over.pop(id(model.variables), None)
-    if (n := owner() if owner else None) is None or n.model is not model:
+    """Our version of `model.solve()`, which is linopy's unless the model has been taken over."""
+    handover = handover_of(model)
+    n = handover.network() if handover.turn is Turn.TAKEN_OVER else None
+    handover.turn = Turn.THEIRS
+    if n is None or n.model is not model:
         return original["solve"](model, *args, **kwargs)
     given = dict(zip(list(inspect.signature(original["solve"]).parameters)[1:], args, strict=False))
     given |= kwargs
     call = Call.of(n, "solve_model", solver_name=given.pop("solver_name", None), solver_options={})
-    return solve(replace(call, others=given))[:2]
+    return run_mode(Mode(), replace(call, others=given)).status
+
+
+def assign_result(model: linopy.Model, *args: Any, **kwargs: Any) -> Any:
+    """Newer versions of linopy let a solution reach a model without `model.solve()`."""
+    handover_of(model).turn = Turn.THEIRS
+    return original["assign_result"](model, *args, **kwargs)
 
 
 def assign_solution(self: Optimizer) -> None:
     """Reached by solves that we did not run: without learning, or by `n.model.solve()`."""
     build = build_of(n := network_of(self))
-    if build.attachment and build.recorded == n.model.objective.value:
+    if build.attachment and handover_of(n.model).turn is Turn.RECORDED:
         assign_capacities(n)
         return
     if storage.KEY not in n.meta:
@@ -158,12 +176,13 @@ def assign_solution(self: Optimizer) -> None:
     build.had_written_costs = False
 
 
-def call_for(n: Network, arguments: dict[str, Any], baseline: str | None = None) -> Call:
+def call_for(n: Network, arguments: dict[str, Any], baseline: Any = None) -> Call:
     """`n.optimize(**arguments)` as our own functions make it: with all periods, and learning."""
     call = Call.of(n, "__call__", **{"multi_investment_periods": n.has_periods} | arguments)
     if call.learning is False:
         raise_problems(["This run is priced on the curves. Leave out learning=False."])
     require_supported_versions()
+    warn_of_unseen_edits(n)
     return replace(call, baseline=baseline)
 
 
@@ -193,12 +212,14 @@ def _model_learns(n: Network, learning: Any) -> bool:
 def _say_why_nothing_learns(n: Network, learning: Any) -> None:
     if learning is False or build_of(n).switched_off:
         return
-    if not storage.load(n).technologies:
+    if not (technologies := storage.load(n).technologies):
         if learning:
             logger.warning("The network has no technologies to learn. Use n.learning.add(...).")
     elif not learns(n, learning):
         level = logging.INFO if holds_fixed_plan(n) else logging.WARNING
         logger.log(level, "No member of a technology is extendable, so nothing learns in this run.")
+        if level == logging.WARNING and any(t.min_experience for t in technologies.values()):
+            logger.warning("Nor is any min_experience enforced, as nothing can be built for it.")
     elif build_of(n).declined:
         logger.warning("This model was built without learning. Call create_model() again for it.")
 
@@ -211,5 +232,7 @@ def _price_external_plan(n: Network, attachment: Attachment) -> None:
     set_objective(n, exact)
     warn_of_made_up_bounds(attachment, pieces := build_of(n).pieces, state)
     report = Report("external", exact, model_objective=own, condition="suboptimal")
-    store_results(n, attachment, report, share == 1, pieces=pieces)
+    prices = partial(target_prices, n.model, attachment)
+    answer = Answer(n, attachment, prices, is_least_cost=share == 1, pieces=pieces)
+    record([answer], report, attachment.options.model_copy(update={"write_costs": False}), None)
     logger.info("The plan is priced on the exact curves. For a proven gap, use solve_model().")

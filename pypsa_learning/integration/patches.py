@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, NoReturn
 
 from pypsa import Network
@@ -31,6 +31,7 @@ _OPTIMIZE = "pypsa.optimization.optimize:OptimizationAccessor"
 _MGA = "pypsa.optimization.mga:OptimizationAbstractMGAMixin"
 _EXPRESSIONS = "pypsa.optimization.expressions:StatisticExpressionsAccessor"
 _NETWORK, _MODEL = "pypsa:Network", "linopy:Model"
+_SOLVES = "__call__", "create_model", "solve_model"
 _LEARNING = f"""\
 learning : dict or False, optional
     From pypsa_learning: False to solve without the technologies of `n.learning`, or else options,
@@ -54,6 +55,7 @@ PATCHES = [
     Patch(_NETWORK, "meta", files.set_meta),
     Patch("pypsa.network:power_flow", cycles.CYCLE_BASIS, cycles.cycle_basis),
     Patch(_MODEL, "solve", optimize.solve_linopy_model),
+    Patch(_MODEL, "assign_result", optimize.assign_result),
     Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),
 ]
 """Beside these, `count_paid_costs` wraps the functions inside `n.statistics.capex` and `fom`, and
@@ -67,12 +69,17 @@ def install(accessor: type) -> None:
     """
     if original:
         return
+    # Our argument would take the place of PyPSA's own, so its solves are then left alone.
+    solves = [getattr(find(_OPTIMIZE), name, None) for name in _SOLVES]
+    clashes = any("learning" in inspect.signature(f).parameters for f in solves if f)
     for path, name, ours in PATCHES:
+        if clashes and path in (_OPTIMIZE, _MGA):
+            continue
         theirs = inspect.getattr_static(owner := find(path), name, None) if find(path) else None
         if theirs is not None:
             original[name] = getattr(owner, name)
             setattr(owner, name, _in_place_of(theirs, ours))
-    for name in ("__call__", "create_model", "solve_model"):
+    for name in _SOLVES:
         if name in original:
             _show_learning(getattr(find(_OPTIMIZE), name))
     if "__call__" in original:
@@ -80,7 +87,7 @@ def install(accessor: type) -> None:
         find(_OPTIMIZE).__doc__ = f"{inspect.getdoc(find(_OPTIMIZE))}\n\n{_LEARNING}"
     count_paid_costs()
     # Unless `n.optimize()` is ours, it would ignore the technologies without a word.
-    getter = accessor if "__call__" in original else _refuse
+    getter = accessor if "__call__" in original else partial(_refuse, clashes)
     Network.learning = property(getter, doc=accessor.__doc__)  # type: ignore[attr-defined]
 
 
@@ -102,5 +109,6 @@ def _show_learning(method: Any) -> None:
     method.__doc__ = before + "\n\n" * (not found) + heading + _LEARNING + after
 
 
-def _refuse(n: Network) -> NoReturn:
-    raise mismatch("its `n.optimize` cannot be extended")
+def _refuse(clashes: bool, n: Network) -> NoReturn:
+    why = "has an argument `learning` of its own" if clashes else "cannot be extended"
+    raise mismatch(f"its `n.optimize` {why}")

@@ -18,10 +18,9 @@ from pypsa_learning.history.earlier_plans import stored_members
 from pypsa_learning.history.recording import least_cost
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.attach import Attachment
-from pypsa_learning.model.build import build_of, switched_off
+from pypsa_learning.model.build import build_of, holds_model, note_as_built, switched_off
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.recording import replace_report
-from pypsa_learning.results.report import Report
 from pypsa_learning.runtime import Signals
 
 ITERATIVE = "optimize_transmission_expansion_iteratively"
@@ -49,6 +48,13 @@ def workflow(name: str) -> Callable[..., Any]:
     """One of PyPSA's workflows, refused where it would be wrong and true to `learning=False`."""
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        result = as_it_must(self, *args, **kwargs)
+        if holds_model(n := network_of(self)):
+            # What the workflow has added to its model is no edit of the user's.
+            note_as_built(n)
+        return result
+
+    def as_it_must(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         n, off = network_of(self), kwargs.get("learning") is False
         if off or not storage.load(n).technologies:
             with switched_off(n) if off else nullcontext():
@@ -66,10 +72,9 @@ def workflow(name: str) -> Callable[..., Any]:
 def _iterate(n: Network, solves: Callable[[], tuple[str, str]]) -> tuple[str, str]:
     """A signal ends all iterations with the last plan, and the branches' inputs as they were."""
     held, branches = build_of(n), {c: n.c[c].static.copy() for c in ("Line", "Link")}
-    held.in_workflow, held.was_interrupted, held.recorded = True, False, None
     first = storage.load(n).solution
     try:
-        with Signals():
+        with Signals() as held.workflow:
             return solves()
     except KeyboardInterrupt:
         for component, before in branches.items():
@@ -77,11 +82,10 @@ def _iterate(n: Network, solves: Callable[[], tuple[str, str]]) -> tuple[str, st
             n.c[component].static[inputs] = before[inputs]
         if (solution := storage.load(n).solution) is None or solution == first:
             raise
-        ended = {"interrupted": True, "condition": "suboptimal"}
-        replace_report(n, Report(**solution.report | ended))
+        replace_report(n, interrupted=True, condition="suboptimal")
         return "ok", "suboptimal"
     finally:
-        held.in_workflow = False
+        held.workflow = None
 
 
 def in_worker(*args: Any, **kwargs: Any) -> Any:

@@ -1,17 +1,28 @@
-"""Have PyPSA build its model, and remember what we have added to it."""
+"""Have PyPSA build its model with our curves in it, and remember where that model stands.
+
+Two notes hold all that outlives a call. A network's `Build` says what its model contains. The
+model's own `Handover` says whose solve comes next or came last, since PyPSA's code runs between our
+steps when learning is added from inside `extra_functionality`.
+"""
 
 from __future__ import annotations
 
 import logging
+import math
 import pickle
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
+import linopy
+import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.linopy_api import objective_terms
 from pypsa_learning.compat.pypsa_api import (
     BUILD,
     allow_partial_solve,
@@ -22,8 +33,9 @@ from pypsa_learning.compat.pypsa_api import (
     modelled,
     restore_snapshot_name,
 )
-from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.formulation.piecewise import Pieces
+from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
@@ -31,11 +43,19 @@ from pypsa_learning.members.membership import Membership
 from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.site_limits import add_site_limits, check_limits_are_built, site_limits
-from pypsa_learning.model.special_runs import MYOPIC, storage_cycling_by_period
 from pypsa_learning.parameters.options import FOR_ONE_CALL, Options, options_for
 from pypsa_learning.results.written_costs import has_written_costs, input_costs
+from pypsa_learning.runtime import Signals
+from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)
+
+_OBJECTIVE = "the objective"
+# For a model that was built before this package was imported, names are all that there is to go by.
+_PYPSAS_NAME = re.compile(
+    "(Generator|Link|Line|Transformer|Store|StorageUnit|Process|Bus|Carrier|GlobalConstraint|"
+    f"Kirchhoff|CVaR)-|objective_constant|{_OBJECTIVE}"
+)
 
 
 @dataclass
@@ -53,19 +73,50 @@ class Build:
     """False if PyPSA built it before this package was imported."""
     declined: bool = False
     """Whether the user has asked for this model without learning."""
-    recorded: float | None = None
-    """The objective of the plan that we have taken from it into the network."""
+    as_built: dict[str, float] | None = None
+    """Its `checksums` before the user could edit it by hand."""
     had_written_costs: bool = False
     switched_off: bool = False
-    in_workflow: bool = False
-    """Whether one of PyPSA's workflows is running, which may solve several times."""
-    was_interrupted: bool = False
-    """Whether a signal has ended one of its solves."""
+    workflow: Signals | None = None
+    """What has been heard during a workflow of PyPSA's that solves several times."""
 
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         """As bytes, so that a pickled network opens where this package is not installed."""
-        lasting = "attachment", "curves", "options", "pieces", "is_ours", "declined"
+        lasting = "attachment", "curves", "options", "pieces", "is_ours", "declined", "as_built"
         return bytes, (pickle.dumps({name: getattr(self, name) for name in lasting}),)
+
+
+class Turn(Enum):
+    """Whose solve a model has had, or is about to have."""
+
+    THEIRS = auto()
+    """Any solution is from PyPSA or linopy, and has yet to be priced on the curves."""
+    TAKEN_OVER = auto()
+    """The next `model.solve()` is to be ours."""
+    RECORDED = auto()
+    """The solution is ours, and the network has its results."""
+
+
+@dataclass
+class Handover:
+    """Our note on a linopy model. It goes with neither a copy nor a pickle of that."""
+
+    turn: Turn = Turn.THEIRS
+    network: Callable[[], Network | None] = lambda: None
+    """A weak reference to the network that has had the model taken over."""
+    infeasible: tuple[StateVariables, SolverChoice] | None = None
+    """What `compute_infeasibilities` needs, if our solve has found no feasible plan."""
+
+    def __reduce__(self) -> tuple[type[bytes], tuple[()]]:
+        return bytes, ()
+
+
+def handover_of(model: linopy.Model) -> Handover:
+    """The note is kept on the model's variables, as a model itself takes no attribute."""
+    notes = vars(model.variables)
+    if not isinstance(notes.get(BUILD), Handover):
+        notes[BUILD] = Handover()
+    return notes[BUILD]  # type: ignore[no-any-return]
 
 
 def build(call: Call) -> Attachment:
@@ -73,36 +124,42 @@ def build(call: Call) -> Attachment:
 
     Technologies take part whenever they were added, even inside `extra_functionality`.
     """
-    n = call.n
-    call.refuse_unknown_arguments()
-    if call.method == "__call__":
+    n, is_new = call.n, call.method == "__call__"
+    if is_new:
         check_consistency(n)
-        with storage_cycling_by_period(n) if call.baseline == MYOPIC else nullcontext():
-            model_with_learning(call.as_create_model())
+        model_with_learning(call.as_create_model())
     else:
         _current_attachment(n)
     if call.named["extra_functionality"]:
         call.named["extra_functionality"](n, model_snapshots(n))
     check_limits_are_built(n)
-    return _current_attachment(n)
+    attachment = _current_attachment(n)
+    if is_new:
+        note_as_built(n)
+    # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
+    n.model.solver_model, n.model.status = None, "initialized"
+    vars(n.model.variables)[BUILD] = Handover()
+    return attachment
 
 
 def options_of(call: Call) -> Options:
     """The call's own override those given for its model, which override the stored ones."""
-    return call.options(_stored_options(call.n) | build_of(call.n).options)
+    return call.options(stored_options(call.n) | build_of(call.n).options)
 
 
 def model_with_learning(call: Call) -> Attachment:
+    """Build for a call of `create_model`, and attach the curves."""
     n, snapshots = call.n, chosen_snapshots(call.n, call.named["snapshots"])
-    call.options(_stored_options(n))
+    call.options(stored_options(n))
     membership = _membership(n, snapshots, call.named["multi_investment_periods"])
     plain_model(call)
     return _attached(n, membership, snapshots)
 
 
 def plain_model(call: Call) -> None:
+    """Build for a call of `create_model`: at the input costs, and with the limits on sites."""
     n, held = call.n, build_of(call.n)
-    held.attachment = held.pieces = held.recorded = None
+    held.attachment = held.pieces = held.as_built = None
     held.is_ours, held.declined = True, call.learning is False or held.switched_off
     held.options = options_for({}, call.learning or None).given()
     restore_snapshot_name(n)
@@ -130,6 +187,7 @@ def from_input_costs(n: Network) -> Iterator[Callable[[], None]]:
 
 
 def build_of(n: Network) -> Build:
+    """The note on the network's model, which is an empty one if we have built none."""
     held = vars(n.optimize).get(BUILD)
     if not isinstance(held, Build):
         held = _unpickled(held) if held and isinstance(held, bytes) else Build()
@@ -148,7 +206,61 @@ def switched_off(n: Network) -> Iterator[None]:
         held.switched_off = before
 
 
-def _stored_options(n: Network) -> dict[str, Any]:
+def holds_model(n: Network) -> bool:
+    """Whether the network has a linopy model. `n.model` would warn if it has none."""
+    return any(isinstance(value, linopy.Model) for value in vars(n).values())
+
+
+def note_as_built(n: Network) -> None:
+    """Whatever is changed in the network's model from now on is an edit by hand."""
+    build_of(n).as_built = _checksums(n, bool(storage.load(n).technologies))
+
+
+def warn_of_unseen_edits(n: Network) -> None:
+    """Before a function of ours builds anew: name what the user has done to the present model."""
+    if not holds_model(n):
+        return
+    now, before = _checksums(n, with_values=True), build_of(n).as_built
+    if before is None:
+        before = {name: math.nan for name in now if _PYPSAS_NAME.match(name)}
+    edited = [
+        name
+        for name in now | before
+        if name not in now or name not in before or _differ(now[name], before[name])
+    ]
+    if edited:
+        logger.warning(
+            "This run builds its own model, and lacks what you have added to n.model or changed "
+            "in it: %s. Make those changes in a function, and pass it as extra_functionality.",
+            some(edited),
+        )
+
+
+def _checksums(n: Network, with_values: bool) -> dict[str, float]:
+    """A number for the objective and for each variable and constraint that is not ours, or NaN."""
+    model, attachment = n.model, build_of(n).attachment
+    names = [name for name in (*model.variables, *model.constraints) if not name.startswith(PREFIX)]
+    sums = dict.fromkeys([*names, _OBJECTIVE], math.nan)
+    if not with_values:
+        return sums
+    for name in names:
+        parts = [model.constraints[name].rhs] if name in model.constraints else []
+        if name in model.variables:
+            parts += [model.variables[name].lower, model.variables[name].upper]
+        values = np.concatenate([np.ravel(part) for part in parts]).astype(float)
+        sums[name] = float(np.arcsinh(np.nan_to_num(values)) @ np.cos(np.arange(len(values))))
+    labels, coefficients = objective_terms(model)
+    ours, our_labels = attachment.terms if attachment else (np.zeros(0), np.zeros(0))
+    sums[_OBJECTIVE] = float(coefficients @ (2 + np.cos(labels)) - ours @ (2 + np.cos(our_labels)))
+    return sums
+
+
+def _differ(one: float, other: float) -> bool:
+    return abs(one - other) > 1e-11 * (abs(one) + 1)
+
+
+def stored_options(n: Network) -> dict[str, Any]:
+    """The options that were saved with the network, and hold for all its solves."""
     return {key: value for key, value in storage.load(n).options.items() if key not in FOR_ONE_CALL}
 
 
@@ -173,7 +285,7 @@ def _current_attachment(n: Network) -> Attachment:
 
 def _attached(n: Network, membership: Membership, snapshots: pd.Index) -> Attachment:
     held = build_of(n)
-    options = options_for(_stored_options(n), held.options)
+    options = options_for(stored_options(n), held.options)
     with linopy_as_in_pypsa():
         held.attachment, held.curves = attach(n, membership, options, snapshots), _stored_curves(n)
     return held.attachment

@@ -1,6 +1,6 @@
 """A call of `n.optimize`, `create_model` or `solve_model`, and PyPSA's own versions of them.
 
-The arguments of `n.optimize`, as a study passes them on to its solves.
+A `Call` carries the user's arguments from the patched method down to the build and the solver.
 """
 
 from __future__ import annotations
@@ -45,14 +45,14 @@ class Call:
     others: dict[str, Any]
     """The keywords that it hands on to linopy."""
     learning: Any = None
-    baseline: str | None = None
-    """The kind of run, if it is one without foresight of learning."""
+    baseline: Any = None
     warm_start: WarmStart | None = None
     """The plans and cuts of other solves, if this one is to share them."""
     clock: Clock = field(default_factory=Clock)
 
     @classmethod
     def of(cls, n: Network, method: str, *args: Any, learning: Any = None, **kwargs: Any) -> Call:
+        """Sort the arguments as PyPSA's method of this name would."""
         signature = inspect.signature(original[method])
         bound = signature.bind(None, *args, **kwargs)
         bound.apply_defaults()
@@ -62,8 +62,8 @@ class Call:
         return cls(n, method, named, others, with_outlook_read(learning))
 
     def options(self, defaults: Mapping[str, Any]) -> Options:
-        options = options_for(defaults, self.learning)
-        return options.model_copy(update={"start": None}) if self.baseline else options
+        """The call's learning options, over these."""
+        return options_for(defaults, self.learning)
 
     def as_create_model(self) -> Call:
         """The call that PyPSA's `optimize` makes to `create_model`."""

@@ -7,7 +7,6 @@ reduced one. So the user's model goes to a solver if and when its infeasibilitie
 from __future__ import annotations
 
 import logging
-import weakref
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
@@ -21,6 +20,7 @@ from pypsa_learning.compat.linopy_api import row_labels
 from pypsa_learning.compat.support import conflicting_rows
 from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.methods.search import Search, Stop
+from pypsa_learning.model.build import handover_of
 from pypsa_learning.model.call import original
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.pipeline import Presolved
@@ -33,31 +33,35 @@ logger = logging.getLogger(__name__)
 
 # For every other solver, HiGHS finds the rows.
 _WITH_OWN_SEARCH = ("gurobi", "xpress")
-# By the identity of a model's variables, as a model takes no attribute and no weak reference.
-_infeasible: dict[int, tuple[StateVariables, SolverChoice]] = {}
-
-
-def remember(model: Model, variables: StateVariables, choice: SolverChoice) -> None:
-    """Let this model, which was found infeasible, answer `compute_infeasibilities`."""
-    _infeasible[id(model.variables)] = variables, choice
-    weakref.finalize(model.variables, _infeasible.pop, id(model.variables), None)
+_TARGET_IS_MISSED = (
+    "A min_experience cannot be met within the other limits. The best plan falls short of %s. "
+    "Lower it, give it a later year, or widen the limits on building."
+)
+_GROWTH_IS_EXCEEDED = (
+    "The limit on growth makes this study infeasible. It would need more than growth_rate allows "
+    "of %s. Raise growth_rate, growth_seed or growth_start, or use growth_costs."
+)
 
 
 def forget(model: Model) -> None:
-    _infeasible.pop(id(model.variables), None)
+    handover_of(model).infeasible = None
 
 
-def name_growth_limits(matrices: Matrices, search: Search) -> None:
-    """Find the least by which the limits on growth would have to give, and say which they are."""
-    limits = [rows.limits for rows in matrices.attachment.growth if len(rows.limits)]
+def name_broken_limits(matrices: Matrices, search: Search) -> None:
+    """Find the least by which targets and limits on growth would have to give, and name them."""
+    targets = matrices.attachment.targets.rows["name"]
+    limits = [own for own in (targets, *(r.limits for r in matrices.attachment.growth)) if len(own)]
     if not limits:
         return
     names, program = pd.concat(limits), matrices.program
+    is_target = names.index.isin(targets.index)
     rows, count = pd.Index(matrices.row_labels).get_indexer(names.index), len(names)
     program = replace(program, cost=np.zeros(program.columns), hessian=None)
-    program = program.with_columns(np.zeros(count), np.full(count, np.inf), cost=1)
+    # A target gives way first.
+    costs, signs = np.where(is_target, 0.01, 1), np.where(is_target, -1.0, 1)
+    program = program.with_columns(np.zeros(count), np.full(count, np.inf), costs)
     slack = np.arange(matrices.program.columns, program.columns)
-    giving = sparse.csr_array((np.ones(count), (rows, slack)), shape=program.matrix.shape)
+    giving = sparse.csr_array((signs, (rows, slack)), shape=program.matrix.shape)
     program, layout = replace(program, matrix=program.matrix - giving), matrices.layout
     presolved = Presolved(
         program, layout.with_unknown(count), 1, pool=True, level=False, careful=False
@@ -67,16 +71,15 @@ def name_growth_limits(matrices: Matrices, search: Search) -> None:
         if primal is None or primal[presolved.columns[slack]].max() < SMALL_RANGE:
             return
         short = pd.Series(presolved.restore_primal(primal)[slack], names.to_numpy())
-        short = short[short > 1e-3 * short.max()].nlargest(5)
-        logger.warning(
-            "The limit on growth makes this study infeasible. It would need more than growth_rate "
-            "allows of %s. Raise growth_rate, growth_seed or growth_start, or use growth_costs.",
-            "; ".join(f"{name} (by {amount:.4g})" for name, amount in short.items()),
-        )
+        is_short = short > 1e-3 * short.max()
+        for chosen, message in ((is_target, _TARGET_IS_MISSED), (~is_target, _GROWTH_IS_EXCEEDED)):
+            if len(worst := short[chosen & is_short].nlargest(5)):
+                logger.warning(message, "; ".join(f"{k} (by {by:.4g})" for k, by in worst.items()))
 
 
 def compute_infeasibilities(model: Model) -> list[int]:
-    ours = _infeasible.get(id(model.variables))
+    """Our version of linopy's method: the labels of rows that conflict."""
+    ours = handover_of(model).infeasible
     if ours is None or model.status == "ok" or getattr(model, "solver_model", None) is not None:
         return original["compute_infeasibilities"](model)
     labels = _conflict(_without_idle_curves(model, ours[0]), ours[1])

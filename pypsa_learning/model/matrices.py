@@ -1,6 +1,7 @@
 """A built model as matrices, and the task that it sets the methods.
 
-Tell the user how far pooling shrank the model, and what kept vintages apart.
+The methods know nothing of PyPSA or linopy. This module reads the model for them, with hints at
+what each column stands for, and puts what they find about pooling into the user's words.
 """
 
 from __future__ import annotations

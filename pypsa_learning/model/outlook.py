@@ -26,6 +26,7 @@ from pypsa_learning.history.earlier_plans import current_solution
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.problem import Credit, Task
+from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import parse_options
 from pypsa_learning.results.table import planned_state
 
@@ -35,7 +36,7 @@ logger = logging.getLogger(__name__)
 _DOUBLINGS = np.sinh(np.linspace(-3.5, 3.5, 21)) / 3
 # A smaller network has other assets and other limits on them, and is the same study all the same.
 _MAY_DIFFER = (
-    *("members", "assets", "initial_experience", "max_experience"),
+    *("members", "assets", "initial_experience", "max_experience", "min_experience"),
     *("capital_cost", "overnight_cost", "growth_"),
 )
 
@@ -87,13 +88,24 @@ def read_outlook(given: Outlook | Network | str) -> Outlook:
     return Outlook(_shapes(n), curves, years, membership.cost_model, state, weights)
 
 
-def with_credit(
-    task: Task, outlook: Outlook, n: Network, membership: Membership, rent: Array | None = None
-) -> Task:
-    """The task with columns that earn the credit, and with the outlook's plan as the expected one.
+def steered(task: Task, matrices: Matrices, rent: Array | None = None) -> Task:
+    """The task with the credit of the option `outlook`, if that is given.
 
     In a myopic run each period stands alone, and `rent` is the share of a unit's cost that it sees.
     """
+    if (options := task.options).outlook is None:
+        return task
+    if options.method == "auto":
+        # A proof would be one of the steered cost, which is of no use.
+        task = replace(task, options=options.model_copy(update={"method": "sequential"}))
+    outlook = read_outlook(options.outlook)
+    return _with_credit(task, outlook, matrices.n, matrices.attachment.membership, rent)
+
+
+def _with_credit(
+    task: Task, outlook: Outlook, n: Network, membership: Membership, rent: Array | None
+) -> Task:
+    """The task with columns that earn the credit, and the outlook's plan as the expected one."""
     curves, periods = _matching(outlook, n, membership)
     model, known = task.model, curves >= 0
     there = np.ix_(curves, periods)
@@ -101,7 +113,7 @@ def with_credit(
     offset = (
         model.curves.start - np.broadcast_to(outlook.model.curves.start, outlook.model.size)[there]
     )
-    offset = np.where(model.from_output[:, None], 0, offset)
+    offset = np.where(model.by_record[:, None], 0, offset)
     expected = np.where(known[:, None], outlook.state[:, curves][:, :, periods], 0)
     expected[DRIVER] = np.maximum(expected[DRIVER] - offset, 0) * known[:, None]
     # A solve pays for a part of a unit's life, and is credited with that part of what it saves.
@@ -181,7 +193,7 @@ def _samples(outlook: Outlook, curves: Array, period: int, offset: Array) -> Arr
     """Rising drivers from 0, by sample and curve. One is where the outlook's plan is."""
     model, planned = outlook.model, outlook.state[DRIVER, curves, period]
     start = np.broadcast_to(model.curves.start, model.size)[curves, period]
-    start = np.where(model.from_output[curves], 0, start)
+    start = np.where(model.by_record[curves], 0, start)
     anchor = np.maximum(start + planned, np.nan_to_num(model.output_record[curves]))
     theirs = np.maximum(anchor * 2 ** _DOUBLINGS[:, None] - start, 0)
     return np.pad(np.maximum(theirs - offset, 0), ((1, 0), (0, 0)))
@@ -193,7 +205,7 @@ def _later_cost(outlook: Outlook, curves: Array, period: int, drivers: Array) ->
     weights = model.weight * model.gain(planned) + model.spend_weight * outlook.state[SPEND]
     weights[:, : period + 1] = 0
     # Experience lasts as far as it is not forgotten. An output is one period's.
-    lasting = model.retained / model.retained[:, [period]] * ~model.from_output[:, None]
+    lasting = model.retained / model.retained[:, [period]] * ~model.by_record[:, None]
     lasting[:, :period], lasting[:, period] = 0, 1
     costs, known = [], curves >= 0
     for sample in drivers:

@@ -1,48 +1,87 @@
-"""Take the solution from the model into the network, and store its results."""
+"""Take a plan into a network, and store its results, its costs paid and its report there.
+
+This is the last step of every mode. A mode only says, in an `Answer`, how the network gets its
+capacities, dispatch and prices. All the rest is worked out from those.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from importlib.metadata import version
+from typing import Any
 
 from pypsa import Network
 
 from pypsa_learning.curves.cost_model import DRIVER
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.history import storage
 from pypsa_learning.history.recording import record_plan
-from pypsa_learning.methods.search import Search, Step
+from pypsa_learning.methods.search import Step
 from pypsa_learning.model.attach import PREFIX, Attachment
-from pypsa_learning.model.build import build_of
-from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.special_runs import BASELINES
+from pypsa_learning.model.call import original
+from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.costs import cost_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import plan_warnings, planned_state, results_table
 from pypsa_learning.results.written_costs import write_costs
-from pypsa_learning.runtime import Signals
 
 logger = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Answer:
+    """A plan for one network."""
+
+    n: Network
+    attachment: Attachment
+    assign: Callable[[], Array]
+    """Gives the network its capacities, dispatch, prices and objective.
+
+    It returns the prices of `min_experience` by curve and period, which PyPSA has no place for.
+    """
+    is_least_cost: bool = False
+    """Whether its cost may stand for the optimum in a near-optimal run."""
+    steps: Sequence[Step] = ()
+    pieces: Pieces | None = None
+    own_report: Mapping[str, Any] = field(default_factory=dict)
+    """The fields in which this network's report differs from the call's."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """The mode's own arguments, for `describe()`."""
+    subsidies: dict[str, list[Any]] | None = None
+    """Those that a market was given, by asset."""
+
+
 def record(
-    call: Call, attachment: Attachment, report: Report, search: Search, signals: Signals
-) -> Report:
-    n, held = call.n, build_of(call.n)
-    held.pieces = pieces = search.milp.pieces
-    assign_plan(n, call.named["assign_all_duals"])
-    report = replace(report, seconds=call.clock.elapsed)
-    minimised_cost = math.isclose(attachment.share_in(n.model), 1) and not search.task.credit
-    store_results(n, attachment, report, minimised_cost, search.steps, pieces)
-    if search.task.options.write_costs:
-        write_costs(n)
-    if signals.heard:
-        replace_report(n, report := replace(report, interrupted=True))
-    held.recorded, held.had_written_costs = n.model.objective.value, False
-    held.was_interrupted = report.interrupted
-    return report
+    answers: Sequence[Answer],
+    report: Report,
+    options: Options,
+    solver_name: str | None,
+    has_foresight: bool = True,
+) -> None:
+    """Give each network its plan and results. A warning that holds for several is given once."""
+    warnings: list[str] = []
+    notes = _run_notes(solver_name, options)
+    for answer in answers:
+        prices = answer.assign()
+        own = replace(report, **answer.own_report)
+        warnings += _store_results(answer, prices, own, has_foresight, notes)
+        if options.write_costs:
+            write_costs(answer.n)
+    for warning in dict.fromkeys(warnings):
+        logger.warning(warning)
+
+
+def _run_notes(solver_name: str | None, options: Options) -> dict[str, Any]:
+    """What `describe()` tells of every solve."""
+    versions = {name: version(name) for name in ("pypsa", "linopy")}
+    versions["pypsa_learning"] = sys.modules["pypsa_learning"].__version__
+    notes = {"solver": solver_name, "versions": versions, "outlook": options.outlook is not None}
+    return {key: value for key, value in notes.items() if value}
 
 
 def assign_plan(n: Network, all_duals: bool) -> None:
@@ -53,6 +92,8 @@ def assign_plan(n: Network, all_duals: bool) -> None:
 
 
 def assign_capacities(n: Network) -> None:
+    """PyPSA's `assign_solution`, without its remarks on variables of ours."""
+
     def not_about_ours(entry: logging.LogRecord) -> bool:
         return f"'{PREFIX}" not in entry.getMessage()
 
@@ -64,24 +105,18 @@ def assign_capacities(n: Network) -> None:
         pypsa_logger.removeFilter(not_about_ours)
 
 
-def store_results(
-    n: Network,
-    attachment: Attachment,
-    report: Report,
-    minimised_cost: bool,
-    steps: Sequence[Step] = (),
-    pieces: Pieces | None = None,
-) -> None:
-    """Of the plan that the network holds."""
+def _store_results(
+    answer: Answer, prices: Array, report: Report, has_foresight: bool, notes: Mapping[str, Any]
+) -> list[str]:
+    """Store the results of the plan that the network holds, and return the warnings about it."""
+    n, attachment, steps, pieces = answer.n, answer.attachment, answer.steps, answer.pieces
     membership = attachment.membership
     state = planned_state(n, membership, attachment.snapshots)
-    results = results_table(n, membership, state)
+    results = results_table(n, membership, state, prices)
     factors = membership.cost_model.factors(state[DRIVER])
-    foresight = report.method not in BASELINES
-    for warning in plan_warnings(n, membership, results, foresight):
-        logger.warning(warning)
+    warnings = plan_warnings(n, membership, results, has_foresight)
     total_cost = report.objective + (n.objective_constant or 0)
-    least_cost = total_cost if minimised_cost and foresight else None
+    least_cost = total_cost if answer.is_least_cost else None
     handed_on = record_plan(n, membership, attachment.snapshots, factors, least_cost)
     solution = storage.Solution(
         results=results.reset_index().to_dict("list"),
@@ -91,10 +126,15 @@ def store_results(
         breakpoints=[grid.tolist() for grid in pieces.grids] if pieces else None,
         handed_on=handed_on,
         total_cost=total_cost,
+        subsidies=answer.subsidies,
+        run={**notes, **answer.notes},
     )
     storage.update(n, solution=solution)
+    return warnings
 
 
-def replace_report(n: Network, report: Report) -> None:
+def replace_report(n: Network, report: Report | None = None, **changes: Any) -> None:
+    """Put another report in place of the stored one, or change some of its fields."""
     if solution := storage.load(n).solution:
-        storage.update(n, solution=solution.model_copy(update={"report": asdict(report)}))
+        fields = (asdict(report) if report else solution.report) | changes
+        storage.update(n, solution=solution.model_copy(update={"report": fields}))

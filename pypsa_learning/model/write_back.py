@@ -1,4 +1,8 @@
-"""Leave a search's plan in the user's model, as if a solver had solved that."""
+"""Leave a search's plan in the user's model, as if a solver had solved that, and report on it.
+
+The search has worked on a presolved program without the learning cost. Here its solution goes back
+to linopy's labels, and the model gets rows that define that cost again, so that it is whole.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +19,12 @@ from pypsa_learning.formulation.linopy_io import write_solution
 from pypsa_learning.formulation.piecewise import Pieces, in_units, piecewise_block, tangent_block
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.formulation.state import define_cost
-from pypsa_learning.history import storage
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import block_values
 from pypsa_learning.methods.search import Ending, Search, nearest_rival
-from pypsa_learning.model import infeasibility
 from pypsa_learning.model.attach import Attachment, add_curves
+from pypsa_learning.model.build import Turn, build_of, handover_of
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.reduction import Point
@@ -31,12 +34,18 @@ from pypsa_learning.solvers.interface import SolverChoice
 logger = logging.getLogger(__name__)
 
 
-def postsolve(matrices: Matrices, search: Search, ending: Ending, method: str) -> Report:
-    plan, program, attachment = search.plan, search.problem.program, matrices.attachment
-    unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
-    prices = plan.prices or Point(plan.primal, *unknown)
-    point = Point(plan.primal, prices.reduced[: program.columns], prices.duals[: program.rows])
-    primal, _, duals = search.presolved.restore(point)
+def solution_of(search: Search) -> Point:
+    """The best plan in the task's own columns, rows and units, with NaN for unknown prices."""
+    plan, program = search.plan, search.problem.program
+    reduced, duals = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
+    if plan.prices:
+        reduced, duals = plan.prices.reduced[: len(reduced)], plan.prices.duals[: len(duals)]
+    return search.presolved.restore(Point(plan.primal, reduced, duals))
+
+
+def write_plan(matrices: Matrices, search: Search, condition: str) -> None:
+    """Give the model its values, duals and objective, and the rows of its learning cost."""
+    plan, attachment, (primal, _, duals) = search.plan, matrices.attachment, solution_of(search)
     primal, duals = primal[: matrices.program.columns], duals[: matrices.program.rows]
     block, own = _cost_block(attachment, search)
     with linopy_as_in_pypsa():
@@ -55,24 +64,21 @@ def postsolve(matrices: Matrices, search: Search, ending: Ending, method: str) -
                 np.append(duals, own_duals[rows >= 0]),
             ),
             search.reported.objective,
-            ending.condition,
+            condition,
         )
     warn_of_made_up_bounds(attachment, search.milp.pieces, plan.state)
-    if plan.prices is None:
-        logger.warning("The LP that gives marginal prices did not finish, so they are NaN.")
-    return _report(matrices, search, ending, method)
+    build_of(matrices.n).pieces = search.milp.pieces
+    handover_of(matrices.n.model).turn = Turn.RECORDED
 
 
 def write_failure(call: Call, attachment: Attachment, solver: SolverChoice, condition: str) -> None:
-    """Leave the model whole, with the verdict on it, and the network without results."""
+    """Leave the model whole, with the verdict on it."""
     model = call.n.model
     add_curves(call.n, attachment)
     model.reset_solution()
     model.status, model.termination_condition = "warning", condition
-    storage.update(call.n, solution=None)
-    logger.warning("Learning: no plan was found, as the solver ended with %r.", condition)
     if "infeasible" in condition:
-        infeasibility.remember(model, attachment.variables, solver)
+        handover_of(model).infeasible = attachment.variables, solver
     if condition == "infeasible" and call.named.get("compute_infeasibilities"):
         logger.info(infeasibilities(model))
 
@@ -80,6 +86,7 @@ def write_failure(call: Call, attachment: Attachment, solver: SolverChoice, cond
 def warn_of_made_up_bounds(
     attachment: Attachment, pieces: Pieces | None, state: np.ndarray
 ) -> None:
+    """Warn if a plan with this state ends where a piecewise curve was assumed to end."""
     if pieces is not None and len(limited := pieces.limiting(state)):
         logger.warning(
             "The plan is limited by the end of the piecewise curve of %s, a bound that had to be "
@@ -101,7 +108,8 @@ def _cost_block(attachment: Attachment, search: Search) -> tuple[Program, Array]
     return block, own
 
 
-def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> Report:
+def report_of(matrices: Matrices, search: Search, ending: Ending) -> Report:
+    """What a search on the whole model has found and proven, in the objective's units."""
     cause = ending.cause
     if search.is_contradicted:
         logger.warning(
@@ -112,17 +120,13 @@ def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> 
     if not search.is_feasible:
         where, size = matrices.name_of(search.violation), search.violation.size
         cause = f"the plan breaks {where} by {size:.1e} of its scale"
-        logger.warning(
-            "Not optimal: %s. Tighten the solver's tolerances or allow more time.", cause
-        )
     reported, own = search.reported, None if search.task.credit else search.milp.objective
     proven = math.isfinite(reported.lower_bound)
     variables, presolved_variables = search.presolved.sizes
     return Report(
-        method=method,
+        method=search.task.options.method,
         objective=reported.objective,
         lower_bound=reported.lower_bound if proven else None,
-        gap=search.gap if proven else None,
         model_objective=None if own is None else own * search.unit,
         solves=search.solves,
         condition=ending.condition,
@@ -139,7 +143,7 @@ def _report(matrices: Matrices, search: Search, ending: Ending, method: str) -> 
 def _alternative(membership: Membership, search: Search) -> str | None:
     if not math.isfinite(search.reported.lower_bound) or search.task.limits_cost:
         return None
-    if (rival := nearest_rival(search, max(search.gap, search.task.options.gap))) is None:
+    if (rival := nearest_rival(search, max(search.gap, search.wanted_gap))) is None:
         return None
     extra, (k, p, own, other) = rival
     by = f" by {membership.horizon.years[p]}" * membership.horizon.has_periods

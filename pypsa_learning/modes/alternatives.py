@@ -1,10 +1,15 @@
-"""Other local optima that cost nearly the same, and build other things or at other times."""
+"""Other local optima that cost nearly the same, and build other things or at other times.
+
+After the ordinary search, descents start from around each plan within the slack. The plans go into
+a dataset, and into no network.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,21 +19,19 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import copy_without_model, nominal_attrs
-from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.errors import LearningError
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import METHODS
 from pypsa_learning.methods.search import Ending, Search, Stop, difference
 from pypsa_learning.methods.sequential import local_optima
-from pypsa_learning.model.build import build, options_of
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.matrices import Matrices
-from pypsa_learning.model.solver_session import solver_session
+from pypsa_learning.model.write_back import report_of
 from pypsa_learning.results.table import results_table
-from pypsa_learning.runtime import Signals
 from pypsa_learning.settings import alternatives_work
-from pypsa_learning.solve import check, watched
+from pypsa_learning.solve import Found, Mode, Setup, run_mode
 from pypsa_learning.studies.sweep.dataset import along
 
 logger = logging.getLogger(__name__)
@@ -39,54 +42,55 @@ class _WorkIsUsedUp(Exception):
 
 
 def alternatives(n: Network, slack: float, arguments: dict[str, Any]) -> xr.Dataset:
+    """`slack` is a share of the best plan's cost. The network stays as it is."""
     if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
         raise LearningError(f"slack is {slack!r}. Give a fraction of the cost, such as 0.01.")
     stored_membership(n)
-    call = call_for(copy_without_model(n), with_options(arguments, exact_prices=False))
-    with Signals() as signals:
-        attachment, options = build(call), options_of(call)
-        with solver_session(call, attachment, options, signals) as solver:
-            matrices = Matrices(call.n, attachment, solver)
-            _check_use(matrices, options.outlook, options.checkpoint)
-            task, found = matrices.task(options), dict[Search, list[Plan]]()
-
-            def explore(search: Search) -> Ending:
-                return _explore(search, slack, found.setdefault(search, []))
-
-            def attempt(search: Search) -> Ending:
-                return watched(explore, None, None, search)
-
-            search = Search(task, task.presolve(), solver, call.clock)
-            search, ending = check(search, attempt(search), attempt)
-    if not (ending.has_plan and (plans := _distinct(search, [search.plan, *found[search]], slack))):
+    call = call_for(n, with_options(arguments, exact_prices=False))
+    found = run_mode(mode := Alternatives(slack), replace(call, n=copy_without_model(n)))
+    if found.report is None:
         raise LearningError(
-            f"There is no feasible plan: the solve ended with {ending.condition!r}. Get "
+            f"There is no feasible plan: the solve ended with {found.condition!r}. Get "
             "n.optimize() to succeed first."
         )
-    if ending.condition != "optimal":
+    if found.condition != "optimal":
         logger.warning("The search for alternatives was cut short, so there may be more.")
-    tables = {number: _results(matrices, search, plan) for number, plan in enumerate(plans)}
-    dataset = along(pd.RangeIndex(len(plans), name="plan"), tables)
-    costs = np.array([plan.cost for plan in plans])
-    return dataset.assign(
-        objective=("plan", costs * search.unit),
-        relative_extra_cost=("plan", (costs - costs[0]) / search.size),
-    ).assign_attrs(
-        lower_bound=search.bound * search.unit if math.isfinite(search.bound) else np.nan,
-        solves=search.solves,
-        interrupted=int(signals.heard),
+    bound = found.report.lower_bound
+    return mode.dataset.assign_attrs(
+        lower_bound=np.nan if bound is None else bound,
+        solves=found.report.solves,
+        interrupted=int(found.report.interrupted),
     )
 
 
-def _check_use(matrices: Matrices, outlook: Any, checkpoint: str | None) -> None:
-    refused = {
-        "an `outlook`, whose credit would decide which plans are found": outlook is not None,
-        "a `checkpoint`, which is for one plan": checkpoint is not None,
-        "a limit on total cost, for which `slack` stands": matrices.limits_cost,
+class Alternatives(Mode):
+    """The best plan, and the other local optima within a slack of its cost."""
+
+    function = "alternatives"
+    refuses = {
+        "outlook": "its credit would decide which plans are found",
+        "checkpoint": "a checkpoint is for one plan",
     }
-    raise_problems(
-        [f"alternatives() cannot take {what}. Leave it out." for what in refused if refused[what]]
-    )
+    cannot_limit_cost = "`slack` stands for that"
+
+    def __init__(self, slack: float) -> None:
+        self._slack = slack
+
+    def search(self, setup: Setup) -> Found:
+        met: dict[Search, list[Plan]] = {}
+        search, ending = setup.search(
+            setup.task, lambda search: _explore(search, self._slack, met.setdefault(search, []))
+        )
+        if not (plans := _distinct(search, [search.plan, *met[search]], self._slack)):
+            raise Stop(ending.condition)
+        tables = {k: _results(setup.matrices, search, plan) for k, plan in enumerate(plans)}
+        costs = np.array([plan.cost for plan in plans])
+        self.dataset = along(pd.RangeIndex(len(plans), name="plan"), tables).assign(
+            objective=("plan", costs * search.unit),
+            relative_extra_cost=("plan", (costs - costs[0]) / search.size),
+        )
+        report = replace(report_of(setup.matrices, search, ending), alternative=None)
+        return Found(ending.condition, report)
 
 
 def _explore(search: Search, slack: float, found: list[Plan]) -> Ending:

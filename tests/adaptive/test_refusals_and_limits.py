@@ -60,7 +60,7 @@ def test_bad_input_is_refused_before_a_model_is_built(n, revealed, arguments, me
     ("row", "message"),
     [
         (lambda model: model["Generator-p"].sum() <= 1, "ended with 'infeasible'"),
-        (lambda model: model.objective.expression <= 100, "constraint on the learning cost"),
+        (lambda model: model.objective.expression <= 100, "limit on total cost"),
     ],
 )
 def test_a_model_that_has_no_such_plan_says_why(row, message):

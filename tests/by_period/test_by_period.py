@@ -17,7 +17,7 @@ from pypsa_learning import LearningError, examples
 from pypsa_learning.compat.statistics import ADJUSTMENT
 from pypsa_learning.model.call import original
 from pypsa_learning.modes.by_period.bound import period_cuts
-from pypsa_learning.modes.by_period.planner import Planner
+from pypsa_learning.modes.by_period.planner import PeriodPlanner
 from pypsa_learning.modes.by_period.sampling import Sample
 
 MULTI = {"multi_investment_periods": True}
@@ -96,7 +96,7 @@ def whole():
 @pytest.fixture(scope="module")
 def resumed(tmp_path_factory):
     """Ended by SIGTERM before its last period, and called again. Also the models' snapshots."""
-    n, built, advance = tied_pathway(), [], Planner.advance
+    n, built, advance = tied_pathway(), [], PeriodPlanner.advance
     arguments = {"extra_functionality": own_limits, "assign_all_duals": True}
     arguments["learning"] = {"checkpoint": tmp_path_factory.mktemp("run") / "run.ckpt"}
     create_model = original["create_model"]
@@ -112,7 +112,7 @@ def resumed(tmp_path_factory):
         return advance(planner, course)
 
     with mock.patch.dict(original, create_model=counted):
-        with mock.patch.object(Planner, "advance", ended), pytest.raises(KeyboardInterrupt):
+        with mock.patch.object(PeriodPlanner, "advance", ended), pytest.raises(KeyboardInterrupt):
             n.learning.optimize_by_period(**arguments)
         assert n.equals(tied_pathway())
         assert n.learning.optimize_by_period(**arguments) == ("ok", "optimal")
@@ -270,8 +270,8 @@ def test_a_failed_run_says_where_and_changes_nothing(caplog):
         ({"window": 1.5}, "window"),
         ({"learning": {"method": "global"}}, "'global'"),
         ({"learning": False}, "learning=False"),
-        ({"snapshots": pd.MultiIndex.from_tuples([(2030, 0)])}, "'snapshots'"),
-        ({"problem_fn": "model.lp"}, "'problem_fn'"),
+        ({"snapshots": pd.MultiIndex.from_tuples([(2030, 0)])}, "`snapshots`"),
+        ({"problem_fn": "model.lp"}, "`problem_fn`"),
         ({"extra_functionality": lambda n, _: n.model.variables["none"]}, "extra_functionality"),
     ],
 )
@@ -291,13 +291,43 @@ def dark_village():
     return n
 
 
-def test_a_constraint_that_a_sample_would_get_wrong_is_refused():
-    def reserve(n, _):
-        peak = n.c.loads.dynamic["p_set"].max(axis=None)
-        n.model.add_constraints(n.model.variables["Generator-p_nom"].sum() >= peak, name="reserve")
+def peaky_pathway():
+    n = pypsa.Network(snapshots=range(HOURS))
+    n.investment_periods = [2030, 2040]
+    n.add("Bus", "grid")
+    load = np.random.default_rng(0).uniform(80, 120, 2 * HOURS)
+    n.add("Load", "demand", bus="grid", p_set=pd.Series(load, n.snapshots))
+    plant = {"bus": "grid", "carrier": "plant", "p_nom_extendable": True, "lifetime": 10}
+    n.add("Generator", ["2030", "2040"], build_year=[2030, 2040], capital_cost=100, **plant)
+    n.learning.add("plant", learning_rate=0.1, initial_experience=500)
+    return n
 
-    with pytest.raises(LearningError, match="extra_functionality makes 'reserve' depend"):
-        dark_village().learning.optimize_by_period(extra_functionality=reserve)
+
+@pytest.mark.parametrize(
+    ("measure", "as_coefficient"),
+    [(np.max, False), (np.max, True), (lambda load: 10 * np.std(load) + np.median(load), False)],
+)
+def test_a_reserve_on_each_period_s_own_load_counts_all_its_hours(measure, as_coefficient):
+    def reserve(n, _):
+        for year in n.periods:
+            needed = 1.1 * measure(n.c.loads.dynamic["p_set"].loc[year, "demand"])
+            size = n.model.variables["Generator-p_nom"].sel(name=str(year), drop=True)
+            row = size / needed >= 1 if as_coefficient else size >= needed
+            n.model.add_constraints(row, name=f"reserve-{year}")
+
+    n = peaky_pathway()
+    assert n.learning.optimize_by_period(extra_functionality=reserve) == ("ok", "optimal")
+    needed = [1.1 * measure(n.c.loads.dynamic["p_set"].loc[year, "demand"]) for year in n.periods]
+    assert n.c.generators.static["p_nom_opt"].tolist() == pytest.approx(needed)
+
+
+def test_a_constraint_on_the_hours_of_several_periods_is_refused():
+    def reserve(n, _):
+        peaks = n.c.loads.dynamic["p_set"]["demand"].groupby(level="period").max().sum()
+        n.model.add_constraints(n.model.variables["Generator-p_nom"].sum() >= peaks, name="reserve")
+
+    with pytest.raises(LearningError, match="'reserve' depend on the snapshots of several periods"):
+        peaky_pathway().learning.optimize_by_period(extra_functionality=reserve)
 
 
 @pytest.mark.slow

@@ -2,10 +2,7 @@
 
 A *node* is one period of the outcomes that share it, and has that period's columns and rows once.
 A *leaf* is a set of outcomes that never part, and has its own curves and state.
-
-The period in which each variable of a model is decided.
-
-One built model, its outcomes, and the experience that reveals their rates.
+All are copies of the one model that was built, whose outcomes differ only in their learning cost.
 """
 
 from __future__ import annotations
@@ -14,87 +11,21 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy import sparse
 
-from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Start, Task
-from pypsa_learning.model.attach import PREFIX, Attachment
+from pypsa_learning.model.attach import Attachment
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.modes.adaptive.outcomes import Outcomes, Pattern, groups_of
+from pypsa_learning.modes.timing import decision_periods, row_periods
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.settings import MOST_VIOLATION
 
 logger = logging.getLogger(__name__)
-
-
-def decision_periods(matrices: Matrices) -> Positions:
-    """By column: the period that a variable names, or else the first in which a row needs it."""
-    stated = _stated_periods(matrices)
-    periods = _first_needed(matrices.program, stated)
-    _log_inferred(matrices, np.where(stated < 0, periods, -1))
-    return periods
-
-
-def row_periods(program: Program, periods: Positions) -> Positions:
-    """The last period among each row's columns; -1 if none has one."""
-    last = np.full(program.rows, -1)
-    np.maximum.at(last, program.row_of_entries(), periods[program.matrix.indices])
-    return last
-
-
-def _stated_periods(matrices: Matrices) -> Positions:
-    n, attachment = matrices.n, matrices.attachment
-    horizon = attachment.membership.horizon
-    last = len(horizon.years) - 1
-    # Masked labels are written to a spare last entry.
-    periods = np.append(matrices.layout.period, -1)
-    capacities = {f"{component}-{key}": component for component, key in nominal_attrs.items()}
-    for name, variable in n.model.variables.items():
-        labels = variable.labels
-        if name in capacities:
-            built = n.c[capacities[name]].static["build_year"].groupby(level="name").min()
-            years = xr.DataArray(built[labels.indexes["name"]].to_numpy(), dims="name")
-        elif "period" in labels.coords and pd.api.types.is_numeric_dtype(labels["period"].dtype):
-            years = labels["period"]
-        else:
-            continue
-        by_label = years.variable.set_dims(dict(labels.sizes)).to_numpy().ravel()
-        at = columns_of(n.model, labels.to_numpy().ravel())
-        periods[at] = np.minimum(horizon.arrival(by_label), last)
-    periods[matrices.columns[attachment.variables.state]] = np.arange(last + 1)
-    return periods[:-1]
-
-
-def _first_needed(program: Program, stated: Positions) -> Positions:
-    """So a size that limits dispatch is chosen before it, and a total of dispatch after it."""
-    periods, rows, columns = stated.copy(), program.row_of_entries(), program.matrix.indices
-    while True:
-        by_entry = row_periods(program, periods)[rows]
-        reached = (periods[columns] < 0) & (by_entry >= 0)
-        if not reached.any():
-            return np.maximum(periods, 0)
-        periods[columns[reached]] = by_entry.max()
-        np.minimum.at(periods, columns[reached], by_entry[reached])
-
-
-def _log_inferred(matrices: Matrices, inferred: Positions) -> None:
-    model, years = matrices.n.model, matrices.attachment.membership.horizon.years
-    for name, variable in model.variables.items():
-        found = np.append(inferred, -1)[columns_of(model, variable.labels.to_numpy())]
-        if (found >= 0).any() and not name.startswith((PREFIX, "objective_constant")):
-            logger.info(
-                "Learning: the variable %r names no period. It is decided when a constraint "
-                "first needs it: in %s.",
-                name,
-                ", ".join(map(str, years[np.unique(found[found >= 0])])),
-            )
 
 
 @dataclass(frozen=True)
@@ -120,16 +51,12 @@ class Threshold:
         curves, periods = [membership.curves[k] for k in chosen], membership.cost_model.size[1]
         missing = amount - np.sum([c.timeline.inside[c.timeline.past :] for c in curves], axis=0)
         surely = int(np.append(missing <= 0, True).argmax())
-        if curves[0].from_output:
+        if curves[0].by_record:
             labels, factors = attachment.variables.state[DRIVER, chosen[0]], np.eye(periods)
             missing = needed = np.full(periods, amount)
         else:
-            own = membership.purchases
-            counts = own["curve"].isin(chosen).to_numpy()
-            own, labels = own[counts], attachment.capacities[counts]
-            is_built = own["period"].to_numpy() <= np.arange(periods)[:, None]
-            factors = is_built * own["coupling"].to_numpy()
-            needed = missing + factors @ own["existing"].to_numpy()
+            labels, factors, constant = attachment.own_added(chosen)
+            needed = missing - constant
         rows, at = np.nonzero(factors)
         entries = factors[rows, at], (rows, matrices.columns[labels][at])
         gained = sparse.csr_array(entries, shape=(periods, matrices.program.columns))
@@ -147,8 +74,11 @@ class Threshold:
 
 
 @dataclass(frozen=True)
-class Study:
-    """`task` is that of a single plan, in which every rate is uncertain for good."""
+class UncertainModel:
+    """One built model, its outcomes, and the experience that reveals their rates.
+
+    `task` is that of a single plan, in which every rate is uncertain for good.
+    """
 
     task: Task
     attachment: Attachment
@@ -161,7 +91,7 @@ class Study:
     """By the position of the technologies that experience reveals."""
 
     @classmethod
-    def of(cls, matrices: Matrices, task: Task, outcomes: Outcomes) -> Study:
+    def of(cls, matrices: Matrices, task: Task, outcomes: Outcomes) -> UncertainModel:
         thresholds = {
             k: Threshold.of(matrices, name, trigger.experience)
             for k, (name, trigger) in enumerate(outcomes.triggers.items())
@@ -192,7 +122,7 @@ class Study:
         return revealed
 
 
-class Copies:
+class NodeCopies:
     """The columns or rows of the model, once for each node of their period."""
 
     def __init__(self, nodes: Positions, periods: Positions, chances: Array) -> None:
@@ -210,7 +140,7 @@ class Copies:
 class ExtensiveForm:
     """For a family of outcomes, with the probabilities that they have within it."""
 
-    def __init__(self, study: Study, pattern: Pattern, family: Positions) -> None:
+    def __init__(self, study: UncertainModel, pattern: Pattern, family: Positions) -> None:
         self.family, self._study, self._pattern = family, study, pattern
         self._leaves = [family[at] for at in groups_of(pattern.tree[family, -1])]
         self._first = np.array([leaf[0] for leaf in self._leaves])
@@ -220,9 +150,9 @@ class ExtensiveForm:
         self._nodes = np.searchsorted(self._first, pattern.tree[self._first])
         one, periods = study.task, study.decided.copy()
         periods[one.state_columns] = pattern.periods - 1
-        self._columns = Copies(self._nodes, periods, self._chances)
+        self._columns = NodeCopies(self._nodes, periods, self._chances)
         by_row = np.maximum(row_periods(one.program, periods), 0)
-        self._rows = Copies(self._nodes, by_row, self._chances)
+        self._rows = NodeCopies(self._nodes, by_row, self._chances)
         membership = study.outcomes.membership(study.attachment.membership, self._leaves)
         program, box = self._within_thresholds(self._program())
         self.task = replace(

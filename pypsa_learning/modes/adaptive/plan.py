@@ -43,7 +43,7 @@ def plot_tree(
     figure, grid = panel_grid(names)
     for ax, name in zip(grid, names, strict=True):
         paths = pd.DataFrame([_own_experience(n, name) for n in networks])
-        divisor, label = capacity_unit(paths.max(axis=None), unit, known[name].driver == "output")
+        divisor, label = capacity_unit(paths.max(axis=None), unit, known[name].driver != "capacity")
         draw_tree(ax, paths / divisor, outcomes, policy, name)
         ax.set(xlabel="Period", ylabel=f"Own experience ({label})")
     if len(np.unique(policy.pattern.tree[:, -1])) <= MOST_IN_LEGEND:

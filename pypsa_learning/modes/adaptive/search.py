@@ -1,19 +1,18 @@
-"""The plans that an adaptive one is held against: one that never learns, and one that knows.
-
-The plans of one pattern of revelation: the ordinary search, on its extensive forms.
-
-Branch and bound over the patterns of revelation.
+"""Branch and bound over the patterns of revelation.
 
 With years alone there is one pattern. Where experience reveals a rate, the search begins with all
 patterns at once, as if each rate were known as soon as it can be. A plan that acts on a rate
 without having built enough to know it splits its pattern in two.
+
+A `PatternTree` holds a `PatternSearch` for each open pattern. That has a `FamilySearch` for each
+set of outcomes that share a decision, which is the ordinary search on their extensive form.
 """
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
@@ -30,35 +29,19 @@ from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import milp
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.run import METHODS, run
-from pypsa_learning.methods.search import Ending, Method, Search, Stop
+from pypsa_learning.methods.search import Ending, Method, Search, Stop, gap_divisor
 from pypsa_learning.methods.sequential import descend, repair_plan, sequential, step
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.solver_session import open_solver
-from pypsa_learning.modes.adaptive.extensive import ExtensiveForm, Study
+from pypsa_learning.model.write_back import solution_of
+from pypsa_learning.modes.adaptive.extensive import ExtensiveForm, UncertainModel
 from pypsa_learning.modes.adaptive.outcomes import Pattern
-from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.runtime import Progress
 from pypsa_learning.settings import LEAST_GAP, MOST_VIOLATION, WorkLimit, default_work, profile_for
-from pypsa_learning.solve import check
-from pypsa_learning.solvers.interface import Clock, SolverChoice
+from pypsa_learning.solve import Session
+from pypsa_learning.solvers.interface import Clock
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass
-class Session:
-    """What all searches of one call share."""
-
-    solver: SolverChoice
-    clock: Clock
-    watcher: Callable[[], None] = lambda: None
-    solves: int = 0
-    interrupted: bool = False
-
-    def check_limits(self) -> None:
-        if self.interrupted:
-            raise KeyboardInterrupt
-        if self.clock.left <= 0:
-            raise Stop("time_limit")
 
 
 class Policy(NamedTuple):
@@ -82,13 +65,12 @@ class Policy(NamedTuple):
         return self.pattern.admits(self.revealed)
 
 
-class Part:
+class FamilySearch:
     """The search for a family of outcomes. Costs are their mean, in the objective's unit."""
 
     def __init__(self, form: ExtensiveForm, session: Session) -> None:
         self.form, self._session = form, session
         self.search = Search(form.task, form.task.presolve(), session.solver, session.clock)
-        self.search.watch(lambda _: session.watcher())
         self.ending = Ending("unknown", has_plan=False)
         self.doubt: str | None = None
 
@@ -120,11 +102,7 @@ class Part:
 
     def solution(self) -> tuple[Array, Array]:
         """Values and prices, by outcome."""
-        plan, program = self.search.plan, self.search.problem.program
-        reduced, duals = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
-        if plan.prices:
-            reduced, duals = plan.prices.reduced[: len(reduced)], plan.prices.duals[: len(duals)]
-        point = self.search.presolved.restore(Point(plan.primal, reduced, duals))
+        point = solution_of(self.search)
         return self.form.primals(point.primal), self.form.duals(point.duals)
 
     def _run(self, method: Method) -> None:
@@ -133,27 +111,26 @@ class Part:
             search.clock = copy(self._session.clock)
             return run(method, search)
 
-        if self.search.solver.features.advice and not self._session.solves:
-            logger.warning(self.search.solver.features.advice)
-        before = self.search.solves
-        self.search, ending = check(self.search, attempt(self.search), attempt)
-        self._session.solves += self.search.solves - before
-        self._session.interrupted |= ending.interrupted
+        self.search, ending = self._session.run(self.search, attempt)
         if "unbounded" in ending.condition:
             raise Stop(ending.condition)
         self.ending = replace(ending, has_plan=self.ending.has_plan or ending.has_plan)
 
 
-class Branch:
+class PatternSearch:
     """A pattern, with a search for each family of outcomes."""
 
     def __init__(
-        self, study: Study, pattern: Pattern, session: Session, inherited: float = -math.inf
+        self,
+        study: UncertainModel,
+        pattern: Pattern,
+        session: Session,
+        inherited: float = -math.inf,
     ) -> None:
         """`inherited` is the bound of a pattern that holds this one."""
         self.pattern, self._study, self._session = pattern, study, session
         self._inherited = inherited
-        self.parts: list[Part] = []
+        self.parts: list[FamilySearch] = []
 
     @property
     def has_plan(self) -> bool:
@@ -179,7 +156,7 @@ class Branch:
         for family in self.pattern.families:
             self._session.check_limits()
             form = ExtensiveForm(self._study, self.pattern, family)
-            self.parts.append(part := Part(form, self._session))
+            self.parts.append(part := FamilySearch(form, self._session))
             part.plan(starts, quickly)
             if not part.ending.has_plan:
                 return
@@ -227,7 +204,7 @@ def _first_plan(search: Search, starts: Sequence[Array] = (), quickly: bool = Fa
     if method is milp and not options.warm_start:
         ending = milp(search)
     elif problem.program.is_discrete and method is not sequential:
-        ending = milp(search, options.gap / 2)
+        ending = milp(search, share_of_gap=0.5)
     else:
         with _options(search, method="sequential" if quickly else options.method):
             ending = sequential(search)
@@ -246,7 +223,7 @@ def _proof(search: Search, gap: float, briefly: bool) -> Ending:
         limit = search.profile.first_bound
     elif options.method == "auto":
         limit = default_work(program.matrix.nnz, program.is_linear, search.solver.features.width)
-    with _options(search, gap=max(gap, LEAST_GAP)):
+    with _options(search, gap=max(gap, LEAST_GAP), absolute_gap=None):
         if METHODS[options.method] is milp and not briefly:
             return milp(search) if options.warm_start else Ending()
         ending = BranchAndBound(search, limit).run()
@@ -267,18 +244,19 @@ def _options(search: Search, **changes: Any) -> Iterator[None]:
 MOST_PATTERNS = 100
 
 
-class Planner:
-    """Costs are expected costs, in the objective's unit."""
+class PatternTree:
+    """The search over all patterns. Costs are expected costs, in the objective's unit."""
 
-    def __init__(self, study: Study, session: Session) -> None:
+    def __init__(self, study: UncertainModel, session: Session, progress: Progress) -> None:
         self._study, self._session, self._options = study, session, study.task.options
+        self._progress = progress
         self.best: Policy | None = None
         self.patterns = 0
         """How many have been searched."""
-        self._open: list[Branch] = []
+        self._open: list[PatternSearch] = []
         # The least bound of all that has been set aside, and one that holds for every pattern.
         self._closed, self._floor = math.inf, -math.inf
-        self._clairvoyant: Branch | None = None
+        self._clairvoyant: PatternSearch | None = None
         self._only: Pattern | None = None
         """The pattern, if there is but one."""
         self._starts: list[Array] = []
@@ -289,7 +267,7 @@ class Planner:
     def size(self) -> float:
         """The divisor of the gap: the best cost, with PyPSA's objective constant left out."""
         assert self.best is not None
-        return max(abs(self.best.cost + self._study.task.constant), 1e-9)
+        return gap_divisor(self.best.cost, self._study.task.constant)
 
     @property
     def bound(self) -> float:
@@ -303,7 +281,7 @@ class Planner:
         """A limit or Ctrl-C ends the search, and leaves its best plan."""
         root = self._study.all_patterns
         self._only = root if root.is_settled else None
-        self._open = [Branch(self._study, root, self._session)]
+        self._open = [PatternSearch(self._study, root, self._session)]
         try:
             self._search(root)
             if self.best is None or self.bound < self._target or self._session.interrupted:
@@ -332,7 +310,7 @@ class Planner:
         if leaves > 1 and is_cheap and not is_clairvoyant:
             self._clairvoyant = self._planned(root.granted(0))
             self._raise_floor(briefly=True)
-        self._open = [Branch(self._study, root, self._session)]
+        self._open = [PatternSearch(self._study, root, self._session)]
         self._explore()
         self._raise_floor()
         while self._open and self.best is not None:
@@ -343,16 +321,16 @@ class Planner:
     def _target(self) -> float:
         """The bound that proves the gap, with a hair to spare for rounding."""
         assert self.best is not None
-        return self.best.cost - max(self._options.gap, LEAST_GAP) * (1 - 1e-6) * self.size
+        return self.best.cost - self._options.wanted_gap(self.size) * (1 - 1e-6) * self.size
 
-    def _planned(self, pattern: Pattern) -> Branch:
+    def _planned(self, pattern: Pattern) -> PatternSearch:
         """For a pattern beside the tree, whose plan is a start for those in it."""
-        branch = Branch(self._study, pattern, self._session)
+        branch = PatternSearch(self._study, pattern, self._session)
         if policy := self._plan(branch):
             self._starts.append(self._states(policy))
         return branch
 
-    def _plan(self, branch: Branch) -> Policy | None:
+    def _plan(self, branch: PatternSearch) -> Policy | None:
         starts = [*self._starts, *([self._states(self.best)] if self.best else [])]
         # The single plan is searched as an ordinary solve would, so that ours is no worse.
         is_thorough = branch.pattern is self._only or not branch.pattern.tree.any()
@@ -362,11 +340,13 @@ class Planner:
             return None
         return self._offer(branch)
 
-    def _offer(self, branch: Branch) -> Policy:
+    def _offer(self, branch: PatternSearch) -> Policy:
         policy, best = branch.policy(), self.best
         if policy.is_allowed and (best is None or _rank(policy) <= _rank(best)):
             self.best = policy
-            self._session.watcher()
+        if self.best:
+            text = f"pattern {self.patterns}, expected cost {self.best.cost:.6g}"
+            self._progress.show(text, self._session.clock.elapsed, is_milestone=False)
         return policy
 
     def _states(self, policy: Policy) -> Array:
@@ -387,7 +367,7 @@ class Planner:
         earliest[:, k] = latest[:, k] = period
         alone = Pattern(root.differ[:1, :1], root.periods, earliest[:1], latest[:1])
         form = ExtensiveForm(self._study, alone, np.array([0]))
-        return Part(form, self._session).is_infeasible()
+        return FamilySearch(form, self._session).is_infeasible()
 
     def _explore(self) -> None:
         """Find a plan for each open pattern, and split it while it promises more than the best."""
@@ -403,7 +383,7 @@ class Planner:
                 return
             halves = lowest.pattern.split(lowest.policy().revealed)
             self._open += [
-                Branch(self._study, half, self._session, lowest.bound) for half in halves
+                PatternSearch(self._study, half, self._session, lowest.bound) for half in halves
             ]
             self._open.remove(lowest)
 
@@ -411,7 +391,7 @@ class Planner:
     def _may_split(self) -> bool:
         return self._options.method == "global" or self.patterns < MOST_PATTERNS
 
-    def _is_promising(self, branch: Branch) -> bool:
+    def _is_promising(self, branch: PatternSearch) -> bool:
         if self.best and branch.cost >= self.best.cost - LEAST_GAP / 10 * self.size:
             return False
         return not branch.policy().is_allowed
@@ -427,7 +407,7 @@ class Planner:
             known.prove(self._target)
         self._floor = known.bound
 
-    def _prove(self, branch: Branch) -> None:
+    def _prove(self, branch: PatternSearch) -> None:
         """A pattern whose proof finds a better plan stays open, to be split or proven anew."""
         assert self.best is not None
         before, room = branch.cost, self.best.cost - self._target
@@ -441,11 +421,11 @@ class Planner:
         if self._is_bounded(branch) or not (has_moved and has_work_left):
             self._close(branch)
 
-    def _is_bounded(self, branch: Branch) -> bool:
+    def _is_bounded(self, branch: PatternSearch) -> bool:
         """Once one pattern has fallen short, the others need prove no more than it has."""
         return max(branch.bound, self._floor) >= min(self._target, self._closed)
 
-    def _close(self, branch: Branch) -> None:
+    def _close(self, branch: PatternSearch) -> None:
         self._closed = min(self._closed, branch.bound)
         self._open.remove(branch)
 
@@ -467,10 +447,13 @@ def _rank(policy: Policy) -> tuple[bool, float]:
 
 @dataclass(frozen=True)
 class Yardsticks:
-    """Each is solved when it is asked for, on the matrices and with the options of the call."""
+    """The plans that an adaptive one is held against: one that never learns, and one that knows.
+
+    Each is solved when it is asked for, on the matrices and with the options of the call.
+    """
 
     call: Call
-    study: Study
+    study: UncertainModel
     policy: Policy
 
     def single(self) -> float:
@@ -493,12 +476,12 @@ class Yardsticks:
         task = replace(self.study.task, options=options.model_copy(update={"exact_prices": False}))
         study = replace(self.study, task=task)
         with open_solver(call, options) as solver, linopy_as_in_pypsa():
-            branch = Branch(study, pattern, session := Session(solver, call.clock))
+            branch = PatternSearch(study, pattern, session := Session(solver, call.clock))
             try:
                 branch.plan([self.policy.primals[:, task.state_columns]])
                 if branch.has_plan:
-                    room = max(task.options.gap, LEAST_GAP) * abs(branch.cost + task.constant)
-                    branch.prove(branch.cost - room)
+                    size = gap_divisor(branch.cost, task.constant)
+                    branch.prove(branch.cost - task.options.wanted_gap(size) * size)
                 session.check_limits()
                 cause = branch.cause if task.options.method in ("auto", "global") else None
             except Stop as stop:

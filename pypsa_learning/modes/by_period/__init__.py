@@ -1,1 +1,1 @@
-"""Foresight for studies that have room for one period only."""
+"""A pathway solved with room for one period only. Read `run.py` first."""

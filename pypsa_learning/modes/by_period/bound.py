@@ -1,9 +1,7 @@
 """A lower bound for the whole pathway, from the duals of each period at full resolution.
 
 Whatever LP they come from, such duals give a cut: a linear function of the shared columns that the
-period's operation never costs less than. Nothing that is known of a stand-in enters the bound.
-
-Further cuts from one LP, by varying its prices.
+period's operation never costs less than. Nothing that is known of a sample enters the bound.
 
 A cut is exact at the step's own capacities, but it pays every further unit the same rent. With more
 capacity, peaks would flatten and limits such as a CO2 cap would loosen. Any duals give a true cut,
@@ -29,7 +27,7 @@ from pypsa_learning.methods.proof.relaxation import continuous_relaxation
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.modes.by_period.split import Split
-from pypsa_learning.modes.by_period.stage import Course, Stage
+from pypsa_learning.modes.by_period.stage import RunSoFar, Stage
 from pypsa_learning.presolve.blocks import private_rows
 from pypsa_learning.presolve.pipeline import Scaling
 from pypsa_learning.presolve.reduction import Layout, Point
@@ -107,12 +105,12 @@ def period_ranges(split: Split, period: int) -> Array:
     return ranges
 
 
-def proven_bound(skeleton: Task, course: Course, limit: WorkLimit) -> float | None:
+def proven_bound(skeleton: Task, so_far: RunSoFar, limit: WorkLimit) -> float | None:
     """By branch and bound on the skeleton, with a column for the cost of each period."""
-    cuts, plan = [period.cuts for period in course.settled], course.preview.values
+    cuts, plan = [period.cuts for period in so_far.settled], so_far.preview.values
     if not all(map(len, cuts)):
         return None
-    program, ranges = skeleton.program, np.array([period.ranges for period in course.settled])
+    program, ranges = skeleton.program, np.array([period.ranges for period in so_far.settled])
     # A plan may break a range by its tolerance.
     lower = np.minimum(ranges[:, 0].max(axis=0), plan)
     upper = np.maximum(ranges[:, 1].min(axis=0), plan)
@@ -120,7 +118,7 @@ def proven_bound(skeleton: Task, course: Course, limit: WorkLimit) -> float | No
         program, lower=np.maximum(program.lower, lower), upper=np.minimum(program.upper, upper)
     )
     program = continuous_relaxation(_with_cuts(program, cuts, skeleton.typical_cost))
-    costs = np.array([period.verdict.cost for period in course.settled])
+    costs = np.array([period.report.cost for period in so_far.settled])
     task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))
     presolved = task.presolve()
     search = Search(task, presolved, SolverChoice(), Clock())

@@ -1,6 +1,8 @@
-"""Build the models of a pathway's small copies, and see that they are all of one pathway.
+"""Small copies of a pathway, and their models.
 
-Small copies of a pathway, in which each period is whole, a sample, or a single snapshot.
+In a copy each period is whole, a sample of its snapshots, or a single snapshot. PyPSA builds each
+copy's model, with the user's `extra_functionality`. All those models must be of one pathway, so
+what they state of capacities and other shared columns is held against each other.
 """
 
 from __future__ import annotations
@@ -9,20 +11,21 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.linopy_api import forget_coefficients
-from pypsa_learning.compat.pypsa_api import copy_without_model, linopy_as_in_pypsa
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.fingerprint import fingerprint
-from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.formulation.program import Program
 from pypsa_learning.history import storage
 from pypsa_learning.memory import release_memory
+from pypsa_learning.methods.problem import Task
 from pypsa_learning.model.build import build
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
@@ -45,7 +48,7 @@ _UNSEEN = 1e-9
 _LEVELS = ("e_min_pu", "e_max_pu", "e_set", "state_of_charge_set")
 
 
-class StandIns:
+class Sampler:
     """Makes such copies. The pathway itself is only read."""
 
     def __init__(self, n: Network) -> None:
@@ -162,56 +165,66 @@ _REMEDY = (
 )
 
 
-class Copies:
-    """The first copy has a sample of every period, and the others are held against it."""
+class SampledModels:
+    """Builds the models of the copies. The first has a sample of every period."""
 
-    def __init__(self, call: Call, options: Options, solver: SolverChoice) -> None:
-        self.stand_ins, self._solver = StandIns(call.n), solver
-        self._function = call.named["extra_functionality"]
+    skeleton: Task
+    """The pathway without its operation: the shared columns, and the rows among them."""
+    share: float
+    """The weight of the learning cost in the objective."""
+
+    def __init__(self, call: Call) -> None:
+        self.sampler, self._function = Sampler(call.n), call.named["extra_functionality"]
         guarded = self._guarded if self._function else None
         self._call = replace(
             call, named=call.named | {"extra_functionality": guarded, "snapshots": None}
         )
         self.periods = range(len(call.n.periods))
-        self.first_samples = [self.stand_ins.sample(p, None, FIRST_SHARE) for p in self.periods]
-        first = Split.of(self._matrices(self.first_samples, self.periods))
-        self.ties = first.ties
-        self._last = {fingerprint(self.first_samples, list(self.periods)): first}
+        self.first_samples = [self.sampler.sample(p, None, FIRST_SHARE) for p in self.periods]
+        self._last: dict[str, Split] = {}
+
+    @property
+    def first_call(self) -> Call:
+        """The user's call, on the first copy."""
+        return replace(self._call, n=self.sampler.network(self.first_samples, self.periods))
+
+    def start_from(self, matrices: Matrices, options: Options, solver: SolverChoice) -> None:
+        """Take the model of `first_call`, against which all later ones are held."""
+        forget_coefficients(matrices.n.model)
+        first, whole = Split.of(matrices), matrices.task(options)
+        _refuse_spanning_costs(first)
+        self._solver, self._ties, self.share = solver, first.ties, matrices.share
         self.fingerprint = fingerprint(
             first.program,
-            first.matrices.attachment.membership.cost_model,
-            list(self.stand_ins.series()),
-            [c.static.index for c in call.n.components if c.name != "SubNetwork"],
+            matrices.attachment.membership.cost_model,
+            list(self.sampler.series()),
+            [c.static.index for c in self._call.n.components if c.name != "SubNetwork"],
         )
-        whole = first.matrices.task(options)
+        shared = first.skeleton
+        self._read_from = np.full(shared.rows, -1)
+        """For each shared row, the period on whose snapshots it depends, or -1."""
+        if self._function and self._reads_snapshots(first):
+            shared = self._from_whole_periods()
+            first = first.with_shared_rows(shared, self._read_from >= 0)
         self.skeleton = replace(
             whole,
-            program=first.skeleton,
+            program=shared,
             layout=first.layout.subset(first.shared),
             state_columns=np.searchsorted(first.shared, whole.state_columns),
         )
-        """The pathway without its operation."""
-        self.attachment, self.share = first.matrices.attachment, first.matrices.share
-        self.objective_constant = first.matrices.n.objective_constant
-        _refuse_spanning_costs(first)
-        if self._function:
-            kept = dict(self._last)
-            self._try_function(first)
-            self._last = kept
+        self._last = {fingerprint(self.first_samples, list(self.periods)): first}
 
     def build(self, samples: Sequence[Sample], paid: range) -> Split:
-        """Only the costs of the `paid` periods count."""
+        """The model with a sample of each period. Only the costs of the `paid` periods count."""
         if (key := fingerprint(list(samples), list(paid))) in self._last:
             return self._last[key]
         self.release()
-        # The first copy has said all that there is to say of the inputs.
-        with quiet():
-            split = Split.of(self._matrices(samples, paid), self.ties)
-        found, expected = split.skeleton, self.skeleton.program
-        if found.matrix.shape != expected.matrix.shape or paid == self.periods:
-            _compare(split, np.flatnonzero(split.row_period < 0), found, expected)
-        self._last[key] = split
-        return split
+        split, expected = self._built(samples, paid), self.skeleton.program
+        unlike = _unlike_rows(split.skeleton, expected, with_costs=paid == self.periods)
+        sampled = np.isin(self._read_from, np.flatnonzero([not s.is_whole for s in samples]))
+        _refuse_rows(split, -1, unlike & ~sampled)
+        self._last[key] = split.with_shared_rows(expected, unlike)
+        return self._last[key]
 
     def release(self) -> None:
         """Free the last copy."""
@@ -219,15 +232,16 @@ class Copies:
             release_memory()
 
     def single(self, period: int) -> Sample:
-        return Sample.single(len(self.stand_ins.rows[period]))
+        """One snapshot for a period that is not looked at."""
+        return Sample.single(len(self.sampler.rows[period]))
 
-    def _matrices(self, samples: Sequence[Sample], paid: range) -> Matrices:
-        small = self.stand_ins.network(samples, paid)
-        attachment = build(replace(self._call, n=small))
-        with linopy_as_in_pypsa():
-            matrices = Matrices(small, attachment, self._solver)
+    def _built(self, samples: Sequence[Sample], paid: range) -> Split:
+        small = self.sampler.network(samples, paid)
+        # The first copy has said all that there is to say of the inputs.
+        with quiet():
+            matrices = Matrices(small, build(replace(self._call, n=small)), self._solver)
         forget_coefficients(small.model)
-        return matrices
+        return Split.of(matrices, self._ties)
 
     def _guarded(self, small: Network, snapshots: Any) -> None:
         technologies = storage.load(small).technologies
@@ -244,18 +258,40 @@ class Copies:
             problem = "extra_functionality changes the technologies, but only those of a copy."
             raise_problems([f"{problem} Add them before calling optimize_by_period."])
 
-    def _try_function(self, first: Split) -> None:
-        """What it states for a period must not depend on the snapshots of the others."""
+    def _reads_snapshots(self, first: Split) -> bool:
+        """Whether the user's function makes a shared row depend on the snapshots that it sees.
+
+        What it states of a period's operation must not depend on the snapshots of the others.
+        """
+        reads = False
         for kept in (self.periods[::2], self.periods[1::2]):
             samples = [self.first_samples[p] if p in kept else self.single(p) for p in self.periods]
-            split = self.build(samples, self.periods)
-            for period in kept:
-                rows = np.flatnonzero(split.row_period == period)
-                _compare(split, rows, _alone(split, period), _alone(first, period))
+            split = self._built(samples, self.periods)
+            reads |= bool(_unlike_rows(split.skeleton, first.skeleton).any())
+            for p in kept:
+                _refuse_rows(split, p, _unlike_rows(_alone(split, p), _alone(first, p)))
+        return reads
+
+    def _from_whole_periods(self) -> Program:
+        """The shared rows, each as it is stated with all snapshots of the period that it reads.
+
+        A reserve on a period's peak load is such a row.
+        """
+        singles = [self.single(p) for p in self.periods]
+        shared = blind = self._built(singles, self.periods).skeleton
+        for p in self.periods:
+            whole = Sample.whole(len(self.sampler.rows[p]))
+            split = self._built([*singles[:p], whole, *singles[p + 1 :]], self.periods)
+            reads = _unlike_rows(split.skeleton, blind)
+            _refuse_rows(split, -1, reads & (self._read_from >= 0))
+            self._read_from[reads] = p
+            shared = split.with_shared_rows(shared, ~reads).skeleton
+        return shared
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
+    """Within the block, PyPSA, linopy and we log only errors."""
     loggers = [logging.getLogger(name) for name in ("pypsa", "linopy", "pypsa_learning")]
     levels = [logger.level for logger in loggers]
     try:
@@ -272,26 +308,30 @@ def _alone(split: Split, period: int) -> Program:
     return split.program.subset(np.flatnonzero(split.row_period == period), columns)
 
 
-def _compare(split: Split, rows: Positions, found: Program, expected: Program) -> None:
-    """`found` has these rows of the split."""
+def _unlike_rows(found: Program, expected: Program, with_costs: bool = True) -> Flags:
+    """The rows in which two programs differ. Any other difference is refused."""
 
-    def differ(key: str) -> np.ndarray:
+    def differ(key: str) -> Flags:
         return ~np.isclose(getattr(found, key), getattr(expected, key), rtol=1e-9, atol=0)
 
     if found.matrix.shape != expected.matrix.shape:
-        what = "the number of variables or constraints"
-    elif any(np.any(differ(key)) for key in ("cost", "offset", "lower", "upper")):
-        what = "the objective or a variable's bounds"
-    else:
-        change, size = abs(found.matrix - expected.matrix), abs(expected.matrix)
-        unlike = (change - 1e-9 * size > 0).sum(axis=1) > 0
-        unlike |= differ("row_lower") | differ("row_upper")
-        if not unlike.any():
-            return
-        what = some(split.row_names[rows[unlike]].unique())
-    raise_problems(
-        [f"extra_functionality makes {what} depend on the snapshots of other periods. {_REMEDY}"]
-    )
+        _refuse("the number of variables or constraints", "the snapshots")
+    if with_costs and any(np.any(differ(key)) for key in ("cost", "offset", "lower", "upper")):
+        _refuse("the objective or a variable's bounds", "the snapshots")
+    change, size = abs(found.matrix - expected.matrix), abs(expected.matrix)
+    unlike: Flags = (change - 1e-9 * size > 0).sum(axis=1) > 0
+    return unlike | differ("row_lower") | differ("row_upper")
+
+
+def _refuse_rows(split: Split, period: int, unlike: Flags) -> None:
+    """`unlike` is by row of this period, or with -1 by shared row."""
+    if unlike.any():
+        names = split.row_names[np.flatnonzero(split.row_period == period)[unlike]].unique()
+        _refuse(some(names), f"the snapshots of {'several' if period < 0 else 'other'} periods")
+
+
+def _refuse(what: str, cause: str) -> NoReturn:
+    raise LearningError(f"extra_functionality makes {what} depend on {cause}. {_REMEDY}")
 
 
 def _refuse_spanning_costs(split: Split) -> None:
@@ -299,10 +339,10 @@ def _refuse_spanning_costs(split: Split) -> None:
     spans = any(np.ptp(period[members]) for _, members in program.ordered_sets)
     if program.hessian is not None:
         spans |= bool(np.not_equal(*period[np.array(program.hessian.nonzero())]).any())
-    if spans or split.matrices.limits_cost:
+    if spans:
         raise_problems(
             [
-                "optimize_by_period cannot keep a limit on the total cost, or quadratic costs or "
-                "ordered sets across periods, as extra_functionality adds here. Use n.optimize()."
+                "optimize_by_period cannot keep quadratic costs or ordered sets across "
+                "periods, as extra_functionality adds here. Use n.optimize()."
             ]
         )

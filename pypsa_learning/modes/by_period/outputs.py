@@ -10,12 +10,15 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.formulation.linopy_io import write_solution
+from pypsa_learning.model.attach import target_prices
 from pypsa_learning.model.recording import assign_plan
 from pypsa_learning.modes.by_period.copies import drop_output_series
 from pypsa_learning.modes.by_period.stage import Stage, Tables
 from pypsa_learning.presolve.reduction import Point
 
 _SERIES, _NAMES, _STATIC = "series", "names", "static"
+TARGETS = "prices of targets"
+"""The key of a step's prices for `min_experience`, which belong to no component."""
 
 
 def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tables:
@@ -32,7 +35,8 @@ def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tabl
     with linopy_as_in_pypsa():
         write_solution(small.model, solution[0], solution[1], 0.0, "optimal")
         assign_plan(small, all_duals)
-    rows, tables = small.snapshots.get_level_values("period") == small.periods[period], {}
+    rows = small.snapshots.get_level_values("period") == small.periods[period]
+    tables = {TARGETS: target_prices(small.model, split.matrices.attachment)}
     for c in small.components:
         for key, frame in c.dynamic.items():
             if frame is not given.get((c.name, key)) and not frame.empty:
@@ -46,7 +50,7 @@ def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tabl
 def give_outputs(n: Network, periods: Sequence[Tables]) -> None:
     """Capacities are those of the last step. A limit's price is that of the step that it bound."""
     drop_output_series(n)
-    for name in dict.fromkeys(name for tables in periods for name in tables):
+    for name in dict.fromkeys(name for tables in periods for name in tables if name != TARGETS):
         kind, component, key = name.split(" ", 2)
         c = n.c[component]
         if kind == _SERIES:

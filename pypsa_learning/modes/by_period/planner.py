@@ -1,6 +1,8 @@
 """Plan a pathway in steps: one period at full resolution, and those after it on their samples.
 
-The methods that solve a stage. Together, the steps of a run make one descent.
+Each step solves a `Stage` by a few LPs, from the prices that the last step has left, so that
+together the steps make one descent. Where a sample asks for more than its period does, rows are
+softened, and where a period lacks part of a shared limit, the steps begin again.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,7 +29,7 @@ from pypsa_learning.formulation.program import Program
 from pypsa_learning.memory import release_memory, trim_heap
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.problem import Plan
-from pypsa_learning.methods.run import needs_careful_presolve, run
+from pypsa_learning.methods.run import run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop
 from pypsa_learning.methods.sequential import (
     descend,
@@ -37,17 +39,24 @@ from pypsa_learning.methods.sequential import (
     step,
 )
 from pypsa_learning.model.call import Call
-from pypsa_learning.model.special_runs import steered
+from pypsa_learning.model.outlook import steered
+from pypsa_learning.model.write_back import solution_of
 from pypsa_learning.modes.by_period.bound import period_cuts, period_ranges
-from pypsa_learning.modes.by_period.copies import Copies, quiet
+from pypsa_learning.modes.by_period.copies import SampledModels, quiet
 from pypsa_learning.modes.by_period.outputs import outputs_of
 from pypsa_learning.modes.by_period.sampling import Sample
 from pypsa_learning.modes.by_period.split import Split
-from pypsa_learning.modes.by_period.stage import Course, Limits, Preview, Settled, Stage, Verdict
+from pypsa_learning.modes.by_period.stage import (
+    Limits,
+    PeriodReport,
+    Preview,
+    RunSoFar,
+    SettledPeriod,
+    Stage,
+)
 from pypsa_learning.modes.by_period.storage import StorageKinds
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Violation
-from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.settings import (
     FAR_SHARE,
     FAR_TOTAL,
@@ -64,6 +73,7 @@ from pypsa_learning.settings import (
     is_large,
     profile_for,
 )
+from pypsa_learning.solve import Session
 from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
 from pypsa_learning.solvers.option_names import sets_precision
 
@@ -112,18 +122,10 @@ def _hopeful_step(search: Search, known: Array, slack: float) -> Plan:
     return hopeful_step(search, known, reached <= NICHE * search.task.far_drivers[:, -1], slack)
 
 
-class Solved(NamedTuple):
+class SolvedStage(NamedTuple):
     stage: Stage
     search: _StageSearch
     ending: Ending
-
-    @property
-    def point(self) -> Point:
-        """In the columns and rows of the stage, with NaN for duals that the solver did not give."""
-        plan, program = self.search.plan, self.search.problem.program
-        unknown = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
-        prices = plan.prices or Point(plan.primal, *unknown)
-        return self.search.presolved.restore(prices._replace(primal=plan.primal))
 
 
 class _StageSearch(Search):
@@ -162,31 +164,32 @@ class _StageSearch(Search):
         return self._stage.violation_in(self._period, primal)
 
 
-class Planner:
+class PeriodPlanner:
     """Its steps raise `Stop` where they find no plan."""
 
-    def __init__(self, call: Call, options: Options, solver: SolverChoice, window: int) -> None:
-        self._call, self._solver, self._window = call, solver, window
+    def __init__(
+        self, call: Call, models: SampledModels, options: Options, session: Session, window: int
+    ) -> None:
+        self._call, self._models, self._session, self._window = call, models, session, window
         # Exact prices would take a second LP in every step, so they must be asked for.
         exact = options.given().get("exact_prices", False)
         # A wide gap is a wish for the bound, and changes no step.
         gap = min(options.gap, Options().gap)
-        changes = {"method": "sequential", "exact_prices": exact, "gap": gap}
+        changes = {"method": "sequential", "exact_prices": exact, "gap": gap, "absolute_gap": None}
         self._options = options.model_copy(update=changes)
-        self.copies, self._storage = Copies(call, options, solver), StorageKinds(call.n)
-        self._count, self._solves, self._restarts = len(call.n.periods), 0, 0
+        self._storage, self._count, self._restarts = StorageKinds(call.n), len(call.n.periods), 0
 
     @property
     def fingerprint(self) -> str:
         """A settled period is final, so all that decides it counts."""
-        solver, options = self._solver, self._options
+        solver, options = self._session.solver, self._options
         readable = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
         settings = deciding_options(options), deciding_solver(solver.name, readable)
-        return fingerprint(self.copies.fingerprint, self._window, options.exact_prices, settings)
+        return fingerprint(self._models.fingerprint, self._window, options.exact_prices, settings)
 
-    def preview(self) -> Course:
+    def preview(self) -> RunSoFar:
         """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
-        copies, skeleton = self.copies, self.copies.skeleton.program
+        copies, skeleton = self._models, self._models.skeleton.program
         periods, free = copies.periods, Limits.none(skeleton.columns)
         samples, known = copies.first_samples, np.zeros(self._storage.count, dtype=bool)
         split = copies.build(samples, periods)
@@ -195,41 +198,41 @@ class Planner:
         stage = self._stage(split, samples, preview.seasonal, periods, free)
         solved = self._solve_samples(stage, partial(second_guess, stage.state_at(preview.values)))
         preview = self._previewed(solved, samples, preview.seasonal)
-        return Course.starting(preview, np.zeros((self._count, skeleton.rows)), self.taken_solves())
+        return RunSoFar.starting(preview, np.zeros((self._count, skeleton.rows)))
 
-    def advance(self, course: Course) -> Course:
+    def advance(self, so_far: RunSoFar) -> RunSoFar:
         """Settle the next period, or else begin again with what it has lacked kept for it."""
-        period, preview = len(course.settled), course.preview
+        period, preview = len(so_far.settled), so_far.preview
         periods = range(period, min(period + 1 + self._window, self._count))
-        samples = [self._sample(p, periods, preview) for p in self.copies.periods]
-        split = self.copies.build(samples, range(periods.stop))
+        samples = [self._sample(p, periods, preview) for p in self._models.periods]
+        split = self._models.build(samples, range(periods.stop))
 
         def staged(limits: Limits) -> Stage:
             stage = self._stage(split, samples, preview.seasonal, periods, limits)
-            margins = course.margins[period + 1 :].sum(axis=0)
+            margins = so_far.margins[period + 1 :].sum(axis=0)
             return stage.relaxed_after(period).tolerating(preview.values, margins)
 
-        stage = staged(self._with_reserves(course, split, periods.stop))
+        stage = staged(self._with_reserves(so_far, split, periods.stop))
         method = partial(next_step, stage.state_at(preview.values), period)
         solved = self._solve(stage, method, period)
         if _is_infeasible(solved) and period < self._count - 1:
-            solved = self._solve_softly(staged(course.limits), method, period)
+            solved = self._solve_softly(staged(so_far.limits), method, period)
         if _is_infeasible(solved):
-            return self._begun_again(course, solved.stage, method)
-        return self._settled(course, _with_plan(solved), samples, periods)
+            return self._begun_again(so_far, solved.stage, method)
+        return self._settled(so_far, _with_plan(solved), samples, periods)
 
-    def cuts_alone(self, course: Course, period: int) -> Array:
+    def cuts_alone(self, so_far: RunSoFar, period: int) -> Array:
         """From the period by itself, which rents all that it needs at the curves' best prices.
 
         The steps' own duals promise an asset more over its life than it costs, if samples have
         looked easier than their periods were. A bound then has to scale all prices down.
         """
-        alone, preview = range(period, period + 1), course.preview
-        samples = [self._sample(p, alone, preview) for p in self.copies.periods]
-        split, free = self.copies.build(samples, alone), Limits.none(len(preview.values))
+        alone, preview = range(period, period + 1), so_far.preview
+        samples = [self._sample(p, alone, preview) for p in self._models.periods]
+        split, free = self._models.build(samples, alone), Limits.none(len(preview.values))
         limits = free.holding(split.tie_places, preview.values)
         stage = self._stage(split, samples, preview.seasonal, alone, limits)
-        stage = stage.tolerating(preview.values, 0 * course.margins[period])
+        stage = stage.tolerating(preview.values, 0 * so_far.margins[period])
         method = partial(first_guess, slack=ROUGH)
         search = self._solve(self._without_exact_prices(stage), method).search
         if search.best is None:
@@ -238,12 +241,12 @@ class Planner:
 
     def _sample(self, period: int, periods: range, preview: Preview) -> Sample:
         if period == periods.start:
-            return Sample.whole(len(self.copies.stand_ins.rows[period]))
+            return Sample.whole(len(self._models.sampler.rows[period]))
         if period in periods:
             far = periods[NEAR_PERIODS + 1 :]
             share = min(FAR_SHARE, FAR_TOTAL / len(far)) if period in far else 1
-            return self.copies.stand_ins.sample(period, preview.generators, share)
-        return self.copies.single(period)
+            return self._models.sampler.sample(period, preview.generators, share)
+        return self._models.single(period)
 
     def _stage(
         self,
@@ -255,29 +258,29 @@ class Planner:
     ) -> Stage:
         operated = self._storage.on_real_hours(split, samples, seasonal)
         stage = Stage.of(split, operated, periods, limits, self._options)
-        task = replace(stage.task, typical_cost=self.copies.skeleton.typical_cost)
+        task = replace(stage.task, typical_cost=self._models.skeleton.typical_cost)
         sees_the_end = periods.stop == self._count
-        return stage.with_task(steered(task, split.matrices, None) if sees_the_end else task)
+        return stage.with_task(steered(task, split.matrices) if sees_the_end else task)
 
-    def _with_reserves(self, course: Course, split: Split, horizon: int) -> Limits:
+    def _with_reserves(self, so_far: RunSoFar, split: Split, horizon: int) -> Limits:
         """The periods beyond the window keep what the preview gave them of each limit and store."""
         if horizon == self._count:
-            return course.limits
+            return so_far.limits
         kept = np.array([tie.period >= horizon - (not tie.is_sum) for tie in split.ties], bool)
-        return course.limits.holding(split.tie_places[kept], course.preview.values)
+        return so_far.limits.holding(split.tie_places[kept], so_far.preview.values)
 
     def _without_exact_prices(self, stage: Stage) -> Stage:
         options = self._options.model_copy(update={"exact_prices": False})
         return stage.with_task(replace(stage.task, options=options))
 
-    def _solve_samples(self, stage: Stage, method: Method) -> Solved:
+    def _solve_samples(self, stage: Stage, method: Method) -> SolvedStage:
         stage = self._without_exact_prices(stage).relaxed_after(-1)
         solved = self._solve(stage, method)
         return _with_plan(
             self._solve_softly(stage, method, -1) if _is_infeasible(solved) else solved
         )
 
-    def _solve_softly(self, stage: Stage, method: Method, period: int) -> Solved:
+    def _solve_softly(self, stage: Stage, method: Method, period: int) -> SolvedStage:
         """A sample can ask for more than its period does, so it may break rows at a price.
 
         Its balances are tried first, which leaves its vintages alike.
@@ -289,26 +292,27 @@ class Planner:
             return self._solve(stage.softened(sampled), method, period)
         return solved
 
-    def _solve(self, stage: Stage, method: Method, period: int = -1) -> Solved:
+    def _solve(self, stage: Stage, method: Method, period: int = -1) -> SolvedStage:
         """The plan is checked in the given period."""
-        for careful in (False, True):
-            search = _StageSearch(stage, period, careful, self._solver, len(self._call.n.snapshots))
-            search.clock.limit_to(self._call.clock.left)
+        session, snapshots = self._session, len(self._call.n.snapshots)
+
+        def attempt(search: Search) -> Ending:
+            search.clock.limit_to(session.clock.left)
             ending = run(method, search)
-            search.release_solver()
-            self._solves += search.solves
-            if not needs_careful_presolve(search, ending):
-                break
+            search.release_solver()  # type: ignore[attr-defined]
+            return ending
+
+        def new_search(careful: bool) -> Search:
+            return _StageSearch(stage, period, careful, session.solver, snapshots)
+
+        search, ending = session.run(new_search(False), attempt, lambda _: new_search(True))
         if ending.interrupted:
             raise KeyboardInterrupt
-        return Solved(stage, search, ending)
+        return SolvedStage(stage, cast(_StageSearch, search), ending)
 
-    def taken_solves(self) -> int:
-        """Those since it was last asked."""
-        solves, self._solves = self._solves, 0
-        return solves
-
-    def _previewed(self, solved: Solved, samples: Sequence[Sample], seasonal: Flags) -> Preview:
+    def _previewed(
+        self, solved: SolvedStage, samples: Sequence[Sample], seasonal: Flags
+    ) -> Preview:
         stage, small = solved.stage, solved.stage.split.matrices.n
         primal = np.zeros(stage.split.program.columns)
         found = solved.search.presolved.restore_primal(solved.search.plan.primal)
@@ -321,29 +325,28 @@ class Planner:
         return Preview(primal[stage.split.shared], generators.to_numpy(), seasonal)
 
     def _settled(
-        self, course: Course, solved: Solved, samples: Sequence[Sample], periods: range
-    ) -> Course:
-        (stage, search, ending), point, period = solved, solved.point, periods.start
-        preview = self._previewed(solved, samples, course.preview.seasonal)
+        self, so_far: RunSoFar, solved: SolvedStage, samples: Sequence[Sample], periods: range
+    ) -> RunSoFar:
+        (stage, search, ending), point, period = solved, solution_of(solved.search), periods.start
+        preview = self._previewed(solved, samples, so_far.preview.seasonal)
         if periods.stop < self._count:
-            preview = _within_window(preview, course.preview, stage)
+            preview = _within_window(preview, so_far.preview, stage)
         worst, cause = search.violation, None if search.plan.ended == "optimal" else ending.cause
         if not worst.is_tolerable:
             where = "a bound" if worst.row < 0 else stage.split.row_names[worst.row]
             cause = f"the plan breaks {where} by {worst.size:.1e} of its scale"
         cost = stage.cost_of(period, point.primal)
         error = price_error(search, slice(period, period + 1))
-        verdict = Verdict(cost, worst.size, error, cause, *search.presolved.sizes)
+        report = PeriodReport(cost, worst.size, error, cause, *search.presolved.sizes)
         cuts = period_cuts(stage, search, search.outcomes, period)
         with quiet():
             outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
-        settled = Settled(verdict, cuts, period_ranges(stage.split, period), outputs)
-        limits = stage.limits_after(period, point.primal, course.limits)
-        solves = course.solves + self.taken_solves()
-        return Course(preview, limits, course.margins, solves, [*course.settled, settled])
+        settled = SettledPeriod(report, cuts, period_ranges(stage.split, period), outputs)
+        limits = stage.limits_after(period, point.primal, so_far.limits)
+        return RunSoFar(preview, limits, so_far.margins, [*so_far.settled, settled])
 
-    def _begun_again(self, course: Course, stage: Stage, method: Method) -> Course:
-        period = len(course.settled)
+    def _begun_again(self, so_far: RunSoFar, stage: Stage, method: Method) -> RunSoFar:
+        period = len(so_far.settled)
         year, shared = self._call.n.periods[period], stage.row_period < 0
         on_ties = abs(stage.task.program.matrix[:, stage.shared[stage.split.tie_places]])
         soft = shared & (on_ties.sum(axis=1) > 0)
@@ -351,11 +354,11 @@ class Planner:
             solved = self._solve(stage.softened(soft), method)
             if solved.ending.has_plan:
                 logger.info("Learning: %s lacks part of a limit, so the steps begin again.", year)
-                breaks = solved.point.primal[-2 * soft.sum() :].reshape(-1, 2)
-                margins = course.margins.copy()
+                breaks = solution_of(solved.search).primal[-2 * soft.sum() :].reshape(-1, 2)
+                margins = so_far.margins.copy()
                 margins[period, soft[shared]] += SPARE * (breaks[:, 0] - breaks[:, 1])
                 self._restarts += 1
-                return Course.starting(course.preview, margins, course.solves + self.taken_solves())
+                return RunSoFar.starting(so_far.preview, margins)
         logger.warning(
             "Period %s is infeasible%s. Let it build what it needs, or allow load shedding.",
             year,
@@ -364,11 +367,11 @@ class Planner:
         raise Stop("infeasible")
 
 
-def _is_infeasible(solved: Solved) -> bool:
+def _is_infeasible(solved: SolvedStage) -> bool:
     return not solved.ending.has_plan and "infeasible" in solved.ending.condition
 
 
-def _with_plan(solved: Solved) -> Solved:
+def _with_plan(solved: SolvedStage) -> SolvedStage:
     if not solved.ending.has_plan or solved.ending.condition == "time_limit":
         raise Stop(solved.ending.condition)
     return solved

@@ -1,9 +1,15 @@
-"""Solve a pathway that is too large to solve whole, from the top down. Read this first."""
+"""Solve a pathway that is too large to solve whole. Read this first.
+
+A preview solves all periods on samples of their snapshots. Then each period in turn is solved at
+full resolution, with the later ones on their samples (`planner`). The duals of those steps prove a
+bound for the whole pathway (`bound`). The user's network is only read until all have their plan.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -11,156 +17,156 @@ from numbers import Integral
 import numpy as np
 
 from pypsa_learning.compat.pypsa_api import chosen_snapshots, hold_plan_without_model
-from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
 from pypsa_learning.members.membership import members_of
-from pypsa_learning.methods.search import Stop
+from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.members.targets import prices_of_steps
+from pypsa_learning.methods.search import relative_gap
+from pypsa_learning.model.build import stored_options
 from pypsa_learning.model.call import Call
-from pypsa_learning.model.recording import store_results
-from pypsa_learning.model.solver_session import open_solver
+from pypsa_learning.model.recording import Answer
 from pypsa_learning.modes.by_period.bound import proven_bound
-from pypsa_learning.modes.by_period.copies import Copies, quiet
-from pypsa_learning.modes.by_period.outputs import give_outputs
-from pypsa_learning.modes.by_period.planner import Planner
-from pypsa_learning.modes.by_period.stage import Course
-from pypsa_learning.parameters.options import FOR_ONE_CALL, Options
-from pypsa_learning.results.report import Report, closing_line
-from pypsa_learning.results.written_costs import restore_input_costs, write_costs
-from pypsa_learning.runtime import Progress, Signals
+from pypsa_learning.modes.by_period.copies import SampledModels, quiet
+from pypsa_learning.modes.by_period.outputs import TARGETS, give_outputs
+from pypsa_learning.modes.by_period.planner import PeriodPlanner
+from pypsa_learning.modes.by_period.stage import RunSoFar
+from pypsa_learning.results.report import Report
 from pypsa_learning.saved.checkpoint import CheckpointFile
 from pypsa_learning.settings import WIDE_GAP, profile_for
+from pypsa_learning.solve import Found, Mode, Setup, run_mode
 
 logger = logging.getLogger(__name__)
 
 
-BY_PERIOD = "by period"
-_WHOLE_MODEL_FILES = ("problem_fn", "solution_fn", "basis_fn")
+_WHOLE_MODEL_ONLY = "problem_fn", "solution_fn", "basis_fn", "start", "compute_infeasibilities"
 
 
 def optimize_by_period(call: Call, window: int | None) -> tuple[str, str]:
-    """The network is only read, until all periods have their plan."""
-    stored = storage.load(call.n).options
-    options = call.options({k: v for k, v in stored.items() if k not in FOR_ONE_CALL})
-    raise_problems(_network_problems(call) + _argument_problems(call, options, window))
+    """`window` is the number of periods that each step looks ahead, or None for all."""
+    raise_problems(_network_problems(call) + _argument_problems(call, window))
     last = len(call.n.periods) - 1
-    window = last if window is None else min(int(window), last)
-    file = CheckpointFile(options.checkpoint) if options.checkpoint else None
-    with Signals() as signals:
-        with open_solver(call, options) as solver:
-            planner = Planner(call, options, solver, window)
-            try:
-                course = _plan(call, planner, file)
-            except Stop as stop:
-                logger.warning(
-                    "Learning: no plan was found, as a step ended with %r.", stop.condition
-                )
-                return "warning", stop.condition
-            report = _report(planner.copies, course)
-            try:
-                if options.outlook is None:
-                    report = _with_bound(report, planner.copies, course)
-                    report = _with_closer_bound(report, planner, course, call, options)
-            except KeyboardInterrupt:
-                report = replace(report, interrupted=True)
-            signals.hold()
-        report = replace(report, seconds=call.clock.elapsed)
-        _record(call, options, planner.copies, course, report)
-    logger.info(closing_line(report, None))
-    return "ok", report.condition
+    return run_mode(ByPeriod(call, last if window is None else min(int(window), last)), call).status
 
 
-def _plan(call: Call, planner: Planner, file: CheckpointFile | None) -> Course:
-    periods, clock, inputs = call.n.periods, call.clock, planner.fingerprint
-    course = file.read(partial(Course.from_bytes, inputs=inputs)) if file else None
-    if course:
-        logger.info(
-            "Learning: resuming with %d of %d periods done.", len(course.settled), len(periods)
+class ByPeriod(Mode):
+    """One period at full resolution at a time."""
+
+    function, name = "optimize_by_period", "by period"
+    refuses = dict.fromkeys(_WHOLE_MODEL_ONLY, "it never holds the whole model")
+    cannot_limit_cost = "no step sees the cost of all periods"
+    seeks_proof = False
+
+    def __init__(self, call: Call, window: int) -> None:
+        self._call, self._window = call, window
+
+    def building(self, call: Call) -> AbstractContextManager[Call]:
+        self._models = SampledModels(call)
+        return nullcontext(self._models.first_call)
+
+    def search(self, setup: Setup) -> Found:
+        n, models, options = self._call.n, self._models, setup.options
+        models.start_from(setup.matrices, options, setup.session.solver)
+        # Or else the first copy would stay in memory beside every later one.
+        del setup.matrices
+        planner = PeriodPlanner(self._call, models, options, setup.session, self._window)
+        so_far = self._plan(setup, planner)
+        report = _report(models, so_far)
+        try:
+            if options.outlook is None:
+                report = _with_bound(report, models, so_far)
+                report = self._with_closer_bound(report, setup, planner, so_far)
+        except KeyboardInterrupt:
+            report = replace(report, interrupted=True)
+
+        def assign() -> Array:
+            models.release()
+            with quiet():
+                n.determine_network_topology()
+            give_outputs(n, [period.outputs for period in so_far.settled])
+            hold_plan_without_model(n, report.objective, setup.call.n.objective_constant)
+            membership = setup.attachment.membership
+            none = np.zeros(membership.cost_model.size)
+            by_step = [period.outputs.get(TARGETS, none) for period in so_far.settled]
+            return prices_of_steps(membership, by_step, new_capacity(n, membership.purchases))
+
+        sees_all = self._window == len(n.periods) - 1 and options.outlook is None
+        answer = Answer(
+            n,
+            replace(setup.attachment, snapshots=n.snapshots),
+            assign,
+            is_least_cost=sees_all and math.isclose(models.share, 1),
+            notes={"window": self._window},
         )
-    with Progress() as progress:
-        while course is None or len(course.settled) < len(periods):
-            if clock.left <= 0:
-                raise Stop("time_limit")
-            if course is None:
-                progress.show("looking ahead on a sample", clock.elapsed, is_milestone=True)
-                course = planner.preview()
-            else:
-                done = len(course.settled)
+        return Found("suboptimal" if report.cause else "optimal", report, [answer])
+
+    def _plan(self, setup: Setup, planner: PeriodPlanner) -> RunSoFar:
+        """The preview and a step for each period, as far as no checkpoint holds them."""
+        periods, session, inputs = self._call.n.periods, setup.session, planner.fingerprint
+        file = CheckpointFile(setup.options.checkpoint) if setup.options.checkpoint else None
+        so_far = file.read(partial(RunSoFar.from_bytes, inputs=inputs)) if file else None
+        if so_far:
+            done, session.solves = len(so_far.settled), so_far.solves
+            logger.info("Learning: resuming with %d of %d periods done.", done, len(periods))
+        while so_far is None or (done := len(so_far.settled)) < len(periods):
+            session.check_limits()
+            text = "looking ahead on a sample"
+            if so_far:
                 text = f"period {periods[done]} ({done + 1} of {len(periods)})"
-                progress.show(text, clock.elapsed, is_milestone=True)
-                course = planner.advance(course)
+            setup.progress.show(text, session.clock.elapsed, is_milestone=True)
+            so_far = planner.advance(so_far) if so_far else planner.preview()
             if file:
-                file.write(course.to_bytes(inputs))
-    return course
+                file.write(replace(so_far, solves=session.solves).to_bytes(inputs))
+        return so_far
+
+    def _with_closer_bound(
+        self, report: Report, setup: Setup, planner: PeriodPlanner, so_far: RunSoFar
+    ) -> Report:
+        """It takes a further LP for each period, so the caller must have asked for a gap."""
+        if report.lower_bound is None:
+            return report
+        options, clock = setup.options, setup.session.clock
+        gap = relative_gap(report.objective, report.lower_bound, setup.constant)
+        if gap <= options.wanted_gap(report.objective + setup.constant):
+            return report
+        if not options.names_a_gap:
+            if gap > WIDE_GAP:
+                logger.info("Learning: for a closer bound, pass learning={'gap': %s}.", WIDE_GAP)
+            return report
+        settled = list(so_far.settled)
+        for period, own in enumerate(so_far.settled):
+            if clock.left <= 0:
+                break
+            text = f"a closer bound for {self._call.n.periods[period]}"
+            setup.progress.show(text, clock.elapsed, is_milestone=True)
+            cuts = np.vstack([own.cuts, planner.cuts_alone(so_far, period)])
+            settled[period] = replace(own, cuts=cuts)
+        return _with_bound(report, self._models, replace(so_far, settled=settled))
 
 
-def _report(copies: Copies, course: Course) -> Report:
-    skeleton, values = copies.skeleton, course.preview.values
+def _report(models: SampledModels, so_far: RunSoFar) -> Report:
+    skeleton, values = models.skeleton, so_far.preview.values
     learning = skeleton.model.cost(values[skeleton.state_columns])
-    verdicts = [period.verdict for period in course.settled]
-    cause = next((verdict.cause for verdict in verdicts if verdict.cause), None)
-    if cause:
-        logger.warning("Not optimal: %s.", cause)
+    reports = [period.report for period in so_far.settled]
     return Report(
-        method=BY_PERIOD,
-        objective=skeleton.program.objective(values) + learning + course.limits.cost,
-        solves=course.solves,
-        condition="suboptimal" if cause else "optimal",
-        max_violation=max(verdict.violation for verdict in verdicts),
-        variables=max(verdict.variables for verdict in verdicts),
-        presolved_variables=max(verdict.presolved_variables for verdict in verdicts),
-        cause=cause,
-        price_error=max(verdict.price_error for verdict in verdicts),
+        method=ByPeriod.name,
+        objective=skeleton.program.objective(values) + learning + so_far.limits.cost,
+        max_violation=max(report.violation for report in reports),
+        variables=max(report.variables for report in reports),
+        presolved_variables=max(report.presolved_variables for report in reports),
+        cause=next((report.cause for report in reports if report.cause), None),
+        price_error=max(report.price_error for report in reports),
     )
 
 
-def _with_closer_bound(
-    report: Report, planner: Planner, course: Course, call: Call, options: Options
-) -> Report:
-    """It takes a further LP for each period, so the caller must have asked for a gap."""
-    if report.gap is None or report.gap <= options.gap:
-        return report
-    if "gap" not in options.given():
-        if report.gap > WIDE_GAP:
-            logger.info("Learning: for a closer bound, pass learning={'gap': %s}.", WIDE_GAP)
-        return report
-    settled = list(course.settled)
-    with Progress() as progress:
-        for period, own in enumerate(course.settled):
-            if call.clock.left <= 0:
-                break
-            text = f"a closer bound for {call.n.periods[period]}"
-            progress.show(text, call.clock.elapsed, is_milestone=True)
-            cuts = np.vstack([own.cuts, planner.cuts_alone(course, period)])
-            settled[period] = replace(own, cuts=cuts)
-    report = replace(report, solves=report.solves + planner.taken_solves())
-    return _with_bound(report, planner.copies, replace(course, settled=settled))
-
-
-def _with_bound(report: Report, copies: Copies, course: Course) -> Report:
+def _with_bound(report: Report, models: SampledModels, so_far: RunSoFar) -> Report:
     # A column stands in about three rows.
-    entries = 3 * sum(period.verdict.presolved_variables for period in course.settled)
-    limit = profile_for(entries).first_bound
-    bound = proven_bound(copies.skeleton, course, limit)
+    entries = 3 * sum(period.report.presolved_variables for period in so_far.settled)
+    bound = proven_bound(models.skeleton, so_far, profile_for(entries).first_bound)
     if bound is None or (report.lower_bound is not None and bound <= report.lower_bound):
         return report
-    bound, size = min(bound, report.objective), abs(report.objective + copies.skeleton.constant)
-    return replace(report, lower_bound=bound, gap=(report.objective - bound) / max(size, 1e-9))
-
-
-def _record(call: Call, options: Options, copies: Copies, course: Course, report: Report) -> None:
-    n = call.n
-    copies.release()
-    restore_input_costs(n)
-    with quiet():
-        n.determine_network_topology()
-    give_outputs(n, [period.outputs for period in course.settled])
-    hold_plan_without_model(n, report.objective, copies.objective_constant)
-    attachment = replace(copies.attachment, snapshots=n.snapshots)
-    store_results(
-        n, attachment, report, minimised_cost=math.isclose(copies.share, 1) and not options.outlook
-    )
-    if options.write_costs:
-        write_costs(n)
+    return replace(report, lower_bound=min(bound, report.objective))
 
 
 def _network_problems(call: Call) -> list[str]:
@@ -180,8 +186,8 @@ def _network_problems(call: Call) -> list[str]:
     return problems
 
 
-def _argument_problems(call: Call, options: Options, window: object) -> list[str]:
-    problems = []
+def _argument_problems(call: Call, window: object) -> list[str]:
+    problems, options = [], call.options(stored_options(call.n))
     is_count = isinstance(window, Integral) and not isinstance(window, bool) and int(window) >= 0
     if window is not None and not is_count:
         problems.append(
@@ -192,14 +198,9 @@ def _argument_problems(call: Call, options: Options, window: object) -> list[str
             f"method {options.method!r} needs the whole model. For optimize_by_period, pass "
             "learning={'method': 'sequential'}."
         )
-    refused = [key for key in _WHOLE_MODEL_FILES if call.others.get(key)]
-    refused += ["start"] * (options.start is not None)
-    refused += ["compute_infeasibilities"] * bool(call.named["compute_infeasibilities"])
     if not chosen_snapshots(call.n, call.named["snapshots"]).equals(call.n.snapshots):
-        refused.append("snapshots")
-    if refused:
         problems.append(
-            f"optimize_by_period never holds the whole model, so it takes no {some(refused)}. "
-            "Leave that out, or use n.optimize()."
+            "optimize_by_period cannot take `snapshots`, as it samples them itself. Leave that "
+            "out, or use n.optimize()."
         )
     return problems

@@ -112,6 +112,7 @@ class Split:
 
     @cached_property
     def shared(self) -> Positions:
+        """The columns that belong to no period."""
         return np.flatnonzero((self.layout.period < 0) & ~self._is_constant)
 
     @property
@@ -130,6 +131,18 @@ class Split:
         """The shared columns, and the rows among them alone."""
         rows = np.flatnonzero(self.row_period < 0)
         return replace(self.program.subset(rows, self.shared), offset=self.offset)
+
+    def with_shared_rows(self, skeleton: Program, chosen: Flags) -> Split:
+        """With the chosen shared rows as they are in the skeleton of another copy."""
+        if not chosen.any():
+            return self
+        program, rows = self.program, np.flatnonzero(self.row_period < 0)[chosen]
+        taken, order = skeleton.matrix[np.flatnonzero(chosen)], np.arange(program.rows)
+        parts = taken.data, self.shared[taken.indices], taken.indptr
+        matrix = sparse.csr_array(parts, (len(rows), program.columns))
+        both = program.with_rows(matrix, skeleton.row_lower[chosen], skeleton.row_upper[chosen])
+        order[rows] = program.rows + np.arange(len(rows))
+        return replace(self, program=both.subset(order, np.arange(program.columns)))
 
     @cached_property
     def _is_constant(self) -> Flags:

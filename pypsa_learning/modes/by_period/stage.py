@@ -1,6 +1,8 @@
-"""The program of one step: some periods' operation, given what earlier steps have settled.
+"""The program of one step, and all that the steps so far have settled.
 
-All that a run has found so far, from which it can go on.
+A `Stage` is some periods' operation together with all shared columns (see `split`), within the
+`Limits` that earlier steps have left. `RunSoFar` is what one step hands to the next, and what a
+checkpoint holds.
 """
 
 from __future__ import annotations
@@ -27,12 +29,12 @@ _NO_PERIOD = np.iinfo(np.intp).max
 
 
 class Limits(NamedTuple):
-    """On the shared columns, from the periods that are left out."""
+    """The bounds that the periods outside a stage put on its shared columns."""
 
     lower: Array
     upper: Array
     cost: float = 0.0
-    """Of the operation of those that are settled."""
+    """What the operation of the settled periods adds to the objective."""
 
     @classmethod
     def none(cls, count: int) -> Limits:
@@ -110,9 +112,12 @@ class Stage:
         return self.with_program(replace(program, row_lower=ends[0], row_upper=ends[1]))
 
     def tolerating(self, values: Array, margins: Array) -> Stage:
-        """With the shared rows widened by the hair that these shared values break them by.
+        """The stage with its shared rows moved so that the earlier steps' `values` meet them.
 
-        Values that are settled could not mend it. Then each is made tighter by its margin.
+        A solver meets a row only within its tolerance. Once the row's columns are settled, no later
+        step could mend that, and would be infeasible. So a row gives way by what `values` break it
+        by, if that is within the tolerance. It is then made tighter by its entry of `margins`,
+        which is what later periods have been found to lack of it.
         """
         program, rows = self.task.program, np.flatnonzero(self.row_period < 0)
         matrix = program.matrix[rows][:, self.shared]
@@ -162,7 +167,7 @@ class Stage:
         )
 
     def cost_of(self, period: int, primal: Array) -> float:
-        """Of its operation."""
+        """What this period's operation adds to the objective, for a solution of the stage."""
         rows, columns = self.of_period(period)
         alone = self.task.program.subset(rows[:0], columns)
         return alone.objective(primal[columns]) - alone.offset
@@ -196,18 +201,18 @@ class Preview:
     """What the latest plan says of the periods to come."""
 
     values: Array
-    """Of the shared columns."""
+    """The value of each shared column, in the model's own units."""
     generators: Array
     """The capacity of each generator."""
     seasonal: Flags
-    """By kind of storage."""
+    """Whether each kind of storage fills less than twice a year."""
 
 
-class Verdict(NamedTuple):
-    """Of a period's plan."""
+class PeriodReport(NamedTuple):
+    """How good the plan of one period is. The call's report sums these up."""
 
     cost: float
-    """Of its operation."""
+    """What its operation adds to the objective."""
     violation: float
     price_error: float
     cause: str | None
@@ -217,32 +222,39 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settled:
+class SettledPeriod:
     """A period that has been solved at full resolution."""
 
-    verdict: Verdict
+    report: PeriodReport
     cuts: Array
+    """Lower bounds on its cost, as `bound.period_cuts` gives them."""
     ranges: Array
+    """The least and the most that it allows of each shared column."""
     outputs: Tables
+    """Its dispatch and prices, and the capacities as they were then planned."""
 
 
 @dataclass(frozen=True)
-class Course:
+class RunSoFar:
+    """All that a run has found, from which it can go on."""
+
     preview: Preview
     limits: Limits
     margins: Array
     """By period and shared row: what that period has lacked, so that earlier ones now spare it."""
+    settled: list[SettledPeriod] = field(default_factory=list)
     solves: int = 0
-    settled: list[Settled] = field(default_factory=list)
+    """The LPs that it has taken. Only a checkpoint keeps count of them."""
 
     @classmethod
-    def starting(cls, preview: Preview, margins: Array, solves: int) -> Course:
-        return cls(preview, Limits.none(len(preview.values)), margins, solves)
+    def starting(cls, preview: Preview, margins: Array) -> RunSoFar:
+        """Before the first period is settled."""
+        return cls(preview, Limits.none(len(preview.values)), margins)
 
     def to_bytes(self, inputs: str) -> bytes:
         """NumPy's archive, which has a checksum. `inputs` is their fingerprint."""
         header = {"format": FORMAT, "inputs": inputs, "solves": self.solves}
-        header["verdicts"] = [period.verdict for period in self.settled]
+        header["verdicts"] = [period.report for period in self.settled]
         arrays: dict[str, Any] = {f.name: getattr(self.preview, f.name) for f in fields(Preview)}
         arrays |= self.limits._asdict() | {"margins": self.margins}
         for p, period in enumerate(self.settled):
@@ -253,7 +265,7 @@ class Course:
         return file.getvalue()
 
     @classmethod
-    def from_bytes(cls, data: bytes, inputs: str) -> Course | None:
+    def from_bytes(cls, data: bytes, inputs: str) -> RunSoFar | None:
         """None if it is from other inputs. Runs no code. Raises ValueError if it is damaged."""
         try:
             with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -262,10 +274,10 @@ class Course:
                     return None
                 preview = Preview(*(archive[f.name] for f in fields(Preview)))
                 limits = Limits(archive["lower"], archive["upper"], float(archive["cost"]))
-                course = cls(preview, limits, archive["margins"], header["solves"])
+                so_far = cls(preview, limits, archive["margins"], solves=header["solves"])
                 settled = [
-                    Settled(
-                        Verdict(*verdict),
+                    SettledPeriod(
+                        PeriodReport(*verdict),
                         archive[f"cuts {p}"],
                         archive[f"ranges {p}"],
                         _outputs(archive, f"{p}:"),
@@ -275,7 +287,7 @@ class Course:
         # Damage shows in zipfile, NumPy or json, each with errors of its own.
         except Exception as error:
             raise ValueError(f"it is no whole archive of periods ({error})") from None
-        return replace(course, settled=settled)
+        return replace(so_far, settled=settled)
 
 
 def _outputs(archive: Any, prefix: str) -> Tables:
