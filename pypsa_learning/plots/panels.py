@@ -1,13 +1,17 @@
-"""What goes on one pair of axes."""
+"""What `n.learning.plot` draws on one pair of axes.
+
+Each function takes tables that `accessor.py` has gathered, and reads no network.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pypsa_learning.curves.cost_model import CostModel
@@ -16,8 +20,23 @@ from pypsa_learning.curves.period_curves import PiecewisePower
 from pypsa_learning.formulation.piecewise import DEFAULT_SEGMENTS, even_breakpoints
 from pypsa_learning.members.curves import shape_for
 from pypsa_learning.parameters.schema import Technology
-from pypsa_learning.plots.style import group_thousands, literal, money_unit, plain_log_ticks
+from pypsa_learning.plots.style import (
+    Look,
+    Scale,
+    Unit,
+    footnote,
+    group_thousands,
+    literal,
+    money_unit,
+    period_ticks,
+    plain_log_ticks,
+)
+from pypsa_learning.results.gaps import CLOSED, FORESIGHT, plans_within_gap
 from pypsa_learning.results.report import percent
+
+# A rest of the world that is larger by this factor would hide the model's own experience.
+_DWARFED = 4
+_MOST_REGIONS, _MOST_LABELLED = 5, 8
 
 
 def curve(
@@ -70,7 +89,7 @@ def _label_periods(ax: Axes, points: pd.DataFrame, width: float) -> None:
 
 
 def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> None:
-    """One range of costs for all panels, so that they can be compared."""
+    """Label the panels of curves, and give them one range of costs so that they can be compared."""
     costs = [y for ax in grid for y in ax.dataLim.intervaly if np.isfinite(y)]
     limits = 0.85 * min([1, *costs, *filter(None, floors)]), 1.25 * max([1, *costs])
     for ax, floor, unit in zip(grid, floors, units, strict=True):
@@ -78,7 +97,8 @@ def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> No
             ax.axhline(floor, color="grey", linestyle=":", label=f"floor, {floor:.0%}")
         if ax.get_legend_handles_labels()[1]:
             ax.legend(frameon=False, fontsize=8)
-        ax.set(xlabel=f"Experience ({unit})", ylabel="Share of the initial cost", yscale="log")
+        ax.set(xlabel=f"Experience ({unit})", ylabel="Share of the initial cost")
+        ax.set(xscale="log", yscale="log")
         ax.set_ylim(*limits)
         plain_log_ticks(ax.xaxis)
         plain_log_ticks(ax.yaxis)
@@ -86,30 +106,139 @@ def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> No
 
 
 def deployment(
-    ax: Axes, results: pd.DataFrame, limited: Array, colour: str, divisor: float, unit: str
+    ax: Axes, results: pd.DataFrame, limited: Array, targets: pd.Series, look: Look, unit: Unit
 ) -> None:
-    """`limited` are the years in which the limit on growth binds."""
-    by_period = (results / divisor).groupby("period")
-    own, world = by_period["own_experience"].sum(), by_period["world_experience"].max()
-    at = np.arange(len(own))
-    ax.bar(at, own, color=colour, label="in the model")
-    ax.set_xticks(at, own.index.astype(str))
-    if world.any():
-        ax.bar(at, world, bottom=own, color="0.8", label="rest of the world")
+    """One technology's experience by period, from its results by region and period.
+
+    `limited` are the years in which the limit on growth binds, and `targets` its `min_experience`
+    by period. A rest of the world that would dwarf the bars gets a second axis.
+    """
+    own = results["own_experience"].unstack("region")
+    total, world = own.sum(axis=1), results["world_experience"].groupby("period").max()
+    at, is_dwarfed = np.arange(len(own)), world.max() > _DWARFED * total.max()
+    scale = look.experience_scale((total if is_dwarfed else total + world).max(), unit)
+    total = total / scale.divisor
+    _stack_regions(ax, own / scale.divisor, look.colour)
+    ax.set(
+        xlabel="Period", ylabel=f"{'Own experience' if is_dwarfed else 'Experience'} ({scale.unit})"
+    )
+    period_ticks(ax, own.index, at)
     if len(held := own.index.get_indexer(pd.Index(limited))):
-        look: dict[str, Any] = {"color": "black", "markersize": 7, "label": "growth at its limit"}
-        ax.plot(held, own.to_numpy()[held], "^", **look)
+        ax.plot(held, total.iloc[held], "k^", markersize=7, label="growth at its limit")
+    if len(targets):
+        due = own.index.get_indexer(targets.index)
+        label = "target" if own.shape[1] == 1 else "all targets"
+        ax.hlines(targets / scale.divisor, due - 0.48, due + 0.48, "crimson", label=label)
+
+    world_ax, world_scale = ax, scale
+    if is_dwarfed:
+        world_ax, world_scale = ax.twinx(), look.experience_scale(world.max(), unit)
+        label = "rest of the world (right)"
+        world_ax.plot(at, world / world_scale.divisor, "o-", color="0.55", ms=3, label=label)
+        world_ax.set_ylabel(f"Rest of the world ({world_scale.unit})", color="0.4")
+        world_ax.spines["top"].set_visible(False)
+    elif world.any():
+        ax.bar(at, world / scale.divisor, bottom=total, color="0.8", label="rest of the world")
     if not np.allclose(results["experience"], results.eval("own_experience + world_experience")):
-        counted = results["experience"] / divisor
-        label = "counts for the cost" + ", by region" * (len(counted) > len(own))
+        counted = results["experience"] / world_scale.divisor
+        label = "counts for the cost" + ", by region" * (own.shape[1] > 1) + " (right)" * is_dwarfed
         periods = own.index.get_indexer(counted.index.get_level_values("period"))
-        ax.plot(periods, counted, "D", color="black", markersize=4, label=label)
-    ax.set(xlabel="Period", ylabel=f"Experience ({unit})", ylim=(0, 1.2 * ax.get_ylim()[1]))
+        world_ax.plot(periods, counted, "kD", markersize=4, label=label)
+    if look.capacity == look.experience and len(own) <= _MOST_LABELLED:
+        built = results["new_capacity"].groupby("period").sum() / scale.divisor
+        _label_additions(ax, world_ax, total, built)
+    _legend_above(list(dict.fromkeys([ax, world_ax])))
+    if not total.any():
+        _leave_empty(ax, "nothing is built")
+
+
+def _stack_regions(ax: Axes, own: pd.DataFrame, colour: str) -> None:
+    """The regions that end with most, in ever lighter shades, and then all others as one."""
+    own = own[own.iloc[-1].sort_values(ascending=False, kind="stable").index]
+    parts = [(literal(region), own[region]) for region in own]
+    if len(parts) == 1:
+        parts = [("in the model", own.iloc[:, 0])]
+    elif len(parts) > _MOST_REGIONS:
+        others = own.iloc[:, _MOST_REGIONS - 1 :]
+        parts[_MOST_REGIONS - 1 :] = [(f"{others.shape[1]} other regions", others.sum(axis=1))]
+    below = np.zeros(len(own))
+    for depth, (label, part) in zip(np.linspace(1, 0.25, len(parts)), parts, strict=True):
+        ax.bar(np.arange(len(own)), part, bottom=below, color=_paler(colour, depth), label=label)
+        below = below + part.to_numpy()
+
+
+def _label_additions(ax: Axes, front: Axes, tops: pd.Series, built: pd.Series) -> None:
+    """What a period builds can be too little to see on top of the initial experience."""
+    for x, (top, amount) in enumerate(zip(tops, built, strict=True)):
+        if amount > 1e-6 * built.max():
+            front.annotate(
+                f"+{_rounded(amount, 3)}",
+                xy=(x, top),
+                xytext=(0, 5),
+                xycoords=ax.transData,
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+                bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            )
+
+
+def _legend_above(twins: list[Axes]) -> None:
+    """One legend for axes that share a panel, in room that is made above what they show."""
+    handles = [handle for ax in twins for handle in ax.get_legend_handles_labels()[0]]
+    rows = len(handles) if len(handles) <= 3 else -(-len(handles) // 2)
+    for ax in twins:
+        ax.set_ylim(
+            0, (ax.dataLim.ymax if ax.dataLim.ymax > 0 else 1) / max(0.86 - 0.075 * rows, 0.4)
+        )
+        group_thousands(ax.yaxis)
+    columns = 1 + (rows < len(handles))
+    twins[0].legend(
+        handles=handles,
+        ncols=columns,
+        frameon=False,
+        fontsize=8,
+        loc="upper left",
+        columnspacing=1,
+        handlelength=1.2,
+    )
+
+
+def _paler(colour: str, depth: float) -> tuple[float, ...]:
+    """The colour itself at a depth of 1, and white at 0."""
+    return tuple(1 - depth * (1 - part) for part in to_rgb(colour))
+
+
+def subsidies(ax: Axes, table: pd.DataFrame, column: str, colour: str, unit: str) -> None:
+    """The `column` "subsidy" or "output_subsidy" by period. Hollow where not `is_built`."""
+    at, amounts = np.arange(len(table)), table[column]
+    bars = ax.bar(at, amounts, color=colour, edgecolor=colour)
+    for bar in compress(bars, ~table["is_built"] & (column == "subsidy")):
+        bar.set_facecolor("none")
+    notes = []
+    if column == "subsidy":
+        if len(table) <= _MOST_LABELLED:
+            shares = (amounts / table["paid_cost"].where(table["paid_cost"] > 0)).round(6)
+            labels = (100 * shares).map(lambda x: f"{_rounded(x, 2)}%")
+            ax.bar_label(bars, labels.where(shares.notna(), ""), padding=2, fontsize=8)
+            notes.append("%: of the price")
+        if not table["is_built"].all():
+            notes.append("hollow: nothing is built")
+        if (elsewhere := table["saved_elsewhere"]).abs().max() > 1e-9 * amounts.abs().max():
+            ax.bar(at, elsewhere, 0.4, color="0.3", label="saved in other regions")
+            ax.legend(frameon=False, fontsize=8)
+    ax.set(xlabel="Period", ylabel=f"Subsidy ({unit})")
+    ax.margins(y=0.15)
+    ax.grid(visible=False, axis="x")
+    footnote(ax, "; ".join(notes))
+    period_ticks(ax, table.index, at)
     group_thousands(ax.yaxis)
-    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    if not amounts.any():
+        _leave_empty(ax, "no subsidy")
 
 
 def convergence(ax: Axes, steps: pd.DataFrame, gap: float | None, currency: str) -> None:
+    """The `cost` and the `bound` of each step against its `solves`, with the final relative gap."""
     ax.step(steps["solves"], steps["cost"], "o-", where="post", label="best plan")
     if steps["bound"].notna().any():
         label = "proven bound" + ("" if gap is None else f", to a gap of {percent(gap)}")
@@ -117,7 +246,7 @@ def convergence(ax: Axes, steps: pd.DataFrame, gap: float | None, currency: str)
     divisor, unit = money_unit(steps["cost"].abs().max(), currency)
     ax.set(xlabel="Solves of the model", ylabel=f"Objective ({unit})")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y / divisor:,.10g}"))
+    group_thousands(ax.yaxis, divisor)
     ax.legend(frameon=False)
 
 
@@ -127,56 +256,81 @@ def approximation(
     p: int,
     plan: Array,
     points: Array | None,
-    colour: str,
-    divisor: float,
-    unit: str,
+    look: Look,
+    unit: Unit,
 ) -> None:
+    """The cumulative cost of one curve in the period at position `p`, with its chords.
+
+    `plan` is the experience that the model adds by period, and `points` are the chords' ends.
+    """
     if points is None:
         upper = 2 * np.maximum(plan, model.curves.reference.item() / 2)
         points = even_breakpoints(model, 0 * plan, upper, DEFAULT_SEGMENTS // 3, plan)[:, p]
     curves = model.curves.take(np.array([p]))
+    divisor, unit = look.experience_scale(max(plan[p], points[-1]), unit)
 
     def cost(z: Array) -> Array:
         return curves.integral(z[:, None, None])[:, 0, 0] / divisor
 
     z, planned = np.linspace(0, points[-1], 300), plan[p : p + 1]
-    ax.plot(z / divisor, cost(z), color=colour, lw=2.5, label="exact")
+    ax.plot(z / divisor, cost(z), color=look.colour, lw=2.5, label="exact")
     error = (cost(z) - np.interp(z, points, cost(points))).max()
-    label = f"chords, at most {error:.2g} {unit} low"
+    label = f"chords, at most {_rounded(error, 2)} {unit} low"
     ax.plot(points / divisor, cost(points), "k.--", lw=0.8, label=label)
     ax.plot(planned / divisor, cost(planned), "*", color="crimson", markersize=11, label="plan")
     ax.set(
         xlabel=f"Added by the model ({unit})",
         ylabel=f"Cumulative cost\n({unit} at the initial cost)",
     )
+    group_thousands(ax.xaxis)
+    group_thousands(ax.yaxis)
     ax.legend(frameon=False, fontsize=8)
 
 
-def comparison(
-    cost_ax: Axes,
-    built_ax: Axes,
-    extra: pd.Series,
-    built: pd.DataFrame,
-    colours: dict[str, str],
-    stores: list[str],
-    divisor: float,
-    unit: str,
-) -> None:
-    bars = cost_ax.bar(extra.index, extra.fillna(0), color="0.45")
-    labels = ["no plan" if np.isnan(x) else f"{x:+.2%}" if x else "0" for x in extra]
-    cost_ax.bar_label(bars, labels, padding=2)
-    cost_ax.set(ylabel="Cost above the plan with foresight", title="What ignoring learning costs")
-    cost_ax.margins(y=0.1)
-    cost_ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:.6g}%"))
-    cost_ax.grid(visible=False, axis="x")
-    labels = [literal(name) + f" ({unit}h)" * (name in stores) for name in built]
-    shown = (built / divisor).set_axis(labels, axis="columns")
-    shown.plot.bar(
-        ax=built_ax, color=[colours.get(name, "0.5") for name in built], rot=0, width=0.8
-    )
-    built_ax.set(
-        xlabel="", ylabel=f"New capacity, all periods ({unit})", title="What each plan builds"
-    )
-    built_ax.grid(axis="y", alpha=0.25)
-    group_thousands(built_ax.yaxis)
-    built_ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+def extra_costs(ax: Axes, table: pd.DataFrame, colours: list[str]) -> None:
+    """Each plan's `relative_extra_cost` from `compare`, over a band as wide as the gap."""
+    extra, gap = table["relative_extra_cost"], table["gap"].get(FORESIGHT, np.nan)
+    bars = ax.bar(np.arange(len(extra)), extra.fillna(0), color=colours)
+    ax.set_xticks(np.arange(len(extra)), [literal(plan) for plan in extra.index], fontsize=9)
+    labels = (100 * extra).map("{:+.3g}%".format).mask(extra.abs() < CLOSED, "0")
+    ax.bar_label(bars, labels.mask(extra.isna(), "no plan"), padding=2)
+    if gap > CLOSED:
+        ax.axhspan(-gap, gap, color="0.88", lw=0, zorder=0, label=f"the gap, {percent(gap)}")
+        ax.legend(fontsize=8, loc="lower left", edgecolor="none")
+    near = extra.index.isin(plans_within_gap(table))
+    for bar in compress(bars, near):
+        bar.set(hatch="////", edgecolor="white")
+    if near.any():
+        footnote(ax, "In the band: differs by less than the gap")
+    elif np.isnan(gap):
+        footnote(ax, "No gap is proven")
+    ax.set_ylabel("Cost above the plan with foresight")
+    ax.margins(y=0.12)
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:.6g}%"))
+    ax.grid(visible=False, axis="x")
+
+
+def building(ax: Axes, built: pd.DataFrame, colours: list[str], scale: Scale) -> None:
+    """One technology's new capacity, with the periods down and the plans across, side by side."""
+    at, width = np.arange(len(built)), 0.8 / built.shape[1]
+    for number, ((plan, amounts), colour) in enumerate(zip(built.items(), colours, strict=True)):
+        left = at - 0.4 + number * width
+        ax.bar(
+            left, amounts / scale.divisor, width, align="edge", color=colour, label=literal(plan)
+        )
+    ax.set(xlabel="Period", ylabel=f"New capacity ({scale.unit})")
+    ax.grid(visible=False, axis="x")
+    period_ticks(ax, built.index, at)
+    group_thousands(ax.yaxis)
+    if not built.any(axis=None):
+        _leave_empty(ax, "no plan builds any")
+
+
+def _leave_empty(ax: Axes, reason: str) -> None:
+    ax.set(ylim=(0, 1), yticks=[0])
+    ax.text(0.5, 0.12, reason, transform=ax.transAxes, ha="center", color="0.4")
+
+
+def _rounded(number: float, digits: int) -> str:
+    """To so many significant digits, without an exponent where it reads well."""
+    return f"{float(f'{number:.{digits}g}') + 0.0:,.10g}"

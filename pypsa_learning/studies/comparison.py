@@ -1,6 +1,7 @@
-"""What it costs to plan without foresight of learning.
+"""What it costs to ignore learning, and the costs that an assumed path would give.
 
-TIMES's alternative to endogenous learning: price an assumed path and solve a plain LP.
+`compare` solves copies of a network in several ways, and sets the plans side by side. `exogenous`
+is TIMES's alternative to endogenous learning: it prices an assumed path, and leaves a plain LP.
 """
 
 from __future__ import annotations
@@ -22,22 +23,24 @@ from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.curves import CurveEntry
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.methods.search import gap_divisor
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.special_runs import MYOPIC, NO_LEARNING
 from pypsa_learning.parameters.fields import ByYear
+from pypsa_learning.plots.accessor import BUILT
+from pypsa_learning.results.gaps import CLOSED, FORESIGHT, warn_of_close_plans
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
 from pypsa_learning.solve import solve
 
 logger = logging.getLogger(__name__)
 
 
-FORESIGHT = "foresight"
-BUILT = "new_capacity "
-"""Followed by a technology's name, a column of the table."""
-
-
 def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
-    rows, conditions, arguments = {}, {}, with_options(arguments, exact_prices=False)
+    """The table of `n.learning.compare()`, with a row for each plan. The network stays as it is.
+
+    `arguments` are those of `n.optimize`. Costs are in the objective's units.
+    """
+    solutions, conditions, arguments = {}, {}, with_options(arguments, exact_prices=False)
     from_scratch = with_options(arguments, start=None, checkpoint=None)
     for plan in (NO_LEARNING, MYOPIC, FORESIGHT):
         copy = copy_without_model(n)
@@ -45,39 +48,49 @@ def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
             status = copy.optimize(**{"multi_investment_periods": n.has_periods} | arguments)
         else:
             status = solve(call_for(copy, from_scratch, plan))[:2]
-        rows[plan], conditions[plan] = _row(copy), status[1]
-    if not rows[FORESIGHT]:
+        conditions[plan] = status[1]
+        if solution := storage.load(copy).solution:
+            if solution.report["interrupted"]:
+                raise KeyboardInterrupt
+            solutions[plan] = solution
+    if FORESIGHT not in solutions:
         raise LearningError(
             f"There is no plan to compare with: the solve ended with {conditions[FORESIGHT]!r}. "
             "Get n.optimize() to succeed first."
         )
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="plan"))
-    extra = table["objective"] - table.loc[FORESIGHT, "objective"]
-    size = abs(rows[FORESIGHT]["objective"] + (copy.objective_constant or 0))
-    table.insert(1, "extra_cost", extra)
-    table.insert(2, "relative_extra_cost", extra / size)
-    if (extra < -1e-6 * size).any():
+    table = _side_by_side(solutions, conditions, copy.objective_constant or 0)
+    if (table["relative_extra_cost"] < -CLOSED).any():
         logger.warning("A plan without foresight is cheaper. Compare again with a smaller gap.")
-    return table.assign(condition=pd.Series(conditions))
+    warn_of_close_plans(table)
+    return table
 
 
-def _row(n: Network) -> dict[str, float]:
-    solution = storage.load(n).solution
-    if solution is None:
-        return {}
-    if solution.report["interrupted"]:
-        raise KeyboardInterrupt
-    results = pd.DataFrame(solution.results)
-    built = results.groupby("technology", sort=False)["new_capacity"].sum().add_prefix(BUILT)
-    gap = solution.report["gap"]
-    return {
-        "objective": solution.report["objective"],
-        "gap": np.nan if gap is None else gap,
-        **built,
-    }
+def _side_by_side(
+    solutions: dict[str, storage.Solution], conditions: dict[str, str], constant: float
+) -> pd.DataFrame:
+    """A row for each of the `conditions`, which is empty for a solve that found no plan."""
+    plans = pd.Index(list(conditions), name="plan")
+    reports = pd.DataFrame([solutions[x].report if x in solutions else {} for x in plans], plans)
+    results = pd.concat({x: pd.DataFrame(s.results) for x, s in solutions.items()}, names=["plan"])
+    built = results.groupby(["plan", "technology", "period"], sort=False)["new_capacity"].sum()
+    totals = built.groupby(["plan", "technology"]).sum().unstack()[built.index.unique("technology")]
+    best = reports.loc[FORESIGHT, "objective"]
+    table = reports[["objective"]].assign(
+        extra_cost=reports["objective"] - best,
+        relative_extra_cost=(reports["objective"] - best) / gap_divisor(best, constant),
+        gap=reports["gap"].astype(float),
+    )
+    table = table.join(totals.add_prefix(BUILT)).assign(condition=pd.Series(conditions))
+    # Plain lists, as pandas compares and stores a table's attrs.
+    table.attrs["by_period"] = built.reset_index().to_dict("list")
+    return table.rename_axis(columns=None)
 
 
 def exogenous(n: Network, deployment: Any) -> Network:
+    """A copy without curves, whose members cost what they would along an assumed path.
+
+    `deployment` is each technology's own experience by year, in the network's units.
+    """
     membership = stored_membership(n)
     factors = membership.cost_model.factors(_drivers(membership, _paths(deployment)))
     priced = copy_without_model(n)
@@ -125,9 +138,9 @@ def _drivers(membership: Membership, paths: dict[Any, Any]) -> Array:
         drivers[k] = _driver(curve, path, membership.horizon.years, problems)
     raise_problems(problems)
     model = membership.cost_model
-    from_output = model.from_output[:, None]
-    built = np.where(from_output, 0, np.diff(drivers, prepend=0).clip(min=0))
-    return np.where(from_output, drivers, model.driver_of(built))
+    by_record = model.by_record[:, None]
+    built = np.where(by_record, 0, np.diff(drivers, prepend=0).clip(min=0))
+    return np.where(by_record, drivers, model.driver_of(built))
 
 
 def _driver(curve: CurveEntry, given: Any, years: np.ndarray, problems: list[str]) -> Array:
@@ -143,11 +156,11 @@ def _driver(curve: CurveEntry, given: Any, years: np.ndarray, problems: list[str
     built = capacity - curve.timeline.own_at_end
     if min(path) > years[0]:
         problems.append(f"deployment of {curve.label!r} needs a value for {years[0]} or earlier.")
-    elif not curve.from_output and (np.diff(built, prepend=0) < -1e-6 * capacity).any():
+    elif not curve.by_record and (np.diff(built, prepend=0) < -1e-6 * capacity).any():
         problems.append(
             f"deployment of {curve.label!r} falls, or lies below the existing {curve.initial:g}. "
             "Give cumulative capacity with the initial experience included."
         )
     elif curve.technology.packages and built[-1] > sum(curve.technology.packages) * (1 + 1e-6):
         problems.append(f"deployment of {curve.label!r} exceeds its packages. Add packages.")
-    return capacity if curve.from_output else built
+    return capacity if curve.by_record else built

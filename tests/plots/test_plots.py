@@ -1,11 +1,18 @@
+"""The figures of `n.learning.plot` show the results, in the right units and with room to read."""
+
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import pypsa
 import pytest
 from matplotlib.colors import to_hex
 from networks import one_year
-from toy import Toy, vintages
+from toy import Plant, Toy, vintages
 
-from pypsa_learning import LearningError
+from pypsa_learning import LearningError, fit
+from pypsa_learning.plots.style import looks_of
 
 YEARS = [2020, 2030]
 NAME = r"$\pv$"
@@ -19,8 +26,29 @@ def n():
         method="binary", segments=3
     )
     n.c.carriers.static.loc["solar", "color"] = "#ffcc00"
-    yield n
+    return n
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
     plt.close("all")
+
+
+def heights(ax):
+    return [bar.get_height() for bars in ax.containers for bar in bars]
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+def assert_ticks_have_room(figure):
+    figure.draw_without_rendering()
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        labels = [label for label in axis.get_ticklabels(which="both") if label.get_text()]
+        boxes = [label.get_window_extent().padded(1) for label in labels]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes)), labels
 
 
 def test_curve_has_the_periods_and_the_floor(n):
@@ -80,4 +108,166 @@ def test_curves_follow_forgetting_a_trend_and_uncertain_rates():
     assert costs.get_ylim()[1] > n.learning.results["cost_factor"].max()
     plan = n.learning.plot.approximation().axes[0].lines[-1].get_xdata()
     assert plan == pytest.approx(experience[1] - 4 * 0.9**10)
-    plt.close("all")
+
+
+def test_a_large_world_does_not_hide_the_models_own_building():
+    curve = {"learning_rate": 0.2, "initial_experience": 2, "rest_of_world": {2020: 4e5, 2030: 8e5}}
+    curve |= {"min_experience": {2025: 13, 2040: 99}}
+    n = Toy(YEARS, [4, 8], [9, 9], vintages(YEARS, 1), {"solar": curve}).solved(method="sequential")
+    own, world = n.learning.plot.deployment().axes
+    built = n.c.generators.static["p_nom_opt"].drop("fuel").to_numpy()
+    assert heights(own) == pytest.approx([2 + built[0], 13])
+    assert own.get_ylim()[1] < 2 * 13
+    assert world.lines[0].get_ydata() == pytest.approx([400, 800])
+    assert (own.get_ylabel(), world.get_ylabel()) == (
+        "Own experience (MW)",
+        "Rest of the world (GW)",
+    )
+    assert texts(world) == [f"+{amount:g}" for amount in built if amount]
+    [target] = own.collections[0].get_segments()
+    assert target.mean(axis=0) == pytest.approx([1, 13])
+
+
+def test_regions_are_stacked_and_their_subsidies_shown():
+    room = {"A": 2, "B": 3}
+    plants = [Plant(c, year, 1, most=room[c], country=c) for c in room for year in YEARS]
+    curve = {
+        "learning_rate": 0.2,
+        "initial_experience": 2,
+        "by": "country",
+        "regional_spillover": 0.5,
+    }
+    n = Toy(YEARS, [5, 10], [9, 9], plants, {"solar": curve}).solved(method="sequential")
+    [ax] = n.learning.plot.deployment().axes
+    assert [bars.get_label() for bars in ax.containers] == ["B", "A"]
+    assert heights(ax) == pytest.approx([5, 8, 4, 6])
+
+    table = n.learning.subsidies("country").droplevel(["component", "carrier"])
+    shown = table[["subsidy", "saved_elsewhere"]]
+    [ax] = n.learning.plot.subsidies(by="country", currency="$").axes
+    assert heights(ax) == pytest.approx((0.4 * shown.loc["A"] + 0.6 * shown.loc["B"]).unstack())
+    assert ax.get_ylabel() == r"Subsidy (\$/MW)"
+    [ax] = n.learning.plot.subsidies("solar", by="country", region="B").axes
+    assert heights(ax) == pytest.approx(shown.loc["B"].unstack())
+    assert float(texts(ax)[0][:-1]) == pytest.approx(100 * table.loc[("B", 2020), "share"], 0.05)
+    with pytest.raises(LearningError, match="Did you mean 'solar'"):
+        n.learning.plot.subsidies("sollar")
+
+
+def test_a_comparison_shows_when_each_plan_builds(tmp_path):
+    curve = {"members": "solar", "learning_rate": 0.2, "initial_experience": 2}
+    curve["rest_of_world"] = {2020: 0, 2030: 1}
+    n = Toy(YEARS, [4, 8], [1, 1], vintages(YEARS, 1.03), {NAME: curve}).network()
+    table = n.learning.compare(learning={"method": "global", "gap": 1e-6})
+    columns = ["objective", "extra_cost", "relative_extra_cost", "gap", f"new_capacity {NAME}"]
+    assert list(table) == [*columns, "condition"]
+    figure = n.learning.plot.comparison(table)
+    assert_ticks_have_room(figure)
+    costs, built = figure.axes
+    assert heights(costs) == pytest.approx(table["relative_extra_cost"])
+    # Over both periods a plant of 2020 costs 2.06 and saves 2, until learning lowers its price.
+    assert heights(built) == pytest.approx([0, 0, 0, 8, 4, 4])
+    assert not any(bar.get_hatch() for bar in costs.patches)
+
+    assert heights(n.learning.plot.comparison(table[::-1][:2]).axes[1]) == pytest.approx(
+        [4, 4, 0, 8]
+    )
+    pd.concat([table, table]).iloc[:3].to_csv(tmp_path / "plans.csv")
+    read = pd.read_csv(tmp_path / "plans.csv", index_col=0)
+    assert heights(n.learning.plot.comparison(read).axes[1]) == pytest.approx([0, 8, 8])
+
+    table.loc["foresight", "gap"] = table["relative_extra_cost"][:2].mean()
+    costs = n.learning.plot.comparison(table).axes[0]
+    assert [bool(bar.get_hatch()) for bar in costs.containers[0]] == [False, True, False]
+    assert "less than the gap" in texts(costs)[-1]
+
+
+def storage(**parameters):
+    n = pypsa.Network()
+    n.add("Bus", "b")
+    n.add(
+        "Store",
+        ["a", "b"],
+        bus="b",
+        carrier=["cells", "tank"],
+        e_nom_extendable=True,
+        e_nom_min=8,
+        capital_cost=1,
+    )
+    n.add(
+        "StorageUnit",
+        "c",
+        bus="b",
+        carrier="packs",
+        p_nom_extendable=True,
+        max_hours=4,
+        capital_cost=1,
+    )
+    n.add(
+        "Generator",
+        "d",
+        bus="b",
+        carrier="solar",
+        p_nom_extendable=True,
+        capital_cost=1,
+        marginal_cost=1,
+    )
+    n.learning.add("it", learning_rate=0.2, initial_experience=4, **parameters)
+    return n
+
+
+@pytest.mark.parametrize(
+    ("parameters", "capacity", "experience"),
+    [
+        ({"members": "cells"}, "MWh", "MWh"),
+        ({"members": {"Store:cells": 0.25}}, "MW", "MW"),
+        ({"members": {"cells": 1, "tank": 0.5}}, "MWh", "MWh"),
+        ({"members": {"cells": 1, "packs": 4}}, "MWh", "MWh"),
+        ({"members": {"cells": 0.25, "packs": 1}}, "MW", "MW"),
+        ({"members": {"packs": 4}}, "MWh", "MWh"),
+        ({"members": {"packs": 0.5}}, "MW", "MW"),
+        ({"members": ["cells", "packs"]}, "MW or MWh", "MW or MWh"),
+        ({"members": "solar", "driver": "output", "lag": 1}, "MW", "MWh a year"),
+    ],
+)
+def test_units_follow_what_a_curve_counts(parameters, capacity, experience):
+    look = looks_of(storage(**parameters))["it"]
+    assert look.capacity_scale(1, "MW") == (1, capacity)
+    assert look.experience_scale(1e5, "MW") == (1e3, experience.replace("M", "G"))
+    assert look.experience_scale(1, {"it": "t"}) == (1, "t")
+
+
+def test_every_plot_of_a_battery_counted_in_power_says_so():
+    n = storage(members={"Store:cells": 0.25})
+    n.optimize(learning={"method": "sequential"})
+    plot = n.learning.plot
+    for figure in (plot.curve(), plot.deployment(), plot.approximation()):
+        [ax] = figure.axes
+        assert "(MW)" in ax.get_xlabel() + ax.get_ylabel()
+        assert "Wh" not in ax.get_xlabel() + ax.get_ylabel()
+    # A price is for a unit of the Store itself.
+    assert plot.subsidies().axes[0].get_ylabel() == "Subsidy (currency/MWh)"
+
+
+def test_ticks_have_room_on_any_logarithmic_axis():
+    random = np.random.default_rng(0)
+    for _ in range(12):
+        low, ratio = 10 ** random.uniform([-5, -1.5], [9, 1])
+        experience = low * np.geomspace(1, 10**ratio, 6)
+        ax = plt.subplots(figsize=(random.uniform(3, 7), 2.5), layout="constrained")[1]
+        fit(cost=experience**-0.3, experience=experience).plot(ax).get_legend().remove()
+        assert_ticks_have_room(ax.figure)
+        assert len(ax.get_xticks()) >= 2
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_ticks_have_room_for_many_periods():
+    years = list(range(2020, 2044))
+    curve = {"members": "solar", "learning_rate": 0.2, "initial_experience": 4e3, "share": 0.3}
+    toy = Toy(
+        years, np.linspace(1e3, 9e3, 24), [9] * 24, vintages(years, 1), dict.fromkeys("abc", curve)
+    )
+    plot = toy.solved(method="sequential").learning.plot
+    for draw in (plot.curve, plot.costs, plot.deployment, plot.subsidies, plot.approximation):
+        assert_ticks_have_room(draw().figure)
