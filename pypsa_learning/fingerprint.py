@@ -44,6 +44,7 @@ _PINNED_FIELDS = {
     "LayoutWithFixed": "period capacity slot fixed_asset fixed_capacity",
     "Outlook": "technologies curves years model state unit_weights",
     "Start": "columns capacities state",
+    "ComponentInputs": "names static series piecewise",
 }
 # The only field that checkpoints of format 1 counted while it was None.
 _COUNTS_AS_NONE = "hessian"

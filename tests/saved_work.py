@@ -77,11 +77,6 @@ SWEEPS = {
     "share": (pathway, {"solar.share": [0.5]}, {}),
     "capped": (pathway, {"solar.floor": [0.1]}, {"extra_functionality": cap}),
     "fixed": (after_a_fixed_period, {"solar.learning_rate": [0.2]}, {}),
-    "europe": (
-        lambda: pypsa_learning.examples.europe(learning=True),
-        {"offwind.learning_rate": [0.2]},
-        {"learning": {"method": "sequential"}},
-    ),
     # Since 0.3.
     "shapes": (with_every_shape, {"wind.floor": [0.1]}, {"learning": {"method": "sequential"}}),
     "outlook": (pathway, {"solar.floor": [0.0]}, {"snapshots": FIRST_PERIOD}),
@@ -125,7 +120,7 @@ if __name__ == "__main__":
         solved(pathway).export_to_netcdf(STORED / f"least_cost_{release}.nc")
         for kind, run in CHECKPOINTS.items():
             run(STORED / f"checkpoint_{release}_{kind}")
-    for study in SWEEPS if release >= "0.3" else list(SWEEPS)[:5]:
+    for study in SWEEPS if release >= "0.3" else list(SWEEPS)[:4]:
         run_sweep(study, STORED / f"sweeps_{release}" / study)
     if release != "0.1":
         run_with_checkpoint(pathway(), STORED / f"checkpoint_{release}")

@@ -1,38 +1,55 @@
-"""A search saved as it goes, so that the same call can take it up again."""
+"""The option `checkpoint`: a run saved as it goes, so that the same call can take it up again.
+
+A `Checkpoint` holds the plans, cuts and bound of a search on the whole model, and is recognised by
+that model. A `PeriodCheckpoint` holds the finished steps of `optimize_by_period`, which never has
+the whole model. Both are NumPy archives, which have a checksum and run no code.
+"""
 
 from __future__ import annotations
 
+import io
 import itertools
 import json
 import logging
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from pypsa_learning.atomic import atomic_path
+from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.errors import raise_problems
-from pypsa_learning.fingerprint import deciding_options, deciding_solver, fingerprint
+from pypsa_learning.fingerprint import fingerprint, is_readable
+from pypsa_learning.formulation.program import Program
+from pypsa_learning.legacy import digests as legacy
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.search import Ending, Method, Milp, Search, WarmStart, read_archive
-from pypsa_learning.parameters.options import option_problems
+from pypsa_learning.model.call import Call
+from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import Layout
-from pypsa_learning.solvers.option_names import named, names_for
+from pypsa_learning.saved.inputs import (
+    deciding_options,
+    learning_data,
+    model_arguments,
+    names_default_gap,
+    network_inputs,
+)
+from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.option_names import deciding_solver
 
 logger = logging.getLogger(__name__)
 
 
-FORMAT = 2
+FORMAT, FORMAT_BY_PERIOD = 2, "by period 2"
 # Saving takes at most about this share of a search's time.
 MOST_SHARE_OF_TIME = 0.05
-# Version 0.2, which wrote format 1, could infer false bounds from their MILPs.
-_MISREAD_SOLVERS = ("xpress", "copt", "cbc", "glpk")
 
 Content = TypeVar("Content")
 
@@ -102,6 +119,8 @@ class Notes(BaseModel):
 
     Format 1 has the learning options themselves, as JSON.
     """
+    named_gap: bool = False
+    """See `names_default_gap`."""
     start: str | None = None
     reached: bool = False
     cause: str | None = None
@@ -123,18 +142,19 @@ class Notes(BaseModel):
             return False
         if not search.is_proven and self.lacks_start_of(search):
             return False
+        options = search.task.options
+        if self.named_gap and not names_default_gap(options):
+            return False
         if self.format > 1:
             return self.finished == _settings(search)
-        then, problems = option_problems(json.loads(self.finished))
-        if problems or deciding_options(then) != deciding_options(search.task.options):
-            return False
-        # The solver's options are unknown, and a MILP's plan rests on them unless it is proven.
-        asked = named(search.choice.options, [names_for(search.choice.name).mip_gap]).values()
-        is_close = search.is_proven and all(search.gap <= float(gap) for gap in asked)
-        return is_close or not _solves_milps(search)
+        then = legacy.options_of_format_1(self.finished)
+        is_same = then is not None and deciding_options(then) == deciding_options(options)
+        return is_same and legacy.needs_no_solver_options(search)
 
 
 class Checkpoint:
+    """Of a search on the whole model: `open` it, `presolve`, `resume`, and at the end `save`."""
+
     def __init__(self, path: str) -> None:
         self._file, self._next_save, self._inputs = CheckpointFile(path), 0.0, ""
         self._saved, self._saved_solves = WarmStart(), 0
@@ -163,7 +183,7 @@ class Checkpoint:
             search.watch(self._save_if_due)
             return None
         self._saved.give_to(search, resumed=not notes.lacks_start_of(search))
-        if notes.format == 1 and search.choice.name in _MISREAD_SOLVERS:
+        if notes.format == 1 and search.choice.name in legacy.MISREAD_SOLVERS:
             logger.warning("The checkpoint's bound is not used: 0.3 has corrected this solver's.")
         elif notes.lower_bound is not None:
             search.prove(notes.lower_bound / search.unit)
@@ -175,6 +195,7 @@ class Checkpoint:
         return None
 
     def save(self, search: Search, ending: Ending | None = None) -> None:
+        """Write the search as it stands, with how it ended if it has."""
         finished = ending and not ending.interrupted and ending.condition != "time_limit"
         own, careful = search.milp.objective, search.presolved.is_careful
         # A second, careful search has a presolve of its own.
@@ -185,6 +206,7 @@ class Checkpoint:
             pools_fixed=self._pools_fixed or is_second,
             lower_bound=search.bound * search.unit if math.isfinite(search.bound) else None,
             finished=_settings(search) if finished else None,
+            named_gap=names_default_gap(search.task.options),
             start=_start(search),
             reached=ending is not None and ending.condition == "optimal",
             cause=ending.cause if ending else None,
@@ -225,5 +247,71 @@ def _start(search: Search) -> str | None:
     return search.task.start and fingerprint(search.task.start)
 
 
-def _solves_milps(search: Search) -> bool:
-    return search.task.options.method in ("binary", "sos2") or search.problem.program.is_discrete
+class PeriodCheckpoint:
+    """Of a run by period. A finished period is final, so all that decides it counts."""
+
+    def __init__(
+        self,
+        path: str,
+        call: Call,
+        window: int,
+        options: Options,
+        solver: SolverChoice,
+        sampled: tuple[Program, CostModel],
+        whole_periods: Iterable[Program],
+    ) -> None:
+        """`options` are those of the steps, and `sampled` is the model on the first samples.
+
+        `whole_periods` has a model for each period, with that one at full resolution. They alone
+        show all that an `extra_functionality` does, and are not asked for without one.
+        """
+        self._file, n = CheckpointFile(path), call.n
+        self._has_function = bool(call.named["extra_functionality"])
+        given = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
+        steps, deciding = (window, options.exact_prices), deciding_options(options)
+        arguments = {k: v for k, v in model_arguments(call).items() if is_readable(v)}
+        inputs = fingerprint(
+            network_inputs(n, n.snapshots),
+            learning_data(n) | {"options": None},
+            sampled,
+            [fingerprint(program) for program in whole_periods] if self._has_function else None,
+            (steps, deciding, deciding_solver(solver.name, given), arguments),
+        )
+        self._inputs = {FORMAT_BY_PERIOD: inputs}
+        if self._file.path.exists():
+            settings = deciding, legacy.solver_in_0_3(solver.name, given)
+            self._inputs[legacy.BY_PERIOD_1] = legacy.by_period_inputs(
+                n, *sampled, *steps, settings
+            )
+
+    def read(
+        self, parse: Callable[[dict[str, Any], Mapping[str, np.ndarray]], Content]
+    ) -> Content | None:
+        """What `parse` makes of the notes and arrays that were written, or None to start anew."""
+
+        def opened(data: bytes) -> Content | None:
+            try:
+                with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                    notes = json.loads(archive["header"].tobytes())
+                    if (notes.get("format"), notes.get("inputs")) not in self._inputs.items():
+                        return None
+                    content = parse(notes, archive)
+            # Damage shows in zipfile, NumPy or json, each with errors of its own.
+            except Exception as error:
+                raise ValueError(f"it is no whole archive of periods ({error})") from None
+            if notes["format"] == legacy.BY_PERIOD_1 and self._has_function:
+                logger.warning(
+                    "Version 0.3 wrote this checkpoint, and noted what extra_functionality does "
+                    "only in a sample of the snapshots. If you have changed it since, delete %s.",
+                    self._file.path,
+                )
+            return content
+
+        return self._file.read(opened)
+
+    def write(self, notes: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        """Save a run as it stands. `notes` are JSON data, and `arrays` hold numbers or text."""
+        header = {**notes, "format": FORMAT_BY_PERIOD, "inputs": self._inputs[FORMAT_BY_PERIOD]}
+        file = io.BytesIO()
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        self._file.write(file.getvalue())

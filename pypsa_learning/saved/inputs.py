@@ -1,56 +1,134 @@
-"""The inputs of a network that decide a solve, in a form that no upgrade or export changes."""
+"""What decides a result: the one answer for checkpoints, sweeps and least costs.
+
+Everything counts unless this module knows that it does not. There are three sources:
+
+- the network, with the learning data that it stores (`network_inputs`);
+- the call, with its options and those of the libraries (`deciding_options`, `model_arguments`);
+- the built model, which alone shows what an `extra_functionality` does (`observe`, `model_parts`).
+
+Each is given in a form that no upgrade changes: what is at its default is left out, so a new
+column, option or parameter changes no digest. tests/saved/test_judge.py holds all this against
+built models.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any
+import hashlib
+import inspect
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from linopy import Model
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import Components, nominal_attrs
 from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT
-from pypsa_learning.members.assets import COPY
-from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, ENERGY_COLUMNS, SITE
-
-HELPER_PREFIX = "pathway_"
-"""Of the columns that joining adds. They only explain a pathway, but for those named here."""
-SITE_LIMITS = [*CAPACITY_COLUMNS.values(), *ENERGY_COLUMNS.values()]
+from pypsa_learning.fingerprint import fingerprint, is_readable
+from pypsa_learning.history import storage
+from pypsa_learning.members.assets import COPY, COSTS, INPUT, WRITTEN, input_cost
+from pypsa_learning.model.call import Call, original
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.model.site_limits import SITE
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.parameters.schema import Technology
 
 # For maps, plots and power flows. A solve itself sets `control`.
-_IDLE = {
+_IDLE_COLUMNS = {
     "Bus": {"x", "y", "control", "v_mag_pu_set", "v_mag_pu_min", "v_mag_pu_max"},
     "Carrier": {"color", "nice_name"},
     "Generator": {"control", "q_set"},
     "StorageUnit": {"control", "q_set"},
     "Line": {"v_nom"},
 }
+_OUR_OUTPUTS = {ADJUSTMENT, FOM_ADJUSTMENT, *INPUT.values(), *WRITTEN.values()}
 _TYPED = {"LineType": "Line", "TransformerType": "Transformer"}
+# A `start` and a time limit matter only to a result that fell short, so they are saved beside it.
+_IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs", "exact_prices"}
+# Arguments of `n.optimize` that count in another form, or not at all.
+_SET_APART = {
+    *("snapshots", "multi_investment_periods", "include_objective_constant", "model_kwargs"),
+    *("solver_name", "solver_options", "extra_functionality"),
+    *("log_to_console", "assign_all_duals", "compute_infeasibilities"),
+}
+_IDLE_MODEL_KWARGS = ("solver_dir", "chunk", "consistency_check")
+# The starts of the names of PyPSA's and linopy's options that count as arguments, or not at all.
+_IDLE_LIBRARY_OPTIONS = (
+    *("params.optimize.model_kwargs", "params.optimize.solver_", "semantics"),
+    *("params.optimize.include_objective_constant", "params.optimize.log_to_console"),
+    *("params.statistics.", "params.add.", "params.consistency.", "general.", "warnings.", "api."),
+    *("debug.", "optimization.model_snapshot_index", "display_", "warn_", "sparse_groupby"),
+)
 
 
-def deciding_inputs(n: Network, bus_columns: Collection[str] = ()) -> dict[str, Any]:
-    """`bus_columns` are those that technologies take their regions from."""
+class ComponentInputs(NamedTuple):
+    """What counts of one kind of component. Columns that are at their defaults are left out."""
+
+    names: pd.Index
+    static: dict[str, np.ndarray]
+    series: dict[str, pd.DataFrame]
+    piecewise: dict[str, pd.DataFrame]
+
+
+def network_inputs(
+    n: Network, snapshots: pd.Index, bus_columns: Collection[str] = ()
+) -> dict[str, Any]:
+    """All of PyPSA's tables that decides a solve of these snapshots, at the input costs.
+
+    The values are `ComponentInputs` under each component's name, and tables under other keys.
+    `bus_columns` are any that technologies beyond the stored ones take their regions from.
+    """
     inputs = {
         "snapshots": n.snapshot_weightings,
         "periods": n.investment_period_weightings if n.has_periods else None,
         "scenarios": n.scenario_weightings if n.has_scenarios else None,
         "risk": n.risk_preference,
     }
+    technologies = storage.load(n).technologies.values()
+    referred_to = {
+        *bus_columns,
+        *(t.by for t in technologies),
+        *(t.growth_by for t in technologies),
+    }
     for c in n.components:
         if c.name in ("SubNetwork", "Shape") or (static := _static(n, c)).empty:
             continue
-        idle = _idle_columns(c) - set(bus_columns)
+        idle = _idle_columns(c) - referred_to
         columns = {str(key): _values(static[key]) for key in static if key not in idle}
-        stated = {key: v for key, v in columns.items() if not _is_default(c, key, v)}
+        stated = {key: v for key, v in columns.items() if not is_default(c, key, v).all()}
         series = {
             key: table.astype(float) + 0.0
             for key, table in c.dynamic.items()
             if not (table.empty or key in idle or key.startswith("mu_"))
         }
         piecewise = {key: t for key, t in getattr(c, "piecewise", {}).items() if not t.empty}
-        inputs[c.name] = static.index, stated, series, piecewise
-    return inputs
+        inputs[c.name] = ComponentInputs(static.index, stated, series, piecewise)
+    return inputs | dict(_operation_before(n, snapshots))
+
+
+def is_default(c: Components, key: str, values: np.ndarray) -> np.ndarray:
+    """For each of a column's values in `ComponentInputs`: whether it is as if never stated."""
+    default = c.defaults["default"].get(key, False if key == COPY else np.nan)
+    if values.dtype.kind == "U":
+        return np.asarray(values == ("" if pd.isna(default) else str(default)))
+    is_blank = isinstance(default, str) or pd.isna(default)
+    return np.isnan(values) if is_blank else np.asarray(values == float(default))
+
+
+def stated_technologies(technologies: Mapping[str, Technology]) -> dict[str, dict[str, Any]]:
+    """Their parameters as JSON data, however they were spelt, without those at their defaults."""
+    return {
+        name: technology.model_dump(mode="json", exclude_defaults=True)
+        for name, technology in technologies.items()
+    }
+
+
+def learning_data(n: Network) -> dict[str, Any]:
+    """All that a network stores for its next solve, but for what that has bought, as JSON data."""
+    chosen = {"technologies": True, "options": True, "year": True, "record": {"history"}}
+    data = storage.load(n).model_dump(mode="json", include=chosen, exclude_defaults=True)
+    return {key: part for key, part in data.items() if part}
 
 
 def _static(n: Network, c: Components) -> pd.DataFrame:
@@ -59,28 +137,25 @@ def _static(n: Network, c: Components) -> pd.DataFrame:
     if c.name in _TYPED:
         used = n.c[_TYPED[c.name]].static["type"]
         return static[static.index.get_level_values("name").isin(used)].sort_index()
+    if written := [cost for cost in COSTS if INPUT[cost] in static]:
+        static = static.assign(**{cost: input_cost(c, cost) for cost in written})
     if c.name in ("Line", "Link", "Store"):
-        static = static.assign(carrier=static["carrier"].replace("", np.nan))
-        static["carrier"] = static["carrier"].astype(object).fillna(bus_carriers(n, static))
+        # PyPSA gives those without a carrier that of their bus.
+        carriers = n.c.buses.static["carrier"].groupby(level="name").first()
+        of_bus = static["bus" if "bus" in static else "bus0"].map(carriers).astype(object)
+        stated = static["carrier"].replace("", np.nan).astype(object)
+        static = static.assign(carrier=stated.fillna(of_bus))
     if c.name == "Line":
         static.loc[static["type"] != "", ["r", "x", "b"]] = 0.0
     # Saved plans list capacities in the assets' order.
     return static if c.name in nominal_attrs else static.sort_index()
 
 
-def bus_carriers(n: Network, static: pd.DataFrame) -> pd.Series:
-    """What PyPSA gives the lines, links and stores that have no carrier."""
-    carriers = n.c.buses.static["carrier"].groupby(level="name").first()
-    return static["bus" if "bus" in static else "bus0"].map(carriers).astype(object)
-
-
 def _idle_columns(c: Components) -> set[str]:
-    deciding = {COPY, *SITE_LIMITS} | (
-        {SITE} if c.static.columns.isin(SITE_LIMITS).any() else set()
-    )
-    helpers = {key for key in c.static if str(key).startswith(HELPER_PREFIX)} - deciding
     outputs = c.defaults.index[c.defaults["status"] == "Output"]
-    return {*outputs, ADJUSTMENT, FOM_ADJUSTMENT, *helpers, *_IDLE.get(c.name, ())}
+    # The name of a site only says which assets share its limits.
+    has_limits = any(str(key).startswith(f"{SITE}_") for key in c.static)
+    return {*outputs, *_OUR_OUTPUTS, *_IDLE_COLUMNS.get(c.name, ()), *[SITE] * (not has_limits)}
 
 
 def _values(column: pd.Series) -> np.ndarray:
@@ -91,9 +166,170 @@ def _values(column: pd.Series) -> np.ndarray:
     return np.where(np.isnan(numbers), np.nan, numbers)
 
 
-def _is_default(c: Components, key: str, values: np.ndarray) -> bool:
-    default = c.defaults["default"].get(key, False if key == COPY else np.nan)
-    if values.dtype.kind == "U":
-        return bool((values == ("" if pd.isna(default) else str(default))).all())
-    number = np.nan if isinstance(default, str) or pd.isna(default) else float(default)
-    return bool(np.array_equal(values, np.full(len(values), number), equal_nan=True))
+def _operation_before(n: Network, snapshots: pd.Index) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The outputs from which ramps and commitment go on, if a solve starts after snapshot one."""
+    if not (start := n.snapshots.get_loc(snapshots[0])):
+        return
+    for c in n.components:
+        ramps = c.static.filter(like="ramp_limit_").notna().any(axis=None) or any(
+            key.startswith("ramp_limit_") and not table.empty for key, table in c.dynamic.items()
+        )
+        commits = c.static.filter(["committable"]).any(axis=None)
+        rows = {"p": start - 1, "p0": start - 1} if ramps else {}
+        for key, first in (rows | ({"status": 0} if commits else {})).items():
+            if key in c.dynamic and not c.dynamic[key].empty:
+                yield f"{c.name} {key} before", c.dynamic[key].iloc[first:start].astype(float)
+
+
+def deciding_options(options: Options) -> dict[str, Any]:
+    """Those options of a solve with learning that decide where it ends."""
+    return {
+        name: getattr(options, name)
+        for name, field in type(options).model_fields.items()
+        if name not in _IDLE_OPTIONS and getattr(options, name) != field.default
+    }
+
+
+def deciding_library_options(changed: Mapping[str, Any]) -> dict[str, Any]:
+    """Of those entries of `pypsa.options` and `linopy.options` that are not at their defaults."""
+    return {key: v for key, v in changed.items() if not key.startswith(_IDLE_LIBRARY_OPTIONS)}
+
+
+def names_default_gap(options: Options) -> bool:
+    """Whether a proof may stop sooner because `gap` is named, though at its default.
+
+    That is saved beside a result: one of a call without it is good enough for a call with it.
+    """
+    return "gap" in options.model_fields_set and "gap" not in deciding_options(options)
+
+
+def model_arguments(call: Call) -> dict[str, Any]:
+    """The arguments that shape PyPSA's model and are not at their defaults.
+
+    The snapshots, the periods, the objective's constant and `extra_functionality` are left out.
+    """
+    usual = inspect.signature(original[call.method]).parameters
+    for_model = call.named.get("model_kwargs") or {}
+    return {key: v for key, v in for_model.items() if key not in _IDLE_MODEL_KWARGS} | {
+        key: value
+        for key, value in call.named.items()
+        if key not in _SET_APART
+        and not (is_readable(value) and fingerprint(value) == fingerprint(usual[key].default))
+    }
+
+
+def model_parts(matrices: Matrices) -> dict[str, str]:
+    """A short digest of the cost function, and of each variable and constraint that is not ours.
+
+    None depends on what else the model holds, or on the order in which that was added.
+    """
+    model, program, attachment = matrices.n.model, matrices.program, matrices.attachment
+    identity = column_identities(matrices)
+    parts = {"the learning cost": fingerprint(attachment.membership.cost_model)}
+    for name, at in _spans(model.variables, matrices.column_labels, attachment.own_names):
+        attrs = model.variables[name].attrs
+        order = [str(attrs[key]) for key in sorted(attrs) if key.startswith("sos")]
+        columns = _halves(identity[at]), program.lower[at], program.upper[at], program.kind[at]
+        parts[f"variable {name!r}"] = fingerprint(columns, order)
+    for name, at in _spans(model.constraints, matrices.row_labels, attachment.own_names):
+        rows = program.matrix[at]
+        terms = identity[rows.indices] ^ rows.data.astype(float).view(np.uint64)
+        # Sums of hashes, which wrap around, do not depend on the order of a row's terms.
+        sums = np.cumsum(pd.util.hash_array(terms, categorize=False) * (rows.data != 0))
+        sums = np.append(np.uint64(0), sums)[rows.indptr]
+        limits = program.row_lower[at], program.row_upper[at]
+        parts[f"constraint {name!r}"] = fingerprint(_halves(sums), limits)
+    return {name: digest[:12] for name, digest in parts.items()}
+
+
+def column_identities(matrices: Matrices) -> np.ndarray:
+    """For each column: 64 bits that follow from its variable's name and its place in that."""
+    labels, variables = matrices.column_labels, matrices.n.model.variables
+    places = np.zeros(matrices.program.columns, np.uint64)
+    for name, at in _spans(variables, labels):
+        offset = int(fingerprint(name)[:15], 16) - variables[name].range[0]
+        places[at] = labels[at].astype(np.int64) + offset
+    return pd.util.hash_array(places, categorize=False)
+
+
+def _spans(
+    items: Any, labels: np.ndarray, but: Collection[str] = ()
+) -> Iterator[tuple[str, slice]]:
+    """The positions of each of a model's variables or constraints among these rising labels."""
+    for name, item in items.items():
+        if name not in but:
+            yield name, slice(*np.searchsorted(labels, item.range))
+
+
+def _halves(bits: np.ndarray) -> np.ndarray:
+    """A fingerprint reads numbers as floats, which hold 32 bits exactly but not 64."""
+    return np.ascontiguousarray(bits).view(np.uint32)
+
+
+class Additions(NamedTuple):
+    """What an `extra_functionality` has made of a model, as arrays that are ready for a digest.
+
+    They leave out the curves, so that cases of a sweep can have the same additions.
+    """
+
+    start: Any
+    """A hash object that has taken in the change of the objective, and all variables."""
+    rows: list[dict[str, np.ndarray]]
+    """Of each constraint: its labels, coefficients, variables and so on, by name."""
+    use_curves: bool
+    """Whether a row, or a change to the objective, involves the learning cost or experience."""
+
+    @property
+    def part_names(self) -> list[str]:
+        return sorted({key for data in self.rows for key in data} - {"labels"})
+
+    def digest(self, order: Sequence[str] | None = None) -> str:
+        """With the parts of each constraint taken in this order, or else by their names."""
+        digest = self.start.copy()
+        for data in self.rows:
+            parts = (data[key] for key in order or self.part_names if key in data)
+            _add(digest, data["labels"] >= 0, *parts)
+        return str(digest.hexdigest()[:32])
+
+
+def observe(model: Model, objective_before: pd.Series, own_names: Collection[str]) -> Additions:
+    """Read a model after `extra_functionality`, whose code does not say what it does.
+
+    `objective_before` is `objective_terms` of the model before the call, and `own_names` are those
+    of the variables and constraints that learning has added.
+    """
+    change = objective_terms(model).sub(objective_before, fill_value=0)
+    change = change[change != 0].sort_index()
+    used = [change.index.to_frame().to_numpy()]
+    digest = hashlib.sha256(model.objective.sense.encode())
+    # Rounded, as the difference carries the rounding errors of the curves' own terms.
+    _add(digest, used[0], np.char.mod("%.10g", change.to_numpy()))
+    ours = [np.empty(0, dtype=int)]
+    for name, variable in model.variables.items():
+        if name in own_names:
+            ours.append(variable.labels.to_numpy().ravel())
+        else:
+            kind = sorted(item for item in variable.attrs.items() if item[0] != "label_range")
+            _add(digest, repr(kind), variable.labels, variable.lower, variable.upper)
+    rows = [
+        {str(key): part.to_numpy() for key, part in constraint.data.items()}
+        for name, constraint in model.constraints.items()
+        if name not in own_names
+    ]
+    labels = np.setdiff1d(np.concatenate(ours), -1)
+    used += [data["vars"] for data in rows]
+    return Additions(digest, rows, any(np.isin(part, labels).any() for part in used))
+
+
+def objective_terms(model: Model) -> pd.Series:
+    """The coefficients by pair of variables, of which a linear term's second is -1."""
+    terms = model.objective.flat.rename(columns={"vars": "vars1"})
+    terms = terms.reindex(columns=["vars1", "vars2", "coeffs"], fill_value=-1)
+    pairs = np.sort(terms[["vars1", "vars2"]].to_numpy(dtype=np.int64))
+    return terms["coeffs"].groupby([pairs[:, 1], pairs[:, 0]]).sum()
+
+
+def _add(digest: Any, *parts: Any) -> None:
+    for part in map(np.asarray, parts):
+        digest.update(str(part.shape).encode())
+        digest.update((part.astype(str) if part.dtype == object else part).tobytes())

@@ -2,11 +2,11 @@
 
 import io
 import logging
+import math
 import os
 import pickle
 import shutil
 import signal
-import time
 
 import numpy as np
 import pypsa
@@ -18,6 +18,7 @@ from pypsa_learning import LearningError, examples
 from pypsa_learning.methods.proof import tree
 from pypsa_learning.methods.search import WarmStart, read_archive
 from pypsa_learning.saved import checkpoint
+from pypsa_learning.solvers.interface import Clock
 
 GLOBAL = {"method": "global", "gap": 1e-5}
 SEQUENTIAL = {"method": "sequential"}
@@ -123,7 +124,7 @@ def test_a_finished_run_is_replayed_only_under_what_decides_it(n, tmp_path, monk
         return bool(replays)
 
     assert not is_replayed({"mip_rel_gap": 0.9})
-    assert is_replayed({"mip_rel_gap": 0.9, "threads": 1, "output_flag": True}, time_limit=99)
+    assert is_replayed({"mip_rel_gap": 0.9, "threads": 1, "output_flag": True}, time_limit=1e6)
     assert not is_replayed({"mip_rel_gap": 1e-6})
     assert n.learning.report.gap < 0.01
     assert not is_replayed({})
@@ -183,9 +184,11 @@ def test_a_killed_run_goes_on_from_what_it_had_saved(n, tmp_path, monkeypatch, c
 
 def test_sigterm_keeps_the_plan_and_the_same_call_finishes_it(n, tmp_path, monkeypatch):
     def end_the_job(_):
-        os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(5)
+        signal.raise_signal(signal.SIGTERM)
 
+    # After a signal, the prices and a first bound get a second or so, which a slow machine misses.
+    grant = Clock.grant
+    monkeypatch.setattr(Clock, "grant", lambda clock, *_, **__: grant(clock, math.inf))
     options = GLOBAL | {"checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patched:
         patched.setattr(tree.BranchAndBound, "_restart", end_the_job)

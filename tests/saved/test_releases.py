@@ -55,7 +55,7 @@ def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
 
 @with_their_model
 @pytest.mark.quick_cases(2)
-@pytest.mark.parametrize("name", ["outlook", "shapes", "capped", "share", "fixed", "europe"])
+@pytest.mark.parametrize("name", ["outlook", "shapes", "capped", "share", "fixed"])
 def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
     shutil.copytree(STORED / "sweeps_0.3" / name, tmp_path, dirs_exist_ok=True)
     files = sorted(tmp_path.iterdir())

@@ -15,7 +15,7 @@ from scipy import stats
 
 from pypsa_learning import LearningError, open_sweep, plot_sweep, sweep
 from pypsa_learning.studies.sweep.cases import list_cases
-from pypsa_learning.studies.sweep.job import share_threads
+from pypsa_learning.studies.sweep.run import share_threads
 
 RATES = [0.05, 0.2, 0.3]
 CASES = {"solar.learning_rate": RATES}
@@ -77,14 +77,14 @@ def test_processes_have_our_options_and_survive_a_case_that_kills_its_worker():
 
 
 STUDY_THAT_HANGS = """
-import os, pathlib, sys, time
+import os, pathlib, sys, threading
 from networks import one_year
 from pypsa_learning import sweep
 
 def hang(n, snapshots):
     if n.learning.technologies.loc["solar", "learning_rate"] == 0.3:
         pathlib.Path(sys.argv[1], "hangs").touch()
-        time.sleep(100)
+        threading.Event().wait()
 
 cases = {"solar.learning_rate": [0.2, 0.3]}
 try:
@@ -110,9 +110,12 @@ def test_a_signal_ends_the_workers_and_keeps_the_finished_cases(to_all, name, tm
         workers = psutil.Process(study.pid).children()
         (os.killpg if to_all else os.kill)(study.pid, getattr(signal, name))
     assert study.returncode in (3, -getattr(signal, name))
-    _, left = psutil.wait_procs(workers, timeout=3)
     assert len(workers) >= 2
-    assert [worker for worker in left if worker.status() != psutil.STATUS_ZOMBIE] == []
+    for _ in range(200):  # only a guard against hanging
+        _, left = psutil.wait_procs(workers, timeout=1)
+        if not (left := [worker for worker in left if worker.status() != psutil.STATUS_ZOMBIE]):
+            break
+    assert left == []
     assert open_sweep(tmp_path)["objective"].item() == pytest.approx(optimum(0.2))
 
 

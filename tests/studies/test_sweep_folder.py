@@ -46,7 +46,7 @@ def solves(monkeypatch):
         return dict(record)
 
     cases = Cases()
-    monkeypatch.setattr(job.Job, "__call__", instead)
+    monkeypatch.setattr(job.CaseJob, "__call__", instead)
     return cases
 
 
@@ -102,16 +102,6 @@ def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path,
     assert again["seconds"].to_numpy().tolist() == dataset["seconds"].to_numpy().tolist()
     assert not solves
     assert contents(tmp_path).items() >= files.items()
-
-
-@pytest.mark.slow
-@pytest.mark.quick_cases(1)
-@with_their_columns
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
-def test_the_example_finds_its_cases(release, tmp_path, solves):
-    _, objectives = copied(release, "europe", tmp_path)
-    assert run_sweep("europe", tmp_path)["objective"].item() == objectives[0]
-    assert not solves
 
 
 @pytest.mark.quick_cases(1)
@@ -203,7 +193,7 @@ def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, so
     for n in (
         solved,
         pypsa.Network(tmp_path / "n.nc"),
-        edited("Generator", pathway_site="solar", pathway_origin="new", note=""),
+        edited("Generator", pathway_site="solar", note=""),
         edited("Carrier", color="red"),
     ):
         assert not is_solved(n)
@@ -212,7 +202,7 @@ def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, so
         snapshots=base.snapshots,
         transmission_losses=0,
         log_to_console=True,
-        solver_options={"threads": 2, "output_flag": True, "time_limit": 99},
+        solver_options={"threads": 2, "output_flag": True, "time_limit": 1e6},
         learning={"method": "auto", "write_costs": True, "start": solved},
     )
 

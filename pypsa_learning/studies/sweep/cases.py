@@ -1,21 +1,27 @@
-"""The cases of a sweep: a grid, a seeded sample or a list."""
+"""The cases of a sweep, from a grid, a seeded sample or a list, and the dataset of outcomes."""
 
 from __future__ import annotations
 
 import itertools
+import json
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pypsa import Network
 from scipy.stats import qmc, uniform
 
+from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.history import storage
 from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Technology, parse_technology
+from pypsa_learning.plots.style import carrier_colours
+from pypsa_learning.results.table import table_from
+from pypsa_learning.saved.case_files import CaseRecord
 
 MOST_CASES = 100_000
 Case = dict[str, Any]
@@ -26,12 +32,15 @@ _RIVALS = (
     ("members", "assets"),
     ("share", "capital_cost", "overnight_cost"),
 )
+_NUMBERS = ["objective", "lower_bound", "gap", "max_violation", "solves", "seconds"]
 
 
 def list_cases(
     cases: Any, samples: int | None, seed: int, technologies: Collection[str]
 ) -> list[Case]:
+    """From any form that `sweep` takes. Raises for a key that is no parameter of these names."""
     if isinstance(cases, pd.DataFrame):
+        # A blank cell leaves a parameter as it is.
         cases = [row.dropna().to_dict() for _, row in cases.iterrows()]
     if isinstance(cases, Mapping):
         listed = _grid(cases) if samples is None else _sample(cases, samples, seed)
@@ -59,6 +68,7 @@ def list_cases(
 
 
 def apply_case(n: Network, case: Case) -> None:
+    """Give the network's technologies the case's values."""
     change_technologies(n, technologies_of(storage.load(n).technologies, case))
 
 
@@ -70,6 +80,8 @@ def technologies_of(stated: Mapping[str, Technology], case: Case) -> dict[str, T
         changes.setdefault(name, {})[parameter] = value
     technologies, problems = dict(stated), []
     for name, changed in changes.items():
+        if name not in technologies:
+            raise LearningError(f"The technology {name!r} is swept, and must not be removed.")
         replaced = {key for group in _RIVALS if set(group) & set(changed) for key in group}
         replaced |= {"learning_rate", "floor", "rest_of_world"} if "preset" in changed else set()
         kept = {k: v for k, v in technologies[name].stated().items() if k not in replaced}
@@ -116,3 +128,87 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.Series):
         return value.to_dict()
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def dataset_of(n: Network, cases: list[Case], records: list[CaseRecord]) -> xr.Dataset:
+    """What `sweep` returns. `n` gives the carriers' colours, and any technologies as stated."""
+    index = pd.RangeIndex(len(cases), name="case")
+    reports = pd.DataFrame([record.get("report", {}) for record in records], index)
+    dataset = reports.reindex(columns=_NUMBERS).astype(float).to_xarray()
+    dataset["absolute_gap"] = (dataset["objective"] - dataset["lower_bound"]).clip(min=0)
+    texts = {key: [record.get(key, "") for record in records] for key in ("error", "warnings")}
+    texts["condition"] = [record.get("report", {}).get("condition", "failed") for record in records]
+    dataset = dataset.assign(
+        {key: ("case", np.array(text, dtype=str)) for key, text in texts.items()}
+    )
+    if solved := {i: record for i, record in enumerate(records) if "results" in record}:
+        results = {i: table_from(record["results"]) for i, record in solved.items()}
+        built = {i: _by_carrier(record["built"]) for i, record in solved.items()}
+        dataset = dataset.assign(along(index, results)).assign(along(index, built))
+        colours = carrier_colours(n, dataset["carrier"].to_numpy().tolist())
+        dataset.coords["color"] = "carrier", np.array(list(colours.values()), dtype=str)
+    keys = list(dict.fromkeys(key for case in cases for key in case))
+    stated, outcomes = storage.load(n).technologies, zip(cases, records, strict=True)
+    parameters = pd.DataFrame([_labels(keys, *pair, stated) for pair in outcomes], index, keys)
+    dataset.attrs["parameters"] = json.dumps(list(parameters))
+    return dataset.assign_coords(
+        {key: ("case", _coordinate(values)) for key, values in parameters.items()}
+    )
+
+
+def with_regret(dataset: xr.Dataset, regret: Array) -> xr.Dataset:
+    """A plan that does not fit every solved case has no worst regret, and cannot be chosen."""
+    solved = dataset["objective"].notnull().to_numpy()
+    worst = regret[:, solved].max(axis=1) if solved.any() else np.full(len(regret), np.nan)
+    return dataset.assign_coords(plan=dataset["case"].to_numpy()).assign(
+        regret=(("plan", "case"), regret),
+        worst_regret=("plan", worst),
+        least_regret_plan=-1 if np.isnan(worst).all() else int(np.nanargmin(worst)),
+    )
+
+
+def along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Dataset:
+    """Tables with the same index levels as one dataset, with NaN where `index` has no table."""
+    table = pd.concat(tables, names=[index.name]).to_xarray().reindex({index.name: index})
+    labelled = set(table.dims) - {index.name, "period"}
+    return table.assign_coords({dim: table[dim].to_numpy().astype(str) for dim in labelled})
+
+
+def _by_carrier(built: dict[str, list[Any]]) -> pd.DataFrame:
+    """Stores count energy and not power, so they stand apart."""
+    table = pd.DataFrame(built)
+    label = table["carrier"].mask(table["component"] == "Store", "Store:" + table["carrier"])
+    return table.groupby(label)["new"].sum().to_frame("built")
+
+
+def _labels(
+    keys: list[str], case: Case, record: CaseRecord, stated: Mapping[str, Technology]
+) -> Case:
+    """The values with which a case was solved, also where it names none or takes one away."""
+    labels = {key: value for key, value in case.items() if value is not None}
+    if len(labels) == len(keys):
+        return labels
+    try:
+        solved = solved_technologies(record) or technologies_of(stated, case)
+    except LearningError:
+        solved = dict(stated)
+    for key in (key for key in keys if key not in labels):
+        name, _, parameter = key.rpartition(".")
+        if name in solved and (key not in case or "results" in record):
+            values = solved[name].model_dump()
+            if not isinstance(rate := values["learning_rate"], dict):
+                values["progress_ratio"] = round(1 - rate, 15)
+            labels[key] = values.get(parameter)
+        elif key in case:
+            field = Technology.model_fields.get(parameter)
+            labels[key] = None if field is None or field.is_required() else field.default
+    return labels
+
+
+def solved_technologies(record: CaseRecord) -> dict[str, Technology]:
+    """Those with which a case was solved. Versions before 0.4 saved none."""
+    return {name: Technology(**own) for name, own in record.get("technologies", {}).items()}
+
+
+def _coordinate(values: pd.Series) -> np.ndarray:
+    return values.to_numpy() if values.dtype.kind in "if" else np.array([str(v) for v in values])

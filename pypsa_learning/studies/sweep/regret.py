@@ -1,23 +1,30 @@
 """What the plan of one case costs on the curves of another.
 
-Cases differ only in their curves, so a plan keeps its dispatch and all its other costs.
+Cases differ only in their curves, so a plan keeps its dispatch and all its other costs. Each case
+prices all plans at once, as arrays, so that the time grows with the cases and not with their pairs.
 """
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.curves.curve import Array
+from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.history import storage
+from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import stored_membership
-from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.results.table import mark_ups, new_capacity, planned_state, results_table
-from pypsa_learning.studies.sweep import job as plans
-from pypsa_learning.studies.sweep.job import Record
+from pypsa_learning.members.plan import planned_state
+from pypsa_learning.methods.search import gap_divisor, relative_gap
+from pypsa_learning.results.table import results_table
+from pypsa_learning.saved.case_files import CaseRecord
+from pypsa_learning.studies.sweep.cases import solved_technologies, technologies_of
+from pypsa_learning.studies.sweep.job import CasePlan, restore, snapshots_of
 from pypsa_learning.studies.sweep.schedule import Schedule
 
 logger = logging.getLogger(__name__)
@@ -29,7 +36,10 @@ SAME_COST, SAME_CAPACITY = 1e-7, 1e-6
 
 
 def settle_regret(schedule: Schedule) -> Array:
-    """The regret by plan and case, once no case has a better plan than its own."""
+    """The regret by plan and case in the objective's units, once no case has a better plan.
+
+    The schedule's records then hold any plans that their cases have gained.
+    """
     table, tried = _CostTable(schedule), set[tuple[int, int]]()
     for _ in range(MOST_ROUNDS):
         if not (better := dict(table.better_plans().items() - tried)):
@@ -37,12 +47,10 @@ def settle_regret(schedule: Schedule) -> Array:
         tried |= better.items()
         logger.info("Another case's plan is cheaper in %d cases. Solving them again.", len(better))
         starts = {case: schedule.records[plan]["plan"] for case, plan in better.items()}
-        for case, again in sorted(schedule.solve_again(starts).items()):
-            table.improve(case, again)
+        table.improve(schedule.solve_again(starts))
     # A solve that is cut short may not get back to its start, so what is left takes that plan.
     while better := table.better_plans():
-        case, plan = next(iter(better.items()))
-        table.improve(case, table.repriced(plan, case))
+        table.improve({case: table.repriced(plan, case) for case, plan in better.items()})
     return np.maximum(table.costs - np.diag(table.costs), 0)
 
 
@@ -51,18 +59,19 @@ class _CostTable:
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._records, job = schedule, schedule.records, schedule.job
-        self._n = job.network_of({})
-        self._snapshots = plans.snapshots_of(self._n, job.arguments)
+        self._n, self._memberships = job.network_of({}), dict[int, Membership]()
+        self._snapshots = snapshots_of(self._n, job.arguments)
         periods = self._snapshots.unique("period") if self._n.has_periods else None
-        self._memberships = {
-            i: stored_membership(job.network_of(case), periods)
-            for i, case in enumerate(schedule.cases)
-            if "plan" in self._records[i]
-        }
+        self._hours = _hours_by_period(self._n, self._snapshots)
+        stated = storage.load(self._n).technologies
+        for i, (case, record) in enumerate(zip(schedule.cases, self._records, strict=True)):
+            if "plan" in record:
+                solved = solved_technologies(record) or technologies_of(stated, case)
+                change_technologies(self._n, solved)
+                self._memberships[i] = stored_membership(self._n, periods)
         self.costs = np.full((len(schedule.cases),) * 2, np.nan)
-        for plan in self._memberships:
-            self._price(plan)
-        if not all(self._comparable(min(self._memberships), i) for i in self._memberships):
+        self._price(self._memberships)
+        if len({_model_of(i, self._records[i]) for i in self._memberships}) > 1:
             logger.warning(
                 "extra_functionality differs between cases, or uses the learning cost. Only a "
                 "solve could tell whether a plan keeps to it in another case, so there it has NaN."
@@ -78,15 +87,17 @@ class _CostTable:
             > SAME_COST * _size(self._records[case])
         }
 
-    def improve(self, case: int, other: Record) -> None:
-        if "error" not in other:
-            self._schedule.keep(case, _best_of(self._records[case], other))
-            self._price(case)
+    def improve(self, others: dict[int, CaseRecord]) -> None:
+        """Give each of these cases the better of its record and the other one."""
+        solved = [case for case in sorted(others) if "error" not in others[case]]
+        for case in solved:
+            self._schedule.keep(case, _best_of(self._records[case], others[case]))
+        self._price(solved)
 
-    def repriced(self, plan: int, case: int) -> Record:
+    def repriced(self, plan: int, case: int) -> CaseRecord:
         """The record of a case that takes over another's plan."""
         membership, own = self._memberships[case], self._records[case]
-        self._restore(plan)
+        restore(self._n, self._records[plan]["plan"], self._schedule.job.arguments)
         state = planned_state(self._n, membership, self._snapshots)
         report = {"objective": self.costs[plan, case], "solves": 0, "seconds": 0.0}
         report["max_violation"] = self._records[plan]["report"].get("max_violation")
@@ -96,65 +107,122 @@ class _CostTable:
             **{key: self._records[plan][key] for key in ("built", "plan")},
         }
 
-    def _price(self, plan: int) -> None:
-        self._restore(plan)
-        objective = self._records[plan]["report"]["objective"]
-        at_input_costs = objective - self._change_by_curves(plan)[0]
-        self.costs[plan] = np.nan
-        for case in self._memberships:
-            if self._comparable(plan, case):
-                change, fits = self._change_by_curves(case)
-                self.costs[plan, case] = at_input_costs + change if fits else np.nan
-        self.costs[plan, plan] = objective
-
-    def _change_by_curves(self, case: int) -> tuple[float, bool]:
-        """What a case's curves add to the input costs of the restored plan, and whether it fits."""
-        membership = self._memberships[case]
-        state = planned_state(self._n, membership, self._snapshots)
-        bought = new_capacity(self._n, membership.purchases)
-        replaced = float(membership.purchases["replaced"].to_numpy() @ bought)
-        change = membership.cost_model.cost(state) - replaced + mark_ups(self._n, membership).sum()
-        return change, _fits(membership, bought, state) and _keeps_pace(self._n, membership)
-
-    def _comparable(self, plan: int, case: int) -> bool:
-        one, other = self._records[plan], self._records[case]
-        same = one.get("additions") == other.get("additions")
-        return (
-            same and not one.get("additions_use_curves") and not other.get("additions_use_curves")
-        )
-
-    def _restore(self, plan: int) -> None:
-        plans.restore(self._n, self._records[plan]["plan"], self._schedule.job.arguments)
+    def _price(self, cases: Collection[int]) -> None:
+        """Fill the rows of these cases' plans."""
+        if not (rows := list(cases)):
+            return
+        plans = _Plans([self._records[i]["plan"] for i in rows], self._hours)
+        models = np.array([_model_of(i, self._records[i]) for i in rows])
+        changes = np.full((len(rows), len(self.costs)), np.nan)
+        fits = np.zeros(changes.shape, dtype=bool)
+        for case, membership in self._memberships.items():
+            changes[:, case], fits[:, case] = _priced(membership, plans)
+            fits[:, case] &= models == _model_of(case, self._records[case])
+        own = np.arange(len(rows)), rows
+        objectives = np.array([self._records[i]["report"]["objective"] for i in rows])
+        self.costs[rows] = np.where(fits, (objectives - changes[own])[:, None] + changes, np.nan)
+        self.costs[rows, rows] = objectives
 
 
-def _fits(membership: Membership, bought: Array, state: Array) -> bool:
-    """Whether a plan keeps to each curve's `max_experience` and whole `packages`."""
-    built = membership.by_curve_and_period(bought * membership.purchases["coupling"]).cumsum(axis=1)
-    for curve, own, driver in zip(membership.curves, built, state[DRIVER], strict=True):
-        added = driver - curve.initial if curve.from_output else own
-        if added.max() > max(curve.room, 0) + SAME_CAPACITY * (curve.initial + added.max()):
-            return False
+def _model_of(case: int, record: CaseRecord) -> str:
+    """The same for cases whose plans keep to each other's `extra_functionality`."""
+    if record.get("additions_use_curves"):
+        return f"that of case {case} alone"
+    return str(record.get("model_additions", record.get("additions")))
+
+
+def _hours_by_period(n: Network, snapshots: pd.Index) -> Array:
+    hours = n.snapshot_weightings["generators"].loc[snapshots]
+    return np.array(hours.groupby(level=0, sort=False).sum() if n.has_periods else [hours.sum()])
+
+
+class _Plans:
+    """Several plans as arrays, whose last axis is that of the plans."""
+
+    def __init__(self, plans: list[CasePlan], hours: Array) -> None:
+        self.count = len(plans)
+        self._capacity = {
+            component: np.array([plan["capacity"][component] for plan in plans], dtype=float).T
+            for component in plans[0]["capacity"]
+        }
+        with_output = all("output" in plan for plan in plans)
+        self._output = {
+            component: np.array([plan["output"][component] for plan in plans]).T * hours[:, None]
+            for component in (plans[0]["output"] if with_output else ())
+        }
+        self._periods = len(hours)
+
+    def capacity(self, assets: pd.DataFrame) -> Array:
+        """By row of an asset table, as `planned_capacity` gives it for one plan."""
+        planned, settled = self._rows(self._capacity, assets), assets[["settled"]].to_numpy(float)
+        return np.where(np.isnan(settled), planned, settled)
+
+    def yearly_output(self, assets: pd.DataFrame) -> Array:
+        """In MWh, by row of an asset table and period."""
+        return self._rows(self._output, assets, self._periods)
+
+    def _rows(self, tables: dict[str, Array], assets: pd.DataFrame, *shape: int) -> Array:
+        values = np.zeros((len(assets), *shape, self.count))
+        components, rows = assets["component"].to_numpy(), assets["row"].to_numpy()
+        for component in set(components):
+            values[components == component] = tables[component][rows[components == component]]
+        return values
+
+
+def _priced(membership: Membership, plans: _Plans) -> tuple[Array, Flags]:
+    """What a case's curves add to each plan's input costs, and whether it keeps to their limits."""
+    model, purchases, producers = membership.cost_model, membership.purchases, membership.producers
+    bought = np.maximum(plans.capacity(purchases) - purchases[["existing"]].to_numpy(), 0)
+    shape = (*model.size, plans.count)
+    states = (membership.state_matrix @ bought).reshape(2, *shape)
+    own = (membership.build_matrix @ bought).reshape(shape)
+    if len(producers):
+        shares = (producers["coupling"] * producers["probability"]).to_numpy()[:, None, None]
+        output = np.zeros(shape)
+        np.add.at(output, producers["curve"].to_numpy(), shares * plans.yearly_output(producers))
+        output *= model.years_counted[..., None]
+        states[DRIVER] += (model.driver_map @ output.reshape(-1, plans.count)).reshape(shape)
+        own += output
+    states, added = np.moveaxis(states, -1, 1), own.cumsum(axis=1)
+    added[model.by_record] = np.moveaxis(model.reached(states[DRIVER]), 0, -1)[model.by_record]
+    mark_ups, keeps_pace = _growth(membership, plans)
+    change = model.costs(states) - purchases["replaced"].to_numpy() @ bought + mark_ups
+    return change, _keeps_limits(membership, added) & keeps_pace
+
+
+def _keeps_limits(membership: Membership, added: Array) -> Flags:
+    """Those on experience, and whole packages. `added` is by curve, period and plan."""
+    fits = np.ones(added.shape[-1], dtype=bool)
+    for curve, own, targets in zip(membership.curves, added, membership.targets, strict=True):
+        tolerance = SAME_CAPACITY * (curve.initial + own[-1])
+        fits &= own[-1] <= max(curve.room, 0) + tolerance
+        fits &= (own >= targets[:, None] - tolerance).all(axis=0)
         if curve.technology.packages:
             edges = np.cumsum([0, *curve.technology.packages])
-            if np.abs(own[:, None] - edges).min(axis=1).max() > 10 * SAME_CAPACITY * edges[-1]:
-                return False
-    return True
+            off_edge = np.abs(own[..., None] - edges).min(axis=-1).max(axis=0)
+            fits &= off_edge <= 10 * SAME_CAPACITY * edges[-1]
+    return fits
 
 
-def _keeps_pace(n: Network, membership: Membership) -> bool:
-    """Whether the plan that a network holds keeps to each `growth_rate`."""
+def _growth(membership: Membership, plans: _Plans) -> tuple[Array, Flags]:
+    """Each plan's mark-ups, and whether it keeps to every `growth_rate`."""
+    mark_ups, fits = np.zeros(plans.count), np.ones(plans.count, dtype=bool)
     for growth in membership.growth:
+        capacity = plans.capacity(growth.members)
+        for rate, step in growth.steps.items():
+            rows, room = growth.paying_rows(rate)
+            beyond = np.maximum(rows @ capacity - room[:, None], 0)
+            mark_ups += step * growth.unit_prices.ravel() @ beyond
         if growth.technology.growth_rate is not None:
-            capacity = planned_capacity(n, growth.members)
             rows, room = growth.rows(growth.technology.growth_rate)
-            tolerance = SAME_CAPACITY * (abs(rows) @ capacity + capacity.max())
+            tolerance = SAME_CAPACITY * (abs(rows) @ capacity + capacity.max(axis=0))
             # A row of fixed capacity alone is no limit.
-            if (rows @ capacity > room + tolerance)[np.diff(rows.indptr) > 0].any():
-                return False
-    return True
+            is_limit = np.diff(rows.indptr) > 0
+            fits &= (rows @ capacity <= room[:, None] + tolerance)[is_limit].all(axis=0)
+    return mark_ups, fits
 
 
-def _best_of(first: Record, second: Record) -> Record:
+def _best_of(first: CaseRecord, second: CaseRecord) -> CaseRecord:
     """The cheaper plan of two solves of a case, with the higher bound and the work of both."""
     reports = first["report"], second["report"]
     best = second if reports[1]["objective"] < reports[0]["objective"] else first
@@ -166,9 +234,11 @@ def _best_of(first: Record, second: Record) -> Record:
         logger.warning("A case's bound lay above the cost of a plan, and is withdrawn.")
         bound, merged["condition"] = None, "suboptimal"
     merged["lower_bound"] = None if bound is None else min(bound, objective)
-    merged["gap"] = None if bound is None else max(objective - bound, 0) / size
+    merged["gap"] = (
+        None if bound is None else relative_gap(objective, bound, best["plan"]["constant"])
+    )
     return best | {"report": best["report"] | merged}
 
 
-def _size(record: Record) -> float:
-    return float(max(abs(record["report"]["objective"] + record["plan"]["constant"]), 1e-9))
+def _size(record: CaseRecord) -> float:
+    return gap_divisor(record["report"]["objective"], record["plan"]["constant"])

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import loky
 import pypsa
 import xarray as xr
 from pypsa import Network
@@ -19,21 +20,21 @@ from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
-from pypsa_learning.studies.sweep.cases import Case, list_cases
-from pypsa_learning.studies.sweep.dataset import dataset_of, with_regret
-from pypsa_learning.studies.sweep.job import Job, LibraryOptions, share_threads
+from pypsa_learning.solvers.option_names import thread_limits
+from pypsa_learning.studies.sweep.cases import Case, dataset_of, list_cases, with_regret
+from pypsa_learning.studies.sweep.job import CaseJob, LibraryOptions
 from pypsa_learning.studies.sweep.regret import MOST_CASES_WITH_REGRET, settle_regret
-from pypsa_learning.studies.sweep.schedule import Schedule, Sharing
-from pypsa_learning.studies.sweep.store import CaseStore
-from pypsa_learning.studies.sweep.study import Study
-from pypsa_learning.studies.sweep.workers import (
+from pypsa_learning.studies.sweep.schedule import (
     Cluster,
     Processes,
+    Schedule,
+    Sharing,
     ThisProcess,
     Workers,
     at_work,
     can_be_sent,
 )
+from pypsa_learning.studies.sweep.store import CaseStore, SweepInputs
 
 logger = logging.getLogger(__name__)
 
@@ -83,8 +84,9 @@ def sweep(
     Returns
     -------
     xarray.Dataset
-        Along `case`, with the parameters as coordinates: the report, the columns of the results,
-        the capacity `built` of every carrier, `warnings`, and the `error` of a case that failed.
+        Along `case`, with the parameters as they were solved as coordinates: the report with its
+        `absolute_gap`, the columns of the results, the capacity `built` of every carrier,
+        `warnings`, and the `error` of a case that failed.
         With `regret`, also `regret` by `plan` and `case`, `worst_regret` and `least_regret_plan`.
 
     Raises
@@ -113,11 +115,14 @@ def sweep(
     if learning.outlook is not None:
         arguments = with_options(arguments, outlook=read_outlook(learning.outlook))
     network = pickle.dumps(copy_without_model(n))
-    job = Job(network, arguments, LibraryOptions(), _use_output(n, listed))
-    store = None if folder is None else CaseStore(folder, Study(n, job, listed), listed)
+    with_output = any(driver != "capacity" for driver in _values(n, listed, "driver"))
+    job = CaseJob(network, arguments, LibraryOptions(), with_output)
+    store = None if folder is None else CaseStore(folder, SweepInputs(n, job, listed), listed)
     pool, arguments = _workers(workers, client, len(listed), arguments)
-    # A sweep keeps no prices, so they are not worth an LP.
-    job = replace(job, arguments=with_options(arguments, exact_prices=False))
+    if not _values(n, listed, "min_experience"):
+        # A sweep keeps no prices but those of targets, so they are not worth an LP.
+        arguments = with_options(arguments, exact_prices=False)
+    job = replace(job, arguments=arguments)
     with at_work(pool):
         sharing = Sharing(len(listed), pool.count, share)
         schedule = Schedule(job, listed, pool, store, sharing, keep_plans=regret)
@@ -173,7 +178,31 @@ def _workers(
     return (Processes(count) if (workers or count) > 1 else ThisProcess()), arguments
 
 
-def _use_output(n: Network, cases: list[Case]) -> bool:
-    drivers = [technology.driver for technology in storage.load(n).technologies.values()]
-    drivers += [value for case in cases for key, value in case.items() if key.endswith(".driver")]
-    return "output" in drivers
+def share_threads(
+    arguments: dict[str, Any], workers: int | None, cases: int
+) -> tuple[int, dict[str, Any]]:
+    """How many cases to solve at once, and their arguments, to stay within the solver's threads."""
+    count, options = min(workers or loky.cpu_count(), cases), arguments["solver_options"]
+    if options is None:
+        options = pypsa.options.params.optimize.solver_options
+    limits = thread_limits(options) | thread_limits(arguments)
+    if not limits:
+        return count, arguments
+    threads = min(limits.values())
+    if workers and count > threads:
+        logger.warning(
+            "The solver option threads=%d limits the whole sweep, so it does not use %d workers. "
+            "For one thread on each of them, set threads=%d.",
+            *(threads, workers, workers),
+        )
+    count = min(count, threads)
+    each = threads // count
+    limited = {"solver_options": options | dict.fromkeys(thread_limits(options), each)}
+    return count, arguments | limited | dict.fromkeys(thread_limits(arguments), each)
+
+
+def _values(n: Network, cases: list[Case], parameter: str) -> list[Any]:
+    """All that a parameter is set to, in any technology or case."""
+    values = [getattr(t, parameter) for t in storage.load(n).technologies.values()]
+    values += [v for case in cases for key, v in case.items() if key.endswith(f".{parameter}")]
+    return [value for value in values if value is not None]

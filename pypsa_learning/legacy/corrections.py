@@ -5,33 +5,41 @@ A release that corrects a result adds a row here, as it does to the changelog.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.history.replay import stored_membership
+from pypsa_learning.legacy.sweep_names import SITE
 from pypsa_learning.members.assets import peak_load
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.model.site_limits import SITE
-from pypsa_learning.studies.sweep.cases import Case
-from pypsa_learning.studies.sweep.job import Record
-from pypsa_learning.studies.sweep.study import Study
+from pypsa_learning.parameters.options import Options
 
 
-class Kind:
+@dataclass
+class CaseTraits:
     """What a case is like. In doubt it is of a corrected kind, which only costs a solve."""
 
-    def __init__(self, study: Study, case: Case, record: Record) -> None:
-        self.study, self.n, self._case = study, study.n, case
-        self.condition = record.get("report", {}).get("condition")
+    n: Network
+    options: Options
+    solver: str
+    arguments: Mapping[str, Any]
+    """Those of `n.optimize`."""
+    is_carried_on: bool
+    """Whether it goes on from what earlier solves have fixed or handed on."""
+    resolve: Callable[[], Membership]
+    """Called only if a correction asks for the case's `membership`, which takes a while."""
+    condition: str | None
+    """How its saved solve ended."""
 
     @cached_property
     def membership(self) -> Membership:
-        return stored_membership(self.study.job.network_of(self._case), self.study.periods)
+        return self.resolve()
 
     def states(self, parameter: str, *values: object) -> bool:
         """Whether a technology has this parameter, with one of these values if any are given."""
@@ -54,16 +62,16 @@ class Kind:
 
     @property
     def is_milp(self) -> bool:
-        return self.study.options.method in ("binary", "sos2") or self.has_integers
+        return self.options.method in ("binary", "sos2") or self.has_integers
 
     @property
     def is_solved_through_linopy(self) -> bool:
-        is_ours = self.study.solver in ("highs", "gurobi", "cplex", "scip")
-        return not is_ours or self.study.arguments.get("remote") is not None
+        is_ours = self.solver in ("highs", "gurobi", "cplex", "scip")
+        return not is_ours or self.arguments.get("remote") is not None
 
     @property
     def has_own_constraints(self) -> bool:
-        return bool(self.study.arguments.get("extra_functionality"))
+        return bool(self.arguments.get("extra_functionality"))
 
     @property
     def has_old_extendable_members(self) -> bool:
@@ -97,6 +105,11 @@ class Kind:
         return not np.allclose(purchases["whole"], purchases["replaced"], 1e-12, 0)
 
     @property
+    def has_shared_members(self) -> bool:
+        """Whether an asset that can be built is on the curves of several technologies."""
+        return bool(self.membership.purchases["asset"].duplicated().any())
+
+    @property
     def is_joined(self) -> bool:
         return any(SITE in self.n.c[component].static for component in nominal_attrs)
 
@@ -111,7 +124,7 @@ class Kind:
 class Correction(NamedTuple):
     release: tuple[int, int]
     what: str
-    touches: Callable[[Kind], object]
+    touches: Callable[[CaseTraits], object]
     changes_name: bool = False
     """Then a case that is found is not touched, and this only explains one that is missed."""
 
@@ -147,13 +160,13 @@ CORRECTIONS = [
     Correction(
         (0, 2),
         "bounds from CPLEX out of time",
-        lambda case: case.study.solver == "cplex" and case.condition == "time_limit",
+        lambda case: case.solver == "cplex" and case.condition == "time_limit",
     ),
     Correction((0, 2), "very small buses that went unserved", lambda case: case.has_tiny_load),
     Correction(
         (0, 2),
         "the method 'sequential' with integers and a lag",
-        lambda c: c.study.options.method == "sequential" and c.states("lag") and c.has_integers,
+        lambda c: c.options.method == "sequential" and c.states("lag") and c.has_integers,
     ),
     Correction((0, 2), "members that cost nothing", lambda case: case.has_free_members),
     Correction(
@@ -165,7 +178,7 @@ CORRECTIONS = [
     Correction(
         (0, 3),
         "sweeps after a fixed period or in a chain, and what those carry of earlier purchases",
-        lambda case: case.study.carried,
+        lambda case: case.is_carried_on,
     ),
     Correction(
         (0, 3),
@@ -187,16 +200,27 @@ CORRECTIONS = [
         "sites whose first vintage cannot be built and has no cost",
         lambda case: (case.membership.buyable.eval("cost == 0 and most <= existing")).any(),
     ),
+    Correction(
+        (0, 4),
+        "marginal_cost of an asset that is on several curves",
+        lambda case: case.has_shared_members,
+    ),
+    Correction(
+        (0, 4),
+        "linopy's scaling in extra_functionality, and a technology that it adds again",
+        lambda case: case.has_own_constraints,
+        changes_name=True,
+    ),
 ]
 LATEST = max(correction.release for correction in CORRECTIONS)
 
 
-def release_of(record: Record) -> tuple[int, ...]:
+def release_of(record: Mapping[str, Any]) -> tuple[int, ...]:
     """The last release whose corrections a saved case has."""
     return tuple(record.get("corrected_to", (0, 2) if "versions" in record else (0, 1)))
 
 
-def corrected_since(release: tuple[int, ...], case: Kind, is_found: bool = True) -> list[str]:
+def corrected_since(release: tuple[int, ...], case: CaseTraits, is_found: bool = True) -> list[str]:
     """What later releases have corrected in cases of this kind."""
     return [
         f"{correction.what} (in {'.'.join(map(str, correction.release))})"

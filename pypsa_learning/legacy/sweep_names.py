@@ -9,18 +9,13 @@ from __future__ import annotations
 import hashlib
 import itertools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import BaseModel
 from pypsa import Network
-
-from pypsa_learning.history import storage
-from pypsa_learning.members.assets import COPY
-from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, SITE
-from pypsa_learning.saved.inputs import HELPER_PREFIX, SITE_LIMITS, bus_carriers
-from pypsa_learning.studies.sweep.cases import Case
 
 Tables = dict[str, pd.DataFrame]
 
@@ -39,21 +34,38 @@ _TECHNOLOGY = {
     "driver": "capacity",
     "vintage_costs": "replace",
 }
-_HELPERS_OF_0_2 = {SITE, COPY, *SITE_LIMITS}
+SITE, _SITE_MAX = "pathway_site", "pathway_site_max"
+_SITE_LIMITS = [_SITE_MAX, "pathway_site_min", "pathway_site_e_max", "pathway_site_e_min"]
+_HELPERS_OF_0_2 = {SITE, "pathway_repeats", *_SITE_LIMITS}
+NAME_LENGTH = 24
+"""Of those versions' names of a case, and of their digests of an `extra_functionality`."""
 
 
 class OldNames:
     """They leave out what earlier solves carry, so a case that rests on that must not be used."""
 
-    def __init__(self, n: Network, arguments: dict[str, Any]) -> None:
+    def __init__(self, n: Network, stored: BaseModel, arguments: dict[str, Any]) -> None:
+        """`stored` is the network's learning data, and `arguments` are those of `n.optimize`."""
         tables = _tables_of_0_2(n)
-        rest = [_stated(n), n.risk_preference, _arguments(arguments)]
+        rest = [_stated(stored), n.risk_preference, _arguments(arguments)]
         variants = [tables, *_tables_of_0_1(n, tables)]
         self._studies = list(dict.fromkeys(_text([1, own, *rest]) for own in variants))
 
-    def of(self, case: Case) -> list[str]:
+    def of(self, case: Mapping[str, Any]) -> list[str]:
+        """All names that a case with these parameters may have had."""
         text = _text(case)
-        return [hashlib.sha256((s + text).encode()).hexdigest()[:24] for s in self._studies]
+        return [
+            hashlib.sha256((s + text).encode()).hexdigest()[:NAME_LENGTH] for s in self._studies
+        ]
+
+
+def part_orders(parts: list[str], saved: Collection[str]) -> Iterator[tuple[str, ...]]:
+    """The orders of a constraint's parts with which to look for `saved` digests of 0.2.
+
+    That version took them in linopy's order, which differs from process to process.
+    """
+    if any(len(digest) == NAME_LENGTH for digest in saved):
+        yield from itertools.permutations(parts)
 
 
 def _text(value: Any) -> str:
@@ -76,9 +88,9 @@ def _arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     return named
 
 
-def _stated(n: Network) -> dict[str, Any]:
+def _stated(stored: BaseModel) -> dict[str, Any]:
     parts = {"technologies", "options", "year"}
-    stated = storage.load(n).model_dump(mode="json", include=parts, exclude_defaults=True)
+    stated = stored.model_dump(mode="json", include=parts, exclude_defaults=True)
     technologies = {name: _TECHNOLOGY | own for name, own in stated["technologies"].items()}
     return _STORED | stated | {"technologies": technologies}
 
@@ -93,7 +105,7 @@ def _tables_of_0_2(n: Network) -> Tables:
         if c.name in ("SubNetwork", "Shape") or c.static.empty:
             continue
         outputs = c.defaults.index[c.defaults["status"] == "Output"]
-        newer = {key for key in c.static if str(key).startswith(HELPER_PREFIX)} - _HELPERS_OF_0_2
+        newer = {key for key in c.static if str(key).startswith("pathway_")} - _HELPERS_OF_0_2
         tables[c.name] = c.static.drop(columns=[*outputs, *newer], errors="ignore").astype(str)
         series = {key: table for key, table in c.dynamic.items() if key not in outputs}
         for kind, group in (("series", series), ("piecewise", getattr(c, "piecewise", {}))):
@@ -122,9 +134,9 @@ def _tables_of_0_1(n: Network, tables: Tables) -> Iterator[Tables]:
 
 def _sites_of_0_1(static: pd.DataFrame) -> pd.DataFrame:
     """Only sites with a limit of their own were named, and all of their assets stated it."""
-    most = CAPACITY_COLUMNS["<="]
+    most = _SITE_MAX
     if most not in static:
-        return static if static.columns.isin(SITE_LIMITS).any() else static.drop(columns=SITE)
+        return static if static.columns.isin(_SITE_LIMITS).any() else static.drop(columns=SITE)
     limits = static[most].astype(float).groupby(static[SITE])
     if (limits.nunique() > 1).any():
         return static
@@ -135,8 +147,9 @@ def _sites_of_0_1(static: pd.DataFrame) -> pd.DataFrame:
 
 
 def _blank_carriers(n: Network, static: pd.DataFrame) -> pd.DataFrame:
-    carriers = static["carrier"]
-    return static.assign(carrier=carriers.mask(carriers == bus_carriers(n, static), ""))
+    buses = n.c.buses.static["carrier"].groupby(level="name").first()
+    of_bus = static["bus" if "bus" in static else "bus0"].map(buses).astype(object)
+    return static.assign(carrier=static["carrier"].mask(static["carrier"] == of_bus, ""))
 
 
 def _order_as_added(static: pd.DataFrame, columns: pd.Index, kept: int) -> list[str]:

@@ -3,8 +3,6 @@
 A case is `NAME[-ADDITIONS][.REVISION].json`, of which the last revision counts. One that version
 0.1 or 0.2 saved has another name. Once found, it gets a note `NAME[-ADDITIONS].link` that leads to
 it, and that holds what those versions did not save.
-
-What a saved case must hold to be used. Whatever else it holds is kept as it is.
 """
 
 from __future__ import annotations
@@ -20,81 +18,20 @@ from pydantic import BaseModel, ConfigDict, FiniteFloat, ValidationError, model_
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError
-from pypsa_learning.studies.sweep.job import Record
+from pypsa_learning.legacy.sweep_names import NAME_LENGTH
 
 logger = logging.getLogger(__name__)
 
-
-class _Part(BaseModel):
-    model_config = ConfigDict(extra="allow", defer_build=True)
-
-
-class _Table(_Part):
-    @model_validator(mode="after")
-    def _is_rectangular(self) -> Self:
-        if len({len(column) for _, column in self}) > 1:
-            raise ValueError("its columns differ in length")
-        return self
-
-
-class _Report(_Part):
-    objective: FiniteFloat
-    lower_bound: FiniteFloat | None
-    gap: FiniteFloat | None
-    max_violation: float | None = None
-    solves: int
-    seconds: FiniteFloat
-    condition: str
-
-
-class _Results(_Table):
-    __pydantic_extra__: dict[str, list[float]]
-    technology: list[str]
-    region: list[str]
-    period: list[int]
-    new_capacity: list[FiniteFloat]
-    experience: list[FiniteFloat]
-    cost_factor: list[FiniteFloat]
-    investment: list[FiniteFloat]
-
-
-class _Built(_Table):
-    __pydantic_extra__: dict[str, list[Any]]
-    component: list[str]
-    carrier: list[str]
-    new: list[FiniteFloat]
-
-
-class _Plan(_Part):
-    capacity: dict[str, list[float]]
-    output: dict[str, list[list[float]]] = {}
-    constant: FiniteFloat = 0
-
-
-class _SavedCase(_Part):
-    report: _Report
-    results: _Results
-    built: _Built
-    plan: _Plan | None = None
-    position: int = 0
-    corrected_to: list[int] = []
-
-
-def checked(record: Record) -> Record:
-    """With numbers as numbers. Raises a ValueError that names the first entry at fault."""
-    try:
-        return _SavedCase.model_validate(record).model_dump(exclude_unset=True)
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
-
-
 FORMAT = 2
 _FILE = re.compile(r"([0-9a-f]{24}|[0-9a-f]{32})(?:-([0-9a-f]+))?(?:\.(\d+))?\.(?:json|link)")
-_OLD_LENGTH = 24
+
+CaseRecord = dict[str, Any]
+"""The outcome of a case as JSON data: an `error`, or else its report, results and plan."""
 
 
-class Folder:
+class CaseFolder:
+    """The cases that a folder held when it was opened, and those written through this since."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._files: dict[str, list[Path]] = defaultdict(list)
@@ -108,13 +45,15 @@ class Folder:
 
     @property
     def old_names(self) -> list[str]:
-        return [name for name in self.names if len(name) == _OLD_LENGTH]
+        """Those that version 0.1 or 0.2 gave."""
+        return [name for name in self.names if len(name) == NAME_LENGTH]
 
-    def read(self, name: str) -> list[Record]:
+    def read(self, name: str) -> list[CaseRecord]:
         """Every whole record of this name, oldest first, each with its `file`."""
         return [record for file in self._files.get(name, []) if (record := self._read(file))]
 
-    def write(self, name: str, record: Record, suffix: str = "json") -> None:
+    def write(self, name: str, record: CaseRecord, suffix: str = "json") -> None:
+        """Add a file, as a further revision if that name has one already."""
         stem = name + (f"-{record['additions']}" if "additions" in record else "")
         revisions = (_FILE.fullmatch(file.name) for file in self._files[name])
         revision = max((int(match[3] or 0) for match in revisions if match), default=0)
@@ -124,7 +63,7 @@ class Folder:
             draft.write_text(json.dumps(record | {"format": FORMAT}), encoding="utf-8")
         self._files[name].append(file)
 
-    def _read(self, file: Path) -> Record | None:
+    def _read(self, file: Path) -> CaseRecord | None:
         record = _mapping_in(file)
         if isinstance(number := record.get("format", 1), int) and number > FORMAT:
             raise LearningError(
@@ -134,7 +73,7 @@ class Folder:
         if file.suffix == ".link" and _FILE.fullmatch(str(record.get("file"))):
             record = _mapping_in(self._path / record["file"]) | record
         try:
-            return {"file": file.name} | checked(record)
+            return {"file": file.name} | _checked(record)
         except ValueError as fault:
             logger.warning(
                 "%s is damaged (%s), and is not used. Repeating the sweep solves its case again.",
@@ -154,3 +93,70 @@ def _mapping_in(file: Path) -> dict[str, Any]:
     except (OSError, ValueError, RecursionError):
         return {}
     return data if isinstance(data, dict) else {}
+
+
+class _SavedPart(BaseModel):
+    model_config = ConfigDict(extra="allow", defer_build=True)
+
+
+class _SavedTable(_SavedPart):
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        if len({len(column) for _, column in self}) > 1:
+            raise ValueError("its columns differ in length")
+        return self
+
+
+class _SavedReport(_SavedPart):
+    objective: FiniteFloat
+    lower_bound: FiniteFloat | None
+    gap: FiniteFloat | None
+    max_violation: float | None = None
+    solves: int
+    seconds: FiniteFloat
+    condition: str
+
+
+class _SavedResults(_SavedTable):
+    __pydantic_extra__: dict[str, list[float | None]]
+    technology: list[str]
+    region: list[str]
+    period: list[int]
+    new_capacity: list[FiniteFloat]
+    experience: list[FiniteFloat]
+    cost_factor: list[FiniteFloat]
+    investment: list[FiniteFloat]
+
+
+class _SavedBuilt(_SavedTable):
+    __pydantic_extra__: dict[str, list[Any]]
+    component: list[str]
+    carrier: list[str]
+    new: list[FiniteFloat]
+
+
+class _SavedPlan(_SavedPart):
+    capacity: dict[str, list[float]]
+    output: dict[str, list[list[float]]] = {}
+    constant: FiniteFloat = 0
+
+
+class _SavedCase(_SavedPart):
+    """What a case must hold to be used. Whatever else it holds is kept as it is."""
+
+    report: _SavedReport
+    results: _SavedResults
+    built: _SavedBuilt
+    plan: _SavedPlan | None = None
+    technologies: dict[str, dict[str, Any]] = {}
+    position: int = 0
+    corrected_to: list[int] = []
+
+
+def _checked(record: CaseRecord) -> CaseRecord:
+    """With numbers as numbers. Raises a ValueError that names the first entry at fault."""
+    try:
+        return _SavedCase.model_validate(record).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None

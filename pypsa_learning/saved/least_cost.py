@@ -1,0 +1,199 @@
+"""The least cost from which a near-optimal run takes its budget, and the test that it still holds.
+
+It is stored in the network, which users export, import and annotate between the two runs. So the
+test has two steps. PyPSA's own inputs must be the same, up to what a file rounds away. All else,
+such as the user's columns and `extra_functionality`, is judged by the built model: it must have
+every variable and constraint that the least cost was found with. It may have more, as those can
+only make plans dearer.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_learning.compat.pypsa_api import Components
+from pypsa_learning.curves.curve import Array
+from pypsa_learning.errors import LearningError, some
+from pypsa_learning.fingerprint import fingerprint
+from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import current_solution
+from pypsa_learning.history.storage import LeastCost
+from pypsa_learning.legacy.digests import least_cost_inputs
+from pypsa_learning.model.call import Call
+from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.saved.inputs import (
+    ComponentInputs,
+    column_identities,
+    is_default,
+    model_arguments,
+    model_parts,
+    network_inputs,
+    stated_technologies,
+)
+
+logger = logging.getLogger(__name__)
+
+BUDGET = "budget"
+"""PyPSA's name of the constraint on the total cost."""
+_NEEDS = "A near-optimal run needs the optimum with learning"
+_CHANGED = (
+    f"{_NEEDS}, and the network, its technologies or the snapshots have changed since it was "
+    "found. Call n.optimize()."
+)
+
+
+def note_least_cost(
+    n: Network, snapshots: pd.Index, call: Call | None, matrices: Matrices | None
+) -> None:
+    """Keep the total cost of the solution that was just stored, as the least of these snapshots.
+
+    `call` is None if the solve was not ours, and `matrices` if it did not hold n's whole model.
+    """
+    solution = storage.load(n).solution
+    if solution is None or solution.total_cost is None:
+        return
+    has_own = call is None or call.named.get("extra_functionality") or model_arguments(call)
+    known: dict[str, Any] = _digests(n, snapshots) | {"is_plain": not has_own}
+    if matrices:
+        objective = _checksum(matrices, matrices.program.cost)[0]
+        known |= {"model": model_parts(matrices), "objective": objective}
+    storage.update_record(n, least_cost=LeastCost(cost=solution.total_cost, **known))
+
+
+def least_cost(n: Network, snapshots: pd.Index) -> float:
+    """The objective plus its constant at the optimum of these snapshots, or an error.
+
+    This is the first step of the test. `check_model` is the second, once the model is complete.
+    """
+    stored = storage.load(n)
+    if current_solution(n) is None or (known := stored.record.least_cost) is None:
+        raise LearningError(
+            f"{_NEEDS}, which no myopic or other baseline run gives, nor one with an outlook or a "
+            "short window. Call n.optimize()."
+        )
+    if known.own_inputs is not None:
+        inputs = _digests(n, snapshots)["inputs"]
+    else:
+        inputs = known.inputs and least_cost_inputs(n, snapshots, stored.technologies, stored.year)
+    if inputs != known.inputs:
+        raise LearningError(_CHANGED)
+    if known.own_inputs is None:
+        logger.warning(
+            "An earlier version found the least cost, so it cannot be checked against %s. If you "
+            "have changed any of that since, or if it is from optimize_by_period with a window, "
+            "call n.optimize() first.",
+            "your own columns and constraints" if known.inputs else "the network",
+        )
+    return known.cost
+
+
+def check_model(matrices: Matrices, known: LeastCost) -> None:
+    """Raise if a near-optimal run's model could have a lower optimum than the `known` one."""
+    if known.own_inputs is None:
+        return
+    present = set(model_parts(matrices).values())
+    lacking = [name for name, digest in known.model.items() if digest not in present]
+    if known.model and not lacking:
+        _warn_of_own_costs(matrices, known)
+        return
+    now = _digests(matrices.n, matrices.attachment.snapshots)
+    if lacking and now["built_from"] == known.built_from:
+        raise LearningError(
+            f"{_NEEDS}, and its model lacks or has changed what that was found with: "
+            f"{', '.join(lacking[:4])}{', ...' * (len(lacking) > 4)}. Give both runs the same "
+            "network, extra_functionality and model arguments, and call n.optimize() first."
+        )
+    if now["own_inputs"] != known.own_inputs:
+        raise LearningError(_CHANGED)
+    if lacking or not known.is_plain:
+        logger.warning(
+            "The least cost was found %s, so this model cannot be held against that one. If it "
+            "lacks a constraint of yours or an argument, the slack is too wide.",
+            f"under other versions or before an export, which may have changed {some(lacking)}"
+            if lacking
+            else "by period, or by a solve of your own",
+        )
+
+
+def _warn_of_own_costs(matrices: Matrices, known: LeastCost) -> None:
+    """The budget is PyPSA's objective, before any `extra_functionality` could add to it."""
+    row = np.searchsorted(matrices.row_labels, matrices.n.model.constraints[BUDGET].range[0])
+    costs = matrices.program.matrix[[row]].toarray().ravel()
+    costs[matrices.columns[matrices.attachment.variables.cost]] = 0
+    checksum, size = _checksum(matrices, costs)
+    if not math.isclose(checksum, known.objective or 0, rel_tol=0, abs_tol=1e-12 * size):
+        logger.warning(
+            "The least cost was found with your own changes to the objective, which the budget "
+            "of a near-optimal run does not count. Its slack is off by as much."
+        )
+
+
+def _checksum(matrices: Matrices, costs: Array) -> tuple[float, float]:
+    """A weighted sum of costs by column, and the sum of their sizes, on which its error depends."""
+    weights = 1 + column_identities(matrices) / 2.0**64
+    return float(costs @ weights), float(np.abs(costs).sum())
+
+
+def _digests(n: Network, snapshots: pd.Index) -> dict[str, Any]:
+    """Those fields of `LeastCost` that follow from the network."""
+    stored, inputs = storage.load(n), network_inputs(n, snapshots)
+    rounded: dict[str, Any] = {}
+    exact: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for name, part in inputs.items():
+        if not isinstance(part, ComponentInputs):
+            rounded[name] = exact[name] = part
+            if isinstance(part, pd.DataFrame):
+                rounded[name] = _single(part.sort_index(axis=1).to_numpy(dtype=float))
+            continue
+        # A carrier is in the model only through its attributes, and through assets that name it.
+        exact[name] = None if name == "Carrier" else part.names
+        for (kind, key), (names, values) in _stated(n.c[name], part).items():
+            label = f"{name} {kind} {key}"
+            if key in n.c[name].defaults.index:
+                rounded[label], exact[label] = (names, _single(values)), values
+            else:
+                own[label] = names, _single(values)
+    learning = stated_technologies(stored.technologies), stored.year
+    solved = np.flatnonzero(n.snapshots.isin(snapshots)), list(n.periods)
+    versions = [version(name) for name in ("pypsa", "linopy", "pypsa_learning")]
+    digests = {
+        "inputs": fingerprint(rounded, learning, solved),
+        "own_inputs": fingerprint(own),
+        "built_from": fingerprint(exact, versions),
+    }
+    return {field: digest[:32] for field, digest in digests.items()}
+
+
+def _stated(c: Components, inputs: ComponentInputs) -> dict[tuple[str, str], tuple[Any, Any]]:
+    """The names and values that an export keeps, in an order that it does not change."""
+    stated: dict[tuple[str, str], tuple[Any, Any]] = {}
+    order = inputs.names.argsort()
+    for key, values in inputs.static.items():
+        kept = order[~is_default(c, key, values)[order]]
+        stated["static", key] = inputs.names[kept], values[kept]
+    for key, table in inputs.series.items():
+        values = (table := table.sort_index(axis=1)).to_numpy()
+        overridden = stated["static", key][0] if ("static", key) in stated else []
+        kept = ~is_default(c, key, values).all(axis=0) | table.columns.isin(overridden)
+        if kept.any():
+            stated["series", key] = table.columns[kept], values[:, kept]
+    for key, table in inputs.piecewise.items():
+        table = table.sort_index(axis=1)
+        stated["pieces", key] = table.columns, table.to_numpy(dtype=float)
+    return stated
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """Numbers in single precision, which every kind of file keeps."""
+    if values.dtype.kind == "U":
+        return values
+    with np.errstate(over="ignore"):
+        return np.where(np.isnan(values), np.nan, values.astype(np.float32) + 0)
