@@ -114,7 +114,7 @@ def record_plan(
     membership: Membership,
     snapshots: pd.Index,
     factors: Array,
-    least_cost: float | None,
+    least_cost: float | None = None,
 ) -> Record:
     """Note the plan that the network holds, and return the record for the next of a chain.
 

@@ -40,7 +40,7 @@ from pypsa_learning.saved.inputs import (
     observe,
     stated_technologies,
 )
-from pypsa_learning.solve import solve
+from pypsa_learning.solve import Mode, run_mode
 from pypsa_learning.studies.sweep.cases import Case, apply_case
 
 logger = logging.getLogger(__name__)
@@ -87,10 +87,10 @@ class CaseJob:
                 if not learns(n, arguments.get("learning")):
                     return {"error": "no plan with learning: no member can be built"}
                 call = replace(call_for(n, arguments), warm_start=memory or WarmStart())
-                _, condition, found = solve(call)
+                found = run_mode(Mode(), call)
                 record["warnings"] = "\n".join(warnings_found)
-                record |= {"memory": found} if donor else {}
-                return self._outcome(n, condition, record)
+                record |= {"memory": found.warm_start} if donor else {}
+                return self._outcome(n, found.condition, record)
         except _AlreadySaved:
             return record
         except Exception as error:  # whatever goes wrong in one case, the others go on

@@ -17,6 +17,7 @@ from pypsa_learning.compat.pypsa_api import copy_without_model, with_objective_c
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import stored_membership
+from pypsa_learning.model.build import warn_of_unseen_edits
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
@@ -114,6 +115,7 @@ def sweep(
         arguments = with_options(arguments, start=learning.start)
     if learning.outlook is not None:
         arguments = with_options(arguments, outlook=read_outlook(learning.outlook))
+    warn_of_unseen_edits(n)
     network = pickle.dumps(copy_without_model(n))
     with_output = any(driver != "capacity" for driver in _values(n, listed, "driver"))
     job = CaseJob(network, arguments, LibraryOptions(), with_output)

@@ -28,7 +28,6 @@ from pypsa_learning.errors import LearningError, some
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import carried_over, stored_membership
-from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.legacy.corrections import LATEST, CaseTraits, corrected_since, release_of
 from pypsa_learning.legacy.digests import solver_in_0_3
 from pypsa_learning.legacy.sweep_names import NAME_LENGTH, OldNames
@@ -185,7 +184,7 @@ class SweepInputs:
         self.carried = carried_over(n, None if self._periods is None else int(min(self._periods)))
         self.arguments = job.arguments | job.options.as_arguments(job.arguments)
         self._solver = self.arguments["solver_name"] or "highs"
-        self._technologies, call = stored.technologies, call_for(n, self.arguments)
+        self._technologies, call = stored.technologies, Call.of(n, "__call__", **self.arguments)
         solver_options = (call.named["solver_options"] or {}) | call.others
         solver_options.pop("semantics", None)
         self.opaque: list[str] = []
