@@ -291,7 +291,12 @@ def extra_costs(ax: Axes, table: pd.DataFrame, colours: list[str]) -> None:
     """Each plan's `relative_extra_cost` from `compare`, over a band as wide as the gap."""
     extra, gap = table["relative_extra_cost"], table["gap"].get(FORESIGHT, np.nan)
     bars = ax.bar(np.arange(len(extra)), extra.fillna(0), color=colours)
-    ax.set_xticks(np.arange(len(extra)), [literal(plan) for plan in extra.index], fontsize=9)
+    endings = table["condition"] if "condition" in table else ["optimal"] * len(table)
+    names = [
+        literal(f"{plan}" + f"\n({ending})" * (ending != "optimal"))
+        for plan, ending in zip(table.index, endings, strict=True)
+    ]
+    ax.set_xticks(np.arange(len(extra)), names, fontsize=9 if len(names) < 4 else 8)
     labels = (100 * extra).map("{:+.3g}%".format).mask(extra.abs() < CLOSED, "0")
     ax.bar_label(bars, labels.mask(extra.isna(), "no plan"), padding=2)
     if gap > CLOSED:

@@ -17,37 +17,51 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import copy_without_model
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import LearningError, raise_problems, suggestion
+from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.curves import CurveEntry
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.methods.search import gap_divisor
+from pypsa_learning.model.build import warn_of_unseen_edits
 from pypsa_learning.model.call import with_options
-from pypsa_learning.model.special_runs import MYOPIC, NO_LEARNING
+from pypsa_learning.modes.market import Market
+from pypsa_learning.modes.myopic import Myopic, WithoutLearning
 from pypsa_learning.parameters.fields import ByYear
 from pypsa_learning.plots.accessor import BUILT
 from pypsa_learning.results.gaps import CLOSED, FORESIGHT, warn_of_close_plans
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
-from pypsa_learning.solve import solve
+from pypsa_learning.solve import Mode, run_mode
 
 logger = logging.getLogger(__name__)
 
 
-def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
+def compare(n: Network, arguments: dict[str, Any], market: bool = False) -> pd.DataFrame:
     """The table of `n.learning.compare()`, with a row for each plan. The network stays as it is.
 
     `arguments` are those of `n.optimize`. Costs are in the objective's units.
     """
+    if not isinstance(market, bool | np.bool_):
+        raise LearningError(
+            f"market must be True or False, not {market!r}. For a market with `sees` or "
+            "`subsidies`, call n.learning.optimize_market() on a copy of the network."
+        )
+    warn_of_unseen_edits(n)
     solutions, conditions, arguments = {}, {}, with_options(arguments, exact_prices=False)
     from_scratch = with_options(arguments, start=None, checkpoint=None)
-    for plan in (NO_LEARNING, MYOPIC, FORESIGHT):
-        copy = copy_without_model(n)
-        if plan == FORESIGHT:
-            status = copy.optimize(**{"multi_investment_periods": n.has_periods} | arguments)
+    runs: list[tuple[Mode, dict[str, Any]]] = [
+        (WithoutLearning(), from_scratch),
+        (Myopic(), from_scratch),
+    ]
+    if market:
+        runs.append((Market(None, None), with_options(from_scratch, outlook=None)))
+    for mode, given in [*runs, (None, arguments)]:
+        plan, copy = FORESIGHT if mode is None else str(mode.name), copy_without_model(n)
+        if mode is None:
+            status = copy.optimize(**{"multi_investment_periods": n.has_periods} | given)
         else:
-            status = solve(call_for(copy, from_scratch, plan))[:2]
+            status = run_mode(mode, call_for(copy, given)).status
         conditions[plan] = status[1]
         if solution := storage.load(copy).solution:
             if solution.report["interrupted"]:
@@ -59,8 +73,11 @@ def compare(n: Network, arguments: dict[str, Any]) -> pd.DataFrame:
             "Get n.optimize() to succeed first."
         )
     table = _side_by_side(solutions, conditions, copy.objective_constant or 0)
-    if (table["relative_extra_cost"] < -CLOSED).any():
-        logger.warning("A plan without foresight is cheaper. Compare again with a smaller gap.")
+    if len(cheaper := table.index[table["relative_extra_cost"] < -CLOSED]):
+        logger.warning(
+            "The plan of %s is cheaper than that with foresight. Compare again with a smaller gap.",
+            some(cheaper),
+        )
     warn_of_close_plans(table)
     return table
 
