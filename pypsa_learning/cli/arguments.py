@@ -1,19 +1,13 @@
 """The arguments that several commands share, and how their values are read.
 
-Arguments of the form KEY=VALUE.
-
-The arguments that name a network and its learning parameters, and how they are read.
-
-The user's own constraints, from `--extra-functionality FILE.py:FUNCTION`.
-
-The arguments of the commands that solve, and the call of `n.optimize` that they stand for.
-
-What the commands `expand` and `join` have in common.
+They name a network and its learning parameters, say how it is solved, and load the user's own
+constraints from `--extra-functionality FILE.py:FUNCTION`.
 """
 
 from __future__ import annotations
 
 import inspect
+import logging
 import sys
 import traceback
 from argparse import ArgumentParser, Namespace
@@ -26,11 +20,12 @@ from typing import Any, TypeVar
 from pypsa import Network
 
 from pypsa_learning.accessor import LearningAccessor
-from pypsa_learning.cli.outputs import add_output_argument, write
+from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, suggestion
 from pypsa_learning.model.solver_session import require_installed
 from pypsa_learning.parameters.files.text import YAML, load_yaml, read_text
-from pypsa_learning.pathways.join import read_network
+
+logger = logging.getLogger(__name__)
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -104,11 +99,125 @@ def read_study(given: Namespace) -> Network:
     return n
 
 
+_LEARNING_OPTIONS = (
+    "method",
+    "gap",
+    "absolute_gap",
+    "time_limit",
+    "start",
+    "checkpoint",
+    "outlook",
+    "write_costs",
+)
+
+
+def add_solve_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", help="auto, sequential, global, binary or sos2")
+    parser.add_argument("--gap", type=float, help="the target, such as 0.01")
+    parser.add_argument(
+        "--absolute-gap", type=float, metavar="COST", help="the target in the objective's units"
+    )
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    parser.add_argument("--start", metavar="SOLVED", help="a network whose plan is tried first")
+    parser.add_argument(
+        "--outlook", metavar="PATH", help="a solved pathway, to value learning in later periods"
+    )
+    parser.add_argument("--solver", default="highs", help="any that linopy has (default: highs)")
+    add_pairs_argument(
+        parser, "--solver-options", "NAME=VALUE", "such as threads=4, or a YAML file of options"
+    )
+    parser.add_argument(
+        "--extra-functionality",
+        metavar="FILE.py:FUNCTION",
+        help="run this function of (n, snapshots) to add your own constraints",
+    )
+
+
+@contextmanager
+def optimize_arguments(n: Network, given: Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords of `n.optimize` that the arguments stand for, to be used inside the block."""
+    require_installed(given.solver)
+    for warning in [] if given.extra_functionality else lost_constraints(n):
+        logger.warning(warning)
+    options = {key: getattr(given, key, None) for key in _LEARNING_OPTIONS}
+    arguments = {
+        "multi_investment_periods": n.has_periods,
+        "solver_name": given.solver,
+        "learning": {key: value for key, value in options.items() if value is not None},
+    }
+    if given.solver_options:
+        arguments["solver_options"] = _solver_options(given.solver_options)
+    with _loaded_function(given.extra_functionality) as function:
+        yield arguments | ({"extra_functionality": function} if function else {})
+
+
+# By workflow: keys that only its configuration has, and what its solve script always adds.
+_WORKFLOWS = {
+    "PyPSA-Earth": (
+        {"build_shape_options", "augmented_line_connection"},
+        "equal sizes of battery chargers and dischargers and of two-way links, the limit on CO2 "
+        "sequestration, and in myopic runs the land use of existing plants",
+    ),
+    "PyPSA-USA": (
+        {"model_topology", "pudl_path"},
+        "land use by region, equal sizes of two-way links, and with sectors those on heat pumps, "
+        "electric cars and fossil generation",
+    ),
+    "PyPSA-Eur": (
+        {"transmission_projects", "pypsa_eur"},
+        "equal sizes of battery chargers and dischargers and of two-way links, the sizes of heat "
+        "storage, the limit on CO2 sequestration, and the land use of solar and existing plants",
+    ),
+}
+
+
+def lost_constraints(n: Network) -> list[str]:
+    """A warning if the network is from a workflow whose own constraints no file can hold.
+
+    Such workflows leave their configuration in `n.meta`.
+    """
+    signs = set(n.meta) | ({"model_topology"} if "land_region" in n.c.generators.static else set())
+    return [
+        f"This network is from {workflow}, whose solve script adds constraints that a file does "
+        f"not hold: {constraints}. They hold here only if --extra-functionality builds them."
+        for workflow, (keys, constraints) in _WORKFLOWS.items()
+        if keys & signs
+    ][:1]
+
+
+def _solver_options(entries: list[str]) -> dict[str, Any]:
+    """An option given by name overrides the same one in a file."""
+    files = [entry for entry in entries if entry.lower().endswith(YAML)]
+    named = [entry for entry in entries if entry not in files]
+    options: dict[str, Any] = {}
+    for file in files:
+        options |= _options_in(Path(file))
+    return options | read_pairs(named, str, _option_value, "--solver-options threads=4")
+
+
+def _options_in(path: Path) -> dict[str, Any]:
+    try:
+        options = load_yaml(read_text(path, None))
+    except LearningError as error:
+        raise LearningError(f"{path}: {error}") from None
+    if not isinstance(options, dict) or any(isinstance(v, dict | list) for v in options.values()):
+        raise LearningError(f"{path} must consist of `option: value` lines. Keep one set in it.")
+    return options
+
+
+def _option_value(text: str) -> Any:
+    """Solvers insist on types. HiGHS's "on" and "off" are text."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
 _MODULE = "_extra_functionality"
 
 
 @contextmanager
-def loaded_function(reference: str | None) -> Iterator[Callable[..., Any] | None]:
+def _loaded_function(reference: str | None) -> Iterator[Callable[..., Any] | None]:
     """The function named. While it is in use, an error in its file counts as bad input."""
     if reference is None:
         yield None
@@ -176,104 +285,3 @@ def _function(module: ModuleType, name: str, path: Path) -> Callable[..., Any]:
 def _line_in(path: Path, error: BaseException) -> int | None:
     frames = traceback.extract_tb(error.__traceback__)
     return next((f.lineno for f in reversed(frames) if f.filename == str(path)), None)
-
-
-_LEARNING_OPTIONS = ("method", "gap", "time_limit", "start", "checkpoint", "outlook", "write_costs")
-
-
-def add_solve_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--method", help="auto, sequential, global, binary or sos2")
-    parser.add_argument("--gap", type=float, help="the target, such as 0.01")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
-    parser.add_argument("--start", metavar="SOLVED", help="a network whose plan is tried first")
-    parser.add_argument(
-        "--outlook", metavar="PATH", help="a solved pathway, to value learning in later periods"
-    )
-    parser.add_argument("--solver", default="highs", help="any that linopy has (default: highs)")
-    add_pairs_argument(
-        parser, "--solver-options", "NAME=VALUE", "such as threads=4, or a YAML file of options"
-    )
-    parser.add_argument(
-        "--extra-functionality",
-        metavar="FILE.py:FUNCTION",
-        help="run this function of (n, snapshots) to add your own constraints",
-    )
-
-
-@contextmanager
-def optimize_arguments(n: Network, given: Namespace) -> Iterator[dict[str, Any]]:
-    require_installed(given.solver)
-    options = {key: getattr(given, key, None) for key in _LEARNING_OPTIONS}
-    arguments = {
-        "multi_investment_periods": n.has_periods,
-        "solver_name": given.solver,
-        "learning": {key: value for key, value in options.items() if value is not None},
-    }
-    if given.solver_options:
-        arguments["solver_options"] = _solver_options(given.solver_options)
-    with loaded_function(given.extra_functionality) as function:
-        yield arguments | ({"extra_functionality": function} if function else {})
-
-
-def _solver_options(entries: list[str]) -> dict[str, Any]:
-    """An option given by name overrides the same one in a file."""
-    files = [entry for entry in entries if entry.lower().endswith(YAML)]
-    named = [entry for entry in entries if entry not in files]
-    options: dict[str, Any] = {}
-    for file in files:
-        options |= _options_in(Path(file))
-    return options | read_pairs(named, str, _option_value, "--solver-options threads=4")
-
-
-def _options_in(path: Path) -> dict[str, Any]:
-    try:
-        options = load_yaml(read_text(path, None))
-    except LearningError as error:
-        raise LearningError(f"{path}: {error}") from None
-    if not isinstance(options, dict) or any(isinstance(v, dict | list) for v in options.values()):
-        raise LearningError(f"{path} must consist of `option: value` lines. Keep one set in it.")
-    return options
-
-
-def _option_value(text: str) -> Any:
-    """Solvers insist on types. HiGHS's "on" and "off" are text."""
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
-
-
-def add_pathway_arguments(parser: ArgumentParser) -> None:
-    add_output_argument(parser)
-    parser.add_argument(
-        "--discount-rate", type=float, metavar="RATE", help="of the period weights (default: 0.02)"
-    )
-    add_pairs_argument(
-        parser, "--lifetimes", "[CARRIER=]YEARS", "of new assets without a finite lifetime"
-    )
-    add_pairs_argument(parser, "--co2-limits", "YEAR=CAP", "yearly caps; linear between years")
-
-
-def pathway_arguments(given: Namespace) -> dict[str, Any]:
-    """Those that were given; the others keep the function's defaults."""
-    arguments = {
-        "discount_rate": given.discount_rate,
-        "lifetimes": _lifetimes(given.lifetimes),
-        "co2_limits": read_pairs(given.co2_limits, int, float, "--co2-limits 2030=40e6") or None,
-    }
-    return {key: value for key, value in arguments.items() if value is not None}
-
-
-def write_pathway(path: Path, pathway: Network) -> None:
-    write(path, pathway.export_to_netcdf)
-    print(f"{path} has the periods {', '.join(map(str, pathway.periods))}.")
-
-
-def _lifetimes(entries: list[str]) -> float | dict[str, float] | None:
-    example = "--lifetimes 25, or --lifetimes solar=30 battery=20"
-    if len(entries) != 1 or "=" in entries[0]:
-        return read_pairs(entries, str, float, example) or None
-    try:
-        return float(entries[0])
-    except ValueError:
-        raise LearningError(f"{entries[0]!r} is no lifetime. Write it as in {example}.") from None

@@ -19,6 +19,7 @@ from pypsa_learning.runtime import Signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, or else `sys.argv`, and return its exit code."""
     _print_any_name()
     given = _parser().parse_args(arguments)
     # A job often gets two signals: one from the scheduler, and one that a wrapper passes on.
@@ -51,8 +52,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        own = choices.add_parser(name, help=command.__doc__, description=command.__doc__)
-        command.add_arguments(own)
+        own = choices.add_parser(name, help=command.run.__doc__, description=command.run.__doc__)
+        command.add_options(own)
         own.add_argument("--verbose", "-v", action="store_true", help="show PyPSA's log too")
         own.set_defaults(run=command.run)
     return parser

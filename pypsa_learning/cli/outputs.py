@@ -1,7 +1,4 @@
-"""The files that commands write, each whole or not at all, and the tables that they print.
-
-What a command's exit code means.
-"""
+"""What commands leave: exit codes, printed tables, and files that are whole or not there."""
 
 from __future__ import annotations
 

@@ -133,6 +133,39 @@ def test_the_demo(monkeypatch, capsys):
     def small(learning):
         return europe(learning, countries=["ES"])
 
-    monkeypatch.setattr("pypsa_learning.cli.commands.demo.europe", small)
+    monkeypatch.setattr("pypsa_learning.cli.commands.solving.europe", small)
     assert run("demo") == 0
     assert "proven within" in capsys.readouterr().out
+
+
+ODD_NAMES = [
+    *(f"a{sign} b" for sign in "\n\r\t\x1a\x1b\x7f\x85\x9f\xa0\u2028\u2029\ufeff\uffff\U000e0001"),
+    *("a:\xa0b", 'a" #\\', " a", "a ", "NO", "1.10", "<<", "*a", "a (GW)", "\U0001f31e"),
+    "long " * 300 + "name",
+]
+
+
+def carriers_that_learn(n):
+    return sorted(carrier for listed in n.learning.technologies["members"] for carrier in listed)
+
+
+@pytest.mark.parametrize("to_console", [False, True])
+def test_init_keeps_any_carriers_name_as_it_is(tmp_path, monkeypatch, to_console):
+    n, carriers = pypsa.Network(), ["solar", "offshore\x85wind", *ODD_NAMES]
+    n.add("Bus", "grid")
+    new = {"bus": "grid", "p_nom_extendable": True, "capital_cost": 1, "build_year": 2030}
+    n.add("Generator", [f"g{i}" for i in range(len(carriers))], carrier=carriers, **new)
+    n.export_to_netcdf("odd.nc")
+    file = tmp_path / "new.yaml"
+    if to_console:
+        with file.open("w", encoding="ascii") as console:
+            monkeypatch.setattr(sys, "stdout", console)
+            assert run("init odd.nc") == 0
+    else:
+        assert run("init odd.nc -o new.yaml") == 0
+    n.learning.read(file)
+    assert carriers_that_learn(n) == sorted(carriers[:2])
+    technologies = file.read_text("utf-8").partition("# options")[0]
+    file.write_text(technologies.replace("\n#  ", "\n  "), "utf-8")
+    n.learning.read(file)
+    assert carriers_that_learn(n) == sorted(carriers)

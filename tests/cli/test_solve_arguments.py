@@ -1,3 +1,4 @@
+import re
 import signal
 
 import pypsa
@@ -75,18 +76,11 @@ def test_a_faulty_argument_gets_a_message(arguments, message, capsys, tmp_path):
     assert not (tmp_path / "out.nc").exists()
 
 
-def test_solver_options_arrive_with_their_types(tmp_path, monkeypatch):
-    calls = []
-
-    def optimize(self, **arguments):
-        calls.append(arguments["solver_options"])
-        return "warning", "infeasible"
-
-    monkeypatch.setattr(type(pypsa.Network().optimize), "__call__", optimize)
+def test_solver_options_arrive_with_their_types(tmp_path, calls):
     (tmp_path / "set.yaml").write_text("threads: 8\nrun_crossover: off\nsmall_matrix_value: 1.e-6")
     named = "threads=1 parallel=on output_flag=false ipm_optimality_tolerance=1e-4"
     assert run(f"solve {STUDY} --solver-options {named} set.yaml") == 1
-    assert repr(calls[0]) == (
+    assert repr(calls[0]["solver_options"]) == (
         "{'threads': 1, 'run_crossover': 'off', 'small_matrix_value': 1e-06, 'parallel': 'on', "
         "'output_flag': False, 'ipm_optimality_tolerance': 0.0001}"
     )
@@ -101,3 +95,52 @@ def test_a_limit_that_pypsa_does_not_build_is_refused_even_if_nothing_learns(cap
     assert "Warning: PyPSA does not build 'CO2Limit'" in capsys.readouterr().out
     assert run(f"solve {STUDY}") == 2
     assert "'CO2Limit' would not hold" in capsys.readouterr().err
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The keywords of each `n.optimize`, which solves nothing."""
+    made = []
+
+    def optimize(self, **arguments):
+        made.append(arguments)
+        return "warning", "infeasible"
+
+    monkeypatch.setattr(type(pypsa.Network().optimize), "__call__", optimize)
+    return made
+
+
+def test_an_absolute_gap_comes_without_the_default_gap(calls):
+    assert run(f"solve {STUDY} --absolute-gap 2e8") == 1
+    assert calls[0]["learning"] == {"absolute_gap": 2e8}
+
+
+@pytest.mark.parametrize(
+    ("meta", "column", "words"),
+    [
+        ({"build_shape_options": {}}, "a", "PyPSA-Earth.*battery.*sequestration.*land use"),
+        ({"model_topology": {}}, "a", "PyPSA-USA.*land use"),
+        ({}, "land_region", "PyPSA-USA.*land use"),
+        ({"pypsa_eur": {}}, "a", "PyPSA-Eur.*battery"),
+    ],
+)
+def test_the_constraints_that_a_workflows_file_lacks_are_named(
+    meta, column, words, calls, caplog, capsys
+):
+    run(f"solve {STUDY}")
+    n = pypsa.Network("n.nc")
+    n.meta, n.c.generators.static[column] = meta, "north"
+    n.export_to_netcdf("n.nc")
+    run(f"solve {STUDY} --extra-functionality scripts/own.py:cap_solar")
+    assert "solve script" not in caplog.text
+    run(f"solve {STUDY}")
+    assert re.search(words, caplog.text)
+    assert run("check n.nc --learning l.yaml") == 0
+    assert re.search(words, capsys.readouterr().out)
+
+
+def test_a_real_network_of_pypsa_earth_is_recognised(shared_data, capsys):
+    assert (
+        main(["check", str(shared_data / "networks/earth_kenya.nc"), "--learning", "l.yaml"]) == 0
+    )
+    assert "from PyPSA-Earth" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""Fit a learning rate to a history of costs, and forecast from it."""
+"""The command `fit`, which needs no network."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from pypsa_learning.studies.fitting import Fit
 _MOST_STEPS = 1000
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_fit_options(parser: ArgumentParser) -> None:
     parser.add_argument("history", type=Path, metavar="HISTORY", help="a CSV file or a workbook")
     for role, what in (("cost", "unit cost"), ("experience", "cumulative production")):
         parser.add_argument(
@@ -55,7 +55,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, help="save a picture of the fit or the forecast")
 
 
-def run(given: Namespace) -> int:
+def fit(given: Namespace) -> int:
+    """Fit a learning rate to a history of costs, and forecast from it."""
     check_output(given.output, (".csv",))
     check_output(given.plot, PICTURES)
     if given.output and given.output.exists() and given.output.samefile(given.history):
