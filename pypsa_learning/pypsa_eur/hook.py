@@ -1,9 +1,17 @@
-"""The function that PyPSA-Eur calls as its `custom_extra_functionality`."""
+"""The function that PyPSA-Eur calls as its `custom_extra_functionality`.
+
+It reads the configuration's section `learning:`, gives the network its technologies or continues
+those of the horizon before, and makes the solve that follows ours.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +22,24 @@ from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
+from pypsa_learning.history.earlier_plans import holds_fixed_plan
 from pypsa_learning.integration.optimize import take_over
 from pypsa_learning.integration.workflows import refuse_learning_branches
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.membership import members_of
-from pypsa_learning.parameters.files.parameter_file import ParameterFile
+from pypsa_learning.parameters.files.parameter_file import (
+    ParameterFile,
+    read_parameters,
+    read_section,
+)
+from pypsa_learning.parameters.files.text import dump_yaml
+from pypsa_learning.parameters.options import FOR_ONE_CALL, parse_options
 from pypsa_learning.parameters.schema import Technology, parse_technology
-from pypsa_learning.pypsa_eur.layout import MYOPIC_RULE, ROLLING_SETTING, Job
-from pypsa_learning.pypsa_eur.perfect_foresight import restate_for_periods
-from pypsa_learning.pypsa_eur.settings import SECTION, read_settings
+from pypsa_learning.pypsa_eur import layout
+from pypsa_learning.pypsa_eur.corrections import correct_operation, correct_pathway
+from pypsa_learning.pypsa_eur.layout import SECTION, WorkflowJob
 
-_SOLVE_AGAIN = f"Solve the horizons again, with `snakemake --forcerun {MYOPIC_RULE}`."
+logger = logging.getLogger(__name__)
 
 
 def learning(n: Network, snapshots: pd.Index, snakemake: Any) -> None:
@@ -67,12 +82,23 @@ def learning(n: Network, snapshots: pd.Index, snakemake: Any) -> None:
     >>> round(float(n.generators.at["solar", "capital_cost"]), 1)
     76.7
     """
-    job = Job(snakemake)
-    settings = read_settings(job)
+    job = WorkflowJob(snakemake)
+    settings = _read_settings(job)
+    if job.is_german and layout.GERMAN_HOOK not in {m.rpartition(".")[2] for m in sys.modules}:
+        logger.warning(
+            f"PyPSA-DE's {layout.GERMAN_HOOK} was not called, so its national limits on CO2, "
+            "capacities and imports do not hold. Call it and `learning` in one function."
+        )
+    if holds_fixed_plan(n):
+        # Their rule for operations dispatches a plan that has learnt already.
+        if n.has_periods:
+            correct_operation(n)
+        return
     if job.is_rolling:
         raise LearningError(
             "A rolling horizon would build and learn anew in every window. Set "
-            f"`{ROLLING_SETTING}: false`, and study operation on the solved network afterwards."
+            f"`{layout.ROLLING_SETTING}: false`, and study operation on the solved network "
+            "afterwards."
         )
     with _undone_on_error(n):
         _set_technologies(n, settings, job)
@@ -81,8 +107,53 @@ def learning(n: Network, snapshots: pd.Index, snakemake: Any) -> None:
         if n.model is None:
             raise LearningError("The network has no model. Call n.optimize.create_model() first.")
         if n.has_periods:
-            restate_for_periods(n, job)
+            correct_pathway(n, job)
     take_over(n, learning=settings.options)
+
+
+def _read_settings(job: WorkflowJob) -> ParameterFile:
+    """The technologies, and the options for this job's solve."""
+    section = job.section
+    if isinstance(section, Mapping):
+        section = {key: value for key, value in section.items() if key not in layout.LAYOUT_KEYS}
+        if "file" in section and len(section) > 1:
+            raise LearningError(
+                f"`{SECTION}:` has a `file` beside {some(section.keys() - {'file'})}. Move those "
+                "into the file."
+            )
+        section = section.get("file", section)
+    if isinstance(section, str | os.PathLike) and section:
+        settings = read_parameters(os.fspath(section))
+    elif isinstance(section, Mapping) and section:
+        settings = read_section(f"`{SECTION}`", dump_yaml(_plain(section)))
+    else:
+        settings = ParameterFile({})
+    if not settings.technologies and not settings.rest_of_world:
+        raise LearningError(
+            f"The configuration has no technologies under `{SECTION}:`. List them there under "
+            "`technologies:`, or give the path of a parameter file. For a run without learning, "
+            f"leave `{layout.HOOK_SETTING}` at its default."
+        )
+    options = {"write_costs": True} | settings.options
+    for key in (*FOR_ONE_CALL, "outlook"):
+        if isinstance(options.get(key), str):
+            options[key] = job.filled(key, options[key])
+    parse_options(options)
+    return replace(settings, options=options)
+
+
+def _plain(value: Any) -> Any:
+    """In the types that YAML can write. Snakemake has mappings of its own."""
+    if isinstance(value, Mapping):
+        if any(isinstance(key, bool) for key in value):
+            raise LearningError(
+                f"A key under `{SECTION}:` was read as true or false, as Snakemake reads NO for "
+                'Norway. Put it in quotes: "NO".'
+            )
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 @contextmanager
@@ -98,7 +169,7 @@ def _undone_on_error(n: Network) -> Iterator[None]:
         raise
 
 
-def _set_technologies(n: Network, settings: ParameterFile, job: Job) -> None:
+def _set_technologies(n: Network, settings: ParameterFile, job: WorkflowJob) -> None:
     accessor, stored = LearningAccessor(n), storage.load(n)
     technologies, year = _technologies(settings, n), None if n.has_periods else job.year
     # Iterative transmission expansion calls us again in each of its solves.
@@ -106,8 +177,8 @@ def _set_technologies(n: Network, settings: ParameterFile, job: Job) -> None:
         if stored.solution.report.get("interrupted"):
             raise KeyboardInterrupt
         return
-    if path := job.previous_result:
-        accessor.continue_from(_previous_horizon(path, settings, n), year=year)
+    if not n.has_periods and (path := job.previous_result):
+        accessor.continue_from(_previous_horizon(path, settings, n, job), year=year)
         return
     accessor.year = year
     for name, technology in technologies.items():
@@ -130,19 +201,20 @@ def _technologies(settings: ParameterFile, *networks: Network) -> dict[str, Tech
     return {name: technology for name, (technology, _) in parsed.items()}
 
 
-def _previous_horizon(path: Path, settings: ParameterFile, n: Network) -> Network:
-    """Snakemake does not see that `learning:` has changed, so the last result may be an old one."""
+def _previous_horizon(path: Path, settings: ParameterFile, n: Network, job: WorkflowJob) -> Network:
+    """Snakemake may not see that `learning:` has changed, so the last result may be an old one."""
+    again = f"Solve the horizons again, with `snakemake --forcerun {job.solving_rule}`."
     if not path.exists():
         raise LearningError(
             f"The previous horizon's result {path} is missing, and with it the experience so "
-            f"far. {_SOLVE_AGAIN}"
+            f"far. {again}"
         )
     previous = read_network(path)
     then, now = storage.load(previous).technologies, _technologies(settings, previous, n)
     if not then:
-        raise LearningError(f"{path} was solved without learning. {_SOLVE_AGAIN}")
+        raise LearningError(f"{path} was solved without learning. {again}")
     if changed := [name for name in then | now if then.get(name) != now.get(name)]:
         raise LearningError(
-            f"`{SECTION}` has changed for {some(changed)} since {path} was solved. {_SOLVE_AGAIN}"
+            f"`{SECTION}` has changed for {some(changed)} since {path} was solved. {again}"
         )
     return previous

@@ -1,33 +1,39 @@
-"""PyPSA-Eur with perfect foresight: join its horizons, and restate its constraints for periods.
+"""Join the horizons for PyPSA-Eur's older layout, whose own script refuses PyPSA 1.0 and later.
 
-The aim is that each period obeys what its horizon obeys in a myopic run.
+The pathway is shaped so that their unedited solve takes it, and their summary reads it rightly.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import logging
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from scipy import sparse
 
-from pypsa_learning.compat.pypsa_api import read_network
-from pypsa_learning.errors import LearningError, raise_problems
-from pypsa_learning.formulation.linopy_io import expression_of
-from pypsa_learning.members.assets import Horizon
+from pypsa_learning.compat.pypsa_api import nominal_attrs, read_network
+from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.pathways.join import join_periods
 from pypsa_learning.pypsa_eur import layout
-from pypsa_learning.pypsa_eur.layout import Job
+from pypsa_learning.pypsa_eur.corrections import (
+    NOTES,
+    activity,
+    minima_of,
+    problems_of_settings,
+    solar_potentials,
+)
+from pypsa_learning.pypsa_eur.layout import WorkflowJob
 
-NOTES = "pypsa_learning_pathway"
-"""The key in `n.meta` under which joining leaves what the solve needs to know."""
+logger = logging.getLogger(__name__)
+
+_WITH_RUNNING_COSTS = ("Generator", "Link", "Store", "StorageUnit")
 
 
 def prepare_perfect_foresight(snakemake: Any) -> None:
     """Join PyPSA-Eur's horizons into one pathway, in place of its script of this name.
 
+    This is for the layout with a rule of this name; `compose_network` needs no such step.
     It applies the scenario and the wildcards to the configuration, as their scripts do. The
     pathway is meant for their unedited solve, with `learning` as its hook.
 
@@ -44,7 +50,7 @@ def prepare_perfect_foresight(snakemake: Any) -> None:
     >>> if "snakemake" in globals():
     ...     prepare_perfect_foresight(snakemake)
     """
-    job = Job(snakemake)
+    job = WorkflowJob(snakemake)
     job.start_script()
     if job.hook_is_off:
         raise LearningError(
@@ -52,33 +58,72 @@ def prepare_perfect_foresight(snakemake: Any) -> None:
             f"sequestration. Set `{layout.HOOK_SETTING}` to the file that imports `learning`. For "
             "a run without learning, give a learning_rate of 0 and `vintage_costs: keep`."
         )
-    _refuse_constraints_for_one_year(job)
+    raise_problems(problems_of_settings(job))
     networks = {year: read_network(path) for year, path in job.prepared_networks.items()}
-    potentials = {year: solar_potentials(n) for year, n in networks.items()}
+    potentials = {str(year): solar_potentials(n) for year, n in networks.items()}
     for year, n in networks.items():
         layout.subtract_existing_plants(n, year)
+    _renew_where_running_costs_change(networks)
     pathway = join_periods(networks, discount_rate=job.discount_rate)
+    _make_running_costs_static(pathway)
+    _add_idle_boiler(pathway)
     if job.co2_budget is not None:
         _add_co2_budget(pathway, job.co2_budget)
-    job.finish_script(pathway, {NOTES: notes_on(pathway, potentials)})
+    notes = {"solar_potentials": potentials, "minima": minima_of(pathway)}
+    job.finish_script(pathway, {NOTES: notes})
 
 
-def solar_potentials(n: Network) -> dict[str, float]:
-    """By site, before existing plants are subtracted."""
-    new = n.c.generators.static.query("p_nom_extendable and active")
-    most = new["p_nom_max"][new["carrier"] == layout.SOLAR]
-    return most.groupby(layout.solar_sites(most.index)).sum().to_dict()
+def _renew_where_running_costs_change(networks: dict[int, Network]) -> None:
+    """Date what costs nothing to build and never retires, such as a fuel's supply.
+
+    Each period then has such an asset of its own, whose static `marginal_cost` is that period's.
+    """
+    lengths = dict(zip(networks, [*np.diff(list(networks)), np.inf], strict=True))
+    for component in _WITH_RUNNING_COSTS:
+        listed = pd.concat([n.c[component].static for n in networks.values()])
+        costly = listed[f"{nominal_attrs[component]}_extendable"] & (listed["capital_cost"] != 0)
+        renewable = (np.isinf(listed["lifetime"]) & ~costly).groupby(level=0).all()
+        changes = listed["marginal_cost"].groupby(level=0).nunique() > 1
+        for year, n in networks.items():
+            c = n.c[component]
+            names = c.static.index.intersection(changes.index[changes & renewable])
+            c.static.loc[names, "build_year"] = year
+            c.static.loc[names, "lifetime"] = lengths[year]
+            dated = {name: f"{name}-{year}" for name in names}
+            c.static = c.static.rename(index=dated)
+            for key, table in c.dynamic.items():
+                c.dynamic[key] = table.rename(columns=dated)
 
 
-def notes_on(pathway: Network, potentials: Mapping[int, dict[str, float]]) -> dict[str, Any]:
-    """The solar potentials by period, and the values that their solve overwrites."""
-    generators, links = pathway.c.generators.static, pathway.c.links.static
-    boilers = links["carrier"].str.contains(layout.GAS_BOILER) & ~links["p_nom_extendable"]
-    return {
-        "solar_potentials": {str(year): by_site for year, by_site in potentials.items()},
-        "minima": generators.query("p_nom_extendable and p_nom_min > 0")["p_nom_min"].to_dict(),
-        "boilers": links["p_nom"][boilers].to_dict(),
-    }
+def _make_running_costs_static(pathway: Network) -> None:
+    """A vintage keeps its own `marginal_cost`, as in a myopic run. Their summary reads no other."""
+    for component in _WITH_RUNNING_COSTS:
+        c = pathway.c[component]
+        series = c.dynamic["marginal_cost"]
+        assets, by_period = c.static.loc[series.columns], series.groupby(level="period")
+        hourly = (by_period.nunique() > 1).any()
+        paid = by_period.first().where(activity(pathway, assets))
+        static = ~hourly & (np.isfinite(assets["lifetime"]) | (paid.nunique() <= 1))
+        own = paid.bfill().iloc[0][static].dropna()
+        c.static.loc[own.index, "marginal_cost"] = own
+        c.dynamic["marginal_cost"] = series.loc[:, ~static]
+        if not static.all():
+            logger.warning(
+                f"The marginal_cost of {some(series.columns[~static])} changes over time, which "
+                "PyPSA-Eur's summary of perfect foresight ignores. Use n.statistics.opex()."
+            )
+
+
+def _add_idle_boiler(pathway: Network) -> None:
+    """Their solve of a pathway fails unless it has an existing gas boiler, even one of 0 MW."""
+    links = pathway.c.links.static
+    if (links["carrier"].str.contains(layout.GAS_BOILER) & ~links["p_nom_extendable"]).any():
+        return
+    bus = pathway.c.buses.static.index[0]
+    if layout.GAS_BOILER not in pathway.c.carriers.static.index:
+        pathway.add("Carrier", layout.GAS_BOILER)
+    flags = dict.fromkeys(links.select_dtypes(bool).columns.drop("active"), False)
+    pathway.add("Link", "no gas boiler", bus0=bus, bus1=bus, carrier=layout.GAS_BOILER, **flags)
 
 
 def _add_co2_budget(pathway: Network, tonnes: float) -> None:
@@ -91,116 +136,3 @@ def _add_co2_budget(pathway: Network, tonnes: float) -> None:
         sense=">=",
         constant=-tonnes,
     )
-
-
-def restate_for_periods(n: Network, job: Job) -> None:
-    """Correct what their solve has added to the model of a pathway that we joined."""
-    notes = n.meta.get(NOTES)
-    if notes is None:
-        raise LearningError(
-            "This pathway was not joined by pypsa_learning, so its potentials are unknown. Let "
-            f"{layout.PERFECT_SCRIPT} call pypsa_learning.pypsa_eur.prepare_perfect_foresight."
-        )
-    _refuse_constraints_for_one_year(job)
-    _undo_land_use(n, pd.Series(notes["minima"], dtype=float))
-    _undo_boiler_retrofit(n, pd.Series(notes["boilers"], dtype=float))
-    _limit_sequestration_by_year(n, job)
-    if layout.SOLAR_POTENTIAL in n.model.constraints:
-        n.model.remove_constraints(layout.SOLAR_POTENTIAL)
-        _limit_solar_by_period(n, notes["solar_potentials"], job.tracking_land_use)
-
-
-def _refuse_constraints_for_one_year(job: Job) -> None:
-    raise_problems(
-        [
-            f"PyPSA-Eur's constraint for `{keys}` treats all periods as one year, and would be "
-            "wrong with perfect foresight. Leave that setting at its default, or run myopically."
-            for keys in job.settings_for_one_year
-        ]
-    )
-
-
-def _undo_land_use(n: Network, minima: pd.Series) -> None:
-    """Theirs limits a bus to its smallest resource class, and drops the generators' minima.
-
-    The pathway has the potential of each class already.
-    """
-    buses, generators = n.c.buses.static, n.c.generators.static
-    for column in buses.columns[buses.columns.str.startswith(layout.LAND_USE_PREFIX)]:
-        del buses[column]
-        if f"Bus-{column}" in n.model.constraints:
-            n.model.remove_constraints(f"Bus-{column}")
-    dropped = minima[generators.loc[minima.index, "p_nom_min"] < minima].rename_axis("name")
-    if len(dropped):
-        generators.loc[dropped.index, "p_nom_min"] = dropped
-        capacity = n.model["Generator-p_nom"].sel(name=dropped.index)
-        n.model.add_constraints(capacity >= dropped, name="Generator-pathway-minimum")
-
-
-def _undo_boiler_retrofit(n: Network, boilers: pd.Series) -> None:
-    """Theirs makes existing gas boilers run, or hydrogen boilers that the pathway does not have."""
-    if layout.BOILER_RETROFIT in n.model.constraints:
-        n.model.remove_constraints(layout.BOILER_RETROFIT)
-    n.c.links.static.loc[boilers.index, "p_nom"] = boilers
-    n.c.links.static.loc[boilers.index, "p_nom_extendable"] = False
-
-
-def _limit_sequestration_by_year(n: Network, job: Job) -> None:
-    """Theirs is one year's amount, which PyPSA holds against all the years of a period."""
-    limits = n.c.global_constraints.static
-    hours = n.snapshot_weightings["generators"].groupby(level="period").sum()
-    for period, years in (n.investment_period_weightings["years"] * hours / 8760).items():
-        name = layout.SEQUESTRATION_LIMIT.format(period=period)
-        if f"GlobalConstraint-{name}" in n.model.constraints:
-            constant = -years * job.sequestration_potential(period)
-            built = n.model.constraints[f"GlobalConstraint-{name}"]
-            lhs, rhs = built.lhs, float(built.rhs) + constant - limits.at[name, "constant"]
-            n.model.remove_constraints(f"GlobalConstraint-{name}")
-            n.model.add_constraints(lhs, ">=", rhs, name=f"GlobalConstraint-{name}")
-            limits.loc[name, "constant"] = constant
-
-
-def _limit_solar_by_period(
-    n: Network, potentials: Mapping[str, dict[str, float]], tracking_land_use: float
-) -> None:
-    """Fixed and tracking solar share the land at a bus. Theirs adds up the periods' potentials."""
-    plants = _standing_solar(n).assign(
-        land=lambda p: np.where(p["carrier"] == layout.SOLAR, 1, tracking_land_use)
-    )
-    new, existing = plants[plants["p_nom_extendable"]], plants[~plants["p_nom_extendable"]]
-    taken = existing.assign(land=existing["land"] * existing["p_nom"])
-    is_tracking, by_site = taken["carrier"] == layout.TRACKING_SOLAR, ["period", "bus", "site"]
-    sites = new[new["carrier"] == layout.SOLAR].drop_duplicates(by_site).set_index(by_site).index
-    stated = [potentials[str(period)].get(site, np.inf) for period, _, site in sites]
-    # Existing plants above their class's potential stay, and take no land from other classes.
-    room = _less(pd.Series(stated, sites, float), taken[~is_tracking])
-    room = _less(room.groupby(["period", "bus"]).sum(), taken[is_tracking])
-    room = room[np.isfinite(room)]
-    if room.empty:
-        return
-    capacity = n.model["Generator-p_nom"]
-    row = room.index.get_indexer(pd.MultiIndex.from_frame(new[["period", "bus"]]))
-    column, limited = capacity.indexes["name"].get_indexer(new["name"]), row >= 0
-    entries = new["land"][limited], (row[limited], column[limited])
-    sums = sparse.csr_array(entries, (len(room), capacity.size))
-    land = expression_of(n.model, sums, capacity.labels.to_numpy(), "bus_period")
-    most = room.reset_index(drop=True).rename_axis("bus_period")
-    n.model.add_constraints(land, "<=", most, name=layout.SOLAR_POTENTIAL)
-
-
-def _standing_solar(n: Network) -> pd.DataFrame:
-    """A row for each solar plant and period in which it is active."""
-    static = n.c.generators.static
-    plants = static[
-        static["carrier"].isin([layout.SOLAR, layout.TRACKING_SOLAR]) & static["active"]
-    ]
-    plants = plants.assign(name=plants.index, site=layout.solar_sites(plants.index))
-    lives = plants["build_year"].to_numpy(), plants["lifetime"].to_numpy()
-    plant, period = np.nonzero(Horizon.of_periods(n, n.periods).activity(*lives))
-    return plants.iloc[plant].reset_index(drop=True).assign(period=n.periods[period])
-
-
-def _less(room: pd.Series, plants: pd.DataFrame) -> pd.Series:
-    """What the plants leave of it, which is never below 0."""
-    taken = plants.groupby(list(room.index.names))["land"].sum()
-    return (room - taken.reindex(room.index, fill_value=0)).clip(lower=0)

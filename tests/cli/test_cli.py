@@ -146,7 +146,7 @@ ODD_NAMES = [
 
 
 def carriers_that_learn(n):
-    return sorted(carrier for listed in n.learning.technologies["members"] for carrier in listed)
+    return sorted(n.c.generators.static["carrier"][n.learning.members.index.unique("name")])
 
 
 @pytest.mark.parametrize("to_console", [False, True])
@@ -169,3 +169,13 @@ def test_init_keeps_any_carriers_name_as_it_is(tmp_path, monkeypatch, to_console
     file.write_text(technologies.replace("\n#  ", "\n  "), "utf-8")
     n.learning.read(file)
     assert carriers_that_learn(n) == sorted(carriers)
+
+
+@pytest.mark.slow
+def test_a_target_of_experience_binds(tmp_path):
+    parameters = "learning_rate: 0.2, initial_experience: 2, min_experience: {2030: 32}"
+    (tmp_path / "push.yaml").write_text(f"technologies:\n  solar: {{{parameters}}}")
+    assert run("solve n.nc --learning push.yaml --year 2030 -o out.nc") == 0
+    learning = pypsa.Network("out.nc").learning
+    assert learning.results["new_capacity"].item() == pytest.approx(30)
+    assert learning.report.objective == pytest.approx(solar_cost(30) + 10 * residual_load(30).sum())

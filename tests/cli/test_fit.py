@@ -81,3 +81,14 @@ def test_a_fan_chart(tmp_path):
 def test_a_users_mistake_gets_a_message(arguments, message, capsys):
     assert run(f"fit {arguments}") == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_control_is_held_apart(tmp_path, capsys):
+    silicon = [9, 14, 30, 21, 8, 5, 7, 4]
+    rows = [f"{2000 + k},{100 * 0.8**k * s**0.3},{2**k},{s}" for k, s in enumerate(silicon)]
+    (file := tmp_path / "h.csv").write_text("\n".join(["year,cost,cumulative MW,silicon", *rows]))
+    assert main(["fit", str(file), "--control", "silicon"]) == 0
+    assert "20.0%" in capsys.readouterr().out
+    assert main(["fit", str(file), "--control", "cost"]) == 2
+    assert main(["fit", str(file), "--control", "silver"]) == 2
+    assert "--control" in capsys.readouterr().err.splitlines()[-1]

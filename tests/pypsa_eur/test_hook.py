@@ -3,6 +3,7 @@
 import copy
 import pickle
 import runpy
+import shutil
 import subprocess
 import sys
 from collections import OrderedDict
@@ -100,6 +101,30 @@ def test_a_later_horizon_pays_for_growing_faster_than_the_one_before(tmp_path):
     n = solve(second_horizon(first), job(2040, tmp_path, **config))
     mark_up = 0.5 * 60 * (700 - 300 * 1.05**10)
     assert n.objective + n.objective_constant == pytest.approx(cost(400, 800) + mark_up + 7 * 700)
+
+
+def chain_with_diesel(folder, parameters, diesel_cost):
+    """The solar that 2030 and 2040 build, where diesel can serve the rest."""
+    config, n = with_technologies(solar=SOLAR | parameters), network(2030)
+    n.add("Generator", "diesel", bus="field", p_nom=1e3, marginal_cost=diesel_cost)
+    first = solve(n, job(2030, folder, **config))
+    first.export_to_netcdf(folder / "base_2040_2030.nc")
+    second = solve(second_horizon(first), job(2040, folder, **config))
+    return [m.learning.results["new_capacity"].item() for m in (first, second)]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_later_horizon_grows_from_what_the_one_before_built(tmp_path):
+    limit = {"growth_of": "capacity", "growth_rate": 0.05}
+    assert chain_with_diesel(tmp_path, limit, 1e3) == pytest.approx([300, 300 * (1.05**10 - 1)])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_each_horizon_meets_its_target_of_experience(tmp_path):
+    targets = {"min_experience": {2030: 150, 2035: 270}}
+    assert chain_with_diesel(tmp_path, targets, 1) == pytest.approx([50, 120])
 
 
 ITERATIVE = """
@@ -201,6 +226,10 @@ def with_technologies(**technologies):
         (2030, {"learning": CONFIG["learning"] | {"options": {"start": "{x}"}}}, "no wildcard"),
         (2030, {"solving": {"options": {"rolling_horizon": True}}}, "rolling_horizon: false"),
         (2030, {}, "has no model"),
+        (2030, {"solving": {"learning": "other.yaml"}}, "both at the top and under `solving:`"),
+        (2030, {"learning": CONFIG["learning"] | {"horizon": 2040}}, "this job solves 2030"),
+        (2030, {"learning": CONFIG["learning"] | {"horizon": {"year": None}}}, "in quotes"),
+        (2030, {"learning": CONFIG["learning"] | {"file": "l.yaml"}}, "Move those into the file"),
         (2035, {}, "not among the horizons"),
         (2050, {}, "base_2040_2040.nc is missing.*--forcerun"),
         (2040, with_technologies(solar=SOLAR | {"floor": 0.1}), "changed for 'solar'.*--forcerun"),
@@ -225,16 +254,79 @@ def test_it_stops_where_the_chain_is_broken(unsolved, tmp_path):
     snakemake.output.network = "2040/solved.nc"
     with pytest.raises(LearningError, match="does not end in 2040"):
         learning(unsolved, unsolved.snapshots, snakemake)
-    snakemake.wildcards = {"horizon": "2040"}
-    with pytest.raises(LearningError, match="lack 'planning_horizons'"):
+    snakemake.config["foresight"] = "stepwise"
+    with pytest.raises(LearningError, match="'stepwise', which we do not know"):
         learning(unsolved, unsolved.snapshots, snakemake)
+
+
+@pytest.mark.parametrize("foresight", ["overnight", "myopic"])
+@pytest.mark.parametrize("wildcards", [{}, {"year": "2040"}, {"clusters": "5", "period": "2040"}])
+def test_an_unknown_layout_gets_no_other_year(unsolved, foresight, wildcards):
+    snakemake = job(2040, foresight=foresight, costs={"year": 2030})
+    snakemake.wildcards = wildcards
+    with pytest.raises(LearningError, match=r"year is unknown.*horizon: 2040"):
+        learning(unsolved, unsolved.snapshots, snakemake)
+
+
+def current_layout(folder, page):
+    config = CONFIG | {"planning_horizons": [2030, 2040], "scenario": None}
+    return config, "horizon", folder / "solved_2030.nc", folder / "solved_2040.nc"
+
+
+def section_under_solving(folder, page):
+    config, *others = current_layout(folder, page)
+    return config | {"learning": None, "solving": {"learning": config["learning"]}}, *others
+
+
+def fork(folder, page):
+    (folder / "l.yaml").write_text(yaml.safe_dump(CONFIG["learning"]))
+    config = yaml.safe_load(page["config/config.fork.yaml"])
+    config["learning"]["file"] = "l.yaml"
+    return config, "year", folder / "results/a/2030/solved.nc", folder / "any.nc"
+
+
+@pytest.mark.parametrize("layout", [current_layout, section_under_solving, fork])
+def test_each_layout_finds_its_year_and_the_result_before(
+    layout, results, tmp_path, monkeypatch, page
+):
+    monkeypatch.chdir(tmp_path)
+    config, wildcard, previous, result = layout(tmp_path, page)
+    previous.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(results / "base_2040_2030.nc", previous)
+    snakemake = SimpleNamespace(
+        config=config | {"costs": {"year": 2020}},
+        wildcards={"run": "a", wildcard: "2040"},
+        output=SimpleNamespace(network=str(result)),
+    )
+    n = second_horizon(pypsa.Network(previous))
+    n.optimize.create_model()
+    learning(n, n.snapshots, snakemake)
+    assert n.learning.year == 2040
+    assert n.learning.ledger()["experience"].sum() == pytest.approx(400)
+
+
+def test_the_rule_for_operations_dispatches_the_plan(results):
+    n = pypsa.Network(results / "base_2040_2030.nc")
+    n.optimize.fix_optimal_capacities()
+    n.c.generators.static["marginal_cost"] = 1.0
+    solve(n, job(2030, solving={"options": {"rolling_horizon": True}}))
+    assert n.c.generators.static["capital_cost"].item() == pytest.approx(cost(100, 400) / 300)
+    assert n.learning.results["experience"].item() == pytest.approx(400)
+
+
+def test_pypsa_de_without_its_own_hook_gets_a_warning(caplog):
+    n = network(2030)
+    n.optimize.create_model()
+    learning(n, n.snapshots, job(2030, **{"pypsa-de": {}}))
+    assert "additional_functionality was not called" in caplog.text
 
 
 def test_it_stops_where_members_could_not_learn():
     n = network(2030)
     new = {"p_nom_extendable": True, "capital_cost": 5}
     n.add("Link", "pipe", bus0="town", bus1="field", carrier="pipeline", **new)
-    rounding = {"enable": True, "link_unit_size": {"pipeline": 10}}
+    # Their script has taken `enable: true` out by then.
+    rounding = {"link_unit_size": {"pipeline": 10}}
     solving = {"options": {"skip_iterations": False, "post_discretization": rounding}}
     with pytest.raises(LearningError, match="iterative transmission expansion"):
         learning(n, n.snapshots, job(2030, solving=solving, **with_technologies(pipeline=SOLAR)))

@@ -1,6 +1,7 @@
 """Joining and the hook on a small pathway. Stand-ins do what PyPSA-Eur's scripts would do to it."""
 
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -162,3 +163,94 @@ def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch, tmp_pa
     monkeypatch.delitem(sys.modules, "scripts._helpers")
     with pytest.raises(LearningError, match="under Snakemake"):
         prepare_perfect_foresight(snakemake)
+
+
+def composed():
+    """Two periods of one snapshot, with the first horizon's limits, as `compose_network` has them.
+
+    Solar on 10 MW of land comes first, then wood and straw, and oil serves the rest.
+    """
+    n = pypsa.Network()
+    n.investment_periods = YEARS[:2]
+    n.investment_period_weightings.loc[:, :] = 10.0
+    n.snapshot_weightings.loc[:, :] = 8760
+    n.add("Carrier", ["AC", "solar", "solid biomass", "straw", "oil"])
+    n.add("Bus", "A", location="A")
+    n.add("Load", ["A", "cars"], bus="A", p_set=[100, 7], carrier=["", "land transport oil"])
+    new = {"p_nom_extendable": True, "p_nom_max": 10, "capital_cost": 1, "lifetime": 40}
+    solar = [f"A 0 solar-{year}" for year in YEARS[:2]]
+    n.add("Generator", solar, bus="A", carrier="solar", build_year=YEARS[:2], **new)
+    n.add(
+        "Generator",
+        "A 0 solar-2015",
+        bus="A",
+        carrier="solar",
+        p_nom=4,
+        build_year=2015,
+        lifetime=20,
+    )
+    fuels = {"carrier": ["solid biomass", "straw", "oil"], "marginal_cost": [1, 2, 3]}
+    n.add("Generator", ["wood", "straw", "oil"], bus="A", p_nom=[20, 1e3, 1e3], **fuels)
+    n.c.generators.static.loc["wood", "e_sum_max"] = 20 * 8760
+    limit = {"type": "operational_limit", "carrier_attribute": "straw", "sense": "<="}
+    n.add("GlobalConstraint", "straw limit", constant=5 * 8760, **limit)
+    n.add("Store", "cars", bus="A", carrier="EV battery", e_nom=2)
+    return n
+
+
+@pytest.fixture
+def composing_job(tmp_path):
+    for year, wood in zip(YEARS, (20, 30), strict=False):
+        (tmp_path / f"biomass_potentials_{year}.csv").write_text(f",solid biomass\nA,{wood * 8760}")
+    shares = {"land_transport_ice_share": {2030: 0.8, 2040: 0}}
+    shares["land_transport_electric_share"] = {2030: 0.2, 2040: 1}
+    solar = {"learning_rate": 0.2, "initial_experience": 5}
+    return SimpleNamespace(
+        config={"sector": shares, "learning": {"technologies": {"solar": solar}}},
+        wildcards={"horizon": "2040"},
+        input=SimpleNamespace(network=tmp_path / "networks" / "composed_2040.nc"),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.core
+def test_each_period_of_their_own_join_gets_its_horizons_amounts(composing_job, caplog):
+    n = composed()
+    n.optimize.create_model(multi_investment_periods=True)
+    for _ in range(2):
+        learning(n, n.snapshots, composing_job)
+    assert n.optimize.solve_model(log_to_console=False) == ("ok", "optimal")
+    output = n.c.generators.dynamic["p"].T.groupby(n.c.generators.static["carrier"]).sum()
+    expected = {"solar": [10, 10], "solid biomass": [20, 30], "straw": [5, 5], "oil": [72, 55]}
+    for carrier, by_period in expected.items():
+        assert output.loc[carrier].tolist() == pytest.approx(by_period)
+    sizes = n.c.stores.dynamic["e_max_pu"]["cars"] * n.c.stores.static.at["cars", "e_nom"]
+    assert sizes.tolist() == pytest.approx([2, 10])
+    assert "first horizon's yearly amounts of 'straw limit'." in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("periods", "oil"), [([2030, 2040], 30), ([np.nan], 60)])
+def test_a_co2_cap_is_yearly_and_a_budget_their_mean(composing_job, periods, oil):
+    n = composed()
+    n.c.carriers.static.loc["oil", "co2_emissions"] = 1
+    n.add("Generator", "shedding", bus="A", carrier="AC", p_nom=1e3, marginal_cost=9)
+    cap = {"carrier_attribute": "co2_emissions", "sense": "<=", "constant": oil * 8760}
+    n.add("GlobalConstraint", [f"CO2Limit-{p}" for p in periods], investment_period=periods, **cap)
+    hook = partial(learning, snakemake=composing_job)
+    n.optimize(multi_investment_periods=True, extra_functionality=hook)
+    assert n.c.generators.dynamic["p"]["oil"].sum() == pytest.approx(60)
+
+
+def test_what_their_own_join_gets_wrong_beyond_repair_is_refused(composing_job):
+    n = composed()
+    new = {"p_nom_extendable": True, "capital_cost": 1, "lifetime": 20}
+    n.add("StorageUnit", "tower", bus="A", carrier="solar", **new)
+    factors = {"Link": {"DAC": {"capital_cost": 2}, "grid": {"capital_cost": 1.0}}}
+    values = {"Link": {"SMR": {"efficiency": {2030: 0.7, 2040: 0.8}, "lifetime": 30}}}
+    composing_job.config["adjustments"] = {"sector": {"factor": factors, "absolute": values}}
+    n.optimize.create_model(multi_investment_periods=True)
+    with pytest.raises(LearningError, match=r"(?s)3 problems.*DAC.*SMR: efficiency.*'tower'"):
+        learning(n, n.snapshots, composing_job)
+    assert (n.meta, n.c.global_constraints.static.index.tolist()) == ({}, ["straw limit"])

@@ -1,125 +1,51 @@
-"""PyPSA-Eur's own rules under Snakemake, with the files that the manual asks for.
+"""PyPSA-Eur's and PyPSA-DE's own rules under Snakemake, with the files that the manual asks for.
 
-Set PYPSAEUR_CHECKOUT to a checkout of commit 16ed084, and run this in its environment. The rules
-that download or build data are left out, and prepared networks of Italy take their place.
+Set PYPSAEUR_CHECKOUT to checkouts of commits 3a0c865 and 16ed084, separated as in PATH, and
+PYPSADE_CHECKOUT to one of 0bafa9c. Run this in their environment. `eur_checkout` says what is
+left out.
 """
 
 import os
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pypsa
 import pytest
 import yaml
+from eur_checkout import YEARS, ComposingCheckout, GermanCheckout, copy_of
 
-import pypsa_learning
+from pypsa_learning import pathway_differences
 
-CHECKOUT = os.environ.get("PYPSAEUR_CHECKOUT")
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not CHECKOUT, reason="needs PYPSAEUR_CHECKOUT, a checkout of PyPSA-Eur"),
-]
+pytestmark = pytest.mark.slow
 
-YEARS = [2030, 2040, 2050]
-STEM = "base_s_5__"
-EXACT = {"solver": "simplex", "threads": 1}
 # With their default, hydrogen comes from gas and no electrolyser is built.
 SCARCE = {"sector": {"co2_sequestration_potential": {2030: 1, 2040: 2, 2050: 30}}}
-# One of their plots names this rule's output.
-NO_RETRIEVING = 'rule retrieve_ghg_emissions:\n    output:\n        csv="absent.csv",\n'
-UNUSED_LIBRARIES = ["atlite", "fiona", "country_converter", "powerplantmatching"]
-STAND_IN = "from unittest.mock import MagicMock\nCutout = CountryConverter = MagicMock\n"
 
 
-class Study:
-    """A copy of the checkout that cannot download, with scenarios."""
-
-    def __init__(self, folder, page, shared_data):
-        self.folder, self.page, self.data = folder, page, shared_data
-        for name in ("rules", "scripts", "config"):
-            ignored = shutil.ignore_patterns("retrieve*", "config.yaml", "scenarios.yaml")
-            shutil.copytree(Path(CHECKOUT, name), folder / name, ignore=ignored)
-        for name in ("data/versions.csv", "data/custom_extra_functionality.py"):
-            self.write(name, Path(CHECKOUT, name).read_text("utf-8"))
-        snakefile = Path(CHECKOUT, "Snakefile").read_text("utf-8")
-        snakefile = re.sub(r'include: "rules/(build_\w+|development).smk"', "", snakefile)
-        self.write("Snakefile", snakefile)
-        self.write("rules/retrieve.smk", NO_RETRIEVING)
-        for name in UNUSED_LIBRARIES:
-            self.write(f"{name}.py", STAND_IN)
-        for name in ("data/learning.py", "data/study.py", "config/config.yaml"):
-            self.write(name, page[name])
-
-    def write(self, name, text=""):
-        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (self.folder / name).write_text(text, "utf-8")
-
-    def prepare(self, scenarios, foresight, change=None, stem=STEM):
-        """Write the scenarios, and what the rules that we left out would have made."""
-        self.write("config/scenarios.yaml", yaml.safe_dump(scenarios))
-        config = {
-            "run": {"name": list(scenarios), "scenarios": {"enable": True}},
-            "foresight": foresight,
-            "scenario": {"clusters": [5], "planning_horizons": YEARS},
-            "electricity": {"renewable_carriers": ["solar", "solar-hsat"]},
-            "solving": {
-                "solver": {"name": "highs", "options": "exact"},
-                "solver_options": {"exact": EXACT},
-            },
-        }
-        self.write("config/test.yaml", yaml.safe_dump(config))
-        for year in YEARS:
-            n = pypsa.Network(self.data / "networks" / f"italy_transport_{year}.nc")
-            if change:
-                change(n, year)
-            dated = "_brownfield" if year == YEARS[0] and foresight != "overnight" else ""
-            for run in scenarios:
-                self.write(name := f"resources/{run}/networks/{stem}_{year}{dated}.nc")
-                n.export_to_netcdf(self.folder / name)
-        no_buses = pd.DataFrame(index=pd.Index([], name="bus", dtype=str)).to_xarray()
-        for run in scenarios:
-            for year in (2020, 2030):
-                self.write(f"resources/{run}/costs_{year}_processed.csv", "technology,fuel\n")
-            for carrier in ("solar", "solar-hsat"):
-                no_buses.to_netcdf(self.folder / f"resources/{run}/profile_5_{carrier}.nc")
-
-    def run(self, *targets, configs=(), succeeds=True):
-        command = [sys.executable, "-m", "snakemake", *targets, "--cores", "1"]
-        command += ["--configfile", "config/test.yaml", *configs]
-        paths = [self.folder, Path(pypsa_learning.__file__).parents[1]]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
-        done = subprocess.run(
-            command, cwd=self.folder, env=environment, capture_output=True, text=True
-        )
-        self.write("snakemake.log", done.stderr)
-        assert (done.returncode == 0) == succeeds, done.stderr[-6000:]
-        return done.stderr
-
-    def open(self, run, year, stem=STEM):
-        return pypsa.Network(self.folder / result(run, year, stem))
-
-
-def result(run, year, stem=STEM):
-    return f"results/{run}/networks/{stem}_{year}.nc"
-
-
-def summary(run, year):
-    return f"results/{run}/csvs/individual/costs_s_5___{year}.csv"
-
-
-@pytest.fixture
-def study(tmp_path, page, shared_data):
-    return Study(tmp_path, page, shared_data)
+@pytest.fixture(params=os.environ.get("PYPSAEUR_CHECKOUT", "").split(os.pathsep))
+def study(request, tmp_path, page, shared_data):
+    if not request.param:
+        pytest.skip("needs PYPSAEUR_CHECKOUT, a checkout of PyPSA-Eur")
+    return copy_of(request.param, tmp_path, page, shared_data)
 
 
 @pytest.fixture
 def scenarios(page):
     return yaml.safe_load(page["config/scenarios.yaml"])
+
+
+@pytest.mark.parametrize("stack", ["pypsa-eur", "pypsa-de"])
+def test_our_stacks_are_their_locks(stack):
+    variable = f"{stack.replace('-', '').upper()}_CHECKOUT"
+    if not os.environ.get(variable):
+        pytest.skip(f"needs {variable}")
+    pins = (Path(__file__).parents[2] / ".ci" / f"{stack}.txt").read_text()
+    for checkout in os.environ[variable].split(os.pathsep):
+        lock = yaml.load(Path(checkout, "pixi.lock").read_text("utf-8"), yaml.CBaseLoader)
+        locked = str(lock["environments"]["default"]["packages"]["linux-64"])
+        for package, version in re.findall(r"^(\w+)==([\d.]+)", pins, re.M):
+            assert f"/{package}-{version}-" in locked
 
 
 def electrolysers(n):
@@ -135,7 +61,7 @@ def mean_factor(rate, start, end):
 
 def check_chain(study, run, rate, years):
     """Each vintage of electrolysis pays the mean of its stretch of the curve."""
-    first = pypsa.Network(study.data / "networks" / "italy_transport_2030.nc")
+    first = study.network(2030)
     first_cost, experience, paid = electrolysers(first)["capital_cost"].mean(), 500, {}
     for year in years:
         n = study.open(run, year)
@@ -169,21 +95,26 @@ def sunk(n):
 
 def test_three_myopic_horizons_learn_and_their_summaries_show_what_was_paid(study, scenarios):
     study.prepare({"fast": scenarios["fast"] | SCARCE}, "myopic")
-    study.run(*(summary("fast", year) for year in YEARS))
+    study.run(*study.summaries("fast", YEARS))
+    summary = study.costs("fast", YEARS)
     for n, year, paid in check_chain(study, "fast", 0.25, YEARS):
-        costs = pd.read_csv(study.folder / summary("fast", year), index_col=[0, 1, 2]).squeeze()
+        costs = summary[year]
         assert costs["capital", "Link", "H2 Electrolysis"] == pytest.approx(paid, 1e-6)
         # The objective leaves out what fixed assets cost, and counts the rest as paid.
         assert costs.sum() == pytest.approx(n.objective + n.objective_constant + sunk(n), 1e-6)
         assert n.learning.results.loc["solar", "new_capacity"].item() > 0
 
 
-def test_at_a_rate_of_zero_each_horizon_equals_the_run_without_us(study, scenarios):
+@pytest.mark.parametrize(("foresight", "years"), [("overnight", [2040]), ("myopic", YEARS)])
+def test_at_a_rate_of_zero_each_horizon_equals_the_run_without_us(
+    study, scenarios, foresight, years
+):
     flat = {"learning_rate": 0, "vintage_costs": "keep"}
     zero = {"learning": {"technologies": {"solar": flat, "H2 Electrolysis": flat}}}
-    study.prepare({"zero": zero | SCARCE, "reference": scenarios["reference"] | SCARCE}, "myopic")
-    study.run(result("zero", 2050), result("reference", 2050))
-    for year in YEARS:
+    runs = {"zero": zero | SCARCE, "reference": scenarios["reference"] | SCARCE}
+    study.prepare(runs, foresight, years)
+    study.run(*(study.result(run, years[-1]) for run in runs))
+    for year in years:
         ours, theirs = study.open("zero", year), study.open("reference", year)
         assert len(ours.learning.results) == 2
         assert theirs.learning.results.empty
@@ -198,30 +129,118 @@ def test_iterative_expansion_learns_with_their_solver_options_and_constraints_of
     options |= {"custom_extra_functionality": "../data/study.py"}
     solving = {"options": options, "solver": {"options": "highs-default"}}
     study.prepare({"grid": {"solving": solving}}, "myopic")
-    log = study.run(result("grid", 2040))
+    log = study.run(study.result("grid", 2040))
     assert log.count("Using iterative transmission expansion") == 2
     for n, year, _ in check_chain(study, "grid", 0.16, YEARS[:2]):
         assert electrolysers(n).query(f"build_year == {year}")["p_nom_opt"].sum() > 999
 
 
-def test_overnight_takes_wildcards_and_a_rolling_horizon_stops(study):
-    stem = "base_s_5__CF+learning+technologies+solar+floor+0.3"
-    rolling = {"solving": {"options": {"rolling_horizon": True, "store_model": False}}}
-    study.prepare({"once": {}, "rolling": rolling}, "overnight", stem=stem)
-    study.write("config/model.yaml", "solving: {options: {store_model: true}}")
-    study.run(result("once", 2040, stem), configs=["config/model.yaml"])
-    n = study.open("once", 2040, stem)
+def test_overnight_learns_in_its_horizon_and_a_change_under_solving_is_noticed(study, page):
+    config = yaml.safe_load(page["config/config.yaml"])
+    config["solving"]["learning"] = config.pop("learning")
+    study.write("config/config.yaml", yaml.safe_dump(config))
+    study.prepare({"once": SCARCE}, "overnight", [2040])
+    targets = study.summaries("once", [2040])
+    if isinstance(study, ComposingCheckout):
+        targets.append(operations := "results/once/networks/operations_2040.nc")
+    study.run(*targets)
+    n = study.open("once", 2040)
     assert n.learning.year == 2040
-    assert n.learning.technologies.at["solar", "floor"] == 0.3
-    assert n.learning.results.loc["solar", "new_capacity"].item() > 0
-    assert "rolling_horizon: false" in study.run(result("rolling", 2040, stem), succeeds=False)
+    assert (n.learning.results["new_capacity"] > 1000).all()
+    built, first_cost = (electrolysers(m) for m in (n, study.network(2040)))
+    built = built["p_nom_opt"].sum()
+    paid = built * first_cost["capital_cost"].mean() * mean_factor(0.16, 500, 500 + built)
+    summary = study.costs("once", [2040])[2040]
+    assert summary["capital", "Link", "H2 Electrolysis"] == pytest.approx(paid, 1e-6)
+    if isinstance(study, ComposingCheckout):
+        dispatched = electrolysers(pypsa.Network(study.folder / operations))
+        assert dispatched["p_nom"] @ dispatched["capital_cost"] == pytest.approx(paid, 1e-6)
+    config["solving"]["learning"]["technologies"]["solar"]["floor"] = 0.3
+    study.write("config/config.yaml", yaml.safe_dump(config))
+    assert "params have changed" in study.run(study.result("once", 2040), "--dry-run").lower()
+
+
+def standing(table, year):
+    return table.query("build_year <= @year < build_year + lifetime")
+
+
+def solved_pathway(study, change=None):
+    """The pathway `small`, once its summary is checked against the objective."""
+    study.prepare(
+        {"small": SCARCE | {"costs": {"social_discountrate": 0.05}}}, "perfect", YEARS, change
+    )
+    study.run(*study.summaries("small"), configs=study.allow_perfect_foresight())
+    n, summary = study.open("small"), study.pathway_costs("small")
+    weights = n.investment_period_weightings["objective"]
+    assert weights[2040] / weights[2030] == pytest.approx(1.05**-10)
+    hours = n.snapshot_weightings["objective"]
+    for year in YEARS:
+        links = standing(electrolysers(n), year)
+        paid = weights[year] * links["p_nom_opt"] @ links["capital_cost"]
+        stated = summary[year].get(("capital", "Link", "H2 Electrolysis"), 0)
+        assert np.nan_to_num(stated) == pytest.approx(paid, 1e-6)
+        for component, flow in (("Generator", "p"), ("Link", "p0")):
+            prices = n.get_switchable_as_dense(component, "marginal_cost")
+            running = (hours * (n.c[component].dynamic[flow] * prices).sum(axis=1))[year].sum()
+            stated = summary[year]["marginal", component].sum()
+            assert stated == pytest.approx(weights[year] * running, 1e-4)
+    return n
+
+
+def yearly_output(n):
+    energy = n.generators_t.p.mul(n.snapshot_weightings["generators"], axis=0)
+    return energy.groupby(level="period").sum().T.groupby(n.generators["carrier"]).sum()
+
+
+# What a pathway cannot tell from its horizons: assets sized once, and limits stated otherwise.
+EXPECTED = {"p_nom_extendable", "e_nom_extendable", "constant", "e_sum_max", "e_sum_min"}
+
+
+def test_perfect_foresight_obeys_each_horizon_and_gives_a_myopic_run_its_outlook(study, page):
+    n = solved_pathway(study)
+    built = n.learning.results["new_capacity"]
+    assert built["solar"].sum() > 1000
+    experience = 500 + np.append(0, built["H2 Electrolysis"].cumsum())
+    assert experience[-1] > 1500
+    first_cost = electrolysers(study.network(2030))["capital_cost"].mean()
+    for year, start, end in zip(YEARS, experience, experience[1:], strict=False):
+        vintage = electrolysers(n).query(f"build_year == {year} and p_nom_opt > 1")
+        price = first_cost * mean_factor(0.16, start, end + 1e-6)
+        assert vintage["capital_cost"].tolist() == pytest.approx([price] * len(vintage), 1e-6)
+    levels = n.stores_t.e.groupby(level="period").last().T.groupby(n.stores["carrier"]).sum()
+    assert levels.loc["co2 sequestered", 2040] == pytest.approx(2e6)
+    assert (levels.loc["co2 sequestered"] <= np.array([1e6, 2e6, 30e6]) + 1).all()
+    emitted = levels.loc["co2"]
+    if isinstance(study, ComposingCheckout):
+        emitted = emitted - emitted.shift(fill_value=0)
+    assert (emitted <= np.array([90e6, 30e6, 0]) + 1).all()
+    output = yearly_output(n)
+    assert output.loc["unsustainable solid biomass"].tolist() == pytest.approx([5e6, 0, 0], abs=1)
+    assert output.loc["unsustainable bioliquids"].tolist() == pytest.approx([5e6, 0, 0], abs=1)
+    assert (output.loc["solid biomass"] <= np.array([60e6, 80e6, 100e6]) + 1).all()
+    assert output.at["solid biomass", 2050] > 61e6
+    differences = pathway_differences(n, {year: study.network(year) for year in YEARS})
+    differences.to_csv(study.folder / "differences.csv")
+    # The result serves a myopic run as its outlook, which claims no bound.
+    outlook = page["config/config.outlook.yaml"]
+    outlook = outlook.replace("results/small/networks/solved_2050.nc", study.result("small"))
+    study.write("config/config.outlook.yaml", outlook)
+    study.prepare({"large": SCARCE}, "myopic")
+    study.run(study.result("large", 2040), configs=["config/config.outlook.yaml"])
+    for year in YEARS[:2]:
+        learning = study.open("large", year).learning
+        assert learning.report.lower_bound is None
+        assert len(learning.results) == 2
+    assert (learning.results["new_capacity"] > 1000).all()
 
 
 LAND = {"IT0 0 0": 3e3, "IT0 0 1": 500}
 
 
-def with_little_land_and_old_plants(n, year):
-    """One bus gets two resource classes that fill up, an old solar plant and an old gas boiler."""
+def with_little_land_and_dearer_fuel(n, year):
+    """One bus gets two resource classes that fill up, and an old solar plant."""
+    for table in (n.generators, n.links):
+        table["marginal_cost"] *= 1 + (year - YEARS[0]) / 40
     dated = f"-{year}" if year == YEARS[0] else ""
     for carrier, density in (("solar", 1), ("solar-hsat", 4.43 / 5.1)):
         like = f"IT0 0 0 {carrier}{dated}"
@@ -233,36 +252,15 @@ def with_little_land_and_old_plants(n, year):
         if dated and carrier == "solar":
             old = {"p_nom": 2e3, "p_nom_extendable": False, "build_year": 2015, "lifetime": 30}
             n.add("Generator", "IT0 0 0 solar-2015", **plant | old)
-    if dated:
-        buses = {"bus0": "IT0 0 gas", "bus1": "IT0 0 urban central heat", "bus2": "co2 atmosphere"}
-        old = {"p_nom": 500, "build_year": 2015, "lifetime": 30, "efficiency2": 0.2}
-        carrier = "urban central gas boiler"
-        n.add("Link", f"IT0 0 {carrier}-2015", carrier=carrier, reversed=False, **buses, **old)
 
 
-def standing(table, year):
-    return table.query("build_year <= @year < build_year + lifetime")
-
-
-def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page):
-    study.write(script := "scripts/prepare_perfect_foresight.py", page[script])
-    study.write(perfect := "config/config.perfect.yaml", page[perfect])
-    scenario = SCARCE | {
-        "costs": {"social_discountrate": 0.05},
-    }
-    study.prepare({"small": scenario}, "myopic", with_little_land_and_old_plants)
-    study.run(result("small", "brownfield_all_years"), configs=[perfect])
-    n = study.open("small", "brownfield_all_years")
-    weights = n.investment_period_weightings["objective"]
-    assert weights[2040] / weights[2030] == pytest.approx(1.05**-10)
-    assert n.learning.results.loc["H2 Electrolysis", "new_capacity"].sum() > 1000
-    levels = n.stores_t.e.groupby(level="period").last().T.groupby(n.stores["carrier"]).sum()
-    assert levels.loc["co2 sequestered", 2040] == pytest.approx(2e6)
-    assert (levels.loc["co2 sequestered"] <= np.array([1e6, 2e6, 30e6]) + 1).all()
-    land_used = []
+def test_a_pathway_shares_its_land_and_pays_each_years_fuel(study):
+    n, land_used = solved_pathway(study, with_little_land_and_dearer_fuel), []
+    gas = n.generators.query("carrier == 'gas' and bus == 'IT0 0 gas'")
+    prices = n.get_switchable_as_dense("Generator", "marginal_cost")
     for year, chargers in zip(YEARS, (55e3, 192.5e3, 275e3), strict=True):
-        own = pypsa.Network(study.data / "networks" / f"italy_transport_{year}.nc")
-        assert levels.at["co2", year] <= own.global_constraints.at["CO2Limit", "constant"] + 1
+        price = prices.loc[year, standing(gas, year).index.item()].mean()
+        assert price == pytest.approx(28.42 * (1 + (year - YEARS[0]) / 40), 1e-3)
         links, plants = standing(n.links, year), standing(n.generators, year)
         assert links.query("carrier == 'BEV charger'")["p_nom_opt"].sum() == pytest.approx(chargers)
         solar = plants.query("bus == 'IT0 0'").groupby("carrier")["p_nom_opt"].sum()
@@ -271,8 +269,6 @@ def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page)
             fixed = plants.query("carrier == 'solar'")["p_nom_opt"].filter(like=site)
             assert fixed.sum() <= land + 1e-3
     assert max(land_used) == pytest.approx(sum(LAND.values()))
-    boiler = n.links.query("carrier == 'urban central gas boiler'").squeeze()
-    assert (boiler["p_nom"], boiler["p_nom_opt"], boiler["p_nom_extendable"]) == (500, 500, False)
     new = n.links.query("p_nom_extendable")
     size = new["p_nom_opt"]
     for name in new.index[new["carrier"].str.contains("(?:battery|tanks) discharger")]:
@@ -280,7 +276,20 @@ def test_perfect_foresight_obeys_the_scenario_and_their_constraints(study, page)
         assert charger == pytest.approx(size[name] * new.at[name, "efficiency"], abs=1e-3)
     for name in new.index[new["reversed"]]:
         assert size[name] == pytest.approx(size[name.replace("-reversed", "")], abs=1e-3)
-    # The result serves a myopic run as its outlook, which claims no bound.
-    study.write(outlook := "config/config.outlook.yaml", page[outlook])
-    study.run(result("small", 2030), configs=[outlook])
-    assert study.open("small", 2030).learning.report.lower_bound is None
+
+
+def test_pypsa_de_keeps_its_german_limits(tmp_path, page, shared_data):
+    if not (source := os.environ.get("PYPSADE_CHECKOUT")):
+        pytest.skip("needs PYPSADE_CHECKOUT, a checkout of PyPSA-DE")
+    study = GermanCheckout(source, tmp_path, page, shared_data)
+    study.paste("scripts/pypsa-de/with_learning.py", "config/config.learning.yaml")
+    limits = {
+        "limits_capacity_max": {"Generator": {"solar": {"IT": {2030: 20}}}},
+        "limits_capacity_min": {"Link": {"H2 Electrolysis": {"IT": {2030: 3, 2040: 5}}}},
+    }
+    study.prepare({"both": {"solving": {"constraints": limits}}}, "myopic", YEARS[:2])
+    log = study.run(study.result("both", 2040), configs=["config/config.learning.yaml"])
+    assert "was not called" not in log
+    first, second = (n for n, _, _ in check_chain(study, "both", 0.16, YEARS[:2]))
+    assert first.learning.results["new_capacity"].tolist() == pytest.approx([20e3, 3e3])
+    assert electrolysers(second)["p_nom_opt"].sum() > 4999

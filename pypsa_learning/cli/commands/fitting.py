@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import pypsa_learning
 from pypsa_learning.cli.arguments import add_pairs_argument, add_text_arguments, read_pairs
@@ -31,6 +32,13 @@ def add_fit_options(parser: ArgumentParser) -> None:
         parser.add_argument(
             f"--{role}", metavar="COLUMN", help=f"the {what}'s heading, or a part of it"
         )
+    parser.add_argument(
+        "--control",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a further factor of cost, such as a material's price; may be repeated",
+    )
     parser.add_argument("--sheet", help="of a workbook with several tables")
     add_text_arguments(parser)
     parser.add_argument("--dates", choices=list(ORDERS), help="for dates such as 01/02/2015")
@@ -79,14 +87,16 @@ def fit(given: Namespace) -> int:
 
 
 def _fit(given: Namespace) -> Fit:
-    cost, experience = read_history(
-        given.history,
-        {"cost": given.cost, "experience": given.experience},
-        sheet=given.sheet,
-        decimal=given.decimal,
-        encoding=given.encoding,
-        dates=given.dates,
-    )
+    cost, experience = _read(given, given.cost)
+    controls = {}
+    for heading in given.control:
+        try:
+            control, _ = _read(given, heading)
+        except LearningError as error:
+            raise LearningError(str(error).replace("--cost", "--control")) from None
+        if control.name == cost.name:
+            raise LearningError(f"{cost.name!r} is the cost itself. Give --control another column.")
+        controls[control.name] = control
     time = "with a row for each step"
     if cost.index.name:
         first, last = (
@@ -95,7 +105,23 @@ def _fit(given: Namespace) -> Fit:
         time = f"by {cost.index.name!r} from {first} to {last}"
     print(f"{cost.name!r} against {experience.name!r}, {time}")
     return pypsa_learning.fit(
-        cost=cost, experience=experience, floor=given.floor, confidence=given.confidence
+        cost=cost,
+        experience=experience,
+        floor=given.floor,
+        confidence=given.confidence,
+        controls=controls or None,
+    )
+
+
+def _read(given: Namespace, heading: str | None) -> tuple[pd.Series, pd.Series]:
+    """The column with this heading, or else the cost, and the experience."""
+    return read_history(
+        given.history,
+        {"cost": heading, "experience": given.experience},
+        sheet=given.sheet,
+        decimal=given.decimal,
+        encoding=given.encoding,
+        dates=given.dates,
     )
 
 
