@@ -98,9 +98,11 @@ class Checkout:
     def prepare(self, scenarios, foresight, years=YEARS, change=None):
         """Write the scenarios, and what the rules that we left out would have made."""
         self.write("config/scenarios.yaml", yaml.safe_dump(scenarios))
+        # The older summary of perfect foresight takes no list of names.
+        name = next(iter(scenarios)) if len(scenarios) == 1 else list(scenarios)
         listed = {"enable": True, "file": "config/scenarios.yaml"}
         config = {
-            "run": {"name": list(scenarios), "prefix": "", "scenarios": listed},
+            "run": {"name": name, "prefix": "", "scenarios": listed},
             "foresight": foresight,
             "electricity": {"renewable_carriers": ["solar", "solar-hsat"]},
             "solving": {
@@ -116,8 +118,8 @@ class Checkout:
             if change:
                 change(n, year)
             for run in scenarios:
-                self.write(name := self.prepared(run, year, foresight))
-                n.export_to_netcdf(self.folder / name)
+                self.write(path := self.prepared(run, year, foresight))
+                n.export_to_netcdf(self.folder / path)
         for run in scenarios:
             for year in (2020, *YEARS):
                 self.write(f"resources/{run}/costs_{year}_processed.csv", "technology,fuel\n")

@@ -27,6 +27,7 @@ from pypsa_learning.formulation.linopy_io import expression_of
 from pypsa_learning.history import storage
 from pypsa_learning.members.assets import Horizon, asset_table
 from pypsa_learning.members.membership import members_of
+from pypsa_learning.model.build import adopt_model
 from pypsa_learning.model.site_limits import CAPACITY_COLUMNS, SITE
 from pypsa_learning.pypsa_eur import layout
 from pypsa_learning.pypsa_eur.layout import WorkflowJob
@@ -62,6 +63,8 @@ def correct_pathway(n: Network, job: WorkflowJob) -> None:
         n.meta[NOTES] = _notes_on(n, job)
     notes = n.meta[NOTES]
     _restore_boilers(n)
+    # This adds the sites' limits to a model that was built before we were imported.
+    adopt_model(n)
     obsolete = _undo_land_use(n, pd.Series(notes["minima"], dtype=float))
     if is_composed:
         obsolete += _correct_join(n, job)
