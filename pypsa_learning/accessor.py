@@ -29,7 +29,9 @@ from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
 from pypsa_learning.plots.accessor import LearningPlots
+from pypsa_learning.results.accounts import accounts
 from pypsa_learning.results.costs import stored_costs
+from pypsa_learning.results.description import describe
 from pypsa_learning.results.overview import ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.subsidies import decentralised, subsidy_table
@@ -292,6 +294,49 @@ class LearningAccessor(AddsTechnologies):
         [4.0, 8.0, 16.0]
         """
         return decentralised(self._n)
+
+    def accounts(self, by: str | None = None) -> pd.DataFrame:
+        """Who pays for the last solve's plan and who gains, by `period`, `region` and `party`.
+
+        The parties are "consumers", the owners of each carrier, "limits" and "state". The
+        subsidies are those that the plan needs, or after `optimize_market` those that were given.
+
+        Parameters
+        ----------
+        by
+            A column of the buses, such as "country", whose values become the regions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `revenue`, `opex`, `capex`, `subsidy` and `net`, with the objective's weights. `net`
+            adds up to minus `n.objective` with its constant. It is empty if there is no solve.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> net = n.learning.accounts()["net"].groupby("party").sum()
+        >>> (net[["consumers", "state"]] / 1e6).round().to_dict()
+        {'consumers': -38.0, 'state': -10.0}
+        """
+        return accounts(self._n, by)
+
+    def describe(self) -> str:
+        """Markdown for a paper: a table of the curves with their sources, and the method.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> _ = n.optimize(multi_investment_periods=True)
+        >>> "perfect foresight from 2030 to 2050" in n.learning.describe()
+        True
+        """
+        return describe(self._n)
 
     def ledger(self) -> pd.DataFrame:
         """Where each curve's own experience comes from: in the last solve, or before the first.

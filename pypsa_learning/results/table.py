@@ -32,18 +32,24 @@ def mark_ups(n: Network, membership: Membership) -> pd.Series:
     return paid[membership.purchases.index]
 
 
-def unit_mark_ups(n: Network, membership: Membership) -> Array:
-    """By row of `buyable`: its asset's mark-ups, for each new unit and period of its life."""
-    assets = membership.buyable
+def asset_mark_ups(n: Network, membership: Membership, assets: pd.DataFrame) -> Array:
+    """For rows of `buyable`: the asset's mark-ups, in money for each period of its life."""
     if not any(growth.steps for growth in membership.growth):
         return np.zeros(len(assets))
     names, purchases = ["component", "name"], membership.purchases
     paid = mark_ups(n, membership).groupby([purchases[key] for key in names]).sum()
     paid = paid.reindex(pd.MultiIndex.from_frame(assets[names])).to_numpy()
-    units = (
-        (planned_capacity(n, assets) - assets["existing"]) * assets["active_periods"]
-    ).to_numpy()
-    return np.divide(paid, units, out=np.zeros(len(assets)), where=units > 0)
+    return paid / np.where(assets["active_periods"] > 0, assets["active_periods"], np.inf)
+
+
+def unit_mark_ups(n: Network, membership: Membership) -> Array:
+    """By row of `buyable`: those mark-ups for each new unit; 0 if it buys no more than a trace."""
+    paid, built = (
+        asset_mark_ups(n, membership, membership.buyable),
+        new_capacity(n, membership.buyable),
+    )
+    largest = planned_capacity(n, membership.members).max()
+    return paid / np.where(built > 1e-9 * largest, built, np.inf)
 
 
 def pace_after(n: Network, membership: Membership) -> dict[str, dict[str, tuple[int, float]]]:
