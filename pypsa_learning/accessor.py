@@ -20,11 +20,12 @@ from pypsa_learning.history.replay import check_technologies, stored_membership
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.plan import planned_state
-from pypsa_learning.model.special_runs import MYOPIC
 from pypsa_learning.modes.adaptive.plan import AdaptivePlan
 from pypsa_learning.modes.adaptive.run import optimize_adaptive
 from pypsa_learning.modes.alternatives import alternatives
 from pypsa_learning.modes.by_period.run import optimize_by_period
+from pypsa_learning.modes.market import Market
+from pypsa_learning.modes.myopic import Myopic
 from pypsa_learning.parameters.files import read_parameters, write_parameters
 from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
@@ -36,7 +37,7 @@ from pypsa_learning.results.overview import ledger, member_table, technology_tab
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.subsidies import decentralised, subsidy_table
 from pypsa_learning.results.table import results_table, table_from
-from pypsa_learning.solve import solve
+from pypsa_learning.solve import run_mode
 from pypsa_learning.studies.comparison import compare, exogenous
 
 
@@ -272,7 +273,7 @@ class LearningAccessor(AddsTechnologies):
         >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
         >>> _ = n.optimize(multi_investment_periods=True)
         >>> n.learning.subsidies()["share"].round(2).tolist()
-        [0.42, 0.32, 0.1]
+        [0.42, 0.28, 0.1]
         """
         return subsidy_table(self._n, by)
 
@@ -401,7 +402,37 @@ class LearningAccessor(AddsTechnologies):
         >>> n.learning.results["new_capacity"].tolist()  # solar never gets cheap enough
         [0.0, 0.0, 0.0]
         """
-        return solve(call_for(self._n, optimize_arguments, MYOPIC))[:2]
+        return run_mode(Myopic(), call_for(self._n, optimize_arguments)).status
+
+    def optimize_market(
+        self, sees: str | None = None, subsidies: pd.Series | None = None, **optimize_arguments: Any
+    ) -> tuple[str, str]:
+        """Find what investors would build who foresee all prices, and take them as given.
+
+        The plan is optimal at the very prices that it brings about. There can be several such
+        plans: the search starts from today's prices, or from the option `start`. The objective is
+        the system's exact cost, with no subsidy taken off, and no bound is claimed.
+
+        Parameters
+        ----------
+        sees
+            A column of the buses. Each region then counts what its building saves itself.
+        subsidies
+            On the index of `subsidies()` or a part of it, in the units of `capital_cost`.
+        **optimize_arguments
+            As for `n.optimize`; `multi_investment_periods` is implied.
+
+        Examples
+        --------
+        >>> import pypsa_learning
+        >>> n = pypsa_learning.examples.village()
+        >>> n.learning.add("solar", learning_rate=0.2, initial_experience=4)
+        >>> n.learning.optimize_market()
+        ('ok', 'optimal')
+        >>> n.learning.results["new_capacity"].tolist()  # at today's price, nobody begins
+        [0.0, 0.0, 0.0]
+        """
+        return run_mode(Market(sees, subsidies), call_for(self._n, optimize_arguments)).status
 
     def optimize_adaptive(
         self, revealed: Mapping[str, Mapping[str, float]], **optimize_arguments: Any

@@ -29,7 +29,7 @@ from pypsa_learning.members.selection import regions_of
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results.costs import INDEX, by_row, curve_regions, row_labels
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
-from pypsa_learning.results.table import Savings, savings
+from pypsa_learning.results.savings import Savings, savings
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +45,8 @@ COLUMNS = [
     "output_subsidy",
 ]
 _NAME = ["component", "name"]
+# A cost that is within 1e-4 of a smooth optimum leaves its slope off by about the root of that.
+_FLAT_OPTIMUM = 0.02
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class SolvedPlan:
     def savings(self, regions: pd.Series | None = None) -> Savings:
         """All savings, or those in each asset's own region."""
         built = new_capacity(self.n, self.membership.purchases)
-        return savings(self.membership, self.state, built, regions)
+        kinks = self.solution.run.get("kinks", ())
+        return savings(self.membership, self.state, built, regions, kinks)
 
     def per_unit(self, units: pd.DataFrame, saved: Savings) -> pd.Series:
         """For rows of `buyable`: the savings on all of its curves, in units of `capital_cost`."""
@@ -140,15 +143,13 @@ def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
     regions = _member_regions(n, membership, by)
     last_factors = model.curves.cost(model.priced_span(model.reached(plan.state[DRIVER]))[1])
     units, last = plan.units(), plan.units(last_factors)
-    paid, last_paid = (
-        u["cost"] + u["change"] + u["fom_cost"] + u["fom_change"] for u in (units, last)
-    )
+    paid = _whole_cost(units)
     built = new_capacity(plan.n, units) * units["probability"]
     by_output = plan.output_subsidies().reindex(units["asset"], fill_value=0.0).to_numpy()
     elsewhere = units["subsidy"] - plan.per_unit(units, plan.savings(regions))
     units = units.assign(
         paid_cost=paid,
-        last_unit_cost=last_paid,
+        last_unit_cost=_whole_cost(last),
         marginal_cost=paid - units["subsidy"],
         # The two savings are summed in different orders, and so differ by rounding.
         saved_elsewhere=elsewhere.where(elsewhere.abs() > 1e-10 * units["subsidy"].abs(), 0),
@@ -255,7 +256,7 @@ def decentralised(n: Network) -> Network:
         c = market.c[component]
         if has_mark_ups:
             c.static[MARK_UP_BASIS] = _by_position(c.static, units["row"], units["cost"], np.nan)
-        change = _by_position(c.static, units["row"], units["change"] - units["subsidy"])
+        change = _by_position(c.static, units["row"], units["change"] - _payable(units))
         annuitised = cost_input(c, "overnight_cost").notna()
         c.static["capital_cost"] += change.mask(annuitised, 0)
         if annuitised.any():
@@ -266,9 +267,24 @@ def decentralised(n: Network) -> Network:
     if limits := _limits(technologies):
         change_technologies(market, limits, options={})
     else:
-        ours = storage.entries(market.meta)
-        market.meta = {key: value for key, value in market.meta.items() if key not in ours}
+        for key in storage.entries(market.meta):
+            del market.meta[key]
     return market
+
+
+def _payable(units: pd.DataFrame) -> pd.Series:
+    """The subsidies, but none that makes endless building pay by a rounding.
+
+    A plan may build units for their learning alone, until their marginal cost is 0. It finds that
+    point only to its tolerance.
+    """
+    paid = _whole_cost(units)
+    by_rounding = (units["subsidy"] > paid) & (units["subsidy"] < paid * (1 + _FLAT_OPTIMUM))
+    return units["subsidy"].mask(by_rounding & np.isinf(units["most"]), paid * (1 - 1e-12))
+
+
+def _whole_cost(units: pd.DataFrame) -> pd.Series:
+    return units["cost"] + units["change"] + units["fom_cost"] + units["fom_change"]
 
 
 def _by_position(

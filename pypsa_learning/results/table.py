@@ -8,20 +8,20 @@ Plans that are optimal but should not be believed without a second look.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 from pypsa import Network
 
-from pypsa_learning.curves.cost_model import DRIVER, CostModel
+from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.plan import new_capacity, own_added, planned_state  # noqa: F401
+from pypsa_learning.results.savings import Kinks, saving_by_curve, savings
 
 
 def mark_ups(n: Network, membership: Membership) -> pd.Series:
@@ -91,7 +91,11 @@ COLUMNS = [
 
 
 def results_table(
-    n: Network, membership: Membership, state: Array, target_prices: Array | None = None
+    n: Network,
+    membership: Membership,
+    state: Array,
+    target_prices: Array | None = None,
+    kinks: Kinks = (),
 ) -> pd.DataFrame:
     """The table of `n.learning.results`, for the network's plan and its state.
 
@@ -110,13 +114,13 @@ def results_table(
     own += [timeline.own_at_end for timeline in timelines]
     experience = reached + [timeline.at_end for timeline in timelines]
     last_factors = model.curves.cost(model.priced_span(reached)[1])
-    saved = savings(membership, state)
+    saved = savings(membership, state, kinks=kinks)
     typical = _typical_unit(membership, bought, last_factors)
     last_unit = typical(_whole_prices(membership, last_factors))
     marginal = typical(_whole_prices(membership, factors, saved.by_purchase))
     # On this curve alone: the last unit's price, less the price paid, plus what the unit saves.
     on_curve = typical(purchases["weight"]) * (last_factors - factors)
-    value = np.where(model.from_output[:, None], 0, on_curve) + _saving_by_curve(model, state)
+    value = np.where(model.from_output[:, None], 0, on_curve) + saving_by_curve(model, state, kinks)
     counted = (experience > 0) & [[not timeline.is_nominal] for timeline in timelines]
     doublings = np.log2(
         experience / model.curves.reference, out=np.zeros(model.size), where=counted
@@ -161,61 +165,19 @@ def _typical_unit(
     return lambda values: membership.by_curve_and_period(counted * values) / total
 
 
-class Savings(NamedTuple):
-    """What one more unit saves on all purchases by lowering their prices, in the objective."""
-
-    by_purchase: Array
-    """For a unit of capacity, by row of `Membership.purchases`. An asset's rows add up."""
-    by_output: Array
-    """For a MWh of yearly output, by row of `Membership.producers` and period."""
-
-
-def savings(
-    membership: Membership,
-    state: Array,
-    built: Array | None = None,
-    regions: pd.Series | None = None,
-) -> Savings:
-    """The savings at a state: all of them, or those in each asset's own region.
-
-    For the second, give the new capacity of each purchase, and the regions by `asset`.
-    """
-    model, purchases, producers = membership.cost_model, membership.purchases, membership.producers
-    buying, producing = purchases["curve"].to_numpy(), producers["curve"].to_numpy()
-    periods = purchases["period"].to_numpy()
-    if built is None or regions is None:
-        saving = _saving_by_curve(model, state)
-        by_purchase, by_output = saving[buying, periods], saving[producing]
-    else:
-        # In this model the second half of the state is all that is bought, at m = 1.
-        spending = replace(
-            model, least_weight=np.zeros(model.size), most_weight=np.ones(model.size)
-        )
-        buyers, makers = (regions[rows["asset"]].to_numpy() for rows in (purchases, producers))
-        by_purchase, by_output = np.zeros(len(buyers)), np.zeros((len(makers), model.size[1]))
-        for region in pd.unique(buyers):
-            buys, makes = buyers == region, makers == region
-            spent = membership.by_curve_and_period(built * purchases["weight"] * buys)
-            saving = _saving_by_curve(spending, np.stack([state[DRIVER], spent]))
-            by_purchase[buys] = saving[buying[buys], periods[buys]]
-            by_output[makes] = saving[producing[makes]]
-    return Savings(
-        by_purchase * purchases["coupling"].to_numpy() * ~model.from_output[buying],
-        by_output * producers["coupling"].to_numpy()[:, None],
-    )
-
-
-def _saving_by_curve(model: CostModel, state: Array) -> Array:
-    """What a unit of each curve's own building in each period saves, or a unit of its output."""
-    return -model.effect_of_own(model.learning_effect(state))
-
-
 def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
     """The table from its stored columns; an empty one if there are none."""
     columns = stored or {name: [] for name in INDEX + COLUMNS}
     table = pd.DataFrame(columns).set_index(INDEX).astype(float)
     # Formats 1 and 2 had no mark-ups, and format 3 no targets.
     return table.reindex(columns=COLUMNS, fill_value=0.0)
+
+
+def dataset_along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Dataset:
+    """The tables of several plans as one dataset, in which a plan without a table has NaN."""
+    table = pd.concat(tables, names=[index.name]).to_xarray().reindex({index.name: index})
+    labelled = set(table.dims) - {index.name, "period"}
+    return table.assign_coords({dim: table[dim].to_numpy().astype(str) for dim in labelled})
 
 
 MOST_DOUBLINGS = 10
