@@ -551,14 +551,16 @@ class LearningAccessor(AddsTechnologies):
         """
         return exogenous(self._n, deployment)
 
-    def compare(self, **optimize_arguments: Any) -> pd.DataFrame:
+    def compare(self, *, market: bool = False, **optimize_arguments: Any) -> pd.DataFrame:
         """What ignoring learning costs: plans without it, myopic and with foresight.
 
-        All three are solved on copies and priced on the exact curves.
-        `n.learning.plot.comparison(table)` draws the table.
+        All are solved on copies and priced on the exact curves. `attrs["by_period"]` has what each
+        builds when, and `n.learning.plot.comparison(table)` draws both.
 
         Parameters
         ----------
+        market
+            Whether to add the row `market`, the plan of `optimize_market`.
         **optimize_arguments
             As for `n.optimize`; `multi_investment_periods` is implied.
 
@@ -570,7 +572,7 @@ class LearningAccessor(AddsTechnologies):
         >>> (n.learning.compare()["objective"] / 1e6).round().to_dict()
         {'no learning': 61.0, 'myopic': 61.0, 'foresight': 48.0}
         """
-        return compare(self._n, optimize_arguments)
+        return compare(self._n, optimize_arguments, market)
 
     def alternatives(self, slack: float = 0.01, **optimize_arguments: Any) -> xr.Dataset:
         """Other plans that cost nearly the same, and differ in what they build or when.
