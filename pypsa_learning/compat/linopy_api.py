@@ -1,8 +1,8 @@
-"""One way to ask any supported linopy for its features, and to add to a model.
+"""One way to use any supported linopy: its features, a model as arrays, and a solution back in.
 
-A linopy model as arrays, and a solution back into it, on any supported linopy.
-
-Before 0.8, linopy's own matrices go through cached data frames, which are slow and go stale.
+All arrays are in the user's units. linopy's `scaling` only helps a solver, and we scale the model
+ourselves. Before 0.8, linopy's own matrices go through cached data frames, which are slow and go
+stale, and with `scaling` they are in the solver's units. In both cases we assemble our own.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import linopy
 import numpy as np
@@ -21,6 +21,9 @@ from scipy import sparse
 
 from pypsa_learning.errors import LearningError
 
+Values = NDArray[np.float64]
+Labels = NDArray[np.intp]
+
 TERM_DIM, FACTOR_DIM = "_term", "_factor"
 SOS_TYPE, SOS_DIM = "sos_type", "sos_dim"
 
@@ -29,6 +32,7 @@ def _parameters(method: Any) -> frozenset[str]:
     return frozenset(inspect.signature(method).parameters)
 
 
+_HAS_ARRAYS = hasattr(linopy.Model, "assign_result")
 HAS_SOS = hasattr(linopy.Model, "add_sos_constraints")
 SOLVE_ARGUMENTS = _parameters(linopy.Model.solve) - {"self", "solver_options"}
 """What `Model.solve` takes for itself. It hands every other keyword to the solver."""
@@ -49,14 +53,26 @@ def solver_takes_sos(name: str) -> bool:
     return bool(solver_supports(name, SolverFeature.SOS_CONSTRAINTS))
 
 
-def sos_variables(model: linopy.Model) -> list[linopy.Variable]:
+def _sos_variables(model: linopy.Model) -> list[linopy.Variable]:
     return [v for _, v in model.variables.items() if v.attrs.get(SOS_TYPE) in (1, 2)]
+
+
+def ordered_sets(model: linopy.Model) -> Iterator[tuple[int, Labels]]:
+    """Each special ordered set's type, and its members' labels in order, with -1 where masked."""
+    for variable in _sos_variables(model):
+        dim = variable.attrs[SOS_DIM]
+        labels = variable.labels.transpose(..., dim).to_numpy()
+        if not hasattr(linopy.common, "sos_weights"):
+            # Before 0.9, a solver is told to order them by their coordinates.
+            labels = labels[..., np.argsort(variable.labels.get_index(dim))]
+        for members in labels.reshape(-1, labels.shape[-1]):
+            yield int(str(variable.attrs[SOS_TYPE])), members
 
 
 @contextmanager
 def sos_as_binaries(model: linopy.Model, wanted: bool = True) -> Iterator[None]:
     """For a while, binary variables stand in for the model's special ordered sets."""
-    if not (wanted and sos_variables(model)):
+    if not (wanted and _sos_variables(model)):
         yield
         return
     if not hasattr(model, "apply_sos_reformulation"):
@@ -97,15 +113,9 @@ def infeasibilities(model: linopy.Model) -> str:
     return "\n".join(printed(model, label) for label in labels)
 
 
-Values = NDArray[np.float64]
-Labels = NDArray[np.intp]
-
-_HAS_ARRAYS = hasattr(linopy.Model, "assign_result")
-
-
 @dataclass(frozen=True)
-class Matrices:
-    """In the solver's units, which differ from the user's where linopy scales the model."""
+class ModelArrays:
+    """A model without its linear costs. Columns and rows follow `column_labels`, `row_labels`."""
 
     matrix: sparse.csr_array
     sense: NDArray[np.str_]
@@ -115,28 +125,18 @@ class Matrices:
     upper: Values
     kind: NDArray[np.str_]
     """"C", "B", "I" or "S" for each column."""
-    column_scaling: Values
     hessian: sparse.csr_array | None
-    """Without the scaling of the objective."""
-    has_indicators: bool = False
 
 
-def matrices_of(model: linopy.Model) -> Matrices:
-    """Columns and rows are in the order of `column_labels` and `row_labels`."""
-    if not _HAS_ARRAYS:
+def matrices_of(model: linopy.Model) -> ModelArrays:
+    """The model must have no indicator constraints."""
+    if not _HAS_ARRAYS or solver_units(model):
         return _assembled(model)
     given = model.matrices
-    count = len(given.vlabels)
-    return Matrices(
-        _without_blanks(sparse.csr_array((0, count) if given.A is None else given.A)),
-        given.sense,
-        given.b,
-        given.lb,
-        given.ub,
-        given.vtypes,
-        getattr(given, "var_scaling", np.ones(count)),
-        None if given.Q is None else sparse.csr_array(given.Q / objective_scaling(model)),
-        given.indicator_A is not None,
+    matrix = sparse.csr_array((0, len(given.vlabels)) if given.A is None else given.A)
+    hessian = None if given.Q is None else sparse.csr_array(given.Q)
+    return ModelArrays(
+        _without_blanks(matrix), given.sense, given.b, given.lb, given.ub, given.vtypes, hessian
     )
 
 
@@ -177,12 +177,31 @@ def objective_terms(model: linopy.Model) -> tuple[Labels, Values]:
     return factors.max(axis=0)[linear], coefficients[linear]
 
 
-def objective_scaling(model: linopy.Model) -> float:
-    return float(getattr(model.objective, "scaling", 1))
+class SolverUnits(NamedTuple):
+    """What linopy multiplies by on the way to a solver. The arrays are indexed by label."""
+
+    variables: Values
+    constraints: Values
+    objective: float
+
+
+def solver_units(model: linopy.Model) -> SolverUnits | None:
+    """None if linopy has no `scaling`, or the model does not use it."""
+    if not hasattr(model.objective, "scaling"):
+        return None
+    from linopy.scaling import constraint_scaling_lookup, variable_scaling_lookup
+
+    factors = variable_scaling_lookup(model), constraint_scaling_lookup(model)
+    units = SolverUnits(*factors, model.objective.scaling)
+    return units if any(np.any(factor != 1) for factor in units) else None
 
 
 def assign_optimum(model: linopy.Model, primal: Values, duals: Values, objective: float) -> None:
-    """Give the model a solution in the solver's units, from arrays that are indexed by label."""
+    """Give the model a solution, from arrays that are indexed by label."""
+    if units := solver_units(model):
+        # linopy takes it for a solver's, and converts it back.
+        primal, objective = primal * units.variables[: len(primal)], objective * units.objective
+        duals = duals * units.objective / units.constraints[: len(duals)]
     if _HAS_ARRAYS:
         from linopy.constants import Result, Solution, Status
 
@@ -216,33 +235,41 @@ def _by_label(labels: xr.DataArray, values: Values) -> xr.DataArray:
     return xr.DataArray(np.append(values, np.nan)[at], labels.coords, labels.dims)
 
 
-def _assembled(model: linopy.Model) -> Matrices:
-    labels, positions = column_labels(model), np.append(column_positions(model), -1)
+def _assembled(model: linopy.Model) -> ModelArrays:
+    labels = column_labels(model)
     variables = [(v, _flat(v, "labels") >= 0) for _, v in model.variables.items()]
-    constraints = [(c, _active(c)) for _, c in model.constraints.items()]
-    blocks = [_block(c, active, positions, len(labels)) for c, active in constraints]
+    blocks = list(_row_blocks(model, len(labels)))
     objective: Any = model.objective.expression
     quadratic = isinstance(objective, linopy.QuadraticExpression)
-    return Matrices(
-        _without_blanks(sparse.vstack([sparse.csr_array((0, len(labels))), *blocks], "csr")),
-        _joined([_flat(c, "sign")[active].astype("U1") for c, active in constraints], "U1"),
-        _joined([_flat(c, "rhs")[active] for c, active in constraints], float),
+    matrix = sparse.vstack([sparse.csr_array((0, len(labels))), *(b[0] for b in blocks)], "csr")
+    return ModelArrays(
+        _without_blanks(matrix),
+        _joined([sense.astype("U1") for _, sense, _ in blocks], "U1"),
+        _joined([limit for _, _, limit in blocks], float),
         _joined([_flat(v, "lower")[active] for v, active in variables], float),
         _joined([_flat(v, "upper")[active] for v, active in variables], float),
         _joined([np.full(active.sum(), _kind(v)) for v, active in variables], "U1"),
-        np.ones(len(labels)),
         sparse.csr_array(objective.to_matrix())[labels][:, labels] if quadratic else None,
     )
 
 
-def _block(
-    constraint: Any, active: NDArray[np.bool_], positions: Labels, width: int
-) -> sparse.csr_array:
-    columns = positions[_terms(constraint, "vars")[active]]
-    coefficients, used = _terms(constraint, "coeffs")[active], columns >= 0
-    starts = np.append(0, np.cumsum(used.sum(axis=1)))
-    entries = coefficients[used].astype(float), columns[used], starts
-    return sparse.csr_array(entries, shape=(len(columns), width))
+def _row_blocks(
+    model: linopy.Model, width: int
+) -> Iterator[tuple[sparse.csr_array, NDArray, NDArray]]:
+    """Each constraint's matrix, senses and limits."""
+    positions = np.append(column_positions(model), -1)
+    for _, constraint in model.constraints.items():
+        if _HAS_ARRAYS:
+            matrix, _, limit, sense = constraint.to_matrix_with_rhs(model.variables.label_index)
+            yield matrix, sense, limit
+            continue
+        active = _active(constraint)
+        columns = positions[_terms(constraint, "vars")[active]]
+        coefficients, used = _terms(constraint, "coeffs")[active], columns >= 0
+        starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        entries = coefficients[used].astype(float), columns[used], starts
+        matrix = sparse.csr_array(entries, shape=(len(columns), width))
+        yield matrix, _flat(constraint, "sign")[active], _flat(constraint, "rhs")[active]
 
 
 def _without_blanks(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -267,7 +294,7 @@ def _flat(item: Any, field: str) -> NDArray:
     return item.data.variables[field].set_dims(sizes).to_numpy().ravel()
 
 
-def _terms(constraint: linopy.Constraint, field: str) -> NDArray:
+def _terms(constraint: Any, field: str) -> NDArray:
     """One row for each label, and one column for each term."""
     labels, terms = constraint.data.variables["labels"], constraint.data.sizes[TERM_DIM]
     values = constraint.data.variables[field].set_dims({**labels.sizes, TERM_DIM: terms})

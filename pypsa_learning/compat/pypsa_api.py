@@ -1,10 +1,9 @@
-"""One way to ask any supported PyPSA for its components, costs and options.
+"""One way to use any supported PyPSA, in three parts.
 
-What PyPSA keeps private of a network: its objective, its model and its solution.
-
-Open a network from a path, and keep the meaning of a file from before PyPSA 1.0.
-
-A file leaves out the columns that hold only defaults, and 1.0 changed some of those defaults.
+The first asks for its components, costs and options. The second reaches what it keeps private of
+a network: the objective, the model and the solution. The third opens a network from a path. A file
+leaves out the columns that hold only defaults, and PyPSA 1.0 changed some of those, so an older
+file is restated to keep its meaning.
 """
 
 from __future__ import annotations
@@ -173,6 +172,7 @@ def objective_of(n: Network) -> float:
 
 
 def set_objective(n: Network, value: float) -> None:
+    """Set `n.objective`, which has no setter."""
     n._objective = value
 
 
@@ -232,6 +232,7 @@ _STORAGE = {
 
 
 def read_network(path: Path) -> Network:
+    """The network at this path, with the meaning that it was written with, or a LearningError."""
     if not path.exists():
         raise LearningError(f"There is no network at {path}. Check the path.")
     try:

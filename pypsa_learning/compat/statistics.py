@@ -17,6 +17,8 @@ ADJUSTMENT = "capital_cost_piecewise_opt"
 """The cost paid less the input cost, upkeep included. From 1.3, PyPSA's `capex()` adds it."""
 FOM_ADJUSTMENT = "fom_cost_change_opt"
 """The part of it that is upkeep, which we move from `capex()` to `fom()`."""
+LUMP_SUM = "mark_up_opt"
+"""A mark-up on growth that falls on an asset which buys nothing, in money for each period."""
 
 _STATISTICS = "pypsa.statistics.expressions:StatisticsAccessor"
 
@@ -35,12 +37,12 @@ def count_paid_costs() -> None:
     # Clustering drops outputs, but wants the values of a column it does not know to agree.
     for kind in ("ONE_PORT", "LINE"):
         strategies = find(f"pypsa.clustering.spatial:DEFAULT_{kind}_STRATEGIES", {})
-        for column in [FOM_ADJUSTMENT] if HAS_PIECEWISE else [FOM_ADJUSTMENT, ADJUSTMENT]:
+        for column in [FOM_ADJUSTMENT, LUMP_SUM, *([] if HAS_PIECEWISE else [ADJUSTMENT])]:
             strategies.setdefault(column, lambda _: 0.0)
 
 
 def output_column(static: pd.DataFrame, column: str) -> pd.Series:
-    """One of the two columns above, which is 0 where it is missing or blank."""
+    """One of the columns above, which is 0 where it is missing or blank."""
     if column not in static:
         return pd.Series(0.0, static.index)
     return static[column].astype(float).fillna(0)
@@ -68,7 +70,8 @@ def _paid(by_pypsa: ByAsset, attribute: str) -> ByAsset:
         missing = output_column(static, FOM_ADJUSTMENT)
         if attribute == "capital_cost":
             missing = (0 if HAS_PIECEWISE else output_column(static, ADJUSTMENT)) - missing
-        return values + static[f"{nominal_attrs[component]}_opt"] * missing
+        lump_sum = output_column(static, LUMP_SUM) if attribute == "capital_cost" else 0
+        return values + static[f"{nominal_attrs[component]}_opt"] * missing + lump_sum
 
     return paid
 

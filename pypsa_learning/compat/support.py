@@ -1,6 +1,7 @@
-"""Which versions are supported, and what we rely on in them.
+"""Which versions of PyPSA and linopy are supported, and what we rely on in them.
 
-One way to ask any supported HiGHS for the rows that make a model infeasible.
+A newer version is not refused for its number, but checked for these names when learning is used.
+The file ends with the one call that differs between the supported versions of HiGHS.
 """
 
 from __future__ import annotations
@@ -59,10 +60,12 @@ RELIED_ON: dict[str, dict[str, Sequence[str]]] = {
 
 
 def installed(package: str) -> str:
+    """The version of "pypsa" or "linopy"."""
     return str(find(f"{package}:__version__"))
 
 
 def is_newer_than_tested(package: str) -> bool:
+    """Whether it is of a later series than `TESTED` names."""
     return Version(installed(package)).release[:2] > Version(TESTED[package][1]).release
 
 
@@ -73,6 +76,7 @@ def require_interface(*packages: str) -> None:
 
 
 def mismatch(cause: str) -> LearningError:
+    """The error for versions that do not work with ours, with the command that installs others."""
     found = " and ".join(f"{package} {installed(package)}" for package in TESTED)
     wanted = " ".join(f'"{name}>={low},<{_after(high)}"' for name, (low, high) in TESTED.items())
     return LearningError(

@@ -1,4 +1,9 @@
-"""Between linopy models and programs."""
+"""Between linopy models and programs, both in the user's units.
+
+`read_program` turns the user's model into the matrices that we solve, and `write_solution` puts
+the answer back. `write_program` goes the other way: it adds our own rows to the user's model, and
+builds the flat model for a solver that is reached through linopy.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +16,14 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.compat import linopy_api
-from pypsa_learning.compat.linopy_api import SOS_DIM, SOS_TYPE, TERM_DIM
+from pypsa_learning.compat.linopy_api import TERM_DIM
+from pypsa_learning.compat.linopy_contents import check_contents
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError, some
 from pypsa_learning.formulation.program import (
     CONTINUOUS,
     INTEGER,
@@ -24,6 +31,11 @@ from pypsa_learning.formulation.program import (
     Positions,
     Program,
 )
+
+logger = logging.getLogger(__name__)
+
+# linopy takes a coefficient of at most this size for 0.
+_NO_TERM = 1e-10
 
 
 @dataclass
@@ -56,21 +68,55 @@ class Part:
 
 def read_program(model: linopy.Model) -> Program:
     """The model's matrices, with columns and rows in the order of its labels."""
+    check_contents(model)
     matrices = linopy_api.matrices_of(model)
-    if matrices.has_indicators:
-        raise_problems(["Learning cannot be combined with indicator constraints. Use a big M."])
+    _require_numbers(model, matrices)
     kind = np.isin(matrices.kind, ["B", "I"]) * INTEGER + (matrices.kind == "S") * SEMI_CONTINUOUS
+    dropped = _unmet_without_terms(model, matrices)
     return Program(
         matrices.matrix,
-        row_lower=np.where(matrices.sense == "<", -np.inf, matrices.limit),
-        row_upper=np.where(matrices.sense == ">", np.inf, matrices.limit),
+        row_lower=np.where(dropped | (matrices.sense == "<"), -np.inf, matrices.limit),
+        row_upper=np.where(dropped | (matrices.sense == ">"), np.inf, matrices.limit),
         lower=matrices.lower,
         upper=matrices.upper,
-        cost=_linear_cost(model, len(kind)) / matrices.column_scaling,
+        cost=_linear_cost(model, len(kind)),
         kind=kind.astype(np.int32),
         hessian=matrices.hessian,
         ordered_sets=tuple(_ordered_sets(model)),
     )
+
+
+def _require_numbers(model: linopy.Model, matrices: linopy_api.ModelArrays) -> None:
+    """A plain solve refuses a bound or a limit that is NaN, too."""
+    no_bound, no_limit = (
+        np.isnan(matrices.lower) | np.isnan(matrices.upper),
+        np.isnan(matrices.limit),
+    )
+    if no_bound.any() or no_limit.any():
+        names = _holding(model.variables, linopy_api.column_labels(model)[no_bound])
+        names += _holding(model.constraints, linopy_api.row_labels(model)[no_limit])
+        raise LearningError(f"The limits of {some(names)} hold NaN. Give a number, or mask those.")
+
+
+def _unmet_without_terms(
+    model: linopy.Model, matrices: linopy_api.ModelArrays
+) -> NDArray[np.bool_]:
+    """The rows that say something like 0 >= 5. A plain solve drops them, and so must we."""
+    matrix, sense, limit = matrices.matrix, matrices.sense, matrices.limit
+    tiny = np.flatnonzero((matrix.data <= _NO_TERM) & (matrix.data >= -_NO_TERM))
+    empty = np.diff(np.searchsorted(tiny, matrix.indptr)) == np.diff(matrix.indptr)
+    unmet = empty & (((limit > 0) & (sense != "<")) | ((limit < 0) & (sense != ">")))
+    if unmet.any():
+        logger.warning(
+            "Some rows of %s cannot be met, as all their coefficients are 0. They are left out, as "
+            "in a solve without learning. Check their data.",
+            some(_holding(model.constraints, linopy_api.row_labels(model)[unmet])),
+        )
+    return unmet
+
+
+def _holding(container: linopy.Variables | linopy.Constraints, labels: Positions) -> list[str]:
+    return [name for name, item in container.items() if np.isin(item.labels, labels).any()]
 
 
 def _linear_cost(model: linopy.Model, count: int) -> Array:
@@ -82,11 +128,9 @@ def _linear_cost(model: linopy.Model, count: int) -> Array:
 
 
 def _ordered_sets(model: linopy.Model) -> Iterator[tuple[int, Positions]]:
-    for variable in linopy_api.sos_variables(model):
-        labels = variable.labels.transpose(..., variable.attrs[SOS_DIM]).to_numpy()
-        for members in columns_of(model, labels.reshape(-1, labels.shape[-1])):
-            if (members >= 0).any():
-                yield int(str(variable.attrs[SOS_TYPE])), members[members >= 0]
+    for kind, labels in linopy_api.ordered_sets(model):
+        if (labels >= 0).any():
+            yield kind, columns_of(model, labels[labels >= 0])
 
 
 def columns_of(model: linopy.Model, labels: np.ndarray) -> Positions:
@@ -136,7 +180,7 @@ def _add_rows(model: linopy.Model, program: Program, labels: Positions, name: st
     """Rows go in groups of like length, since linopy pads each group to its longest."""
     lower, upper = program.row_lower, program.row_upper
     lengths = np.diff(program.matrix.indptr)
-    groups = np.log2(np.maximum(lengths, 1)).astype(int) // 4
+    groups = np.log2(np.maximum(lengths, 1)).astype(int) // 2
     if program.rows * int(lengths.max(initial=0)) < 500_000:
         groups[:] = 0
     binding = (np.isfinite(lower) | np.isfinite(upper)) & (lengths > 0)
@@ -184,24 +228,25 @@ def write_solution(
     objective: float,
     condition: str,
 ) -> None:
-    """Give the model a solution, as labels and values in the units of `read_program`."""
-    unit, arrays = linopy_api.objective_scaling(model), []
+    """Give the model a solution, as labels with their values. Any other label gets NaN."""
+    arrays = []
     for container, (labels, values) in ((model.variables, primal), (model.constraints, duals)):
         ends = [item.range[1] for _, item in container.items()]
         arrays.append(np.full(max(*ends, labels.max(initial=0) + 1), np.nan))
         arrays[-1][labels] = values
     # linopy would log a solve of its own, and our closing line says how this one ended.
     with quiet_linopy():
-        linopy_api.assign_optimum(model, arrays[0], arrays[1] * unit, objective * unit)
+        linopy_api.assign_optimum(model, arrays[0], arrays[1], objective)
     model.termination_condition = condition
 
 
 @contextmanager
 def quiet_linopy() -> Iterator[None]:
-    logger = logging.getLogger("linopy")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    """For the length of a block, linopy logs only its errors."""
+    theirs = logging.getLogger("linopy")
+    level = theirs.level
+    theirs.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        theirs.setLevel(level)

@@ -1,8 +1,8 @@
 """The user's solver for the length of one call.
 
 `solver_choice` sorts PyPSA's arguments into what the solver and what linopy is to get, and leaves
-out what would mean something else with learning. `open_solver` and `solver_session` hold the
-licence and the limits on time and threads. `write_files` leaves the files that the call asks for.
+out what would mean something else with learning. `open_solver` holds the licence and the
+limits on time and threads. `write_files` leaves the files that the call asks for.
 """
 
 from __future__ import annotations
@@ -22,12 +22,10 @@ from linopy import Model
 from linopy.io import get_printers
 from threadpoolctl import ThreadpoolController
 
-from pypsa_learning.compat.linopy_api import SOLVE_ARGUMENTS
-from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, option
+from pypsa_learning.compat.linopy_api import SOLVE_ARGUMENTS, solver_units
+from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.errors import raise_problems, some, suggestion
 from pypsa_learning.formulation.linopy_io import quiet_linopy
-from pypsa_learning.model import infeasibility
-from pypsa_learning.model.attach import Attachment, add_curves
 from pypsa_learning.model.call import Call
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.runtime import Signals
@@ -185,26 +183,6 @@ def open_solver(
 
 
 @contextmanager
-def solver_session(
-    call: Call, attachment: Attachment, options: Options, signals: Signals
-) -> Iterator[SolverChoice]:
-    """The same for the network's model. If the block fails, it leaves the model whole."""
-    model = call.n.model
-    # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
-    model.solver_model, model.status = None, "initialized"
-    infeasibility.forget(model)
-    with open_solver(call, options, model.solver_dir) as choice:
-        try:
-            with linopy_as_in_pypsa():
-                yield choice
-        except BaseException as error:
-            add_curves(call.n, attachment)
-            if isinstance(error, Exception):
-                write_files(model, choice, signals)
-            raise
-
-
-@contextmanager
 def _threads_within(choice: SolverChoice) -> Iterator[None]:
     """NumPy's own threads count towards the user's limit too. No pool gets more than it had."""
     limits = thread_limits(choice.options).values()
@@ -248,12 +226,16 @@ def _write_solution(model: Model, choice: SolverChoice) -> None:
     path = Path(choice.arguments.get("solution_fn") or model.get_solution_file())
     name_parts, _ = get_printers(model, choice.arguments.get("explicit_coordinate_names", False))
     heading = "# Objective value =" if choice.name == "gurobi" else "=obj="
+    # In the units of the problem file.
+    units = solver_units(model)
+    objective = float(model.objective.value or 0) * (units.objective if units else 1)
     with path.open("w", encoding="utf-8") as file:
-        file.write(f"{heading} {float(model.objective.value or 0)!r}\n")
+        file.write(f"{heading} {objective!r}\n")
         for _, variable in model.variables.items():
             labels = variable.labels.to_numpy()
             values = variable.solution.transpose(*variable.labels.dims).to_numpy()[labels >= 0]
             if len(values):
+                values = values * (units.variables[labels[labels >= 0]] if units else 1)
                 parts = name_parts(pl.Series("labels", np.ravel(labels[labels >= 0])))
                 names = pl.select(pl.concat_str(parts)).to_series()
                 lines = zip(names, values.tolist(), strict=True)

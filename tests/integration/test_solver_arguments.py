@@ -1,6 +1,5 @@
 """Every argument and option of a solve does what it does in plain PyPSA, or is refused."""
 
-import gc
 import inspect
 import logging
 from pathlib import Path
@@ -13,7 +12,6 @@ from networks import one_year
 from stacks import needs_linopy, needs_pypsa
 
 from pypsa_learning import LearningError
-from pypsa_learning.model import infeasibility
 from pypsa_learning.model.call import original
 from pypsa_learning.model.solver_session import ARGUMENTS, solver_choice
 
@@ -172,8 +170,3 @@ def test_infeasibilities_are_found_for_every_solver_however_they_are_asked_for(c
         assert n.optimize.solve_model(solver_name=name) == ("warning", "infeasible")
         assert sorted(n.model.compute_infeasibilities()) == expected
         assert n.model.solver_model is None
-    key = id(n.model.variables)
-    assert key in infeasibility._infeasible
-    del n
-    gc.collect()
-    assert key not in infeasibility._infeasible
