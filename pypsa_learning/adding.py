@@ -32,7 +32,7 @@ class AddsTechnologies(ABC):
         by: str | None = None,
         packages: Sequence[float] | None = None,
         package_price: Literal["average", "first_unit"] = "average",
-        driver: Literal["capacity", "output"] = "capacity",
+        driver: Literal["capacity", "output", "cumulative_output"] = "capacity",
         max_experience: float | Mapping[str, float] | Series | None = None,
         min_experience: Mapping[int, float | Mapping[str, float] | Series] | Series | None = None,
         vintage_costs: Literal["replace", "keep"] = "replace",
@@ -115,8 +115,9 @@ class AddsTechnologies(ABC):
             Whether a package costs the mean of the curve over its units, or as much as its first
             unit. The default is "average".
         driver
-            What counts as experience: capacity, or the highest yearly output so far. `"output"`
-            needs a `lag` and `initial_experience`. The default is "capacity".
+            What counts as experience: capacity, the highest yearly output so far, or all output so
+            far. Both kinds of output need a `lag` and `initial_experience`. The default is
+            "capacity".
         max_experience
             A hard limit on `initial_experience` plus all that the model builds. With `by`: one
             number for every region, or a mapping by region.

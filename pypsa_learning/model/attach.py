@@ -429,7 +429,7 @@ def _state_map(
     """The state and the curves' own experience, from the members' capacities and dispatch."""
     model, existing = membership.cost_model, membership.purchases["existing"].to_numpy()
     matrix, gains, labels = membership.state_matrix, membership.build_matrix, capacities
-    running = sparse.kron(sparse.eye_array(model.size[0]), sparse.csr_array(np.tri(model.size[1])))
+    running = sparse.block_diag([sparse.csr_array(np.tri(model.size[1]))] * model.size[0], "csr")
     constant, own_constant = -(matrix @ existing), -(running @ gains @ existing)
     if model.from_output.any():
         produced, variables = _output_gains(n, membership, snapshots, outputs)

@@ -99,9 +99,9 @@ class Technology(Schema):
     package_price: Literal["average", "first_unit"] = "average"
     """Whether a package costs the mean of the curve over its units, or as much as its first
     unit."""
-    driver: Literal["capacity", "output"] = "capacity"
-    """What counts as experience: capacity, or the highest yearly output so far. `"output"` needs a
-    `lag` and `initial_experience`."""
+    driver: Literal["capacity", "output", "cumulative_output"] = "capacity"
+    """What counts as experience: capacity, the highest yearly output so far, or all output so far.
+    Both kinds of output need a `lag` and `initial_experience`."""
     max_experience: ByRegion | None = None
     """A hard limit on `initial_experience` plus all that the model builds. With `by`: one number
     for every region, or a mapping by region."""
