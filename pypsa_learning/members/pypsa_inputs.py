@@ -232,6 +232,15 @@ def joined_as(component: str, attribute: str) -> Join | None:
     return treatment.join if treatment else None
 
 
+def attributes_joined_as(component: str, *rules: Join) -> list[str]:
+    """A component's attributes with one of these rules, without ports and piecewise curves."""
+    return [
+        attribute
+        for (own, attribute), treatment in INPUTS.items()
+        if own == component and treatment.join in rules and ":" not in attribute
+    ]
+
+
 def inputs_of(c: Components) -> list[str]:
     """The attributes that the installed PyPSA lists as inputs of a component, but for its name."""
     is_input = c.defaults["status"].str.startswith("Input")

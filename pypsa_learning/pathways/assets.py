@@ -1,17 +1,12 @@
-"""Write the assets of one component into the pathway.
+"""Write one component's table and time series into the pathway.
 
-Give every asset, in every period, that period's weather, demand and running costs.
-
-The components without a capacity: buses, carriers, loads and types.
-
-How long capacity lasts that costs nothing, and so is no investment of its own.
-
-Turn each horizon's extendable assets into that period's vintages.
+`join_assets` does so for a component with a capacity: its stock (from `stock`), and a vintage for
+each extendable asset and period. `join_by_name` does so for buses, carriers, loads and types. Both
+then give every row, in every period, that period's weather, demand and running costs.
 """
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +16,11 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.model.site_limits import SITE
+from pypsa_learning.members.pypsa_inputs import Join, attributes_joined_as, joined_as
+from pypsa_learning.model.site_limits import SITE, YEARLY
 from pypsa_learning.pathways.horizons import (
     Listings,
+    carries_horizon,
     differs,
     join_piecewise,
     names_by_period,
@@ -41,144 +38,55 @@ from pypsa_learning.pathways.stock import make_stock
 
 Rows = NDArray[np.intp]
 
-_TECHNICAL = re.compile(r"efficiency.*|rate\d+|standing_loss|ramp_limit_.*")
+REPEATS = "pathway_repeats"
+"""Marks the later copies of an asset, whose capacity is not new."""
+GROWN = "pathway_grown"
+"""The part of such a copy's capacity that is new all the same."""
 
 
-def is_technical(attribute: str) -> bool:
-    """Whether an attribute describes the plant as built, and not the year in which it runs."""
-    return _TECHNICAL.fullmatch(attribute) is not None
+def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> Sites:
+    """Give the pathway a component's assets. The result is what `limits` needs to know of them."""
+    rows = describe_sites(listings, lifetimes)
+    stock, vintages = make_stock(listings, rows), _make_vintages(listings, rows, lifetimes)
+    parts = [stock, vintages.assign(carried=False)]
+    assets = pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True)
+    assets["name"] = _distinct_names(listings, assets)
+    listings.horizons.findings.notes += listings.named(
+        rows["name"][carries_horizon(listings) & ~rows["name"].isin(assets["name"])],
+        "are parts of one plant or fleet, and have other names in the pathway",
+    )
+    sites = Sites(listings, rows, assets)
+    static = _static(listings, assets).assign(**_for_whole_years(sites))
+    set_static(pathway, listings.component, static, assets["name"])
+    _join_series(pathway, listings, _sources(sites))
+    join_piecewise(pathway, listings, assets)
+    return sites
 
 
-@dataclass(frozen=True)
-class Sources:
-    """Where a pathway's assets find their data, as rows of the listings."""
-
-    own: Rows
-    """By asset: the row that gave its static attributes."""
-    listed: Rows
-    """By asset and period: its site's row, or -1 if that horizon lacks the site."""
-    namesake: Rows
-    """By asset and period: the row of an extendable site of the same name and another year."""
-    active: Flags
-    keeps_technology: Flags
-
-    def nearest(self) -> Rows:
-        """`listed`, where a gap takes the row before it, or else the one after."""
-        rows = pd.DataFrame(self.listed).where(self.listed >= 0)
-        return rows.T.ffill().bfill().T.to_numpy().astype(np.intp)
-
-
-def rows_by_period(site: pd.Series, period: pd.Series, sites: int, periods: int) -> Rows:
-    """By site and period, the index of the row with both, or -1."""
-    table = np.full((sites, periods), -1)
-    table[site, period] = site.index
-    return table
+def _make_vintages(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
+    """An asset for each buildable row, unless its build year is still to come."""
+    horizons, single = listings.horizons, len(listings.horizons) == 1
+    has_vintage = rows["buildable"] & (single | (rows["build_year"] <= rows["year"]))
+    horizons.findings.warnings += listings.named(
+        rows["name"][rows["buildable"] & ~any_of_site(rows, has_vintage)],
+        "are never built, as their build_year comes after their period. Lower it if they may be.",
+    )
+    has_vintage &= rows["year"] < rows["plant_end"]
+    lifetime = _vintage_lifetimes(listings, rows, has_vintage, lifetimes)
+    vintages = rows.assign(
+        row=rows.index,
+        name=names_by_period(listings, rows["label"]),
+        build_year=rows["year"],
+        lifetime=np.minimum(lifetime, rows["plant_end"] - rows["year"]),
+        capacity=rows["capacity"] if single else 0.0,
+        vintage=True,
+        keeps_technology=True,
+        repeats=False,
+    )
+    return vintages[has_vintage].sort_values(["site", "period"])
 
 
-def join_series(pathway: Network, listings: Listings, sources: Sources) -> None:
-    """An attribute stays static unless it varies in a horizon, or from one to the next."""
-    c, defaults = pathway.c[listings.component], listings.defaults
-    stated = [key for n in listings.horizons.networks for key in n.c[c.name].dynamic]
-    outputs = set(defaults.index[defaults["status"] == "Output"])
-    nearest = sources.nearest()
-    for key in dict.fromkeys([*defaults.index[defaults["varying"]], *stated]):
-        if key not in outputs:
-            chosen, values = _joined(listings, key, sources, nearest)
-            c.dynamic[key] = pd.DataFrame(
-                values, pathway.snapshots, c.static.index[chosen], copy=False
-            )
-
-
-def _joined(listings: Listings, key: str, sources: Sources, nearest: Rows) -> tuple[Flags, Array]:
-    column = listings.in_columns_of(listings.series(key))
-    static = pd.to_numeric(listings.column(key), errors="coerce").to_numpy(dtype=float)
-    own, varies = sources.own[:, None], column >= 0
-    follows = (sources.listed < 0) & (sources.namesake >= 0) & varies[sources.namesake]
-    rows = np.where(follows & varies[own], sources.namesake, nearest)
-    if is_technical(key):
-        # A time series of efficiencies is weather, as a heat pump's is.
-        rows = np.where(sources.keeps_technology[:, None] & ~varies[own], own, rows)
-    changes = varies[rows] | ~np.isclose(static[rows], static[own], 0, 0, equal_nan=True)
-    chosen = (changes & sources.active).any(axis=1)
-    blank = None
-    if key.endswith("_set") or key == "inflow":
-        blank = float(listings.defaults["default"].get(key, np.nan))
-        is_set = ~np.isclose(static[sources.own], blank, 0, 0, equal_nan=True)
-        chosen |= is_set & ~sources.active.all(axis=1)
-    lengths = [len(n.snapshots) for n in listings.horizons.networks]
-    values = np.empty((sum(lengths), chosen.sum()))
-    for period, block in enumerate(np.split(values, np.cumsum(lengths)[:-1]) * int(chosen.any())):
-        used, active = rows[chosen, period], sources.active[chosen, period]
-        block[:] = static[used]
-        _copy_series(listings, key, block, period, used, column[used], active)
-        if blank is not None:
-            block[:, ~active] = blank
-    return chosen, values
-
-
-def _copy_series(
-    listings: Listings, key: str, block: Array, period: int, rows: Rows, column: Rows, active: Flags
-) -> None:
-    horizons, origins = listings.horizons, listings.period.to_numpy()[rows]
-    for origin in np.unique(origins[column >= 0]):
-        taken = (origins == origin) & (column >= 0)
-        source, target = horizons.networks[origin], horizons.networks[period]
-        table = source.c[listings.component].dynamic[key]
-        if len(table) == len(block):
-            block[:, taken] = table.to_numpy(dtype=float)[:, column[taken]]
-        if source.snapshots.equals(target.snapshots):
-            continue
-        outliving = listings.names.iloc[rows[taken & active]]
-        if len(table) == len(block):
-            horizons.findings.warnings += listings.named(
-                outliving, f"keep their {key} in later periods, whose networks lack them."
-            )
-        else:
-            horizons.findings.problems += listings.named(
-                outliving,
-                f"last into {horizons.years[period]}, whose network has other snapshots and no "
-                f"{key} for them. Add them to that network, or shorten their lifetime.",
-            )
-
-
-# What PyPSA cannot vary by period. Of all other attributes the first horizon's value stands.
-_MUST_AGREE = {
-    "Bus": ["carrier", "v_nom"],
-    "Carrier": ["co2_emissions", "max_growth", "max_relative_growth"],
-    "Load": ["bus", "sign"],
-    "LineType": ["r_per_length", "x_per_length", "i_nom"],
-    "TransformerType": ["s_nom", "vsc", "vscr"],
-}
-
-
-def join_by_name(pathway: Network, listings: Listings) -> None:
-    """The union of the horizons' tables. A load is zero where its network lacks it."""
-    horizons, number = listings.horizons, pd.Series(pd.factorize(listings.names)[0])
-    for key in listings.static.columns.intersection(_constant_attributes(listings)):
-        horizons.findings.problems += listings.named(
-            listings.names[differs(listings.static[[key]], number)],
-            f"have another {key} in some horizons. Make it the same, or name them differently.",
-        )
-    own = np.flatnonzero(~number.duplicated())
-    static, active = listings.static.iloc[own], listings.column("active", True).to_numpy(dtype=bool)
-    listed = rows_by_period(number, listings.period, len(own), len(horizons))
-    present = (listed >= 0) & active[listed]
-    if "active" in static:
-        static = static.assign(active=present.any(axis=1))
-    set_static(pathway, listings.component, static, listings.names.iloc[own])
-    no_namesakes, as_stated = np.full_like(listed, -1), np.zeros(len(own), dtype=bool)
-    join_series(pathway, listings, Sources(own, listed, no_namesakes, present, as_stated))
-
-
-def _constant_attributes(listings: Listings) -> list[str]:
-    keys = list(_MUST_AGREE.get(listings.component, []))
-    if listings.component == "Carrier":
-        for n in listings.horizons.networks:
-            keys += n.c.global_constraints.static["carrier_attribute"].tolist()
-    return keys
-
-
-def vintage_lifetimes(
+def _vintage_lifetimes(
     listings: Listings, rows: pd.DataFrame, has_vintage: pd.Series, lifetimes: Lifetimes
 ) -> pd.Series:
     """Free capacity lasts as long as the plant that it is part of, or else one period.
@@ -193,7 +101,9 @@ def vintage_lifetimes(
     offered = has_vintage.groupby(site).transform("sum")
     first = rows["period"].where(has_vintage).groupby(site).transform("min")
     other_terms = differs(rows[["least", "most"]], site) | (offered < len(horizons) - first)
-    other_plant = differs(listings.static[[k for k in listings.static if is_technical(k)]], site)
+    other_plant = differs(
+        listings.static[[k for k in listings.static if _is_technical(listings, k)]], site
+    )
     plant = _lifetime_of_plant(listings, rows, unstated & has_vintage, other_plant, lifetimes)
     holds_a_year = ~listings.column(CYCLIC.get(listings.component, ""), True).astype(bool)
     limited = rows["energy_limited"] | (holds_a_year & np.isfinite(rows["most"]))
@@ -253,44 +163,6 @@ def _stores(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def make_vintages(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
-    """An asset for each buildable row, unless its build year is still to come."""
-    horizons, single = listings.horizons, len(listings.horizons) == 1
-    has_vintage = rows["buildable"] & (single | (rows["build_year"] <= rows["year"]))
-    horizons.findings.warnings += listings.named(
-        rows["name"][rows["buildable"] & ~any_of_site(rows, has_vintage)],
-        "are never built, as their build_year comes after their period. Lower it if they may be.",
-    )
-    vintages = rows.assign(
-        row=rows.index,
-        name=names_by_period(listings, rows["label"]),
-        build_year=rows["year"],
-        lifetime=vintage_lifetimes(listings, rows, has_vintage, lifetimes),
-        capacity=rows["capacity"] if single else 0.0,
-        vintage=True,
-        keeps_technology=True,
-        repeats=False,
-    )
-    return vintages[has_vintage].sort_values(["site", "period"])
-
-
-REPEATS = "pathway_repeats"
-"""Marks the later copies of an asset, whose capacity is not new."""
-
-
-def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> Sites:
-    rows = describe_sites(listings, lifetimes)
-    stock, vintages = make_stock(listings, rows), make_vintages(listings, rows, lifetimes)
-    parts = [stock, vintages.assign(carried=False)]
-    assets = pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True)
-    assets["name"] = _distinct_names(listings, assets)
-    sites = Sites(listings, rows, assets)
-    set_static(pathway, listings.component, _static(listings, assets), assets["name"])
-    join_series(pathway, listings, _sources(sites))
-    join_piecewise(pathway, listings, assets)
-    return sites
-
-
 def _distinct_names(listings: Listings, assets: pd.DataFrame) -> pd.Series:
     """A site's existing capacity gives way to an asset that had its label as a name."""
     names = assets["name"]
@@ -324,7 +196,31 @@ def _static(listings: Listings, assets: pd.DataFrame) -> pd.DataFrame:
         columns[SITE] = _site_labels(assets).where(shared, "")
     if assets["repeats"].any():
         columns[REPEATS] = assets["repeats"].astype(bool)
+    if "grown" in assets and (grown := assets["grown"].fillna(0)).any():
+        columns[GROWN] = grown
     return static.assign(**columns)
+
+
+def _for_whole_years(sites: Sites) -> dict[str, np.ndarray]:
+    """The columns for what PyPSA takes to be about all of a network's snapshots together."""
+    listings, assets = sites.listings, sites.assets
+    if len(listings.horizons) == 1:
+        return {}
+    columns = {}
+    costly_switch = listings.states("start_up_cost") | listings.states("shut_down_cost")
+    yearly = listings.states("maintainable") | (listings.states("committable") & costly_switch)
+    if (marked := any_of_site(sites.rows, yearly).to_numpy()[assets["row"]]).any():
+        columns[YEARLY] = marked.astype(float)
+        listings.horizons.findings.warnings += listings.named(
+            assets["label"][marked],
+            "have maintenance, or costs of starting and stopping, which PyPSA counts once for all "
+            "years. They count in each year only while pypsa_learning is imported.",
+        )
+    if listings.states("p_init").any():
+        # PyPSA would hold each of a site's assets to it, even one that is not yet built.
+        alone = sites.active[:, 0] & (sites.total(sites.active)[assets["site"], 0] == 1)
+        columns["p_init"] = np.where(alone, listings.static["p_init"][assets["row"]], np.nan)
+    return columns
 
 
 def _site_labels(assets: pd.DataFrame) -> pd.Series:
@@ -333,14 +229,174 @@ def _site_labels(assets: pd.DataFrame) -> pd.Series:
     return assets["label"].mask(ambiguous, assets["name"].groupby(assets["site"]).transform("last"))
 
 
-def _sources(sites: Sites) -> Sources:
+def join_by_name(pathway: Network, listings: Listings) -> None:
+    """The union of the horizons' tables. A load is zero where its network lacks it."""
+    horizons, number = listings.horizons, pd.Series(pd.factorize(listings.names)[0])
+    for key in listings.static.columns.intersection(_constant_attributes(listings)):
+        horizons.findings.problems += listings.named(
+            listings.names[differs(listings.static[[key]], number)],
+            f"have another {key} in some horizons. Make it the same, or name them differently.",
+        )
+    own = np.flatnonzero(~number.duplicated())
+    static, active = listings.static.iloc[own], listings.column("active", True).to_numpy(dtype=bool)
+    listed = _rows_by_period(number, listings.period, len(own), len(horizons))
+    present = (listed >= 0) & active[listed]
+    if "active" in static:
+        static = static.assign(active=present.any(axis=1))
+    set_static(pathway, listings.component, static, listings.names.iloc[own])
+    no_namesakes, as_stated = np.full_like(listed, -1), np.zeros(len(own), dtype=bool)
+    _join_series(pathway, listings, _Sources(own, listed, no_namesakes, present, as_stated))
+
+
+def _constant_attributes(listings: Listings) -> list[str]:
+    keys = attributes_joined_as(listings.component, Join.MUST_AGREE, Join.DATES)
+    if listings.component == "Carrier":
+        for n in listings.horizons.networks:
+            keys += n.c.global_constraints.static["carrier_attribute"].tolist()
+    return keys
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """Where a pathway's assets find their data, as rows of the listings."""
+
+    own: Rows
+    """By asset: the row that gave its static attributes."""
+    listed: Rows
+    """By asset and period: its site's row, or -1 if that horizon lacks the site."""
+    namesake: Rows
+    """By asset and period: the row of an extendable site of the same name and another year."""
+    active: Flags
+    keeps_technology: Flags
+
+
+def _sources(sites: Sites) -> _Sources:
     rows, assets = sites.rows, sites.assets
     used = rows[rows["active"] | ~rows["site"].isin(rows["site"][rows["active"]])]
-    table = rows_by_period(used["site"], used["period"], *sites.table(0).shape)
-    return Sources(
+    table = _rows_by_period(used["site"], used["period"], *sites.table(0).shape)
+    return _Sources(
         own=assets["row"].to_numpy(dtype=np.intp),
         listed=table[assets["site"]],
         namesake=np.where((sites.namesake >= 0)[:, None], table[sites.namesake], -1),
         active=sites.active,
         keeps_technology=assets["keeps_technology"].to_numpy(dtype=bool),
     )
+
+
+def _rows_by_period(site: pd.Series, period: pd.Series, sites: int, periods: int) -> Rows:
+    """By site and period, the index of the row with both, or -1."""
+    table = np.full((sites, periods), -1)
+    table[site, period] = site.index
+    return table
+
+
+def _join_series(pathway: Network, listings: Listings, sources: _Sources) -> None:
+    """An attribute stays static unless it varies in a horizon, or from one to the next."""
+    c, defaults = pathway.c[listings.component], listings.defaults
+    stated = [key for n in listings.horizons.networks for key in n.c[c.name].dynamic]
+    outputs = set(defaults.index[defaults["status"] == "Output"])
+    nearest = _nearest(sources.listed)
+    for key in dict.fromkeys([*defaults.index[defaults["varying"]], *stated]):
+        if key not in outputs:
+            chosen, values = _joined(listings, key, sources, nearest)
+            c.dynamic[key] = pd.DataFrame(
+                values, pathway.snapshots, c.static.index[chosen], copy=False
+            )
+
+
+def _joined(listings: Listings, key: str, sources: _Sources, nearest: Rows) -> tuple[Flags, Array]:
+    column = listings.varying_columns(key)
+    if key in listings.series and key not in listings.defaults.index:
+        column = listings.series[key].column
+    static = pd.to_numeric(listings.column(key), errors="coerce").to_numpy(dtype=float)
+    own, varies = sources.own[:, None], column >= 0
+    # An old plant that later networks lack goes on like its site, if it was like it at first.
+    beside = np.take_along_axis(sources.namesake, listings.period.to_numpy()[own], axis=1)
+    alike = (beside >= 0) & ~varies[own] & ~varies[beside] & (static[own] == static[beside])
+    follows = (sources.listed < 0) & (sources.namesake >= 0)
+    follows &= alike | (varies[own] & (varies[sources.namesake] | ((beside >= 0) & varies[beside])))
+    rows = (
+        _nearest(np.where(follows, sources.namesake, sources.listed)) if follows.any() else nearest
+    )
+    if _is_technical(listings, key):
+        # A time series of efficiencies is weather, as a heat pump's is.
+        rows = np.where(sources.keeps_technology[:, None] & ~varies[own], own, rows)
+    if key == "marginal_cost":
+        _warn_of_old_prices(listings, rows, sources.active)
+    changes = varies[rows] | ~np.isclose(static[rows], static[own], 0, 0, equal_nan=True)
+    if key in listings.series:
+        changes |= listings.series[key].column[rows] >= 0
+    chosen = (changes & sources.active).any(axis=1)
+    blank = None
+    if key.endswith("_set") or key == "inflow":
+        blank = float(listings.defaults["default"].get(key, np.nan))
+        is_set = ~np.isclose(static[sources.own], blank, 0, 0, equal_nan=True)
+        chosen |= is_set & ~sources.active.all(axis=1)
+    lengths = [len(n.snapshots) for n in listings.horizons.networks]
+    values = np.empty((sum(lengths), chosen.sum()))
+    for period, block in enumerate(np.split(values, np.cumsum(lengths)[:-1]) * int(chosen.any())):
+        used, active = rows[chosen, period], sources.active[chosen, period]
+        block[:] = static[used]
+        _copy_series(listings, key, block, period, used, column[used], active)
+        if blank is not None:
+            block[:, ~active] = blank
+    return chosen, values
+
+
+def _nearest(rows: Rows) -> Rows:
+    """Each gap takes the row of the period before it, or else of the one after."""
+    return pd.DataFrame(rows).where(rows >= 0).T.ffill().bfill().T.to_numpy().astype(np.intp)
+
+
+def _is_technical(listings: Listings, key: str) -> bool:
+    """Whether an attribute that could vary describes the plant as built, and not the year."""
+    varying = listings.defaults["varying"].get(key, False)
+    return bool(varying) and joined_as(listings.component, key) is Join.AS_BUILT
+
+
+def _warn_of_old_prices(listings: Listings, rows: Rows, active: Flags) -> None:
+    """Of assets that run at an earlier network's cost, though their carrier's has changed since."""
+    asset, period = np.nonzero(
+        active & (listings.period.to_numpy()[rows] < np.arange(rows.shape[1]))
+    )
+    if not len(asset):
+        return
+    carrier, price = listings.column("carrier", ""), listings.over_time("marginal_cost", "mean")
+    old = rows[asset, period]
+    by_carrier = price[carrier != ""].groupby([carrier, listings.period]).agg(["min", "max"])
+    then, now = (
+        by_carrier.reindex(pd.MultiIndex.from_arrays([carrier[old], when])).to_numpy()
+        for when in (listings.period[old], period)
+    )
+    # The old plant's own cost is among those of its time, so both ends must have moved.
+    changed = (~np.isclose(then, now) & ~np.isnan(now)).all(axis=1) & (price[old] != 0)
+    listings.horizons.findings.warnings += listings.named(
+        listings.names[old[changed]],
+        "keep their marginal_cost in later periods, whose networks lack them, though that of "
+        "their carrier changes. To change theirs too, list them in those networks.",
+    )
+
+
+def _copy_series(
+    listings: Listings, key: str, block: Array, period: int, rows: Rows, column: Rows, active: Flags
+) -> None:
+    horizons, origins = listings.horizons, listings.period.to_numpy()[rows]
+    for origin in np.unique(origins[column >= 0]):
+        taken = (origins == origin) & (column >= 0)
+        source, target = horizons.networks[origin], horizons.networks[period]
+        table = source.c[listings.component].dynamic[key]
+        if len(table) == len(block):
+            block[:, taken] = table.to_numpy(dtype=float)[:, column[taken]]
+        if source.snapshots.equals(target.snapshots):
+            continue
+        outliving = listings.names.iloc[rows[taken & active]]
+        if len(table) == len(block):
+            horizons.findings.warnings += listings.named(
+                outliving, f"keep their {key} in later periods, whose networks lack them."
+            )
+        else:
+            horizons.findings.problems += listings.named(
+                outliving,
+                f"last into {horizons.years[period]}, whose network has other snapshots and no "
+                f"{key} for them. Add them to that network, or shorten their lifetime.",
+            )

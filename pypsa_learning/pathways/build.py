@@ -1,6 +1,7 @@
-"""Make one multi-period network from a network for each period.
+"""What expanding and joining share: check the arguments, build the pathway, and check it.
 
-Check what `expand_to_periods` and `join_periods` are given.
+`build_pathway` reads downwards: the periods, each component (`assets`), the global constraints
+(`limits`, `store_limits`). `check_and_report` then runs the independent check in `differences`.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from pypsa_learning.compat.pypsa_api import (
 from pypsa_learning.curves.curve import fraction_problem
 from pypsa_learning.errors import raise_problems, some, suggestion
 from pypsa_learning.history import storage
+from pypsa_learning.members.pypsa_inputs import unknown_inputs
 from pypsa_learning.parameters.fields import ByYear, Count, Number, as_list
 from pypsa_learning.pathways.assets import join_assets, join_by_name
 from pypsa_learning.pathways.differences.compare import pathway_differences
@@ -39,8 +41,16 @@ from pypsa_learning.pathways.limits import (
 from pypsa_learning.pathways.store_limits import restart_storage, restate_for_storage
 
 MOST_PERIODS = 200
+# Years beyond these bounds are slips of the keyboard.
+LAST_YEAR, MOST_YEARS_APART = 9999, 1000
 
 Lifetime = Annotated[float, Field(gt=0)]
+
+
+_JOINED_BY_NAME = (
+    *("Bus", "Carrier", "Load", "ShuntImpedance"),
+    *("LineType", "TransformerType", "Shape"),
+)
 
 
 class Arguments(BaseModel):
@@ -69,13 +79,32 @@ def parse_arguments(given: Mapping[str, Any], problems: list[str]) -> Arguments:
         }
         problems += [f"{key} cannot be used. {fault}." for key, fault in faults.items()]
         raise_problems(problems)
-    if (np.diff(arguments.periods) <= 0).any():
+    if arguments.periods != sorted(set(arguments.periods)):
         problems.append(
             "periods must be different years in rising order, such as [2030, 2040, 2050]."
         )
+    problems += _mistyped_years(arguments)
     if fault := fraction_problem("discount_rate", arguments.discount_rate):
         problems.append(fault)
     return arguments
+
+
+def _mistyped_years(arguments: Arguments) -> list[str]:
+    first, last = arguments.periods[0], arguments.periods[-1]
+    if max(map(abs, arguments.periods)) > LAST_YEAR or last - first > MOST_YEARS_APART:
+        return [
+            f"periods must be years up to {LAST_YEAR}, and at most {MOST_YEARS_APART} apart, not "
+            f"{some(arguments.periods, 8)}. Check them for a typing error."
+        ]
+    by_carrier = (arguments.demand_by_carrier or {}).values()
+    paths = [("co2_limits", arguments.co2_limits), ("demand", arguments.demand)]
+    return [
+        f"{name} has the year {year}, which is over {MOST_YEARS_APART} years from the periods. "
+        "Check it for a typing error."
+        for name, path in [*paths, *(("demand", path) for path in by_carrier)]
+        for year in path or ()
+        if not first - MOST_YEARS_APART <= year <= last + MOST_YEARS_APART
+    ]
 
 
 def mismatches(arguments: Arguments, networks: Sequence[Network]) -> list[str]:
@@ -97,15 +126,11 @@ def mismatches(arguments: Arguments, networks: Sequence[Network]) -> list[str]:
     return problems
 
 
-_JOINED_BY_NAME = (
-    *("Bus", "Carrier", "Load", "ShuntImpedance"),
-    *("LineType", "TransformerType", "Shape"),
-)
-
-
 def build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
     """What cannot be joined is collected in `horizons.findings`, for the caller to report."""
     pathway, findings = _empty_periods(horizons, arguments.discount_rate), horizons.findings
+    for n in horizons.networks if horizons.names_carry_years else horizons.networks[:1]:
+        findings.warnings += unknown_inputs(n)
     for component in _JOINED_BY_NAME:
         if listings := stack(horizons, component, pathway):
             join_by_name(pathway, listings)
@@ -126,26 +151,6 @@ def build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
     forget_solution(pathway)
     _record_arguments(pathway, arguments)
     return pathway
-
-
-def check_and_report(
-    pathway: Network, horizons: Horizons, networks: list[Network], expected: Iterable[str] = ()
-) -> None:
-    """Hold the pathway against the user's networks. The `expected` reasons get no warning."""
-    raise_problems(horizons.findings.problems)
-    by_year = dict(zip(horizons.years.tolist(), networks, strict=True))
-    horizons.findings.warnings += warnings_of(pathway_differences(pathway, by_year), expected)
-    horizons.findings.report()
-
-
-def _record_arguments(pathway: Network, arguments: Arguments) -> None:
-    """So that `pathway_differences` can tell what was asked for, in a file too."""
-    given = arguments.model_dump(exclude={"periods", "discount_rate"}, exclude_none=True)
-    if "demand_by_carrier" in given:
-        given["demand"] = given.pop("demand_by_carrier")
-    pathway.meta.pop(ARGUMENTS, None)
-    if given:
-        pathway.meta[ARGUMENTS] = json.loads(json.dumps(given))
 
 
 def _empty_periods(horizons: Horizons, discount_rate: float) -> Network:
@@ -202,3 +207,23 @@ def _check_periods(pathway: Network, horizons: Horizons) -> None:
             "PyPSA cannot annuitise an overnight_cost over periods whose snapshot weightings add "
             "up differently. Give all networks the same total, or state capital_cost."
         )
+
+
+def _record_arguments(pathway: Network, arguments: Arguments) -> None:
+    """So that `pathway_differences` can tell what was asked for, in a file too."""
+    given = arguments.model_dump(exclude={"periods", "discount_rate"}, exclude_none=True)
+    if "demand_by_carrier" in given:
+        given["demand"] = given.pop("demand_by_carrier")
+    pathway.meta.pop(ARGUMENTS, None)
+    if given:
+        pathway.meta[ARGUMENTS] = json.loads(json.dumps(given))
+
+
+def check_and_report(
+    pathway: Network, horizons: Horizons, networks: list[Network], expected: Iterable[str] = ()
+) -> None:
+    """Hold the pathway against the user's networks. The `expected` reasons get no warning."""
+    raise_problems(horizons.findings.problems)
+    by_year = dict(zip(horizons.years.tolist(), networks, strict=True))
+    horizons.findings.warnings += warnings_of(pathway_differences(pathway, by_year), expected)
+    horizons.findings.report()

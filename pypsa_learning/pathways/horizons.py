@@ -1,8 +1,8 @@
-"""The networks from which a pathway is made, and their tables stacked into one.
+"""The networks from which a pathway is made, with each component's tables stacked into one.
 
-The names of sites and vintages. `members.sites` decides which assets are one site.
-
-Carry PyPSA's piecewise curves, which only its newer versions have.
+The rest of the join works on those `Listings`, and reports to the `Findings`. This module also
+names sites and vintages, and carries PyPSA's piecewise curves. `members.sites` decides which assets
+are one site.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import HAS_PIECEWISE
+from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import some
 
 logger = logging.getLogger(__name__)
@@ -66,9 +67,23 @@ class Horizons:
         return np.append(self.years[1:], self.years[-1] + last_length)
 
 
+class Series(NamedTuple):
+    """What the networks' time series of one attribute hold, for each row of the listings."""
+
+    column: NDArray[np.intp]
+    """In its own network's table, or -1."""
+    varies: Flags
+    lowest: Array
+    mean: Array
+    highest: Array
+
+
 @dataclass(frozen=True)
 class Listings:
-    """One component's static tables, with a row for each name and horizon."""
+    """One component's static tables, with a row for each name and horizon.
+
+    A time series that is constant counts as its number, which `static` then holds.
+    """
 
     component: str
     horizons: Horizons
@@ -77,21 +92,32 @@ class Listings:
     period: pd.Series
     defaults: pd.DataFrame
     """PyPSA's description of the attributes, with the ports of all the horizons."""
+    series: dict[str, Series]
+    """By attribute, where any network has a time series of it."""
 
     def column(self, key: str, default: Any = np.nan) -> pd.Series:
         return self.static[key] if key in self.static else pd.Series(default, self.static.index)
 
-    def in_columns_of(self, tables: Iterable[pd.DataFrame | None]) -> NDArray[np.intp]:
-        """Each row's column in its own horizon's table, or -1."""
-        found = np.full(len(self.names), -1)
-        starts = np.searchsorted(self.period, np.arange(len(self.horizons) + 1))
-        for start, end, table in zip(starts, starts[1:], tables, strict=False):
-            if table is not None and table.shape[1]:
-                found[start:end] = table.columns.get_indexer(self.names.iloc[start:end])
-        return found
+    def varying_columns(self, key: str) -> NDArray[np.intp]:
+        """Each row's column in its network's time series, or -1 unless that varies."""
+        if key not in self.series:
+            return np.full(len(self.names), -1)
+        return np.where(self.series[key].varies, self.series[key].column, -1)
 
-    def series(self, key: str) -> list[pd.DataFrame | None]:
-        return [n.c[self.component].dynamic.get(key) for n in self.horizons.networks]
+    def over_time(self, key: str, summary: Literal["lowest", "mean", "highest"]) -> pd.Series:
+        """Of each row's values in all snapshots."""
+        static = self.column(key).astype(float)
+        if (series := self.series.get(key)) is None:
+            return static
+        return static.mask(series.varies, getattr(series, summary))
+
+    def states(self, key: str) -> pd.Series:
+        """Whether each row has another value than PyPSA's default, in any snapshot."""
+        if key not in self.defaults.index:
+            return pd.Series(False, self.static.index)
+        ends = self.over_time(key, "lowest"), self.over_time(key, "highest")
+        low, high = (end.notna() & (end != self.defaults.at[key, "default"]) for end in ends)
+        return low | high
 
     def named(self, names: Iterable[str], statement: str) -> list[str]:
         """A sentence about these names, if there are any."""
@@ -119,7 +145,32 @@ def stack(horizons: Horizons, component: str, pathway: Network) -> Listings | No
     stacked = pd.concat(filled)
     period, names = (pd.Series(stacked.index.get_level_values(level)) for level in (0, 1))
     static = stacked.reset_index(drop=True)
-    return Listings(component, horizons, static, names.astype(object), period, defaults)
+    dynamic = {own: horizons.networks[own].c[component].dynamic for own in tables}
+    outputs = defaults.index[defaults["status"] == "Output"]
+    keys = {key for own in dynamic.values() for key, table in own.items() if not table.empty}
+    series = {
+        key: _series([(dynamic[own].get(key), table.index) for own, table in tables.items()])
+        for key in sorted(keys.difference(outputs))
+    }
+    for key in static.columns.intersection(defaults.index).intersection(list(series)):
+        constant = (series[key].column >= 0) & ~series[key].varies
+        static[key] = static[key].astype(float).mask(constant, series[key].lowest)
+    return Listings(component, horizons, static, names.astype(object), period, defaults, series)
+
+
+def _series(tables: list[tuple[pd.DataFrame | None, pd.Index]]) -> Series:
+    """From each network's table, if it has one, and its names."""
+    parts = []
+    for table, names in tables:
+        if table is None or table.empty:
+            table = pd.DataFrame([[]])
+        values, column = table.to_numpy(dtype=float), table.columns.get_indexer(names)
+        low, high, blank = np.fmin.reduce(values), np.fmax.reduce(values), np.isnan(values)
+        varies = (low < high) | (blank.any(axis=0) & ~blank.all(axis=0))
+        with np.errstate(invalid="ignore"):
+            summaries = [np.append(v, np.nan)[column] for v in (low, values.mean(axis=0), high)]
+        parts.append([column, np.append(varies, False)[column], *summaries])
+    return Series._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _with_carriers(n: Network, component: str) -> pd.DataFrame:

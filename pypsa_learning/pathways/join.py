@@ -1,6 +1,6 @@
-"""From a network for each planning horizon to one pathway.
+"""`join_periods`: from a network for each planning horizon to one pathway.
 
-Networks whose snapshots stand for different numbers of years.
+It opens and checks the networks, and brings their costs to one year each. `build` does the rest.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import copy_without_model, nominal_attrs, read_network
 from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.members.pypsa_inputs import COST_LIMIT
 from pypsa_learning.pathways.build import (
     build_pathway,
     check_and_report,
@@ -30,51 +31,6 @@ _HOURS_A_YEAR = 8760
 _SAME_SPAN = 0.01
 # The costs that the snapshot weightings do not multiply.
 _UNWEIGHTED_COSTS = ["capital_cost", "fom_cost", "start_up_cost", "shut_down_cost"]
-
-
-def horizons_of_one_year(years: NDArray[np.int64], networks: list[Network]) -> Horizons:
-    """Periods are weighted by their years, so each network's costs must be those of one year."""
-    hours = np.array([n.snapshot_weightings["objective"].sum() for n in networks])
-    if np.allclose(hours, hours.max(), _SAME_SPAN, 0):
-        return Horizons(years, networks, names_carry_years=True)
-    spans = np.round(hours / _HOURS_A_YEAR).clip(min=1)
-    stated = ", ".join(f"{h:g} in {year}" for year, h in zip(years, hours, strict=True))
-    stated = f"The networks' snapshots stand for different numbers of hours ({stated})"
-    if not np.allclose(hours, spans * _HOURS_A_YEAR, _SAME_SPAN, 0):
-        horizons = Horizons(years, networks, names_carry_years=True)
-        horizons.findings.warnings.append(
-            f"{stated}, yet each counts as one year. If that is not meant, scale their snapshot "
-            "weightings, capital costs and yearly limits to the same span."
-        )
-        return horizons
-    yearly = [_costs_of_one_year(n, span) for n, span in zip(networks, spans, strict=True)]
-    horizons = Horizons(years, yearly, names_carry_years=True, weather_years=spans)
-    horizons.findings.warnings.append(
-        f"{stated}. As in PyPSA, a capital_cost is read as that of all its network's years, and "
-        "all costs are divided by their number. If yours is that of one year, multiply it first. "
-        "Sums of energy, and so the experience of curves that learn from output, still cover all "
-        "the years."
-    )
-    return horizons
-
-
-def _costs_of_one_year(n: Network, span: float) -> Network:
-    """Energy keeps its weightings, so that storage and limits mean what they did."""
-    if span == 1:
-        return n
-    n = copy_without_model(n)
-    n.snapshot_weightings["objective"] /= span
-    for component in nominal_attrs:
-        c = n.c[component]
-        for key in c.static.columns.intersection(_UNWEIGHTED_COSTS):
-            c.static[key] = c.static[key] / span
-        curves = getattr(c, "piecewise", {}).get("capital_cost")
-        if curves is not None and not curves.empty:
-            costs = curves.columns.get_level_values(1) == "capital_cost"
-            c.piecewise["capital_cost"] = curves / np.where(costs, span, 1)
-    limits = n.c.global_constraints.static
-    limits.loc[limits["type"] == "transmission_expansion_cost_limit", "constant"] /= span
-    return n
 
 
 def join_periods(
@@ -132,7 +88,7 @@ def join_periods(
     if len(opened) == len(by_year):
         problems += mismatches(arguments, opened) + _unlike_snapshots(opened)
     raise_problems(problems)
-    horizons = horizons_of_one_year(np.array(arguments.periods), opened)
+    horizons = _horizons_of_one_year(np.array(arguments.periods), opened)
     pathway = build_pathway(horizons, arguments)
     check_and_report(pathway, horizons, opened)
     return pathway
@@ -163,3 +119,50 @@ def _unlike_snapshots(networks: list[Network]) -> list[str]:
         "The networks label their snapshots in different ways, which one index cannot hold. "
         "Use dates in all of them, or numbers in all."
     ]
+
+
+def _horizons_of_one_year(years: NDArray[np.int64], networks: list[Network]) -> Horizons:
+    """Periods are weighted by their years, so each network's costs must be those of one year."""
+    hours = np.array([n.snapshot_weightings["objective"].sum() for n in networks])
+    if np.allclose(hours, hours.max(), _SAME_SPAN, 0):
+        return Horizons(years, networks, names_carry_years=True)
+    spans = np.round(hours / _HOURS_A_YEAR).clip(min=1)
+    stated = ", ".join(f"{h:g} in {year}" for year, h in zip(years, hours, strict=True))
+    stated = f"The networks' snapshots stand for different numbers of hours ({stated})"
+    if not np.allclose(hours, spans * _HOURS_A_YEAR, _SAME_SPAN, 0):
+        horizons = Horizons(years, networks, names_carry_years=True)
+        horizons.findings.warnings.append(
+            f"{stated}, yet each counts as one year. If that is not meant, scale their snapshot "
+            "weightings, capital costs and yearly limits to the same span."
+        )
+        return horizons
+    yearly = [_costs_of_one_year(n, span) for n, span in zip(networks, spans, strict=True)]
+    horizons = Horizons(years, yearly, names_carry_years=True, weather_years=spans)
+    horizons.findings.warnings.append(
+        f"{stated}. As in PyPSA, a capital_cost is read as that of all its network's years, and "
+        "all costs are divided by their number. If yours is that of one year, multiply it first. "
+        "Sums of energy, and so the experience of curves that learn from output, still cover all "
+        "the years."
+    )
+    return horizons
+
+
+def _costs_of_one_year(n: Network, span: float) -> Network:
+    """Energy keeps its weightings, so that storage and limits mean what they did."""
+    if span == 1:
+        return n
+    n = copy_without_model(n)
+    n.snapshot_weightings["objective"] /= span
+    for component in nominal_attrs:
+        c = n.c[component]
+        for key in c.static.columns.intersection(_UNWEIGHTED_COSTS):
+            c.static[key] = c.static[key] / span
+            if key in c.dynamic:
+                c.dynamic[key] = c.dynamic[key] / span
+        curves = getattr(c, "piecewise", {}).get("capital_cost")
+        if curves is not None and not curves.empty:
+            costs = curves.columns.get_level_values(1) == "capital_cost"
+            c.piecewise["capital_cost"] = curves / np.where(costs, span, 1)
+    limits = n.c.global_constraints.static
+    limits.loc[limits["type"] == COST_LIMIT, "constant"] /= span
+    return n

@@ -1,8 +1,8 @@
-"""Each horizon's global constraints, restated for its period.
+"""The pathway's limits on capacity and on yearly energy.
 
-A site's limits on capacity and on yearly energy, shared by the assets that stand there.
-
-State the sites' limits as PyPSA's own global constraints, or else in columns of ours.
+Each network's global constraints are restated for its period. A site's own limits are shared by
+the assets that stand there: as bounds, as global constraints where PyPSA can tell the site from
+others, and otherwise in columns that `model.site_limits` builds.
 """
 
 from __future__ import annotations
@@ -20,13 +20,20 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import capital_cost, nominal_attrs
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
+from pypsa_learning.members.pypsa_inputs import (
+    CAPACITY_LIMIT,
+    COST_LIMIT,
+    LIMIT_TYPES,
+    OPERATIONAL_LIMIT,
+    PRIMARY_ENERGY,
+    VOLUME_LIMIT,
+    listed_carriers,
+)
 from pypsa_learning.members.sites import spelling
 from pypsa_learning.model.site_limits import (
     ATMOSPHERE,
     CAPACITY_COLUMNS,
-    CAPACITY_LIMIT,
     ENERGY_COLUMNS,
-    PYPSA_TYPES,
 )
 from pypsa_learning.pathways.horizons import (
     Horizons,
@@ -37,6 +44,15 @@ from pypsa_learning.pathways.horizons import (
     text_dtype,
 )
 from pypsa_learning.pathways.sites import CYCLIC, INITIAL
+
+_COLUMNS = ["type", "investment_period", "bus", "carrier_attribute", "sense", "constant"]
+_BUS_LIMIT = re.compile(r"nom_(min|max)_(.+)")
+
+
+_NEEDS_US = (
+    "have limits that PyPSA's global constraints cannot tell from those of other assets of their "
+    "carrier. They hold only while pypsa_learning is imported."
+)
 
 
 @dataclass(frozen=True)
@@ -81,100 +97,12 @@ class Sites:
         return np.where(self.active, values.to_numpy(dtype=float)[:, None], 0)
 
 
-def share_capacity_limits(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The vintages' own bounds, and the limits on their sums that those do not imply."""
-    assets, is_vintage = sites.assets, sites.assets["vintage"].to_numpy(dtype=bool)
-    vintages, lives = assets[is_vintage], sites.active[is_vintage]
-    site, period = vintages["site"].to_numpy(), vintages["period"].to_numpy()
-    beside_vintages = ~is_vintage & assets["site"].isin(site) & np.isfinite(assets["capacity"])
-    existing = sites.total(sites.standing(assets["capacity"].where(beside_vintages, 0)))
-    room = np.maximum(sites.stated(vintages, "most", np.inf) - existing - _unknown_plants(sites), 0)
-    banned = vintages["banned"].to_numpy(dtype=bool)
-    room[site[banned], period[banned]] = np.inf
-    known = np.maximum(existing, sites.stated(vintages, "existing", 0))
-    need = np.maximum(sites.stated(vintages, "least", 0) - known, 0)
-    count = sites.total(sites.active & is_vintage[:, None])
-    least = np.where(count[site, period] == 1, need[site, period], 0)
-    most = np.where(banned, 0, np.where(lives, room[site], np.inf).min(axis=1, initial=np.inf))
-    # Existing capacity above the potential stays.
-    most = np.maximum(most, np.minimum(vintages["capacity"], least))
-    sites.listings.horizons.findings.problems += sites.listings.named(
-        vintages["label"][(most < least) & (least <= room[site, period])],
-        "have a minimum capacity that outlasts a later horizon's lower maximum. Align them.",
-    )
-    bounds = pd.DataFrame({"least": least, "most": most}, vintages.index)
-    assured = sites.total(sites.standing(bounds["least"].reindex(assets.index, fill_value=0)))
-    too_much = (count > 1) & (room > 0) & np.isfinite(room) & ~_implied_by_next(sites, room)
-    limits = [
-        vintages.assign(sense=sense, bound=bound[site, period], beside=existing[site, period])[
-            binding[site, period]
-        ]
-        for sense, bound, binding in (("<=", room, too_much), (">=", need, need > assured))
-    ]
-    return bounds, pd.concat(limits)
-
-
-def _unknown_plants(sites: Sites) -> Array:
-    """Older plants of a site's name use up the potential of the networks that do not list them."""
-    assets, periods = sites.assets, np.arange(len(sites.listings.horizons))
-    older = (sites.namesake >= 0) & ~assets["extendable"] & np.isfinite(assets["capacity"])
-    unknown = (older & assets["carried"]).to_numpy()[:, None] & (
-        periods > sites.rows["period"].to_numpy()[assets["row"]][:, None]
-    )
-    limited = sites.rows["site"][np.isfinite(sites.rows["most"])]
-    sites.listings.horizons.findings.notes += sites.listings.named(
-        assets["name"][older & np.isin(sites.namesake, limited)],
-        "are fixed, and use up the potential of their name's site only in periods whose network "
-        "does not list them",
-    )
-    return sites.total(np.where(unknown, sites.standing(assets["capacity"]), 0), sites.namesake)
-
-
-def _implied_by_next(sites: Sites, room: Array) -> NDArray[np.bool_]:
-    """PyPSA is slow to build limits. One follows from the next if no vintage retires between."""
-    vintages = sites.active & sites.assets["vintage"].to_numpy(dtype=bool)[:, None]
-    implied = np.zeros(room.shape, dtype=bool)
-    retiring = np.zeros_like(vintages)
-    retiring[:, :-1] = vintages[:, :-1] & ~vintages[:, 1:]
-    implied[:, :-1] = (sites.total(retiring) == 0)[:, :-1] & (room[:, 1:] <= room[:, :-1])
-    return implied
-
-
-def share_energy_limits(sites: Sites) -> pd.DataFrame:
-    """The yearly limits of sites where `e_sum_min` and `e_sum_max` cannot say them.
-
-    They can where each period has one generator of its own. A row for each site and period.
-    """
-    assets, rows = sites.assets, sites.rows[sites.rows["energy_limited"] & sites.rows["active"]]
-    count = sites.total(sites.active)
-    lasting = sites.total(sites.active & (sites.active.sum(axis=1) > 1)[:, None])
-    shared = np.zeros(len(count), dtype=bool)
-    shared[rows["site"]] = ((count > 1) | (lasting > 0))[rows["site"]].any(axis=1)
-    site, period = np.nonzero(shared[:, None] & (count > 0))
-    described = assets.drop_duplicates("site").set_index("site").loc[site, ["label", "carrier"]]
-    limits = []
-    for sense, column in (("<=", "most_energy"), (">=", "least_energy")):
-        stated = pd.DataFrame(sites.stated(rows, column, np.nan)[shared], np.flatnonzero(shared))
-        bound = stated.ffill(axis=1).loc[site].to_numpy()[np.arange(len(site)), period]
-        limits.append(described.reset_index().assign(period=period, sense=sense, bound=bound))
-    return pd.concat(limits, ignore_index=True)
-
-
-PRIMARY_ENERGY, OPERATIONAL_LIMIT = "primary_energy", "operational_limit"
-_VOLUME_LIMIT, _COST_LIMIT = (
-    "transmission_volume_expansion_limit",
-    "transmission_expansion_cost_limit",
-)
-_COLUMNS = ["type", "investment_period", "bus", "carrier_attribute", "sense", "constant"]
-_BUS_LIMIT = re.compile(r"nom_(min|max)_(.+)")
-
-
 def stated_limits(
     pathway: Network, horizons: Horizons, co2_limits: dict[int, float] | None
 ) -> pd.DataFrame:
     """By name in the pathway, each with its `investment_period` and its constant for one year."""
     limits = combined([_own_limits(pathway, horizons), _bus_limits(pathway, horizons)])
-    foreign = ~limits["type"].isin([*PYPSA_TYPES, ATMOSPHERE])
+    foreign = ~limits["type"].isin([*LIMIT_TYPES, ATMOSPHERE])
     if foreign.any():
         horizons.findings.warnings.append(
             f"The global constraints {some(limits.index[foreign])} are of a type that PyPSA does "
@@ -283,7 +211,7 @@ def _counted_per_unit(component: str, sites: Sites, assets: pd.DataFrame) -> dic
     if component == "Link":
         listings = sites.listings
         costs = np.concatenate([capital_cost(n.c.links) for n in listings.horizons.networks])
-        for kind, values in ((_COST_LIMIT, costs), (_VOLUME_LIMIT, listings.static["length"])):
+        for kind, values in ((COST_LIMIT, costs), (VOLUME_LIMIT, listings.static["length"])):
             stated = pd.DataFrame(sites.stated(sites.rows.assign(value=values), "value", np.nan))
             per_unit[kind] = stated.ffill(axis=1).fillna(0).to_numpy()[assets["site"]]
     return per_unit
@@ -296,47 +224,8 @@ def _counted(totals: pd.DataFrame, limit: pd.Series) -> float:
             (bus == limit["bus"]) | (not limit["bus"])
         )
     else:
-        listed = re.sub(r"[\[\]()]", "", limit["carrier_attribute"]).split(",")
-        chosen = carrier.isin([name.strip() for name in listed])
+        chosen = carrier.isin(listed_carriers(limit["carrier_attribute"]))
     return float(totals.loc[chosen, limit["investment_period"]].sum())
-
-
-def counted_by_energy(n: Network) -> pd.DataFrame:
-    """What PyPSA's limits on energy count: generators, and storage that is not cyclic."""
-    tables = []
-    for component in ("Generator", *CYCLIC):
-        static = n.c[component].static
-        chosen = static["active"] & ~static.get(CYCLIC.get(component), np.False_)
-        columns = static.loc[chosen, ["carrier", "bus", "build_year", "lifetime"]]
-        columns = columns.assign(
-            initial=static[INITIAL[component]][chosen] if component in INITIAL else 0.0
-        )
-        tables.append(columns.reset_index().assign(component=component))
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-
-
-def write_limits(pathway: Network, horizons: Horizons, limits: pd.DataFrame) -> None:
-    if len(taken := limits.index[limits.index.duplicated()]):
-        horizons.findings.problems.append(
-            f"The names {some(taken)} would be given to two global constraints. Rename yours."
-        )
-    # PyPSA sums these over all the years of a period.
-    summed = limits["type"].isin([PRIMARY_ENERGY, OPERATIONAL_LIMIT]).to_numpy()
-    lengths = pathway.investment_period_weightings["years"][limits["investment_period"]].to_numpy()
-    template = pathway.c.global_constraints.static
-    static = limits.reindex(columns=template.columns.union(limits.columns, sort=False)).assign(
-        constant=limits["constant"].to_numpy(dtype=float) * np.where(summed, lengths, 1),
-        investment_period=limits["investment_period"].astype(float),
-        mu=0.0,
-    )
-    words = dict.fromkeys(["type", "bus", "carrier_attribute", "sense"], text_dtype(pathway))
-    set_static(pathway, "GlobalConstraint", static.astype(words), limits.index)
-
-
-_NEEDS_US = (
-    "have limits that PyPSA's global constraints cannot tell from those of other assets of their "
-    "carrier. They hold only while pypsa_learning is imported."
-)
 
 
 def limit_sites(pathway: Network, components: dict[str, Sites]) -> list[pd.DataFrame]:
@@ -365,7 +254,7 @@ def limit_sites(pathway: Network, components: dict[str, Sites]) -> list[pd.DataF
 def _limit_capacity(pathway: Network, sites: Sites, places: pd.DataFrame) -> pd.DataFrame:
     listings = sites.listings
     static, nominal = pathway.c[listings.component].static, nominal_attrs[listings.component]
-    bounds, limits = share_capacity_limits(sites)
+    bounds, limits = _share_capacity_limits(sites)
     for key, column in (("least", f"{nominal}_min"), ("most", f"{nominal}_max")):
         static.iloc[bounds.index, static.columns.get_loc(column)] = bounds[key].to_numpy()
     if len(limits):
@@ -381,6 +270,65 @@ def _limit_capacity(pathway: Network, sites: Sites, places: pd.DataFrame) -> pd.
     return _constraints(sites, limits[plain], words).assign(type=CAPACITY_LIMIT)
 
 
+def _share_capacity_limits(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The vintages' own bounds, and the limits on their sums that those do not imply."""
+    assets, is_vintage = sites.assets, sites.assets["vintage"].to_numpy(dtype=bool)
+    vintages, lives = assets[is_vintage], sites.active[is_vintage]
+    site, period = vintages["site"].to_numpy(), vintages["period"].to_numpy()
+    beside_vintages = ~is_vintage & assets["site"].isin(site) & np.isfinite(assets["capacity"])
+    existing = sites.total(sites.standing(assets["capacity"].where(beside_vintages, 0)))
+    room = np.maximum(sites.stated(vintages, "most", np.inf) - existing - _unknown_plants(sites), 0)
+    banned = vintages["banned"].to_numpy(dtype=bool)
+    room[site[banned], period[banned]] = np.inf
+    known = np.maximum(existing, sites.stated(vintages, "existing", 0))
+    need = np.maximum(sites.stated(vintages, "least", 0) - known, 0)
+    count = sites.total(sites.active & is_vintage[:, None])
+    least = np.where(count[site, period] == 1, need[site, period], 0)
+    most = np.where(banned, 0, np.where(lives, room[site], np.inf).min(axis=1, initial=np.inf))
+    # Existing capacity above the potential stays.
+    most = np.maximum(most, np.minimum(vintages["capacity"], least))
+    sites.listings.horizons.findings.problems += sites.listings.named(
+        vintages["label"][(most < least) & (least <= room[site, period])],
+        "have a minimum capacity that outlasts a later horizon's lower maximum. Align them.",
+    )
+    bounds = pd.DataFrame({"least": least, "most": most}, vintages.index)
+    assured = sites.total(sites.standing(bounds["least"].reindex(assets.index, fill_value=0)))
+    too_much = (count > 1) & (room > 0) & np.isfinite(room) & ~_implied_by_next(sites, room)
+    limits = [
+        vintages.assign(sense=sense, bound=bound[site, period], beside=existing[site, period])[
+            binding[site, period]
+        ]
+        for sense, bound, binding in (("<=", room, too_much), (">=", need, need > assured))
+    ]
+    return bounds, pd.concat(limits)
+
+
+def _unknown_plants(sites: Sites) -> Array:
+    """Older plants of a site's name use up the potential of the networks that do not list them."""
+    assets, periods = sites.assets, np.arange(len(sites.listings.horizons))
+    older = (sites.namesake >= 0) & ~assets["extendable"] & np.isfinite(assets["capacity"])
+    unknown = (older & assets["carried"]).to_numpy()[:, None] & (
+        periods > sites.rows["period"].to_numpy()[assets["row"]][:, None]
+    )
+    limited = sites.rows["site"][np.isfinite(sites.rows["most"])]
+    sites.listings.horizons.findings.notes += sites.listings.named(
+        assets["name"][older & np.isin(sites.namesake, limited)],
+        "are fixed, and use up the potential of their name's site only in periods whose network "
+        "does not list them",
+    )
+    return sites.total(np.where(unknown, sites.standing(assets["capacity"]), 0), sites.namesake)
+
+
+def _implied_by_next(sites: Sites, room: Array) -> NDArray[np.bool_]:
+    """PyPSA is slow to build limits. One follows from the next if no vintage retires between."""
+    vintages = sites.active & sites.assets["vintage"].to_numpy(dtype=bool)[:, None]
+    implied = np.zeros(room.shape, dtype=bool)
+    retiring = np.zeros_like(vintages)
+    retiring[:, :-1] = vintages[:, :-1] & ~vintages[:, 1:]
+    implied[:, :-1] = (sites.total(retiring) == 0)[:, :-1] & (room[:, 1:] <= room[:, :-1])
+    return implied
+
+
 def _alone_at_its_bus(limits: pd.DataFrame, places: pd.DataFrame, component: str) -> np.ndarray:
     """PyPSA selects by carrier and bus, and fails if the carrier is of several components."""
     own = places[places["component"] == component].drop_duplicates()
@@ -390,7 +338,7 @@ def _alone_at_its_bus(limits: pd.DataFrame, places: pd.DataFrame, component: str
 
 
 def _limit_energy(pathway: Network, sites: Sites) -> pd.DataFrame:
-    static, limits = pathway.c.generators.static, share_energy_limits(sites)
+    static, limits = pathway.c.generators.static, _share_energy_limits(sites)
     shared = sites.assets["name"][sites.assets["site"].isin(limits["site"])]
     static.loc[shared, ["e_sum_min", "e_sum_max"]] = -np.inf, np.inf
     counted = counted_by_energy(pathway)
@@ -403,6 +351,40 @@ def _limit_energy(pathway: Network, sites: Sites) -> pd.DataFrame:
     stated = limits[plain & np.isfinite(limits["bound"])].assign(bus="")
     words = {"<=": "e_sum_max", ">=": "e_sum_min"}
     return _constraints(sites, stated, words).assign(type=OPERATIONAL_LIMIT)
+
+
+def _share_energy_limits(sites: Sites) -> pd.DataFrame:
+    """The yearly limits of sites where `e_sum_min` and `e_sum_max` cannot say them.
+
+    They can where each period has one generator of its own. A row for each site and period.
+    """
+    assets, rows = sites.assets, sites.rows[sites.rows["energy_limited"] & sites.rows["active"]]
+    count = sites.total(sites.active)
+    lasting = sites.total(sites.active & (sites.active.sum(axis=1) > 1)[:, None])
+    shared = np.zeros(len(count), dtype=bool)
+    shared[rows["site"]] = ((count > 1) | (lasting > 0))[rows["site"]].any(axis=1)
+    site, period = np.nonzero(shared[:, None] & (count > 0))
+    described = assets.drop_duplicates("site").set_index("site").loc[site, ["label", "carrier"]]
+    limits = []
+    for sense, column in (("<=", "most_energy"), (">=", "least_energy")):
+        stated = pd.DataFrame(sites.stated(rows, column, np.nan)[shared], np.flatnonzero(shared))
+        bound = stated.ffill(axis=1).loc[site].to_numpy()[np.arange(len(site)), period]
+        limits.append(described.reset_index().assign(period=period, sense=sense, bound=bound))
+    return pd.concat(limits, ignore_index=True)
+
+
+def counted_by_energy(n: Network) -> pd.DataFrame:
+    """What PyPSA's limits on energy count: generators, and storage that is not cyclic."""
+    tables = []
+    for component in ("Generator", *CYCLIC):
+        static = n.c[component].static
+        chosen = static["active"] & ~static.get(CYCLIC.get(component), np.False_)
+        columns = static.loc[chosen, ["carrier", "bus", "build_year", "lifetime"]]
+        columns = columns.assign(
+            initial=static[INITIAL[component]][chosen] if component in INITIAL else 0.0
+        )
+        tables.append(columns.reset_index().assign(component=component))
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
 
 def _on_newest_assets(sites: Sites, limits: pd.DataFrame) -> pd.Series:
@@ -430,3 +412,21 @@ def _constraints(sites: Sites, limits: pd.DataFrame, words: dict[str, str]) -> p
     stated = limits[["carrier", "bus", "sense", "bound"]].assign(investment_period=years)
     renamed = stated.rename(columns={"carrier": "carrier_attribute", "bound": "constant"})
     return renamed.set_axis(pd.Index(names, dtype=object))
+
+
+def write_limits(pathway: Network, horizons: Horizons, limits: pd.DataFrame) -> None:
+    if len(taken := limits.index[limits.index.duplicated()]):
+        horizons.findings.problems.append(
+            f"The names {some(taken)} would be given to two global constraints. Rename yours."
+        )
+    # PyPSA sums these over all the years of a period.
+    summed = limits["type"].isin([PRIMARY_ENERGY, OPERATIONAL_LIMIT]).to_numpy()
+    lengths = pathway.investment_period_weightings["years"][limits["investment_period"]].to_numpy()
+    template = pathway.c.global_constraints.static
+    static = limits.reindex(columns=template.columns.union(limits.columns, sort=False)).assign(
+        constant=limits["constant"].to_numpy(dtype=float) * np.where(summed, lengths, 1),
+        investment_period=limits["investment_period"].astype(float),
+        mu=0.0,
+    )
+    words = dict.fromkeys(["type", "bus", "carrier_attribute", "sense"], text_dtype(pathway))
+    set_static(pathway, "GlobalConstraint", static.astype(words), limits.index)

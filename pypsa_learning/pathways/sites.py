@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ import pandas as pd
 from pypsa_learning.compat.pypsa_api import HAS_OVERNIGHT_COST, nominal_attrs
 from pypsa_learning.errors import some
 from pypsa_learning.members.membership import retirable
+from pypsa_learning.members.pypsa_inputs import Join, attributes_joined_as
 from pypsa_learning.members.sites import APART, READINGS, find_sites, spelling
 from pypsa_learning.pathways.horizons import (
+    Horizons,
     Listings,
     differs,
     fingerprints,
@@ -25,7 +27,6 @@ Lifetimes = float | Mapping[str, float] | None
 CYCLIC = {"Store": "e_cyclic", "StorageUnit": "cyclic_state_of_charge"}
 INITIAL = {"Store": "e_initial", "StorageUnit": "state_of_charge_initial"}
 _SET_POINTS = ("p_set", "e_set", "state_of_charge_set", "p_dispatch_set", "p_store_set")
-_ENDOWMENTS = ("inflow", "state_of_charge_initial", "e_initial")
 _PASSIVE_BRANCHES = ("Line", "Transformer")
 
 
@@ -41,6 +42,7 @@ def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     rows["banned"] = _banned(rows, existing)
     rows["most"] = rows["most"].mask(rows["banned"] & ~rows["buildable"] & ~rows["free"], np.inf)
     rows = _settle_dates(listings, rows, lifetimes)
+    rows["plant_end"] = _ends_of_options(listings, rows)
     rows["alive"] = _alive(listings, rows)
     listings.horizons.findings.problems += _moved(listings, rows) + _solved_before(listings, rows)
     return rows
@@ -106,15 +108,9 @@ def _site_numbers(listings: Listings, rows: pd.DataFrame) -> pd.Series:
 
 def _terms(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """A number that two rows share if they could be one site under two names."""
-    keys = listings.static.columns.intersection(["marginal_cost", "p_max_pu", "max_hours"])
-    weather = pd.Series(np.nan, rows.index)
-    tables = listings.series("p_max_pu")
-    column = listings.in_columns_of(tables)
-    for period, table in enumerate(tables):
-        if table is not None and (chosen := (rows["period"] == period) & (column >= 0)).any():
-            weather[chosen] = table.to_numpy().mean(axis=0)[column[chosen]]
+    means = [listings.over_time(key, "mean") for key in ("marginal_cost", "p_max_pu", "max_hours")]
     unknown = rows["name"].where(rows["carrier"] == "", "")
-    return fingerprints(pd.concat([listings.static[keys], rows["most"], weather, unknown], axis=1))
+    return fingerprints(pd.concat([*means, rows["most"], unknown], axis=1))
 
 
 def _kinds(listings: Listings, rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -145,27 +141,22 @@ def _banned(rows: pd.DataFrame, existing: pd.Series) -> pd.Series:
 
 def _idle_sum(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """`e_sum_min=0` alone says nothing of a generator that cannot run backwards."""
-    return np.isinf(rows["most_energy"]) & (rows["least_energy"] <= 0) & ~_can_consume(listings)
-
-
-def _can_consume(listings: Listings) -> pd.Series:
-    varies = listings.in_columns_of(listings.series("p_min_pu")) >= 0
-    return (listings.column("p_min_pu") < 0) | varies
+    can_consume = listings.over_time("p_min_pu", "lowest") < 0
+    return np.isinf(rows["most_energy"]) & (rows["least_energy"] <= 0) & ~can_consume
 
 
 def _indivisible(listings: Listings) -> pd.Series:
     """Whether two assets in the place of one would mean something else."""
-    found = listings.column(f"{nominal_attrs[listings.component]}_set").notna()
-    found |= _has(listings, _SET_POINTS) | _has(listings, _ENDOWMENTS, blank=0)
-    return found | (listings.component in _PASSIVE_BRANCHES)
+    component = listings.component
+    initial = INITIAL.get(component, "")
+    keys = [key for key in attributes_joined_as(component, Join.SIZED_ONCE) if key != initial]
+    # PyPSA ignores the initial level of cyclic storage.
+    starts_filled = listings.states(initial) & listings.column(CYCLIC.get(component, "")).eq(False)
+    return _states_any(listings, keys) | starts_filled | (component in _PASSIVE_BRANCHES)
 
 
-def _has(listings: Listings, keys: tuple[str, ...], blank: float = np.nan) -> pd.Series:
-    found = pd.Series(False, listings.static.index)
-    for key in keys:
-        found |= listings.column(key).notna() & (listings.column(key) != blank)
-        found |= listings.in_columns_of(listings.series(key)) >= 0
-    return found
+def _states_any(listings: Listings, keys: Iterable[str]) -> pd.Series:
+    return pd.concat([listings.states(key) for key in keys], axis=1).any(axis=1)
 
 
 def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
@@ -218,6 +209,75 @@ def _renewed(listings: Listings, rows: pd.DataFrame, lifetime: pd.Series) -> pd.
     return stands & (yearly | short)
 
 
+def _ends_of_options(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """For an option to convert a plant, the year in which that plant ends; otherwise infinite.
+
+    An option has the old dates of a plant at its bus. A whole network may be stamped with one date
+    too, so it takes a further sign: a maximum within the plant's size, a network after its end that
+    lacks it, or other extendable assets that are dated later.
+    """
+    horizons, site = listings.horizons, rows["site"]
+    end, listed_from = rows["build_year"] + rows["lifetime"], rows["year"].groupby(site).min()[site]
+    old = rows["buildable"] & rows["dated"] & (rows["build_year"] < listed_from.to_numpy())
+    old &= rows["existing"] == 0
+    if len(horizons) == 1 or not old.any():
+        return pd.Series(np.inf, rows.index)
+    assets = _dated_assets(horizons)
+    options = rows[old].assign(bus1=listings.column("bus1", ""))
+    size = _size_of_plant(options, assets[assets["stands"]]).reindex(rows.index)
+    newest = assets[~assets["stands"]].groupby("period")["build_year"].max()
+    sign = (rows["most"] <= size * (1 + 1e-6)) | (rows["build_year"] < rows["period"].map(newest))
+    sign |= (end <= horizons.years[-1]) & ~any_of_site(rows, rows["year"] >= end)
+    like_plant = old & any_of_site(rows, size.notna())
+    converts = like_plant & any_of_site(rows, sign & size.notna())
+    findings = horizons.findings
+    findings.warnings += listings.named(
+        rows["name"][converts],
+        "have the build_year and lifetime of a plant at their bus, so they are read as options to "
+        "convert it, and end with it. If they are new plants, clear their build_year.",
+    )
+    findings.warnings += listings.named(
+        rows["name"][like_plant & ~converts & (end <= horizons.years[-1])],
+        "have the build_year and lifetime of a plant at their bus, but are read as new plants, "
+        "which outlast it. If they convert it, give them a maximum of at most its capacity.",
+    )
+    findings.problems += listings.named(
+        rows["name"][converts & rows["annuitised"]],
+        "end with the plant whose dates they have, and a shorter lifetime would change the annuity "
+        "of their overnight_cost. State their cost as capital_cost, or clear their build_year.",
+    )
+    return end.where(converts, np.inf)
+
+
+def _size_of_plant(options: pd.DataFrame, plants: pd.DataFrame) -> pd.Series:
+    """For each option, the largest plant of another carrier with its dates and one of its buses."""
+    shared = ["period", "build_year", "lifetime"]
+    options, plants = (
+        table.melt([own, "carrier", *shared], ["bus", "bus1"], value_name="at")
+        for own, table in (("row", options.reset_index(names="row")), ("size", plants))
+    )
+    pairs = options[options["at"] != ""].merge(plants, on=[*shared, "at"], suffixes=("", "_plant"))
+    pairs = pairs[(pairs["carrier"] != pairs["carrier_plant"]) | (pairs["carrier"] == "")]
+    return pairs.groupby("row")["size"].max()
+
+
+def _dated_assets(horizons: Horizons) -> pd.DataFrame:
+    """The dated assets of all components. Each either `stands`, or can be built."""
+    tables = []
+    for period, n in enumerate(horizons.networks):
+        for component, nominal in nominal_attrs.items():
+            static = n.c[component].static
+            static = static[static["active"] & (static["build_year"] > 0)]
+            extendable, size = static[f"{nominal}_extendable"], static[nominal]
+            grows = extendable & (size < static[f"{nominal}_max"])
+            columns = static.rename(columns={"bus0": "bus"}).reindex(
+                columns=["carrier", "bus", "bus1", "build_year", "lifetime"], fill_value=""
+            )
+            table = columns.assign(period=period, size=size, stands=~grows)[grows | (size > 0)]
+            tables += [table] * (not table.empty)
+    return pd.concat(tables)
+
+
 def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """Whether a row's own dates let it stand in its period."""
     if len(listings.horizons) == 1:
@@ -243,7 +303,7 @@ def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
         "have existing capacity that retires by its lifetime",
     )
     findings.warnings += listings.named(
-        rows["name"][expired & ~never & _has(listings, _SET_POINTS)],
+        rows["name"][expired & ~never & _states_any(listings, _SET_POINTS)],
         "retire within the pathway, and their set points end with them.",
     )
     return alive
@@ -254,10 +314,10 @@ def _is_demand(listings: Listings) -> pd.Series:
     if listings.component != "Generator":
         return pd.Series(False, listings.static.index)
     static = listings.static
-    must_run = (static["p_min_pu"] > 0) | (static["e_sum_min"] > 0)
-    held = must_run | _has(listings, ("p_set",))
-    held |= listings.in_columns_of(listings.series("p_min_pu")) >= 0
-    return ((static["sign"] < 0) & held) | (static["p_set"] < 0) | (static["p_max_pu"] < 0)
+    held = (listings.over_time("p_min_pu", "highest") > 0) | (static["e_sum_min"] > 0)
+    held |= listings.states("p_set")
+    consumes = [listings.over_time(key, "highest") < 0 for key in ("p_set", "p_max_pu")]
+    return ((static["sign"] < 0) & held) | consumes[0] | consumes[1]
 
 
 def _moved(listings: Listings, rows: pd.DataFrame) -> list[str]:

@@ -11,17 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.pathways.horizons import PORT, Horizons, Listings, differs, fingerprints
+from pypsa_learning.members.pypsa_inputs import Join, joined_as
+from pypsa_learning.pathways.horizons import PORT, Listings, carries_horizon, differs, fingerprints
 from pypsa_learning.pathways.sites import any_of_site
 
-# Attributes whose change makes no other asset: the first horizon's value stands.
-_INCIDENTAL = (
-    *("build_year", "lifetime", "active", "control", "weight", "terrain_factor"),
-    *("capital_cost", "overnight_cost", "discount_rate", "fom_cost", "e_sum_min", "e_sum_max"),
-    *("e_cyclic_per_period", "cyclic_state_of_charge_per_period"),
-    *("e_initial_per_period", "state_of_charge_initial_per_period"),
-)
+# A change in an attribute with one of these rules makes no other asset.
+_INCIDENTAL = (Join.FIRST, Join.INVESTMENT, Join.RESTATED, Join.DATES)
 
 
 def make_stock(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
@@ -32,9 +27,9 @@ def make_stock(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
     standing = pd.concat([listed[listed["alive"]], _carried_on(listings, listed)])
     standing = standing.sort_values(["site", "period"], ignore_index=True)
     parts = _parts(listings, standing)
-    parts = parts.assign(**_dates(listings, parts))
+    parts = parts.assign(grown=_grown(standing, parts), **_dates(listings, parts))
     has_vintages = parts["site"].isin(rows["site"][rows["buildable"]])
-    parts["name"] = _names(listings.horizons, parts, has_vintages)
+    parts["name"] = _names(listings, parts, has_vintages)
     idle = _never_standing(listings, rows, listed[~listed["site"].isin(parts["site"])])
     stock = pd.concat([parts, idle]) if len(idle) else parts
     return stock.assign(vintage=False).sort_values("site", kind="stable")
@@ -63,10 +58,10 @@ def _listed(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _identity(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """A number that two horizons share if one asset, or tranches of it, can stand for both."""
-    defaults, nominal = listings.defaults, nominal_attrs[listings.component]
+    defaults, component = listings.defaults, listings.component
     constant = defaults.index[~defaults["varying"] & (defaults["status"] != "Output")]
-    capacities = [nominal + suffix for suffix in ("", "_min", "_max", "_extendable")]
-    keys = listings.static.columns.intersection(constant).difference([*_INCIDENTAL, *capacities])
+    constant = listings.static.columns.intersection(constant)
+    keys = [key for key in constant if joined_as(component, key) not in _INCIDENTAL]
     fixed = ~rows["extendable"]
     free = rows["extendable"] & ~rows["buildable"] & rows["free"]
     further = {
@@ -83,7 +78,7 @@ def _identity(listings: Listings, rows: pd.DataFrame) -> pd.Series:
 
 def _divisible(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     whole = listings.column("committable", False).astype(bool) | np.isinf(rows["capacity"])
-    whole |= listings.column("marginal_cost_quadratic", 0) != 0
+    whole |= listings.states("marginal_cost_quadratic") | listings.states("maintainable")
     whole |= rows["extendable"] & ~rows["buildable"] & ~(rows["retirable"] & (rows["least"] == 0))
     return ~any_of_site(rows, whole) & ~rows["indivisible"]
 
@@ -164,6 +159,15 @@ def _tranches(periods: list[int], capacities: list[float]) -> Iterator[tuple[int
             excess -= size
 
 
+def _grown(standing: pd.DataFrame, parts: pd.DataFrame) -> pd.Series:
+    """The capacity of each copy by which its site has grown since it was last listed."""
+    rise = standing.groupby("site")["capacity"].diff().clip(lower=0)
+    rise = rise.set_axis(pd.MultiIndex.from_frame(standing[["site", "period"]]))
+    rise = rise.reindex(pd.MultiIndex.from_frame(parts[["site", "first"]])).to_numpy()
+    starting = parts.groupby(["site", "first"])["capacity"].transform("sum")
+    return (rise * parts["capacity"] / starting).fillna(0).where(parts["repeats"], 0.0)
+
+
 def _check_sized_once(
     listings: Listings, standing: pd.DataFrame, runs: pd.DataFrame, run: pd.Series
 ) -> None:
@@ -218,14 +222,19 @@ def _dates(listings: Listings, parts: pd.DataFrame) -> dict[str, pd.Series]:
     return {"build_year": build_year, "lifetime": lifetime}
 
 
-def _names(horizons: Horizons, parts: pd.DataFrame, has_vintages: pd.Series) -> pd.Series:
+def _names(listings: Listings, parts: pd.DataFrame, has_vintages: pd.Series) -> pd.Series:
+    """A name that holds its network's year stays, unless the asset stands for other names too."""
+    horizons = listings.horizons
     first, last = (
         pd.Series(horizons.years[parts[key]], parts.index).astype(str).astype(object)
         for key in ("first", "last")
     )
     like_no_vintage = has_vintages | any_of_site(parts, parts["tranche"])
     suffix = (" " + first + " to " + last).where(like_no_vintage, "-" + first)
-    return parts["label"] + suffix.where(parts["site"].duplicated(keep=False), "")
+    names = parts["label"] + suffix.where(parts["site"].duplicated(keep=False), "")
+    its_own = (parts["first"] == parts["last"]) & ~parts["tranche"] & ~parts["buildable"]
+    its_own &= carries_horizon(listings).to_numpy()[parts["row"]] & ~parts["carried"]
+    return names.mask(its_own, parts["name"])
 
 
 def _never_standing(listings: Listings, rows: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
@@ -236,4 +245,5 @@ def _never_standing(listings: Listings, rows: pd.DataFrame, listed: pd.DataFrame
     outside = (idle["build_year"] + idle["lifetime"] <= years[0]) | (idle["build_year"] > years[-1])
     # PyPSA's limits count the energy and the initial level of assets that are out of their time.
     harmless = outside & ~idle["energy_limited"] & ~idle["indivisible"]
+    harmless &= ~listings.states("maintainable")[idle.index]
     return idle.assign(name=idle["label"], active=idle["active"] & harmless)

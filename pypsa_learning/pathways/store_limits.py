@@ -14,11 +14,10 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.errors import some
-from pypsa_learning.model.site_limits import ATMOSPHERE, CAPACITY_LIMIT, SITE
+from pypsa_learning.members.pypsa_inputs import CAPACITY_LIMIT, OPERATIONAL_LIMIT, PRIMARY_ENERGY
+from pypsa_learning.model.site_limits import ATMOSPHERE, SITE
 from pypsa_learning.pathways.horizons import Findings
 from pypsa_learning.pathways.limits import (
-    OPERATIONAL_LIMIT,
-    PRIMARY_ENERGY,
     combined,
     counted_by_energy,
 )

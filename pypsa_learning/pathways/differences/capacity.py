@@ -125,6 +125,11 @@ class _Families:
         return table
 
     @cached_property
+    def ended_options(self) -> pd.Series:
+        """By row of `listed`: whether it would convert a plant that has retired."""
+        return self.listed["converts"] & (self.listed["absent"] == reasons.RETIRED)
+
+    @cached_property
     def stands(self) -> np.ndarray:
         return self.found(self.sides.standing["existing"])
 
@@ -179,9 +184,11 @@ class _Families:
         """Whether each extendable asset of a network has one in the pathway that is new then."""
         standing = self.sides.standing
         new = self.found(standing["extendable"], standing["period"] == standing["first"])
+        ended = self.stated(self.ended_options)
         waiting = self.stated(self.listed["extendable"], self.listed["absent"] == reasons.NOT_YET)
         reason = first_reason(
-            (reasons.NOT_YET, (new < self.offers) & (new >= self.offers - waiting))
+            (reasons.NOT_YET, (new < self.offers) & (new >= self.offers - waiting)),
+            (reasons.RETIRED, (new < self.offers) & (new >= self.offers - waiting - ended)),
         )
         # Of what is sized once, the maximum says whether it is there.
         compared = ~self.once | ((self.offers == 0) & (new > 0) & (self.left == 0))
@@ -195,7 +202,7 @@ class _Families:
         stated, found = self.stated(most), self.stands + self.reach.room
         # A site keeps its potential when its existing capacity retires.
         goes = ~listed["extendable"] | listed["full"] | listed["whole"]
-        goes |= listed["absent"] == reasons.NOT_YET
+        goes |= (listed["absent"] == reasons.NOT_YET) | self.ended_options
         kept = self.stated(most, ~goes | (listed["absent"] == ""))
         absences = [
             (reason, at_most(kept, found) & (self.stated(goes, listed["absent"] == reason) > 0))
@@ -241,6 +248,7 @@ class _Families:
             (reasons.SIZED_ONCE, self.within_horizons(stated, found)),
             (reasons.LEFT, earlier | covered),
             (reasons.NOT_YET, (waiting > 0) & same(self.reach.need + waiting, need)),
+            (reasons.RETIRED, same(self.reach.need + self.stated(needs, self.ended_options), need)),
         )
         return "{}_min", ~same(need, self.reach.need), stated, found, reason
 

@@ -1,6 +1,7 @@
-"""All the differences between a pathway and its networks.
+"""`pathway_differences`, which gathers all the differences between a pathway and its networks.
 
-Differences in snapshots, demand, buses and carriers, which are known by their names.
+Snapshots, demand, buses, carriers and types are compared here, as they are known by their names.
+Assets are compared in `capacity` and `running`, and global constraints in `limits`.
 """
 
 from __future__ import annotations
@@ -29,8 +30,91 @@ from pypsa_learning.pathways.differences.running import running_differences
 from pypsa_learning.pathways.differences.sides import Sides, along, reach, read_sides, words
 from pypsa_learning.results.written_costs import at_input_costs
 
+Source = Network | str | PathLike[str]
+_BY_NAME = {
+    "Bus": ["carrier", "v_nom"],
+    "Load": ["bus"],
+    "Carrier": ["max_growth", "max_relative_growth"],
+    "LineType": ["r_per_length", "x_per_length", "i_nom"],
+    "TransformerType": ["s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"],
+}
 
-def setting_differences(sides: Sides) -> Iterator[pd.DataFrame]:
+
+def pathway_differences(pathway: Source, networks: Mapping[int, Source]) -> pd.DataFrame:
+    """Hold each period of a pathway against its own network, and list what differs.
+
+    It compares what stands, what may be built, demand, time series, costs and limits. Nothing is
+    solved or changed. `join_periods` and `expand_to_periods` run it, and warn of what matters.
+
+    Parameters
+    ----------
+    pathway
+        A network with investment periods, or its path.
+    networks
+        For each period, the network without periods that it stands for, or its path.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each difference, with `period`, `component`, `name`, `attribute`, `in_network`,
+        `in_pathway` and `reason`. The reason is a rule from the page on pathways, or "" if none
+        explains it. Capacities are sums over the assets of one name. A time series is shown at
+        the snapshot in which it differs most.
+
+    Examples
+    --------
+    >>> import pypsa, pypsa_learning
+    >>> n = pypsa.Network()
+    >>> _ = n.add("Bus", "grid")
+    >>> _ = n.add("Generator", "coal", bus="grid", p_nom=50, build_year=1995, lifetime=40)
+    >>> pathway = pypsa_learning.expand_to_periods(n, [2030, 2040])
+    >>> pypsa_learning.pathway_differences(pathway, {2030: n, 2040: n}).iloc[0].tolist()[1:]
+    ['Generator', 'coal', 'p_nom', 50.0, 0.0, 'retired']
+    """
+    pathway = _opened(pathway, "The pathway")
+    if not pathway.has_periods:
+        raise LearningError(
+            "The pathway has no investment periods. Pass it first, then the networks."
+        )
+    sides = read_sides(pathway, _for_each_period(networks, pathway.periods.tolist()))
+    pairs, added = paired_limits(sides)
+    sites = reach(sides, added)
+    found = [
+        *_setting_differences(sides),
+        *capacity_differences(sides, sites),
+        *running_differences(sides),
+        *limit_differences(sides, pairs, added.drop(sites.of_a_site)),
+    ]
+    table = pd.concat(found) if found else pd.DataFrame(columns=COLUMNS, dtype=object)
+    table = table.astype({"period": int})
+    return table.sort_values(["period", "component", "name"], kind="stable", ignore_index=True)
+
+
+def _opened(source: object, subject: str) -> Network:
+    n = read_network(Path(source)) if isinstance(source, str | PathLike) else source
+    if not isinstance(n, Network):
+        raise LearningError(f"{subject} is a {type(n).__name__}. Pass a Network or its path.")
+    if n.has_scenarios:
+        raise LearningError(f"{subject} has scenarios. Pass one of them, from n.get_scenario().")
+    return at_input_costs(n)
+
+
+def _for_each_period(networks: object, periods: list[int]) -> list[Network]:
+    given = networks.items() if isinstance(networks, Mapping) else []
+    by_year = {str(year).removesuffix(".0"): source for year, source in given}
+    if sorted(by_year) != sorted(map(str, periods)):
+        raise LearningError(
+            f"pathway_differences needs a network for each of the periods {periods} and no other, "
+            f"as in {{{periods[0]}: n, ...}}."
+        )
+    opened = [_opened(by_year[str(year)], f"The network of {year}") for year in periods]
+    for year, n in zip(periods, opened, strict=True):
+        if n.has_periods:
+            raise LearningError(f"The network of {year} has investment periods. Pass one without.")
+    return opened
+
+
+def _setting_differences(sides: Sides) -> Iterator[pd.DataFrame]:
     pathway = sides.pathway
     demand = _demand(pathway)
     for period, (year, n) in enumerate(zip(sides.years, sides.networks, strict=True)):
@@ -42,8 +126,7 @@ def setting_differences(sides: Sides) -> Iterator[pd.DataFrame]:
             yield from _loads(sides, period, demand.iloc[hours])
         counted = n.c.global_constraints.static["carrier_attribute"]
         factors = n.c.carriers.static.columns.intersection(["co2_emissions", *counted])
-        by_name = {"Carrier": list(factors), "Bus": ["carrier", "v_nom"], "Load": ["bus"]}
-        for component, keys in by_name.items():
+        for component, keys in (_BY_NAME | {"Carrier": [*factors, *_BY_NAME["Carrier"]]}).items():
             yield from _named(year, component, keys, n, pathway)
 
 
@@ -97,9 +180,10 @@ def _named(
     at = joined.index.get_indexer(own.index)
     for key in keys:
         if own[key].dtype.kind in "fi":
-            stated = np.nan_to_num(own[key].to_numpy(dtype=float))
+            stated = np.nan_to_num(own[key].to_numpy(dtype=float), posinf=np.inf)
             values = joined[key].to_numpy(dtype=float) if key in joined else np.zeros(len(joined))
-            found = np.nan_to_num(np.append(values, 0)[at])
+            blank = n.c[component].defaults["default"].get(key, 0)
+            found = np.nan_to_num(np.append(values, blank)[at], posinf=np.inf)
             differs = ~same(stated, found)
         else:
             stated, found = words(own, key), np.append(words(joined, key), "")[at]
@@ -108,80 +192,3 @@ def _named(
             yield rows(
                 year, component, own.index[differs], key, stated[differs], found[differs], ""
             )
-
-
-Source = Network | str | PathLike[str]
-
-
-def pathway_differences(pathway: Source, networks: Mapping[int, Source]) -> pd.DataFrame:
-    """Hold each period of a pathway against its own network, and list what differs.
-
-    It compares what stands, what may be built, demand, time series, costs and limits. Nothing is
-    solved or changed. `join_periods` and `expand_to_periods` run it, and warn of what matters.
-
-    Parameters
-    ----------
-    pathway
-        A network with investment periods, or its path.
-    networks
-        For each period, the network without periods that it stands for, or its path.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each difference, with `period`, `component`, `name`, `attribute`, `in_network`,
-        `in_pathway` and `reason`. The reason is a rule from the page on pathways, or "" if none
-        explains it. Capacities are sums over the assets of one name. A time series is shown at
-        the snapshot in which it differs most.
-
-    Examples
-    --------
-    >>> import pypsa, pypsa_learning
-    >>> n = pypsa.Network()
-    >>> _ = n.add("Bus", "grid")
-    >>> _ = n.add("Generator", "coal", bus="grid", p_nom=50, build_year=1995, lifetime=40)
-    >>> pathway = pypsa_learning.expand_to_periods(n, [2030, 2040])
-    >>> pypsa_learning.pathway_differences(pathway, {2030: n, 2040: n}).iloc[0].tolist()[1:]
-    ['Generator', 'coal', 'p_nom', 50.0, 0.0, 'retired']
-    """
-    pathway = _opened(pathway, "The pathway")
-    if not pathway.has_periods:
-        raise LearningError(
-            "The pathway has no investment periods. Pass it first, then the networks."
-        )
-    sides = read_sides(pathway, _for_each_period(networks, pathway.periods.tolist()))
-    pairs, added = paired_limits(sides)
-    sites = reach(sides, added)
-    found = [
-        *setting_differences(sides),
-        *capacity_differences(sides, sites),
-        *running_differences(sides),
-        *limit_differences(sides, pairs, added.drop(sites.of_a_site)),
-    ]
-    table = pd.concat(found) if found else pd.DataFrame(columns=COLUMNS, dtype=object)
-    table = table.astype({"period": int})
-    return table.sort_values(["period", "component", "name"], kind="stable", ignore_index=True)
-
-
-def _opened(source: object, subject: str) -> Network:
-    n = read_network(Path(source)) if isinstance(source, str | PathLike) else source
-    if not isinstance(n, Network):
-        raise LearningError(f"{subject} is a {type(n).__name__}. Pass a Network or its path.")
-    if n.has_scenarios:
-        raise LearningError(f"{subject} has scenarios. Pass one of them, from n.get_scenario().")
-    return at_input_costs(n)
-
-
-def _for_each_period(networks: object, periods: list[int]) -> list[Network]:
-    given = networks.items() if isinstance(networks, Mapping) else []
-    by_year = {str(year).removesuffix(".0"): source for year, source in given}
-    if sorted(by_year) != sorted(map(str, periods)):
-        raise LearningError(
-            f"pathway_differences needs a network for each of the periods {periods} and no other, "
-            f"as in {{{periods[0]}: n, ...}}."
-        )
-    opened = [_opened(by_year[str(year)], f"The network of {year}") for year in periods]
-    for year, n in zip(periods, opened, strict=True):
-        if n.has_periods:
-            raise LearningError(f"The network of {year} has investment periods. Pass one without.")
-    return opened

@@ -22,13 +22,16 @@ LATER_LIMIT = "later limit"
 SIZED_ONCE = "sized once"
 ROOM_OF_RETIRED = "room of retired capacity"
 FREE = "free capacity"
+ENDS_WITH_PLANT = "ends with its plant"
+EACH_VINTAGE = "each vintage by itself"
+RUNS_ON = "runs on from the period before"
 METER = "meter"
 WEATHER_YEARS = "weather years"
 GIVEN_LIFETIMES = "given lifetimes"
 GIVEN_DEMAND = "given demand"
 GIVEN_CO2_LIMITS = "given co2_limits"
 
-# The joining itself warns of what is sized once, and of weather years.
+# The joining itself warns of what is sized once or ends with its plant, and of weather years.
 _WARNINGS = {
     "": "differ from their networks, and no rule explains it. Please report this, and do not rely "
     "on the pathway until you have checked them.",
@@ -41,6 +44,10 @@ _WARNINGS = {
     "they should be there.",
     BAN: "have a maximum that falls to their existing capacity. It is read as a ban on new "
     "capacity, so what earlier periods built stays. To close that too, shorten its lifetime.",
+    EACH_VINTAGE: "are one unit in their network and several in the pathway, each with its own "
+    "commitment, maintenance, modules or quadratic cost. To keep one, make it fixed.",
+    RUNS_ON: "begin each later period as they ended the one before, or switched off if they are "
+    "new, and not as their network says. That changes the first snapshots of those periods.",
     LATER_LIMIT: "have less room than their own network gives them, as what is built must also fit "
     "under a later period's lower limit. To ban only new capacity there, set its maximum to 0.",
 }

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.pathways.differences import reasons
 from pypsa_learning.pathways.differences.capacity import sized_once
 from pypsa_learning.pathways.differences.reasons import first_reason, furthest_apart, rows, same
-from pypsa_learning.pathways.differences.sides import Sides, words
+from pypsa_learning.pathways.differences.sides import Sides, in_any_snapshot, words
 
 _INVESTMENT = ("capital_cost", "overnight_cost", "discount_rate", "fom_cost")
 _ELSEWHERE = re.compile(
@@ -22,6 +24,13 @@ _ELSEWHERE = re.compile(
 _OF_THE_PLANT = re.compile(r"efficiency.*|rate\d+|standing_loss|ramp_limit_.*")
 # PyPSA overwrites these from a standard type when it solves.
 _OF_THE_TYPE = ("r", "x", "g", "b")
+_SWITCHING_COSTS = ("start_up_cost", "shut_down_cost")
+# What makes a committable unit's first snapshot depend on the one before it.
+_REMEMBERED = (
+    *_SWITCHING_COSTS,
+    *("min_up_time", "min_down_time", "ramp_limit_start_up", "ramp_limit_shut_down"),
+    *("ramp_limit_up", "ramp_limit_down"),
+)
 _STORAGE = {
     "Store": ("e_cyclic", "e_initial"),
     "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial"),
@@ -45,8 +54,10 @@ def running_differences(sides: Sides) -> Iterator[pd.DataFrame]:
 def _pairs(sides: Sides) -> pd.DataFrame:
     """The network's side has the suffix "_listed"."""
     keys = ["family", "period", "name", "row", "extendable", "carrier", "lifetime", "free"]
-    listed = sides.listed[keys]
-    standing = sides.standing[[*keys, "component", "asset", "origin", "first"]]
+    listed = sides.listed[[*keys, "existing", "converts"]].assign(
+        end=sides.listed["build_year"] + sides.listed["lifetime"]
+    )
+    standing = sides.standing[[*keys, "component", "asset", "origin", "first", "last"]]
 
     def paired(assets: pd.DataFrame, *on: str) -> pd.DataFrame:
         others = listed.assign(origin=listed["name"]) if on else listed
@@ -106,6 +117,8 @@ class _Pairs:
         yield from self.lifetimes()
         yield from self.storage()
         yield from self.curves()
+        yield from self.units()
+        yield from self.first_snapshots()
 
     def listing(
         self, key: str, differs: Any, stated: Any, found: Any, reason: Any
@@ -148,11 +161,14 @@ class _Pairs:
             differs = stated != found
             steady, scaled = np.ones_like(differs), np.zeros_like(differs)
         else:
-            steady = self.take_series(key, stated, found)
+            steady = self.take_series(key, stated, found, self.share_of_a_year(key))
             differs = ~same(stated, found)
             scaled = same(stated, found * self.sides.weather_years[self.period])
         if key in _INVESTMENT:
             differs &= (pairs["new"] | (pairs["once"] & pairs["extendable"])).to_numpy()
+        if key == "p_init":
+            # `first_snapshots` lists where it does not hold.
+            differs &= (self.period == 0) & ~(np.isnan(found) & (self.split > 0))
         if key in _OF_THE_TYPE and "type" in self.own.static:
             differs &= words(self.own.static, "type")[self.row] == ""
         if not differs.any():
@@ -166,9 +182,62 @@ class _Pairs:
         )
         yield from self.listing(key, differs, stated, found, reason)
 
-    def take_series(self, key: str, stated: np.ndarray, found: np.ndarray) -> np.ndarray:
+    def share_of_a_year(self, key: str) -> np.ndarray:
+        """How much of the pathway's value counts in one year, where PyPSA counts it only once."""
+        share = np.ones(len(self.pairs))
+        if key in _SWITCHING_COSTS:
+            weights = self.sides.pathway.investment_period_weightings["objective"].to_numpy()
+            np.divide(1, weights[self.period], share, where=self.has("committable"))
+        elif key == "maintenance_events":
+            periods = (self.pairs["last"] - self.pairs["first"] + 1).to_numpy()
+            np.divide(1, periods, share, where=self.has("maintainable"))
+        else:
+            return share
+        return np.where(words(self.own.static, "pathway_yearly")[self.row] == 1, 1, share)
+
+    def has(self, *keys: str) -> np.ndarray:
+        """Whether the pathway's asset ever has another value than the default of any of these."""
+        found = np.zeros(len(self.own.static), dtype=bool)
+        for key, blank in self.own.defaults["default"].filter(keys).items():
+            found |= in_any_snapshot(self.own, str(key), partial(_is_set, blank=blank))
+        return found[self.row]
+
+    @cached_property
+    def split(self) -> np.ndarray:
+        """How many more assets its family has in the pathway than in the network."""
+        sides = self.sides
+        more = sides.total(sides.standing, 1) - sides.total(sides.listed, 1)
+        return more[self.pairs["family"], self.period]
+
+    def units(self) -> Iterator[pd.DataFrame]:
+        """Where several assets stand for one, and do not add up to it."""
+        apart = self.has("committable", "maintainable", "marginal_cost_quadratic")
+        module = self.static(f"{nominal_attrs[self.component]}_mod")[1]
+        modules = self.pairs["existing"].to_numpy() / np.where(module > 0, module, np.nan)
+        apart |= ~same(modules, modules.round())
+        several = apart & (self.split > 0) & self.pairs["extendable_listed"]
+        yield from self.listing("number of units", several, 1, 1 + self.split, reasons.EACH_VINTAGE)
+
+    def first_snapshots(self) -> Iterator[pd.DataFrame]:
+        """PyPSA takes the state before the first snapshot for the first period only."""
+        if "up_time_before" not in self.own.static:
+            return
+        later = self.period > 0
+        remembers = later & self.has("committable") & self.has(*_REMEMBERED)
+        stated = self.static("up_time_before")[0]
+        yield from self.listing("up_time_before", remembers, stated, np.nan, reasons.RUNS_ON)
+        if "p_init" in self.own.static:
+            stated, found = self.static("p_init")
+            lost = ~np.isnan(stated) & (later | (np.isnan(found) & (self.split > 0)))
+            lost &= self.has("ramp_limit_up", "ramp_limit_down")
+            yield from self.listing("p_init", lost, stated, np.nan, reasons.RUNS_ON)
+
+    def take_series(
+        self, key: str, stated: np.ndarray, found: np.ndarray, share: np.ndarray
+    ) -> np.ndarray:
         """Put in the values of the snapshot that differs most. Returns whose own is constant."""
-        steady = np.ones(len(found), dtype=bool)
+        steady, number = np.ones(len(found), dtype=bool), found.copy()
+        found *= share
         own = self.own.dynamic.get(key)
         for period, at in self.in_period.items():
             theirs, hours = self.theirs[period], self.sides.snapshots[period]
@@ -179,7 +248,7 @@ class _Pairs:
             if not varies.any() or len(hours) != len(self.sides.networks[period].snapshots):
                 continue
             at = at[varies]
-            ours = self.filled(key, _dense(own, hours, column[varies], found[at]))
+            ours = self.filled(key, _dense(own, hours, column[varies], number[at])) * share[at]
             steady[at] = same(ours, found[at]).all(axis=0)
             expected = _dense(table, np.arange(len(hours)), column_listed[varies], stated[at])
             stated[at], found[at] = furthest_apart(self.filled(key, expected), ours)
@@ -190,9 +259,11 @@ class _Pairs:
         stated, found = pairs["lifetime_listed"], pairs["lifetime"]
         blank = np.isinf(stated) | (stated <= 0)
         given = same(found, self.sides.given_lifetimes(pairs["carrier_listed"]))
+        ends = self.sides.years[self.period] + found
         differs = pairs["new"] & ~pairs["once"] & ~same(stated.mask(blank, np.inf), found)
         reason = first_reason(
             (reasons.GIVEN_LIFETIMES, blank & given),
+            (reasons.ENDS_WITH_PLANT, pairs["converts"] & same(ends, pairs["end"])),
             (reasons.FREE, pairs["free"] & pairs["free_listed"]),
         )
         yield from self.listing("lifetime", differs, stated, found, reason)
@@ -229,6 +300,10 @@ class _Pairs:
             scaled = (self.sides.weather_years[self.period] > 1) & (key == "capital_cost")
             reason = first_reason((reasons.WEATHER_YEARS, scaled))
             yield from self.listing(f"piecewise {key}", ~same(stated, found), stated, found, reason)
+
+
+def _is_set(values: np.ndarray, blank: float) -> np.ndarray:
+    return ~np.isnan(values) & (values != blank)
 
 
 def _columns(table: pd.DataFrame | None, names: pd.Index, at: np.ndarray) -> np.ndarray:

@@ -1,15 +1,14 @@
-"""The assets of the networks and of the pathway, in families that can be compared.
+"""Read the networks and the pathway into families of assets that can be compared.
 
 A family is all that has one component, the same buses, and the same name but for years. It may
-hold several sites: sums over it need no decision on which asset is which.
-
-What each family of the pathway can have and produce, under the limits that it shares.
+hold several sites: sums over it need no decision on which asset is which. `reach` then works out
+what each family of the pathway can have and produce, under the limits that it shares.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,7 +26,7 @@ _ANY_YEAR = r"(?:19|20|21)\d\d(?:\d{4}|[-_/]\d\d)?"
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 _SITE_COLUMNS = ["pathway_site_max", "pathway_site_min", "pathway_site_e_max", "pathway_site_e_min"]
 _SET_POINTS = ["p_set", "e_set", "state_of_charge_set", "p_dispatch_set", "p_store_set"]
-_ENDOWMENTS = ["inflow", "e_initial", "state_of_charge_initial"]
+_INITIAL_LEVELS = {"e_initial": "e_cyclic", "state_of_charge_initial": "cyclic_state_of_charge"}
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,16 @@ def read_sides(pathway: Network, networks: list[Network]) -> Sides:
         last=(len(years) - 1 - active[:, ::-1].argmax(axis=1))[asset],
     )
     listed = named[named["active"]].reset_index(drop=True)
+    listed["converts"] = _dated_like_a_plant(listed)
     return Sides(pathway, networks, listed, standing.reset_index(drop=True))
+
+
+def _dated_like_a_plant(listed: pd.DataFrame) -> pd.Series:
+    """Whether an extendable asset has the dates of capacity that stands, so may end with that."""
+    stands = (listed["existing"] > 0) | listed["full"]
+    shared = stands.groupby([listed["build_year"], listed["lifetime"]]).transform("any")
+    dated = (listed["build_year"] > 0) & np.isfinite(listed["lifetime"])
+    return listed["extendable"] & ~stands & dated & shared
 
 
 def _assets(n: Network) -> pd.DataFrame:
@@ -131,8 +139,8 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
         values = static[key].to_numpy(dtype=float) if key in static else np.full(count, blank)
         return np.where(np.isnan(values), blank, values)
 
-    def varies(key: str) -> np.ndarray:
-        return static.index.isin(c.dynamic[key].columns if key in c.dynamic else [])
+    def ever(key: str, blank: float, holds: np.ufunc) -> np.ndarray:
+        return in_any_snapshot(c, key, lambda values: ~np.isnan(values) & holds(values, blank))
 
     bus = words(static, "bus" if "bus" in static else "bus0")
     carrier = words(static, "carrier")
@@ -146,9 +154,10 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
     curved = [name for t in getattr(c, "piecewise", {}).values() for name, *_ in t.columns]
     whole = static.index.isin(curved) | (component in ("Line", "Transformer"))
     for key in [*_SET_POINTS, f"{nominal}_set"]:
-        whole |= ~np.isnan(numbers(key, np.nan)) | varies(key)
-    for key in _ENDOWMENTS:
-        whole |= (numbers(key, 0) != 0) | varies(key)
+        whole |= ever(key, np.nan, np.not_equal)
+    whole |= ever("inflow", 0, np.not_equal)
+    for level, cyclic in _INITIAL_LEVELS.items():
+        whole |= (numbers(level, 0) != 0) & (numbers(cyclic, 0) == 0)
     return {
         "component": np.full(count, component, dtype=object),
         "name": static.index.to_numpy(dtype=object),
@@ -168,9 +177,20 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
         "lifetime": numbers("lifetime", np.inf),
         "e_sum_max": numbers("e_sum_max", np.inf),
         "e_sum_min": numbers("e_sum_min", -np.inf),
-        "consumes": (numbers("p_min_pu", 0) < 0) | varies("p_min_pu"),
+        "consumes": ever("p_min_pu", 0, np.less),
         "site": words(static, "pathway_site"),
     } | {key: numbers(key, np.nan) for key in _SITE_COLUMNS}
+
+
+def in_any_snapshot(c: Any, key: str, holds: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """For each row of a component, whether a test holds of its number or its time series."""
+    if key not in c.static:
+        return np.zeros(len(c.static), dtype=bool)
+    found = holds(c.static[key].to_numpy(dtype=float))
+    if key in c.dynamic and not (table := c.dynamic[key]).empty:
+        column = table.columns.get_indexer(c.static.index)
+        found = np.where(column >= 0, holds(table.to_numpy(dtype=float)).any(axis=0)[column], found)
+    return found
 
 
 def words(static: pd.DataFrame, key: str) -> np.ndarray:
