@@ -6,31 +6,30 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - Start: index.md
-  - Learn:
+  - The way through:
       - The idea: idea.md
       - A first study: notebooks/first-study.md
-      - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
-      - Choosing parameters: choosing-parameters.md
-  - Do:
       - Pathways: pathways.md
       - PyPSA-Eur: pypsa-eur.md
-      - The pace of building: growth.md
-      - Foresight for large studies: foresight.md
-      - One period at a time: by-period.md
+      - Choosing parameters: choosing-parameters.md
+      - Ways to solve: ways-to-solve.md
+      - Results: results.md
       - Compare and sweep: studies.md
+  - Go further:
+      - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
+      - The pace of building: growth.md
       - Fit and forecast: forecasts.md
+      - By period: by-period.md
       - Plans that adapt: adaptive.md
-      - A study under uncertainty: uncertain-rate.md
       - Coming from other models: coming-from.md
-      - Command line: command-line.md
-      - Troubleshooting: troubleshooting.md
   - Look up:
+      - Troubleshooting: troubleshooting.md
       - Glossary: glossary.md
       - Parameters: parameters.md
-      - Results: results.md
       - Presets: presets.md
       - Parameter files: file-formats.md
       - Stored networks: stored-networks.md
+      - Command line: command-line.md
       - Solvers: solvers.md
       - API: api.md
       - Limits: limits.md
@@ -38,7 +37,7 @@ nav:
   - Understand:
       - Formulation: formulation.md
       - Methods: methods.md
-      - Other models' answers: evidence.md
+      - Evidence: evidence.md
       - Cross-check against SCIP: crosscheck.md
       - Benchmark: benchmark.md
       - Architecture: architecture.md

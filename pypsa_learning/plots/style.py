@@ -119,8 +119,8 @@ def literal(text: object) -> str:
 def case_label(value: object) -> str:
     """A parameter's value in a sweep's dataset, which holds all but numbers as text."""
     text = str(value)
-    if text == "nan":
-        return "as given"
+    if text in ("nan", "None"):
+        return "none"
     if keys := re.findall(r"[{ ]'?(0(?:\.\d+)?)'?: [\d.e-]+[,}]", text):
         return f"{float(min(keys, key=float)):.3g} to {float(max(keys, key=float)):.3g}"
     if target := re.fullmatch(r"\{'?(\d{4})'?: ([\d.e+]+)\}", text):

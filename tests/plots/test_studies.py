@@ -105,7 +105,7 @@ def test_failed_cases_and_parameters_that_are_no_numbers(sweep):
         ax = plot_sweep(sweep, key, y)
         ax.figure.draw_without_rendering()
         labels = [label.get_text() for label in ax.get_xticklabels()]
-        assert labels == ["as given", "5,000 by 2030", r"\$x^\$"]
+        assert labels == ["none", "5,000 by 2030", r"\$x^\$"]
 
 
 @pytest.mark.parametrize(
