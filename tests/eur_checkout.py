@@ -256,7 +256,7 @@ class GermanCheckout(Checkout):
     def prepare(self, scenarios, *arguments):
         super().prepare(scenarios, *arguments)
         for run in scenarios:
-            for name in ("co2_totals", "energy_totals"):
+            for name in ("co2_totals", "energy_totals", "busmap_base_s", "busmap_base_s_5"):
                 self.write(f"resources/{run}/{name}.csv")
 
 

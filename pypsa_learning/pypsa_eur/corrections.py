@@ -166,10 +166,7 @@ def _correct_join(n: Network, job: WorkflowJob) -> list[str]:
             f"PyPSA-Eur gives {some(assets['carrier'][expired].unique())} no build_year, so they "
             "stand in no period. Model storage as a Store."
         )
-    return [
-        *(f"GlobalConstraint-{name}" for name in replaced),
-        *(f"Generator-{key}" for key in _ENERGY_LIMITS),
-    ]
+    return [f"GlobalConstraint-{name}" for name in replaced]
 
 
 def _share_potentials(n: Network) -> None:
@@ -237,7 +234,7 @@ def _amounts(
 
 
 def _state_energy_by_period(n: Network, biomass: dict[int, pd.DataFrame]) -> list[str]:
-    """Move `e_sum_max` and `e_sum_min`, which bind all periods' sum, to a column for each period.
+    """Give each period a column for `e_sum_max` and `e_sum_min`, which bind all periods' sum.
 
     It returns the carriers whose later amounts are unknown.
     """
@@ -254,10 +251,11 @@ def _state_energy_by_period(n: Network, biomass: dict[int, pd.DataFrame]) -> lis
             # They give such a source as many MW as it has MWh, so that only the energy binds.
             static.loc[name, "p_nom"] = max(static.at[name, "p_nom"], amounts.max())
     all_used = (limited["e_sum_min"] == limited["e_sum_max"]) & (limited["e_sum_min"] > 0)
-    for year in n.periods if len(limited) else []:
-        static[f"e_sum_max_{year}"] = most[year]
-        static[f"e_sum_min_{year}"] = limited["e_sum_min"].mask(all_used, most[year])
-    static["e_sum_min"], static["e_sum_max"] = -np.inf, np.inf
+    least = most.apply(lambda amounts: amounts.where(all_used, limited["e_sum_min"]))
+    stands = activity(n, limited).T
+    for key, limits in {"e_sum_max": most, "e_sum_min": least}.items() if len(limited) else []:
+        static[[f"{key}_{year}" for year in n.periods]] = limits.reindex(static.index)
+        static.loc[limited.index, key] = limits.where(stands, 0).sum(axis=1)
     return unknown
 
 
@@ -372,7 +370,7 @@ def _rebuild_constraints(n: Network, job: WorkflowJob, obsolete: list[str]) -> N
             _put(n, name, constraint, constraint.rhs)
 
 
-def _put(n: Network, name: str, constraint: linopy.Constraint, rhs: xr.DataArray) -> None:
+def _put(n: Network, name: str, constraint: Any, rhs: xr.DataArray) -> None:
     """Give the model this constraint with this right-hand side, in place of any of its name."""
     with _without_warnings():
         lhs = linopy.LinearExpression(constraint.lhs.data, n.model)

@@ -156,7 +156,7 @@ class WorkflowJob:
         """All of the study's, or none if they are unknown."""
         settings = [known.horizons_setting for known in (self._layout, *_LAYOUTS) if known]
         found = [self._stated("horizons"), *map(self.setting, settings)]
-        years = next((years for years in found if years is not None), [])
+        years: Any = next((years for years in found if years is not None), [])
         return [_year(year, "A horizon") for year in np.atleast_1d(years).tolist()]
 
     @property

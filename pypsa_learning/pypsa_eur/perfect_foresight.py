@@ -122,7 +122,7 @@ def _add_idle_boiler(pathway: Network) -> None:
     bus = pathway.c.buses.static.index[0]
     if layout.GAS_BOILER not in pathway.c.carriers.static.index:
         pathway.add("Carrier", layout.GAS_BOILER)
-    flags = dict.fromkeys(links.select_dtypes(bool).columns.drop("active"), False)
+    flags: dict[str, Any] = dict.fromkeys(links.select_dtypes(bool).columns.drop("active"), False)
     pathway.add("Link", "no gas boiler", bus0=bus, bus1=bus, carrier=layout.GAS_BOILER, **flags)
 
 

@@ -170,7 +170,7 @@ def solved_pathway(study, change=None):
         {"small": SCARCE | {"costs": {"social_discountrate": 0.05}}}, "perfect", YEARS, change
     )
     study.run(*study.summaries("small"), configs=study.allow_perfect_foresight())
-    n, summary = study.open("small"), study.pathway_costs("small")
+    n, summary = study.open("small"), study.pathway_costs("small").sort_index()
     weights = n.investment_period_weightings["objective"]
     assert weights[2040] / weights[2030] == pytest.approx(1.05**-10)
     hours = n.snapshot_weightings["objective"]
@@ -192,8 +192,14 @@ def yearly_output(n):
     return energy.groupby(level="period").sum().T.groupby(n.generators["carrier"]).sum()
 
 
-# What a pathway cannot tell from its horizons: assets sized once, and limits stated otherwise.
-EXPECTED = {"p_nom_extendable", "e_nom_extendable", "constant", "e_sum_max", "e_sum_min"}
+def unexplained_differences(n, study):
+    """Those that are no noise on costs, no asset that is sized once and no restated limit."""
+    table = pathway_differences(n, {year: study.network(year) for year in YEARS})
+    is_cost = table["attribute"].str.endswith("_cost")
+    costs = table.loc[is_cost, ["in_network", "in_pathway"]].astype(float)
+    noise = costs.index[np.isclose(costs["in_network"], costs["in_pathway"], 0.02, 0.02)]
+    table = table.drop(noise).query("reason == '' and component != 'GlobalConstraint'")
+    return table[~table["attribute"].str.endswith("_extendable")]
 
 
 def test_perfect_foresight_obeys_each_horizon_and_gives_a_myopic_run_its_outlook(study, page):
@@ -219,8 +225,15 @@ def test_perfect_foresight_obeys_each_horizon_and_gives_a_myopic_run_its_outlook
     assert output.loc["unsustainable bioliquids"].tolist() == pytest.approx([5e6, 0, 0], abs=1)
     assert (output.loc["solid biomass"] <= np.array([60e6, 80e6, 100e6]) + 1).all()
     assert output.at["solid biomass", 2050] > 61e6
-    differences = pathway_differences(n, {year: study.network(year) for year in YEARS})
-    differences.to_csv(study.folder / "differences.csv")
+    cars = standing(n.stores.query("carrier == 'EV battery'"), 2040)
+    size = (
+        n.get_switchable_as_dense("Store", "e_max_pu").loc[2040, cars.index].max() @ cars["e_nom"]
+    )
+    assert size == pytest.approx(5 * 87_500)
+    # All but plastic waste are stated in another way, and are checked above.
+    differences = unexplained_differences(n, study)
+    known = differences["name"].str.contains("bio|EV battery|co2 atmosphere|HVC|no gas boiler")
+    assert differences[~known].to_dict("records") == []
     # The result serves a myopic run as its outlook, which claims no bound.
     outlook = page["config/config.outlook.yaml"]
     outlook = outlook.replace("results/small/networks/solved_2050.nc", study.result("small"))
@@ -238,7 +251,7 @@ LAND = {"IT0 0 0": 3e3, "IT0 0 1": 500}
 
 
 def with_little_land_and_dearer_fuel(n, year):
-    """One bus gets two resource classes that fill up, and an old solar plant."""
+    """One bus gets two resource classes that fill up, an old solar plant and an old gas boiler."""
     for table in (n.generators, n.links):
         table["marginal_cost"] *= 1 + (year - YEARS[0]) / 40
     dated = f"-{year}" if year == YEARS[0] else ""
@@ -252,6 +265,11 @@ def with_little_land_and_dearer_fuel(n, year):
         if dated and carrier == "solar":
             old = {"p_nom": 2e3, "p_nom_extendable": False, "build_year": 2015, "lifetime": 30}
             n.add("Generator", "IT0 0 0 solar-2015", **plant | old)
+    if dated:
+        buses = {"bus0": "IT0 0 gas", "bus1": "IT0 0 urban central heat", "bus2": "co2 atmosphere"}
+        old = {"p_nom": 50, "build_year": 2015, "lifetime": 30, "efficiency2": 0.2}
+        carrier = "urban central gas boiler"
+        n.add("Link", f"IT0 0 {carrier}-2015", carrier=carrier, reversed=False, **buses, **old)
 
 
 def test_a_pathway_shares_its_land_and_pays_each_years_fuel(study):
@@ -269,6 +287,8 @@ def test_a_pathway_shares_its_land_and_pays_each_years_fuel(study):
             fixed = plants.query("carrier == 'solar'")["p_nom_opt"].filter(like=site)
             assert fixed.sum() <= land + 1e-3
     assert max(land_used) == pytest.approx(sum(LAND.values()))
+    boiler = n.links.query("carrier == 'urban central gas boiler'").squeeze()
+    assert (boiler["p_nom"], boiler["p_nom_opt"], boiler["p_nom_extendable"]) == (50, 50, False)
     new = n.links.query("p_nom_extendable")
     size = new["p_nom_opt"]
     for name in new.index[new["carrier"].str.contains("(?:battery|tanks) discharger")]:
