@@ -89,7 +89,8 @@ _ROWS: list[tuple[str, str, Treatment]] = [
     (_ASSETS, "{nom}_mod", Treatment(Join.EACH_VINTAGE)),
     (_ASSETS, "{nom}_set", Treatment(Join.SIZED_ONCE)),
     (_ASSETS, "build_year", Treatment(Join.DATES, differences=Differences.SKIPPED)),
-    (_ASSETS, "lifetime", Treatment(Join.DATES)),
+    (f"{_UNITS} {_STORAGE}", "lifetime", Treatment(Join.DATES)),
+    (_BRANCHES, "lifetime", Treatment(Join.DATES, differences=Differences.SKIPPED)),
     (_ASSETS, "capital_cost overnight_cost discount_rate fom_cost", Treatment(Join.INVESTMENT)),
     (_ASSETS, "piecewise:capital_cost", Treatment(Join.SIZED_ONCE, Solve.NOT_FOR_MEMBERS)),
     # How they run.
