@@ -14,8 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 from pypsa import Network
 
@@ -39,8 +38,10 @@ from pypsa_learning.model.solver_session import open_solver, write_files
 from pypsa_learning.model.write_back import report_of, write_failure, write_plan
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.report import Report, closing_line
+from pypsa_learning.results.savings import kinks_of
 from pypsa_learning.runtime import Progress, Signals
 from pypsa_learning.saved.checkpoint import Checkpoint
+from pypsa_learning.saved.least_cost import check_model, note_least_cost
 from pypsa_learning.settings import MOST_VIOLATION
 from pypsa_learning.solvers.interface import Clock, SolverChoice
 
@@ -64,7 +65,7 @@ def run_mode(mode: Mode, call: Call) -> Found:
             _fail(call, setup, found.condition)
             take_back()
             return found
-        report = _finish(mode, setup, found, found.report)
+        report = _finish(call, setup, found, found.report)
     target = setup.options.wanted_gap(report.objective + setup.constant)
     has_target = mode.seeks_proof and setup.options.outlook is None
     logger.info(closing_line(report, target if has_target else None))
@@ -95,10 +96,14 @@ class Mode:
         """Find the plans. Raising `Stop` says that there is none."""
         matrices = setup.matrices
         if matrices.limits_cost:
+            if known := build_of(matrices.n).budget_from:
+                check_model(matrices, known)
             return setup.found(*setup.search(setup.task, partial(_near_optimal, matrices)))
         task = steered(setup.task, matrices)
         method = METHODS[task.options.method]
-        return setup.found(*setup.search(task, method, saves=True), is_least_cost=not task.credit)
+        search, ending = setup.search(task, method, saves=True)
+        notes = {"kinks": kinks} if (kinks := kinks_of(search)) else {}
+        return setup.found(search, ending, is_least_cost=not task.credit, notes=notes)
 
 
 @dataclass(frozen=True)
@@ -298,9 +303,9 @@ def _fail(call: Call, setup: Setup, condition: str) -> None:
         write_files(call.n.model, setup.session.solver, setup.signals)
 
 
-def _finish(mode: Mode, setup: Setup, found: Found, report: Report) -> Report:
+def _finish(call: Call, setup: Setup, found: Found, report: Report) -> Report:
     """Complete the report, say what is in doubt, and give each plan to its network."""
-    session, options, signals = setup.session, setup.options, setup.signals
+    mode, session, options, signals = setup.mode, setup.session, setup.options, setup.signals
     report = replace(
         report,
         method=mode.name or options.method,
@@ -318,6 +323,9 @@ def _finish(mode: Mode, setup: Setup, found: Found, report: Report) -> Report:
     if found.answers and report.price_error is None:
         logger.warning("An LP that gives marginal prices did not finish, so they are NaN.")
     record(found.answers, report, options, session.solver.name, mode.has_foresight)
+    for answer in (answer for answer in found.answers if answer.is_least_cost):
+        whole = setup.matrices if answer.n is setup.call.n else None
+        note_least_cost(answer.n, answer.attachment.snapshots, call, whole)
     closing: dict[str, Any] = {
         "seconds": session.clock.elapsed,
         "interrupted": report.interrupted or signals.heard,
@@ -342,21 +350,3 @@ def _near_optimal(matrices: Matrices, search: Search) -> Ending:
     if start is None and storage.load(n).solution:
         start = planned_state(n, attachment.membership, attachment.snapshots)
     return NearOptimal(attachment.membership.cost_model, column, unit, start)(search)
-
-
-class Solved(NamedTuple):
-    """PyPSA's status and condition, and what the call has added to its `warm_start`."""
-
-    status: str
-    condition: str
-    found: WarmStart = WarmStart()
-
-
-def solve(call: Call) -> Solved:
-    """Solve the whole model with foresight."""
-    mode = Mode()
-    if call.baseline:
-        modes = import_module("pypsa_learning.modes.myopic")
-        mode = modes.Myopic() if call.baseline == "myopic" else modes.WithoutLearning()
-    found = run_mode(mode, call)
-    return Solved(*found.status, found.warm_start)

@@ -26,7 +26,7 @@ jobs:
         include:
           - { stack: newest, python: "3.11" }
           - { stack: newest, python: "3.13" }
-          - { stack: pypsa-eur, python: "3.13" }
+          - { stack: pypsa-eur, python: "3.12" }
           - { stack: pypsa-de, python: "3.12" }
           - { stack: oldest, python: "3.11" }
     steps:

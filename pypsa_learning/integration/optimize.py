@@ -32,6 +32,7 @@ from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import holds_fixed_plan, stored_members
 from pypsa_learning.integration.version_check import require_supported_versions
+from pypsa_learning.members.plan import planned_state
 from pypsa_learning.model.attach import Attachment, add_curves, detach, target_prices, withdraw
 from pypsa_learning.model.build import (
     Turn,
@@ -52,8 +53,8 @@ from pypsa_learning.model.write_back import warn_of_made_up_bounds
 from pypsa_learning.parameters.options import options_for
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.table import planned_state
 from pypsa_learning.results.written_costs import write_costs
+from pypsa_learning.saved.least_cost import note_least_cost
 from pypsa_learning.solve import Mode, run_mode
 
 logger = logging.getLogger(__name__)
@@ -176,14 +177,14 @@ def assign_solution(self: Optimizer) -> None:
     build.had_written_costs = False
 
 
-def call_for(n: Network, arguments: dict[str, Any], baseline: Any = None) -> Call:
+def call_for(n: Network, arguments: dict[str, Any]) -> Call:
     """`n.optimize(**arguments)` as our own functions make it: with all periods, and learning."""
     call = Call.of(n, "__call__", **{"multi_investment_periods": n.has_periods} | arguments)
     if call.learning is False:
         raise_problems(["This run is priced on the curves. Leave out learning=False."])
     require_supported_versions()
     warn_of_unseen_edits(n)
-    return replace(call, baseline=baseline)
+    return call
 
 
 def learns(n: Network, learning: Any) -> bool:
@@ -233,6 +234,8 @@ def _price_external_plan(n: Network, attachment: Attachment) -> None:
     warn_of_made_up_bounds(attachment, pieces := build_of(n).pieces, state)
     report = Report("external", exact, model_objective=own, condition="suboptimal")
     prices = partial(target_prices, n.model, attachment)
-    answer = Answer(n, attachment, prices, is_least_cost=share == 1, pieces=pieces)
+    answer = Answer(n, attachment, prices, pieces=pieces)
     record([answer], report, attachment.options.model_copy(update={"write_costs": False}), None)
+    if share == 1:
+        note_least_cost(n, attachment.snapshots, None, None)
     logger.info("The plan is priced on the exact curves. For a proven gap, use solve_model().")

@@ -15,13 +15,13 @@ from pypsa_learning.compat.pypsa_api import Optimizer, network_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import stored_members
-from pypsa_learning.history.recording import least_cost
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.attach import Attachment
 from pypsa_learning.model.build import build_of, holds_model, note_as_built, switched_off
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.recording import replace_report
 from pypsa_learning.runtime import Signals
+from pypsa_learning.saved.least_cost import BUDGET, least_cost
 
 ITERATIVE = "optimize_transmission_expansion_iteratively"
 ROLLING = "optimize_with_rolling_horizon"
@@ -100,6 +100,7 @@ def limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
         return
     slack = Call.of(n, MGA_BUDGET, *args, **kwargs).named["slack"]
     _add_cost_budget(n, attachment, least_cost(n, attachment.snapshots), slack)
+    build_of(n).budget_from = storage.load(n).record.least_cost
 
 
 def _add_cost_budget(n: Network, attachment: Attachment, optimum: float, slack: float) -> None:
@@ -113,7 +114,7 @@ def _add_cost_budget(n: Network, attachment: Attachment, optimum: float, slack: 
     yearly = (fixed["cost"] + fixed["fom_cost"]) * fixed["existing"] * fixed["probability"]
     sunk = float(np.nansum(yearly * (activity @ horizon.weights)))
     limit = (1 + slack) * (optimum + sunk) - sunk - (n.objective_constant or 0)
-    n.model.add_constraints(n.model.objective.expression <= limit, name="budget")
+    n.model.add_constraints(n.model.objective.expression <= limit, name=BUDGET)
 
 
 def _refuse_rolling_investment(n: Network) -> None:

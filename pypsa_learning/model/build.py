@@ -40,9 +40,15 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.input_warnings import input_warnings
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.pypsa_inputs import check_inputs
 from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.site_limits import add_site_limits, check_limits_are_built, site_limits
+from pypsa_learning.model.site_limits import (
+    add_site_limits,
+    check_limits_are_built,
+    site_limits,
+    warn_of_input_costs,
+)
 from pypsa_learning.parameters.options import FOR_ONE_CALL, Options, options_for
 from pypsa_learning.results.written_costs import has_written_costs, input_costs
 from pypsa_learning.runtime import Signals
@@ -75,6 +81,8 @@ class Build:
     """Whether the user has asked for this model without learning."""
     as_built: dict[str, float] | None = None
     """Its `checksums` before the user could edit it by hand."""
+    budget_from: storage.LeastCost | None = None
+    """In a near-optimal run, the optimum from which its budget is taken."""
     had_written_costs: bool = False
     switched_off: bool = False
     workflow: Signals | None = None
@@ -134,6 +142,7 @@ def build(call: Call) -> Attachment:
         call.named["extra_functionality"](n, model_snapshots(n))
     check_limits_are_built(n)
     attachment = _current_attachment(n)
+    warn_of_input_costs(n, attachment)
     if is_new:
         note_as_built(n)
     # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
@@ -159,7 +168,7 @@ def model_with_learning(call: Call) -> Attachment:
 def plain_model(call: Call) -> None:
     """Build for a call of `create_model`: at the input costs, and with the limits on sites."""
     n, held = call.n, build_of(call.n)
-    held.attachment = held.pieces = held.as_built = None
+    held.attachment = held.pieces = held.as_built = held.budget_from = None
     held.is_ours, held.declined = True, call.learning is False or held.switched_off
     held.options = options_for({}, call.learning or None).given()
     restore_snapshot_name(n)
@@ -308,6 +317,7 @@ def _membership(n: Network, snapshots: pd.Index, multi_investment_periods: bool)
             ]
         )
     membership = stored_membership(n, snapshots.unique("period") if n.has_periods else None)
+    check_inputs(n, membership)
     for warning in input_warnings(n, membership) + continuity_warnings(n, membership):
         logger.warning(warning)
     return membership

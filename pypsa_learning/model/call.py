@@ -45,7 +45,6 @@ class Call:
     others: dict[str, Any]
     """The keywords that it hands on to linopy."""
     learning: Any = None
-    baseline: Any = None
     warm_start: WarmStart | None = None
     """The plans and cuts of other solves, if this one is to share them."""
     clock: Clock = field(default_factory=Clock)

@@ -43,10 +43,6 @@ _GROWTH_IS_EXCEEDED = (
 )
 
 
-def forget(model: Model) -> None:
-    handover_of(model).infeasible = None
-
-
 def name_broken_limits(matrices: Matrices, search: Search) -> None:
     """Find the least by which targets and limits on growth would have to give, and name them."""
     targets = matrices.attachment.targets.rows["name"]

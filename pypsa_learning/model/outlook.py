@@ -25,10 +25,10 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import current_solution
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.plan import planned_state
 from pypsa_learning.methods.problem import Credit, Task
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import parse_options
-from pypsa_learning.results.table import planned_state
 
 logger = logging.getLogger(__name__)
 

@@ -21,13 +21,14 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.history import storage
 from pypsa_learning.history.recording import record_plan
+from pypsa_learning.members.plan import planned_state
 from pypsa_learning.methods.search import Step
 from pypsa_learning.model.attach import PREFIX, Attachment
 from pypsa_learning.model.call import original
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.costs import cost_table
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.table import plan_warnings, planned_state, results_table
+from pypsa_learning.results.table import plan_warnings, results_table
 from pypsa_learning.results.written_costs import write_costs
 
 logger = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ class Answer:
     own_report: Mapping[str, Any] = field(default_factory=dict)
     """The fields in which this network's report differs from the call's."""
     notes: Mapping[str, Any] = field(default_factory=dict)
-    """The mode's own arguments, for `describe()`."""
+    """What `describe()` and `subsidies()` must know of the run, such as its window."""
     subsidies: dict[str, list[Any]] | None = None
     """Those that a market was given, by asset."""
 
@@ -112,12 +113,11 @@ def _store_results(
     n, attachment, steps, pieces = answer.n, answer.attachment, answer.steps, answer.pieces
     membership = attachment.membership
     state = planned_state(n, membership, attachment.snapshots)
-    results = results_table(n, membership, state, prices)
+    results = results_table(n, membership, state, prices, answer.notes.get("kinks", ()))
     factors = membership.cost_model.factors(state[DRIVER])
     warnings = plan_warnings(n, membership, results, has_foresight)
     total_cost = report.objective + (n.objective_constant or 0)
-    least_cost = total_cost if answer.is_least_cost else None
-    handed_on = record_plan(n, membership, attachment.snapshots, factors, least_cost)
+    handed_on = record_plan(n, membership, attachment.snapshots, factors)
     solution = storage.Solution(
         results=results.reset_index().to_dict("list"),
         costs=cost_table(n, membership, factors).reset_index().to_dict("list"),

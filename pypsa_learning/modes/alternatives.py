@@ -6,6 +6,7 @@ a dataset, and into no network.
 
 from __future__ import annotations
 
+import json
 import logging
 import math
 from contextlib import suppress
@@ -29,10 +30,11 @@ from pypsa_learning.methods.sequential import local_optima
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.write_back import report_of
-from pypsa_learning.results.table import results_table
+from pypsa_learning.plots.style import looks_of
+from pypsa_learning.results.gaps import warn_of_close_alternatives
+from pypsa_learning.results.table import dataset_along, results_table
 from pypsa_learning.settings import alternatives_work
 from pypsa_learning.solve import Found, Mode, Setup, run_mode
-from pypsa_learning.studies.sweep.dataset import along
 
 logger = logging.getLogger(__name__)
 
@@ -56,11 +58,14 @@ def alternatives(n: Network, slack: float, arguments: dict[str, Any]) -> xr.Data
     if found.condition != "optimal":
         logger.warning("The search for alternatives was cut short, so there may be more.")
     bound = found.report.lower_bound
-    return mode.dataset.assign_attrs(
+    dataset = mode.dataset.assign_attrs(
         lower_bound=np.nan if bound is None else bound,
         solves=found.report.solves,
         interrupted=int(found.report.interrupted),
+        looks=json.dumps(looks_of(n)),
     )
+    warn_of_close_alternatives(dataset)
+    return dataset
 
 
 class Alternatives(Mode):
@@ -85,7 +90,7 @@ class Alternatives(Mode):
             raise Stop(ending.condition)
         tables = {k: _results(setup.matrices, search, plan) for k, plan in enumerate(plans)}
         costs = np.array([plan.cost for plan in plans])
-        self.dataset = along(pd.RangeIndex(len(plans), name="plan"), tables).assign(
+        self.dataset = dataset_along(pd.RangeIndex(len(plans), name="plan"), tables).assign(
             objective=("plan", costs * search.unit),
             relative_extra_cost=("plan", (costs - costs[0]) / search.size),
         )

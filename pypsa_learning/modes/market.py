@@ -28,8 +28,8 @@ from pypsa_learning.model.attach import output_matrix
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.results.report import percent
+from pypsa_learning.results.savings import savings
 from pypsa_learning.results.subsidies import asset_regions, given_subsidies
-from pypsa_learning.results.table import savings
 from pypsa_learning.settings import FIRST_SLACK, LEAST_GAP, MOST_STEPS
 from pypsa_learning.solve import Found, Mode, Setup
 from pypsa_learning.solvers.interface import Request

@@ -303,6 +303,7 @@ def peaky_pathway():
     return n
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("measure", "as_coefficient"),
     [(np.max, False), (np.max, True), (lambda load: 10 * np.std(load) + np.median(load), False)],
@@ -370,3 +371,22 @@ def test_any_pathway_gets_a_feasible_plan_and_a_true_bound(seed):
     assert_feasible_at_its_cost(n)
     assert n.learning.report.lower_bound <= min(best.objective, n.objective)
     assert n.objective <= (1.3 if seed % 3 == 2 else 1.03) * best.objective
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.ci), 2, 3])
+def test_storage_that_cycles_over_the_whole_horizon_leaves_a_bound_that_means_something(seed):
+    n = random_pathway(seed, HOURS)
+    for component in ("Generator", "StorageUnit", "Store", "Link"):
+        n.c[component].static["capital_cost"] *= HOURS / 2
+    n.c.storage_units.static[["cyclic_state_of_charge_per_period", "cyclic_state_of_charge"]] = [
+        False,
+        True,
+    ]
+    if seed % 2:
+        n.c.stores.static[["e_cyclic_per_period", "e_cyclic"]] = [False, True]
+    whole = n.copy()
+    whole.optimize(**MULTI)
+    n.learning.optimize_by_period()
+    print(n.learning.report.gap, n.objective / whole.objective)
+    assert 0.7 * whole.objective < n.learning.report.lower_bound <= whole.objective

@@ -1,4 +1,5 @@
 import numpy as np
+import pypsa
 import pytest
 from networks import assert_feasible, one_year, random_pathway, solar_cost
 from toy import Toy, vintages
@@ -131,3 +132,38 @@ def test_what_is_sized_once_grows_and_is_priced_as_in_the_whole_model():
     assert n.c.lines.static["s_nom_opt"].item() == pytest.approx(6)
     assert n.objective == pytest.approx(toy.cost([2, 4, 0]) + 6 * 0.1 * 6)
     assert_feasible(n.model)
+
+
+def zone(row):
+    """Wind that is worth building at once, and upgrades that only a constraint asks for."""
+    n = pypsa.Network()
+    n.investment_periods = [2030, 2040]
+    n.add("Bus", ["grid", "unconnected"])
+    n.add("Load", "demand", bus="grid", p_set=200)
+    n.add("Generator", "gas", bus="grid", p_nom=200, marginal_cost=500)
+    new = {"p_nom_extendable": True, "build_year": [2030, 2040], "lifetime": 30}
+    n.add("Generator", ["w0", "w1"], bus="grid", carrier="wind", capital_cost=100, **new)
+    n.add("Generator", ["u0", "u1"], bus="unconnected", capital_cost=20, **new)
+    n.learning.add("wind", learning_rate=0.1, initial_experience=50)
+
+    def limits(n, _):
+        sizes = n.model.variables["Generator-p_nom"]
+        for constraint in row(*(sizes.sel(name=k, drop=True) for k in ("w0", "w1", "u0", "u1"))):
+            n.model.add_constraints(constraint)
+
+    assert n.learning.optimize_myopic(extra_functionality=limits)[0] == "ok"
+    return n.c.generators.static["p_nom_opt"][["w0", "w1", "u0", "u1"]].tolist()
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        (lambda w0, w1, u0, u1: [w0 + w1 - u0 - u1 <= 50, u0 + u1 <= 30], [80, 0, 30, 0]),
+        (lambda w0, w1, u0, u1: [u0 + u1 - w0 - w1 >= -50], [200, 0, 150, 0]),
+        (lambda w0, w1, u0, u1: [u0 + u1 >= 40], [200, 0, 0, 40]),
+        (lambda w0, w1, u0, u1: [u1 - w0 >= 0], [200, 0, 0, 200]),
+    ],
+    ids=["limited upgrades", "unlimited upgrades", "a later target", "a later duty"],
+)
+def test_a_period_makes_its_own_room_and_leaves_later_duties_to_later(row, expected):
+    assert zone(row) == pytest.approx(expected, abs=1e-6)

@@ -20,7 +20,14 @@ from pypsa_learning.formulation.program import Positions
 from pypsa_learning.history import storage
 from pypsa_learning.modes.adaptive.outcomes import Outcomes, groups_of
 from pypsa_learning.modes.adaptive.search import Policy, Yardsticks
-from pypsa_learning.plots.style import capacity_unit, group_thousands, literal, panel_grid
+from pypsa_learning.plots.style import (
+    Look,
+    group_thousands,
+    literal,
+    looks_of,
+    panel_grid,
+    period_ticks,
+)
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import table_from
 
@@ -41,9 +48,11 @@ def plot_tree(
         ]
     )
     figure, grid = panel_grid(names)
+    looks = looks_of(networks[0])
     for ax, name in zip(grid, names, strict=True):
         paths = pd.DataFrame([_own_experience(n, name) for n in networks])
-        divisor, label = capacity_unit(paths.max(axis=None), unit, known[name].driver != "capacity")
+        look = looks.get(name, Look(name, name, ""))
+        divisor, label = look.experience_scale(paths.max(axis=None), unit)
         draw_tree(ax, paths / divisor, outcomes, policy, name)
         ax.set(xlabel="Period", ylabel=f"Own experience ({label})")
     if len(np.unique(policy.pattern.tree[:, -1])) <= MOST_IN_LEGEND:
@@ -74,7 +83,7 @@ def draw_tree(ax: Axes, paths: pd.DataFrame, outcomes: Outcomes, policy: Policy,
         seen = np.flatnonzero(revealed < len(years))
         at = years[revealed[seen]], values[seen, revealed[seen]]
         ax.plot(*at, "o", color=SHARED, markersize=10, fillstyle="none", label="rate revealed")
-    ax.set_xticks(years)
+    period_ticks(ax, years)
     ax.set_ylim(bottom=0)
     group_thousands(ax.yaxis)
 

@@ -12,12 +12,10 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from copy import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,12 +104,7 @@ class FamilySearch:
         return self.form.primals(point.primal), self.form.duals(point.duals)
 
     def _run(self, method: Method) -> None:
-        def attempt(search: Search) -> Ending:
-            # Each run may overrun its own clock to price its plan, and none the next one's.
-            search.clock = copy(self._session.clock)
-            return run(method, search)
-
-        self.search, ending = self._session.run(self.search, attempt)
+        self.search, ending = self._session.run(self.search, partial(run, method))
         if "unbounded" in ending.condition:
             raise Stop(ending.condition)
         self.ending = replace(ending, has_plan=self.ending.has_plan or ending.has_plan)
@@ -206,7 +199,7 @@ def _first_plan(search: Search, starts: Sequence[Array] = (), quickly: bool = Fa
     elif problem.program.is_discrete and method is not sequential:
         ending = milp(search, share_of_gap=0.5)
     else:
-        with _options(search, method="sequential" if quickly else options.method):
+        with search.with_options(method="sequential" if quickly else options.method):
             ending = sequential(search)
         for state in starts if search.profile.restarts else ():
             descend(search, step(search, problem.model.gradient(state), around=state))
@@ -223,21 +216,11 @@ def _proof(search: Search, gap: float, briefly: bool) -> Ending:
         limit = search.profile.first_bound
     elif options.method == "auto":
         limit = default_work(program.matrix.nnz, program.is_linear, search.solver.features.width)
-    with _options(search, gap=max(gap, LEAST_GAP), absolute_gap=None):
+    with search.with_options(gap=max(gap, LEAST_GAP)):
         if METHODS[options.method] is milp and not briefly:
             return milp(search) if options.warm_start else Ending()
         ending = BranchAndBound(search, limit).run()
         return BranchAndBound(search, limit).run() if repair_plan(search) else ending
-
-
-@contextmanager
-def _options(search: Search, **changes: Any) -> Iterator[None]:
-    task = search.task
-    search.task = replace(task, options=task.options.model_copy(update=changes))
-    try:
-        yield
-    finally:
-        search.task = task
 
 
 # Only "global" goes on beyond this. The stochastic GENIE needs about a fifth as many.

@@ -105,6 +105,25 @@ def period_ranges(split: Split, period: int) -> Array:
     return ranges
 
 
+def tie_rows(split: Split, period: int) -> Array:
+    """The period's rows on nothing but shared columns and the levels that it hands on.
+
+    Cuts alone would let storage carry endless energy from a cheap period to a dear one. The result
+    has a line for each entry: its row, its shared column, its value, and the row's two limits.
+    """
+    program, first = split.program, split.matrices.program.rows
+    place = np.full(program.columns, -1)
+    place[split.shared] = np.arange(len(split.shared))
+    for i, tie in enumerate(split.ties):
+        if tie.period == period and not tie.is_sum:
+            place[program.matrix[[first + i]].indices] = split.tie_places[i]
+    rows = np.flatnonzero(split.row_period[:first] == period)
+    rows = rows[abs(program.matrix[rows]) @ (place < 0) == 0]
+    entries = program.matrix[rows].tocoo()
+    limits = program.row_lower[rows][entries.row], program.row_upper[rows][entries.row]
+    return np.column_stack([entries.row, place[entries.col], entries.data, *limits])
+
+
 def proven_bound(skeleton: Task, so_far: RunSoFar, limit: WorkLimit) -> float | None:
     """By branch and bound on the skeleton, with a column for the cost of each period."""
     cuts, plan = [period.cuts for period in so_far.settled], so_far.preview.values
@@ -117,6 +136,11 @@ def proven_bound(skeleton: Task, so_far: RunSoFar, limit: WorkLimit) -> float | 
     program = replace(
         program, lower=np.maximum(program.lower, lower), upper=np.minimum(program.upper, upper)
     )
+    for period in so_far.settled:
+        (row, column), (values, least, most) = period.rows.T[:2].astype(int), period.rows.T[2:]
+        _, firsts, row = np.unique(row, return_index=True, return_inverse=True)
+        matrix = sparse.csr_array((values, (row, column)), shape=(len(firsts), program.columns))
+        program = program.with_rows(matrix, least[firsts], most[firsts])
     program = continuous_relaxation(_with_cuts(program, cuts, skeleton.typical_cost))
     costs = np.array([period.report.cost for period in so_far.settled])
     task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))

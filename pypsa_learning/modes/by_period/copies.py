@@ -194,12 +194,6 @@ class SampledModels:
         first, whole = Split.of(matrices), matrices.task(options)
         _refuse_spanning_costs(first)
         self._solver, self._ties, self.share = solver, first.ties, matrices.share
-        self.fingerprint = fingerprint(
-            first.program,
-            matrices.attachment.membership.cost_model,
-            list(self.sampler.series()),
-            [c.static.index for c in self._call.n.components if c.name != "SubNetwork"],
-        )
         shared = first.skeleton
         self._read_from = np.full(shared.rows, -1)
         """For each shared row, the period on whose snapshots it depends, or -1."""
@@ -234,6 +228,13 @@ class SampledModels:
     def single(self, period: int) -> Sample:
         """One snapshot for a period that is not looked at."""
         return Sample.single(len(self.sampler.rows[period]))
+
+    def whole_periods(self) -> Iterator[Split]:
+        """For each period, a model with all of its snapshots and one of each other's."""
+        singles = [self.single(p) for p in self.periods]
+        for p in self.periods:
+            whole = Sample.whole(len(self.sampler.rows[p]))
+            yield self._built([*singles[:p], whole, *singles[p + 1 :]], self.periods)
 
     def _built(self, samples: Sequence[Sample], paid: range) -> Split:
         small = self.sampler.network(samples, paid)
@@ -277,11 +278,8 @@ class SampledModels:
 
         A reserve on a period's peak load is such a row.
         """
-        singles = [self.single(p) for p in self.periods]
-        shared = blind = self._built(singles, self.periods).skeleton
-        for p in self.periods:
-            whole = Sample.whole(len(self.sampler.rows[p]))
-            split = self._built([*singles[:p], whole, *singles[p + 1 :]], self.periods)
+        shared = blind = self._built([self.single(p) for p in self.periods], self.periods).skeleton
+        for p, split in enumerate(self.whole_periods()):
             reads = _unlike_rows(split.skeleton, blind)
             _refuse_rows(split, -1, reads & (self._read_from >= 0))
             self._read_from[reads] = p

@@ -18,15 +18,9 @@ import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.fingerprint import (
-    deciding_options,
-    deciding_solver,
-    fingerprint,
-    is_readable,
-)
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.memory import release_memory, trim_heap
+from pypsa_learning.memory import trim_heap
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import run
@@ -41,7 +35,7 @@ from pypsa_learning.methods.sequential import (
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.outlook import steered
 from pypsa_learning.model.write_back import solution_of
-from pypsa_learning.modes.by_period.bound import period_cuts, period_ranges
+from pypsa_learning.modes.by_period.bound import period_cuts, period_ranges, tie_rows
 from pypsa_learning.modes.by_period.copies import SampledModels, quiet
 from pypsa_learning.modes.by_period.outputs import outputs_of
 from pypsa_learning.modes.by_period.sampling import Sample
@@ -74,7 +68,7 @@ from pypsa_learning.settings import (
     profile_for,
 )
 from pypsa_learning.solve import Session
-from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.interface import Outcome, Request
 from pypsa_learning.solvers.option_names import sets_precision
 
 logger = logging.getLogger(__name__)
@@ -132,28 +126,24 @@ class _StageSearch(Search):
     """It spends its LPs as the whole pathway would, and bounds nothing, as a sample cannot."""
 
     def __init__(
-        self, stage: Stage, period: int, careful: bool, solver: SolverChoice, snapshots: int
+        self, stage: Stage, period: int, careful: bool, session: Session, snapshots: int
     ) -> None:
         """`period` is the one at full resolution, or -1, and `snapshots` are the pathway's."""
         if profile_for(stage.task.program.matrix.nnz).frees_memory:
             trim_heap()
         presolved, own = stage.task.presolve(careful), len(stage.split.matrices.n.snapshots)
         entries = presolved.program.matrix.nnz * snapshots // own
-        solver = replace(solver, counts_as_large=is_large(entries))
-        super().__init__(stage.task, presolved, solver, Clock())
-        self.master, self.profile = None, profile_for(entries)
+        solver = replace(session.solver, counts_as_large=is_large(entries))
+        profile = profile_for(entries)
+        super().__init__(
+            stage.task, presolved, solver, session.clock, profile=profile, proves=False
+        )
         self._stage, self._period = stage, period
         self.outcomes: deque[Outcome] = deque(maxlen=MOST_CUTS)
 
     def solve(self, program: Program, request: Request | None = None) -> Outcome:
         self.outcomes.append(super().solve(program, request))
         return self.outcomes[-1]
-
-    def release_solver(self) -> None:
-        """Reading a large solution takes as much memory as the solver holds."""
-        del self.solver
-        if self.profile.frees_memory:
-            release_memory()
 
     @property
     def violation(self) -> Violation:
@@ -176,16 +166,9 @@ class PeriodPlanner:
         # A wide gap is a wish for the bound, and changes no step.
         gap = min(options.gap, Options().gap)
         changes = {"method": "sequential", "exact_prices": exact, "gap": gap, "absolute_gap": None}
-        self._options = options.model_copy(update=changes)
+        self.options = options.model_copy(update=changes)
+        """Those of each step."""
         self._storage, self._count, self._restarts = StorageKinds(call.n), len(call.n.periods), 0
-
-    @property
-    def fingerprint(self) -> str:
-        """A settled period is final, so all that decides it counts."""
-        solver, options = self._session.solver, self._options
-        readable = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
-        settings = deciding_options(options), deciding_solver(solver.name, readable)
-        return fingerprint(self._models.fingerprint, self._window, options.exact_prices, settings)
 
     def preview(self) -> RunSoFar:
         """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
@@ -257,7 +240,7 @@ class PeriodPlanner:
         limits: Limits,
     ) -> Stage:
         operated = self._storage.on_real_hours(split, samples, seasonal)
-        stage = Stage.of(split, operated, periods, limits, self._options)
+        stage = Stage.of(split, operated, periods, limits, self.options)
         task = replace(stage.task, typical_cost=self._models.skeleton.typical_cost)
         sees_the_end = periods.stop == self._count
         return stage.with_task(steered(task, split.matrices) if sees_the_end else task)
@@ -270,7 +253,7 @@ class PeriodPlanner:
         return so_far.limits.holding(split.tie_places[kept], so_far.preview.values)
 
     def _without_exact_prices(self, stage: Stage) -> Stage:
-        options = self._options.model_copy(update={"exact_prices": False})
+        options = self.options.model_copy(update={"exact_prices": False})
         return stage.with_task(replace(stage.task, options=options))
 
     def _solve_samples(self, stage: Stage, method: Method) -> SolvedStage:
@@ -297,13 +280,13 @@ class PeriodPlanner:
         session, snapshots = self._session, len(self._call.n.snapshots)
 
         def attempt(search: Search) -> Ending:
-            search.clock.limit_to(session.clock.left)
             ending = run(method, search)
-            search.release_solver()  # type: ignore[attr-defined]
+            # Reading a large solution takes as much memory as the solver holds.
+            search.release_solver()
             return ending
 
         def new_search(careful: bool) -> Search:
-            return _StageSearch(stage, period, careful, session.solver, snapshots)
+            return _StageSearch(stage, period, careful, session, snapshots)
 
         search, ending = session.run(new_search(False), attempt, lambda _: new_search(True))
         if ending.interrupted:
@@ -341,7 +324,8 @@ class PeriodPlanner:
         cuts = period_cuts(stage, search, search.outcomes, period)
         with quiet():
             outputs = outputs_of(stage, point, period, self._call.named["assign_all_duals"])
-        settled = SettledPeriod(report, cuts, period_ranges(stage.split, period), outputs)
+        ranges, rows = period_ranges(stage.split, period), tie_rows(stage.split, period)
+        settled = SettledPeriod(report, cuts, ranges, outputs, rows)
         limits = stage.limits_after(period, point.primal, so_far.limits)
         return RunSoFar(preview, limits, so_far.margins, [*so_far.settled, settled])
 

@@ -11,7 +11,6 @@ import logging
 import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -22,6 +21,7 @@ from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
 from pypsa_learning.members.membership import members_of
 from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.members.pypsa_inputs import sample_problems
 from pypsa_learning.members.targets import prices_of_steps
 from pypsa_learning.methods.search import relative_gap
 from pypsa_learning.model.build import stored_options
@@ -33,7 +33,7 @@ from pypsa_learning.modes.by_period.outputs import TARGETS, give_outputs
 from pypsa_learning.modes.by_period.planner import PeriodPlanner
 from pypsa_learning.modes.by_period.stage import RunSoFar
 from pypsa_learning.results.report import Report
-from pypsa_learning.saved.checkpoint import CheckpointFile
+from pypsa_learning.saved.checkpoint import PeriodCheckpoint
 from pypsa_learning.settings import WIDE_GAP, profile_for
 from pypsa_learning.solve import Found, Mode, Setup, run_mode
 
@@ -103,9 +103,12 @@ class ByPeriod(Mode):
 
     def _plan(self, setup: Setup, planner: PeriodPlanner) -> RunSoFar:
         """The preview and a step for each period, as far as no checkpoint holds them."""
-        periods, session, inputs = self._call.n.periods, setup.session, planner.fingerprint
-        file = CheckpointFile(setup.options.checkpoint) if setup.options.checkpoint else None
-        so_far = file.read(partial(RunSoFar.from_bytes, inputs=inputs)) if file else None
+        periods, session, file = (
+            self._call.n.periods,
+            setup.session,
+            self._checkpoint(setup, planner),
+        )
+        so_far = file.read(RunSoFar.from_saved) if file else None
         if so_far:
             done, session.solves = len(so_far.settled), so_far.solves
             logger.info("Learning: resuming with %d of %d periods done.", done, len(periods))
@@ -117,8 +120,19 @@ class ByPeriod(Mode):
             setup.progress.show(text, session.clock.elapsed, is_milestone=True)
             so_far = planner.advance(so_far) if so_far else planner.preview()
             if file:
-                file.write(replace(so_far, solves=session.solves).to_bytes(inputs))
+                file.write(*replace(so_far, solves=session.solves).to_saved())
         return so_far
+
+    def _checkpoint(self, setup: Setup, planner: PeriodPlanner) -> PeriodCheckpoint | None:
+        if (path := setup.options.checkpoint) is None:
+            return None
+        models, solver = self._models, setup.session.solver
+        first = models.build(models.first_samples, models.periods).program
+        sampled = first, setup.attachment.membership.cost_model
+        whole = (split.program for split in models.whole_periods())
+        return PeriodCheckpoint(
+            path, self._call, self._window, planner.options, solver, sampled, whole
+        )
 
     def _with_closer_bound(
         self, report: Report, setup: Setup, planner: PeriodPlanner, so_far: RunSoFar
@@ -173,7 +187,7 @@ def _network_problems(call: Call) -> list[str]:
     n, technologies = call.n, storage.load(call.n).technologies
     if not n.has_periods:
         return ["optimize_by_period needs a network with investment periods. Use n.optimize()."]
-    problems = []
+    problems = sample_problems(n)
     if n.has_scenarios:
         problems.append("optimize_by_period cannot sample scenarios. Use n.optimize().")
     if not n.snapshots.get_level_values("period").is_monotonic_increasing:

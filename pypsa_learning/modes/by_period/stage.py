@@ -7,8 +7,7 @@ checkpoint holds.
 
 from __future__ import annotations
 
-import io
-import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -192,7 +191,6 @@ class Stage:
         return state
 
 
-FORMAT = "by period 1"
 Tables = dict[str, np.ndarray]
 
 
@@ -232,6 +230,8 @@ class SettledPeriod:
     """The least and the most that it allows of each shared column."""
     outputs: Tables
     """Its dispatch and prices, and the capacities as they were then planned."""
+    rows: Array
+    """What it asks of the shared columns, as `bound.tie_rows` gives it."""
 
 
 @dataclass(frozen=True)
@@ -251,43 +251,32 @@ class RunSoFar:
         """Before the first period is settled."""
         return cls(preview, Limits.none(len(preview.values)), margins)
 
-    def to_bytes(self, inputs: str) -> bytes:
-        """NumPy's archive, which has a checksum. `inputs` is their fingerprint."""
-        header = {"format": FORMAT, "inputs": inputs, "solves": self.solves}
-        header["verdicts"] = [period.report for period in self.settled]
+    def to_saved(self) -> tuple[dict[str, Any], Tables]:
+        """JSON data and arrays for a checkpoint. Their keys are a format, and must stay."""
+        notes = {"solves": self.solves, "verdicts": [period.report for period in self.settled]}
         arrays: dict[str, Any] = {f.name: getattr(self.preview, f.name) for f in fields(Preview)}
         arrays |= self.limits._asdict() | {"margins": self.margins}
         for p, period in enumerate(self.settled):
-            arrays |= {f"cuts {p}": period.cuts, f"ranges {p}": period.ranges}
+            arrays |= {f"{key} {p}": getattr(period, key) for key in ("cuts", "ranges", "rows")}
             arrays |= {f"{p}:{key}": table for key, table in period.outputs.items()}
-        file = io.BytesIO()
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-        return file.getvalue()
+        return notes, arrays
 
     @classmethod
-    def from_bytes(cls, data: bytes, inputs: str) -> RunSoFar | None:
-        """None if it is from other inputs. Runs no code. Raises ValueError if it is damaged."""
-        try:
-            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                if (header.get("format"), header.get("inputs")) != (FORMAT, inputs):
-                    return None
-                preview = Preview(*(archive[f.name] for f in fields(Preview)))
-                limits = Limits(archive["lower"], archive["upper"], float(archive["cost"]))
-                so_far = cls(preview, limits, archive["margins"], solves=header["solves"])
-                settled = [
-                    SettledPeriod(
-                        PeriodReport(*verdict),
-                        archive[f"cuts {p}"],
-                        archive[f"ranges {p}"],
-                        _outputs(archive, f"{p}:"),
-                    )
-                    for p, verdict in enumerate(header["verdicts"])
-                ]
-        # Damage shows in zipfile, NumPy or json, each with errors of its own.
-        except Exception as error:
-            raise ValueError(f"it is no whole archive of periods ({error})") from None
-        return replace(so_far, settled=settled)
+    def from_saved(cls, notes: dict[str, Any], arrays: Mapping[str, Any]) -> RunSoFar:
+        """The inverse of `to_saved`. The checkpoints of version 0.3 lack the periods' `rows`."""
+        settled = [
+            SettledPeriod(
+                PeriodReport(*report),
+                arrays[f"cuts {p}"],
+                arrays[f"ranges {p}"],
+                _outputs(arrays, f"{p}:"),
+                arrays.get(f"rows {p}", np.empty((0, 5))),
+            )
+            for p, report in enumerate(notes["verdicts"])
+        ]
+        preview = Preview(*(arrays[f.name] for f in fields(Preview)))
+        limits = Limits(arrays["lower"], arrays["upper"], float(arrays["cost"]))
+        return cls(preview, limits, arrays["margins"], settled, notes["solves"])
 
 
 def _outputs(archive: Any, prefix: str) -> Tables:

@@ -1,5 +1,0 @@
-"""Where `along` was."""
-
-from pypsa_learning.studies.sweep.cases import along
-
-__all__ = ["along"]
