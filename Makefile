@@ -7,8 +7,6 @@ STACKS := pypsa-eur pypsa-de oldest
 # The tests that an older stack runs. PyPSA-Eur's has most users, and gets slow ones too.
 CORE ?= core and not slow
 test-pypsa-eur: CORE = core and (ci or not slow)
-# The extra that `make test-ci` installs. Beside `make lint` it must be the same one, `dev`.
-FOR_TESTS ?= test
 # Of `make crosscheck`: how many studies, and how many at a time. OPTIONS goes to it too.
 STUDIES ?= 200
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
@@ -25,7 +23,7 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-test-ci: $(VENV)/installed-$(FOR_TESTS)
+test-ci: $(VENV)/installed-test
 	$(BIN)/pytest -q -m "ci and not core"
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed

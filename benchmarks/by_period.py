@@ -129,7 +129,7 @@ def report_pathway(name):
     with TemporaryDirectory() as folder:
         saved = partial(by_period, checkpoint=Path(folder, "periods"))
         runs = {"sequential": (make, whole), "by period": (make, saved)}
-        report_runs(name, runs | {"resumed with gap=0.1": (make, partial(saved, gap=0.1))})
+        report_runs(name, runs | {"resumed with gap=0.001": (make, partial(saved, gap=0.001))})
 
 
 def report_periods():

@@ -388,5 +388,4 @@ def test_storage_that_cycles_over_the_whole_horizon_leaves_a_bound_that_means_so
     whole = n.copy()
     whole.optimize(**MULTI)
     n.learning.optimize_by_period()
-    print(n.learning.report.gap, n.objective / whole.objective)
     assert 0.7 * whole.objective < n.learning.report.lower_bound <= whole.objective
