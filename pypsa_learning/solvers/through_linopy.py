@@ -113,19 +113,21 @@ class LinopySolver(Solver):
     def _run(self, model: linopy.Model, options: dict[str, Any], clock: Clock) -> str:
         """The termination condition, where linopy's can be believed."""
         name, arguments = self._choice.name, _handover_arguments(self._choice)
-        model.status = "initialized"
+        model.status, model.termination_condition = "initialized", "unknown"
         try:
             # linopy reports every solve, in the units of our scaled program.
             with quiet_linopy(), _appending(arguments.get("log_fn")):
                 condition = str(model.solve(name, progress=False, **arguments, **options)[1])
         except Exception as error:
-            # linopy asks some solvers for a solution though they stopped without one.
-            if clock.left <= 0:
-                return "time_limit"
-            if not self._has_found_a_plan:
+            # linopy asks for a solution where there is none: after any such ending on another
+            # machine, and of some solvers that ran out of time.
+            if model.status == "warning" or clock.left <= 0:
+                condition = model.termination_condition
+            elif self._has_found_a_plan:
+                logger.warning("The solver %r failed: %s", name, error)
+                return "internal_solver_error"
+            else:
                 raise
-            logger.warning("The solver %r failed: %s", name, error)
-            return "internal_solver_error"
         # linopy has no word for MOSEK's time limit, and reads CPLEX's and GLPK's as infeasible.
         if condition not in ("optimal", "user_interrupt") and clock.left <= 0:
             return "time_limit"

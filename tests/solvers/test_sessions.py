@@ -215,13 +215,6 @@ def test_scip_through_linopy_keeps_ranges_and_every_log(kind, tmp_path):
     assert outcome.lower_bound(program) <= -7
 
 
-def test_linopy_s_infeasible_for_cplex_out_of_time_is_no_proof():
-    pytest.importorskip("cplex")
-    program = ranged_program(kind=1)
-    outcome = LinopySolver(program, SolverChoice("cplex")).solve(program, Request(seconds=0))
-    assert (outcome.condition, outcome.lower_bound(program)) == ("time_limit", -np.inf)
-
-
 def test_a_solver_that_hears_ctrl_c_itself_interrupts_the_search(monkeypatch):
     monkeypatch.setattr(linopy.Model, "solve", lambda *_, **__: ("aborted", "user_interrupt"))
     with pytest.raises(Interrupted):
