@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 import re
+import subprocess
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ _ENDINGS = {
     "iteration_limit": r"^(Result - )?Stopped on iter",
     "optimal": r"^Optimal.* - objective value",
     "infeasible_or_unbounded": r"^(Result|Problem is|Pre-processing says).*unbounded|^Unbounded - ",
-    "infeasible": r"^(Infeasible|Integer infeasible) - |infeasibility proved",
+    "infeasible": r"^(Infeasible|Integer infeasible) - ",
 }
 _NUMBER = r"(-?\d[\d.]*(?:e[-+]?\d+)?)"
 
@@ -35,22 +37,26 @@ class CbcModel(ExecutableModel):
     name, executable, dashes = "CBC", "cbc", "-"
     refusal = r"^(?:No match for|Unrecognized parameter -) ([^\s,]+)"
     names = names_for("cbc")
-    _propagation: tuple[str, ...] = ()
 
     def set_parameter(self, name: str, value: Any) -> None:
         # The bound is read from the log, so that stays as it is.
         if not name.lower().startswith(("log", "mess")):
             super().set_parameter(name, value)
 
+    @cached_property
+    def _no_tightening(self) -> list[str]:
+        """Newer builds tighten the bounds first, and then return the duals of that other LP."""
+        command = [self.path, "-help"]
+        listed = subprocess.run(command, input="", capture_output=True, errors="replace").stdout
+        switches = [name for name in ("-boundPropLevel", "-singletonBounds") if name in listed]
+        return [word for name in switches for word in (name, "off")]
+
     def arguments(self, options: list[str]) -> list[str]:
-        ours = [*self._propagation, "-increment", str(_INCREMENT), "-solve"]
+        ours = [*self._no_tightening, "-increment", str(_INCREMENT), "-solve"]
         files = ["-saveSolution", self._solution.name, "-solution", "status"]
         return ["-import", self._problem.name, *options, *ours, *files]
 
     def read(self, log: str) -> Outcome:
-        if "infeasibility proved" in log:
-            # Newer builds say so if bounds merely keep moving. The next try is to check that.
-            self._propagation = "-boundPropLevel", "off"
         if (status := self._solution.with_name("status")).exists():
             with status.open(errors="replace") as file:
                 log += "\n" + file.readline()

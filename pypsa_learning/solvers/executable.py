@@ -104,6 +104,7 @@ class ExecutableModel(NativeModel):
     """An option whose value is None is left out, and one whose value is "" is a flag."""
 
     errors = (ExecutableError,)
+    has_doubtful_duals = True
     executable: ClassVar[str]
     dashes: ClassVar[str]
     refusal: ClassVar[str]
@@ -129,6 +130,12 @@ class ExecutableModel(NativeModel):
         self._asked_at: float | None = None
         self._found = Outcome("unknown")
 
+    @property
+    def path(self) -> str:
+        """Of the program. It is absolute, since the solver runs in another folder."""
+        found = shutil.which(self.executable)
+        return str(Path(found).absolute()) if found else self.executable
+
     @abstractmethod
     def arguments(self, options: list[str]) -> list[str]:
         """It runs in the folder, and gets bare names: CBC misreads a path with a drive letter."""
@@ -149,9 +156,8 @@ class ExecutableModel(NativeModel):
     def run(self) -> str:
         self._solution.unlink(missing_ok=True)
         self._asked_at, self._found = None, Outcome("unknown")
-        found = shutil.which(self.executable)
         with subprocess.Popen(
-            [Path(found).absolute() if found else self.executable, *self.arguments(self._words())],
+            [self.path, *self.arguments(self._words())],
             cwd=self._problem.parent,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

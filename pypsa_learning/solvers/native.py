@@ -29,10 +29,11 @@ from pypsa_learning.solvers.interface import (
     Outcome,
     Request,
     Solver,
+    require_prices,
     run_interruptibly,
 )
 from pypsa_learning.solvers.option_names import OptionNames, Settings, overridden, plain_name
-from pypsa_learning.solvers.retries import settings_to_try, solve_with_retries
+from pypsa_learning.solvers.retries import is_plan, settings_to_try, solve_with_retries
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +91,8 @@ class NativeModel(ABC):
     errors: ClassVar[tuple[type[Exception], ...]]
     takes: ClassVar[tuple[str, ...]] = ()
     """What it solves beyond linear programs with integers."""
+    has_doubtful_duals: ClassVar[bool] = False
+    """Whether some settings make it return the duals of a program that it has changed."""
 
     def __init__(self) -> None:
         self._held: tuple[Program, Rows] | None = None
@@ -362,5 +365,9 @@ class NativeSolver(Solver):
         primal = model.primal()
         if model.program.is_discrete:
             return Outcome(condition, primal, None, model.mip_bound())
-        priced = primal is not None and condition in CONVERGED
-        return Outcome(condition, primal, model.program_duals() if priced else None)
+        if primal is None or condition not in CONVERGED:
+            return Outcome(condition, primal)
+        duals = model.program_duals()
+        if model.has_doubtful_duals and duals is not None and is_plan(model.program, primal):
+            require_prices(model.name, model.program, primal, duals)
+        return Outcome(condition, primal, duals)

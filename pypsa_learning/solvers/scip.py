@@ -14,10 +14,9 @@ import pyscipopt
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.executable import scratch_folder, write_mps
-from pypsa_learning.solvers.interface import LIMITS, SolverChoice, require_prices
+from pypsa_learning.solvers.interface import LIMITS, SolverChoice
 from pypsa_learning.solvers.native import QUADRATIC, NativeModel, Rows
 from pypsa_learning.solvers.option_names import Settings, names_for
-from pypsa_learning.solvers.retries import is_plan
 
 _STATUSES = {
     "optimal": "optimal gaplimit",
@@ -60,6 +59,7 @@ class ScipModel(NativeModel):
     name = "SCIP"
     errors = (ScipError,)
     takes = (QUADRATIC,)
+    has_doubtful_duals = True
     names = names_for("scip")
 
     def __init__(self, path: Path, choice: SolverChoice) -> None:
@@ -134,12 +134,6 @@ class ScipModel(NativeModel):
             return None
         rows = {row.name: row for row in self._model.getConss(False)}
         return np.array([self._model.getDualSolVal(rows[f"r{i}"]) for i in range(len(rows))])
-
-    def program_duals(self) -> Array | None:
-        duals = super().program_duals()
-        if duals is not None and self._primal is not None and is_plan(self.program, self._primal):
-            require_prices(self.name, self.program, self._primal, duals)
-        return duals
 
     def mip_bound(self) -> float:
         return float(self._model.getDualbound())

@@ -22,6 +22,7 @@ from pypsa_learning.formulation.linopy_io import write_program
 from pypsa_learning.formulation.program import Program, Writer, compact
 from pypsa_learning.model.solver_session import solver_choice
 from pypsa_learning.solvers.interface import Clock, Request, SolverChoice
+from pypsa_learning.solvers.native import NativeModel
 from pypsa_learning.solvers.option_names import NAMES, deciding_solver, thread_limits, time_limits
 from pypsa_learning.solvers.selection import open_session, solver_for
 
@@ -260,10 +261,17 @@ def test_whole_calls_with_gradient_methods_and_pypsa_eur_s_other_options(name, o
     assert exact.lower_bound * (1 - 1e-6) <= n.objective <= 1.01 * exact.objective
 
 
-# Runs the installed CBC, and answers with the log that the test has left beside it.
+# Runs the installed CBC, and answers with the log that the test has left beside it. Like a newer
+# build, it has two switches that must be off, or its duals would be those of tighter bounds.
 OTHER_CBC = """#!{python} -S
 import pathlib, subprocess, sys
 words = sys.argv[1:]
+if words == ["-help"]:
+    sys.exit(print("-boundPropLevel -singletonBounds"))
+for switch in ("-boundPropLevel", "-singletonBounds"):
+    at = words.index(switch)
+    assert words[at + 1] == "off"
+    del words[at : at + 2]
 # On Windows, CBC takes a path with a drive letter after this option for a relative one.
 at = words.index("-saveSolution") + 1
 words[at] = "./" + words[at]
@@ -291,6 +299,14 @@ def solved_with_log(tmp_path, monkeypatch):
 def test_cbc_solves_an_lp_on_windows_however_its_log_is_worded(solved_with_log):
     outcome = solved_with_log(small_program(), "✔ Optimal — Obj: -7   Iters: 1\n")
     assert (outcome.condition, outcome.lower_bound(small_program())) == ("optimal", -7)
+
+
+@pytest.mark.parametrize("name", ["cbc", "glpk", "scip"])
+def test_duals_of_another_lp_are_an_error_and_no_prices(name, monkeypatch):
+    needs(name)
+    monkeypatch.setattr(NativeModel, "program_duals", lambda _: np.array([-2.0]))
+    with pytest.raises(LearningError, match="duals that do not fit"):
+        solved(SolverChoice(name), small_program())
 
 
 def test_the_bound_of_cbc_s_newer_log_allows_for_its_rounding(solved_with_log):

@@ -111,7 +111,7 @@ HEADINGS = {
     "xpress": "Minimizing",
     "copt": "Minimizing",
     "scip": "SCIP Status",
-    "cbc": "Welcome to the CBC",
+    "cbc": "Total time (CPU seconds)",
     "glpk": "GLPSOL",
 }
 
