@@ -179,3 +179,18 @@ def test_a_target_of_experience_binds(tmp_path):
     learning = pypsa.Network("out.nc").learning
     assert learning.results["new_capacity"].item() == pytest.approx(30)
     assert learning.report.objective == pytest.approx(solar_cost(30) + 10 * residual_load(30).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_market_builds_what_pays_at_the_price_that_it_brings_about():
+    assert run("solve n.nc --learning l.yaml -o out.nc --market --write-costs") == 0
+    solved = pypsa.Network("out.nc")
+    assert solved.learning.report.lower_bound is None
+    solar, plain = solved.c.generators.static.loc["solar"], pypsa.Network("n.nc")
+    assert solar["capital_cost"] * solar["p_nom_opt"] == pytest.approx(
+        solar_cost(solar["p_nom_opt"])
+    )
+    plain.c.generators.static.loc["solar", "capital_cost"] = solar["capital_cost"]
+    plain.optimize()
+    assert plain.objective == pytest.approx(solved.objective)

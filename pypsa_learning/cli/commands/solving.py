@@ -60,6 +60,9 @@ def add_solve_options(parser: ArgumentParser) -> None:
     way.add_argument(
         "--by-period", action="store_true", help="keep foresight, but hold one period at a time"
     )
+    way.add_argument(
+        "--market", action="store_true", help="build as investors would who take prices as given"
+    )
     parser.add_argument(
         "--window", type=int, metavar="PERIODS", help="how far --by-period looks ahead"
     )
@@ -73,15 +76,12 @@ def solve(given: Namespace) -> int:
         raise LearningError("--window belongs to --by-period. Add that, or leave it out.")
     n = read_study(given)
     learning = LearningAccessor(n)
-    optimize: Callable[..., Any] = learning.optimize_myopic if given.myopic else n.optimize
-    if given.by_period:
-        optimize = partial(learning.optimize_by_period, given.window)
     with optimize_arguments(n, given) as arguments:
         if not (given.myopic or learning.members["extendable"].any()):
             arguments["extra_functionality"] = _checking_limits(
                 arguments.get("extra_functionality")
             )
-        status, condition = optimize(**arguments)
+        status, condition = _way_to_solve(n, given)(**arguments)
     if status != "ok":
         print(f"pypsa-learning: no plan ({condition}); nothing was written.", file=sys.stderr)
         return NO_PLAN
@@ -91,6 +91,15 @@ def solve(given: Namespace) -> int:
     if report and report.interrupted:
         return INTERRUPTED
     return SHORT_OF_TARGET if given.strict and condition != "optimal" else SUCCESS
+
+
+def _way_to_solve(n: Network, given: Namespace) -> Callable[..., Any]:
+    learning = LearningAccessor(n)
+    if given.by_period:
+        return partial(learning.optimize_by_period, given.window)
+    if given.market:
+        return learning.optimize_market
+    return learning.optimize_myopic if given.myopic else n.optimize
 
 
 def _checking_limits(own: Callable[..., Any] | None) -> Callable[..., None]:
