@@ -102,10 +102,10 @@ def run_by_period(n, path, **arguments):
 
 
 CHECKPOINTS = {
+    "by_period": lambda path: run_by_period(pathway(), path),
     "shapes": lambda path: run_with_checkpoint(
         with_every_shape(), path, learning={"method": "sequential"}, extra_functionality=cap
     ),
-    "by_period": lambda path: run_by_period(pathway(), path),
     "by_period_capped": lambda path: run_by_period(
         with_every_shape(), path, window=1, extra_functionality=cap
     ),

@@ -110,6 +110,13 @@ class CaseTraits:
         return bool(self.membership.purchases["asset"].duplicated().any())
 
     @property
+    def limits_cost_of_learning_branches(self) -> bool:
+        kinds = self.n.c.global_constraints.static["type"]
+        if not (kinds == "transmission_expansion_cost_limit").any():
+            return False
+        return bool(self.membership.buyable["component"].isin(["Line", "Link"]).any())
+
+    @property
     def is_joined(self) -> bool:
         return any(SITE in self.n.c[component].static for component in nominal_attrs)
 
@@ -209,6 +216,23 @@ CORRECTIONS = [
         (0, 4),
         "linopy's scaling in extra_functionality, and a technology that it adds again",
         lambda case: case.has_own_constraints,
+        changes_name=True,
+    ),
+    Correction(
+        (0, 4),
+        "a limit on the cost of transmission, which counted learning branches at their input cost",
+        lambda case: case.limits_cost_of_learning_branches,
+    ),
+    Correction(
+        (0, 4),
+        "how expand_to_periods and join_periods read maintenance, old plants and dated names",
+        lambda case: case.is_joined,
+        changes_name=True,
+    ),
+    Correction(
+        (0, 4),
+        "cases that were reused after the dispatch before their first snapshot had changed",
+        lambda case: case.arguments.get("snapshots") is not None,
         changes_name=True,
     ),
 ]

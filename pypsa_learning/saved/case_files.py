@@ -149,6 +149,7 @@ class _SavedCase(_SavedPart):
     built: _SavedBuilt
     plan: _SavedPlan | None = None
     technologies: dict[str, dict[str, Any]] = {}
+    looks: dict[str, list[str]] = {}
     position: int = 0
     corrected_to: list[int] = []
 

@@ -24,7 +24,7 @@ from linopy import Model
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import Components, nominal_attrs
-from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT
+from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, LUMP_SUM
 from pypsa_learning.fingerprint import fingerprint, is_readable
 from pypsa_learning.history import storage
 from pypsa_learning.members.assets import COPY, COSTS, INPUT, WRITTEN, input_cost
@@ -42,7 +42,7 @@ _IDLE_COLUMNS = {
     "StorageUnit": {"control", "q_set"},
     "Line": {"v_nom"},
 }
-_OUR_OUTPUTS = {ADJUSTMENT, FOM_ADJUSTMENT, *INPUT.values(), *WRITTEN.values()}
+_OUR_OUTPUTS = {ADJUSTMENT, FOM_ADJUSTMENT, LUMP_SUM, *INPUT.values(), *WRITTEN.values()}
 _TYPED = {"LineType": "Line", "TransformerType": "Transformer"}
 # A `start` and a time limit matter only to a result that fell short, so they are saved beside it.
 _IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs", "exact_prices"}

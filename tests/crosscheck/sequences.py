@@ -9,6 +9,7 @@ import pickle
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import pypsa
@@ -31,13 +32,19 @@ STEPS = 7
 SEQUENCES_PER_SYSTEM = 20
 # SCIP's bound has the error of its Gauss rule, as a fraction of the cost.
 LEAST_COST = 5e-4
-SECONDS_A_SOLVE = 10
+SLACK = 0.05
 # These tie the periods together in plain PyPSA's model, which could then not be cut into them.
-_TYING = {"growth limits", "CO2 caps", "zero weights", "a small bus", "a snapshot of weight zero"}
+_TYING = {"growth limits", "zero weights", "a small bus", "a snapshot of weight zero"}
 
 
 class Finding(Exception):
     """A check's name, and its evidence."""
+
+
+class LeastCost(NamedTuple):
+    window: range
+    inputs: str
+    cost: float
 
 
 @functools.lru_cache(maxsize=2)
@@ -57,10 +64,11 @@ def whole_model(number):
     return PlainModel(system)
 
 
-def judge_sequence(seed, nodes=SCIP_NODES, without=()):
+def judge_sequence(seed, nodes=SCIP_NODES, without=(), time_limit=None):
+    """`time_limit` is in seconds, for each solve of the product."""
     start = time.process_time()
     with TemporaryDirectory() as folder, product.models_reused():
-        sequence = Sequence(seed, Path(folder), nodes, without)
+        sequence = Sequence(seed, Path(folder), nodes, without, time_limit)
         verdict = sequence.verdict
         try:
             sequence.run()
@@ -78,7 +86,8 @@ def judge_sequence(seed, nodes=SCIP_NODES, without=()):
 class Sequence:
     """`n` is the user's network, and `course` what the judge knows to be true of it."""
 
-    def __init__(self, seed, folder, nodes, without):
+    def __init__(self, seed, folder, nodes, without, time_limit):
+        self.limit = {"time_limit": time_limit} if time_limit else {}
         self.dice, self.folder, self.nodes = Dice(7, seed), folder, nodes
         whole = whole_model(seed // SEQUENCES_PER_SYSTEM)
         technologies = random_technologies(seed, Dice(8, seed), whole.system, without)
@@ -89,11 +98,13 @@ class Sequence:
         self.story, self.options, self._optima = [], {}, {}
         self.solved = None
         """The periods of the plan that the network holds, unless it was changed since."""
+        self.least = None
+        """The periods, the inputs and the cost of the last solve for the least cost."""
         logger.debug("%s\n%s", technologies, whole.system)
         last = self.dice.pick(0, *[self.count - 1] * 3)
         self.n = pickle.loads(whole.unbuilt)
         if not last:
-            self.n = self.course.network(range(1), is_flat=True)
+            self.n = self._network(range(1), is_flat=True)
             self.n.learning.year = whole.system.years[0]
         product.add_technologies(self.n, study.stated)
 
@@ -109,8 +120,9 @@ class Sequence:
     def _possible(self):
         steps = [self.edit, self.change_parameter, self.change_options, self.copy, self.reload]
         steps += [self.sweep, self.resume, *[self.solve] * (1 if self.solved else 5)]
+        steps += [self.solve_near_optimum] * 2 * bool(self.least)
         if self.solved is None:
-            return steps + [self.solve_myopic] * self.dice.chance(0.5)
+            return [*steps, self.dice.pick(self.solve_myopic, self.solve_with_outlook)]
         can_fix = self.course.settled < min(self.solved[-1] + 1, self.course.periods[-1])
         return (
             steps + [self.fix] * 7 * can_fix + [self.chain] * 7 * (self.solved[-1] + 1 < self.count)
@@ -127,6 +139,46 @@ class Sequence:
         self._tell("solve", list(window), *options, options.get("method", ""))
         status = self.n.optimize(**self._arguments(window, **options))
         self._check_solve(window, status)
+        if self.solved and "outlook" not in options:
+            cost = self._total(self.course.problem(window), self.n.objective)
+            self.least = LeastCost(window, self._inputs(), cost)
+
+    def solve_with_outlook(self):
+        """It is of the whole pathway as that first was, and only steers: all figures stay true."""
+        outlook = pickle.loads(self.course.whole.unbuilt)
+        product.add_technologies(outlook, self.course.technologies)
+        learning = {"method": "sequential"} | self.limit
+        arguments = {"multi_investment_periods": True, "solver_options": product.ONE_THREAD}
+        outlook.optimize(learning=learning, **arguments)
+        if outlook.learning.report is not None:
+            self.solve(outlook=outlook)
+
+    def solve_near_optimum(self):
+        """From the last least cost, whatever has happened since."""
+        course, window = self.course, self.least.window
+        vintages = course.vintages(range(max(course.settled, window[0]), window.stop))
+        if not vintages:
+            return
+        asset, sense = self.dice.pick(*vintages), self.dice.pick("min", "max")
+        self._tell("near-optimal", list(window), sense, asset.name)
+        goal = {"weights": {asset.component: {asset.nominal: {asset.name: 1}}}, "sense": sense}
+        holds = self.least.inputs == self._inputs()
+        try:
+            status = self.n.optimize.optimize_mga(slack=SLACK, **goal, **self._arguments(window))
+        except product.Refusal as error:
+            if "needs the optimum" not in str(error) or (holds and self.solved):
+                raise
+            return
+        if not holds:
+            raise Finding("stale", "the least cost of other inputs was used")
+        self.solved = None
+        # What costs nothing may have no most.
+        if status[0] == "ok":
+            self._check_near_optimum(window)
+
+    def _inputs(self):
+        course = self.course
+        return repr((course.settled, course.system, course.technologies))
 
     def solve_myopic(self):
         window = self._window()
@@ -174,9 +226,7 @@ class Sequence:
         try:
             self._check_figures(course, window, *figures)
         except Finding:
-            if self.n._model is not None:
-                self.n.model.solver_model = None
-            n = self.n.copy()
+            n = _without_solver(self.n).copy()
             n.learning.add(name, **course.technologies[name], overwrite=True)
             n.optimize(**self._arguments(window))
             self._check_figures(course, window, *figures, course.problem(window).plain.plan_in(n))
@@ -193,7 +243,7 @@ class Sequence:
 
     def _arguments(self, window, **options):
         arguments = {
-            "learning": self.options | options | {"time_limit": SECONDS_A_SOLVE},
+            "learning": self.options | options | self.limit,
             "solver_options": product.ONE_THREAD,
             "multi_investment_periods": not self.course.is_flat,
         }
@@ -221,11 +271,24 @@ class Sequence:
         course.settled = first = self.solved.stop
         last = first if is_flat else self.dice.pick(*range(first, self.count))
         self._tell("chain to", first, "without periods" if is_flat else f"to {last}")
-        previous, self.n = self.n, course.network(range(first, last + 1), is_flat)
+        previous, self.n = self.n, self._network(range(first, last + 1), is_flat)
         self.n.learning.continue_from(
             previous, year=course.system.years[first] if is_flat else None
         )
-        self.solved = None
+        self.solved = self.least = None
+
+    def _network(self, periods, is_flat):
+        """A CO2 cap is on all years of the last period, and a network without periods has one."""
+        n, system = self.course.network(periods, is_flat), self.course.system
+        caps = n.c.global_constraints.static
+        if periods[-1] < self.count - 1:
+            n.remove("GlobalConstraint", caps.index)
+        elif is_flat:
+            caps["constant"], caps["investment_period"] = (
+                caps["constant"] / system.last_span,
+                np.nan,
+            )
+        return n
 
     def edit(self):
         course, factor = self.course, self.dice.pick(0.7, 1.2)
@@ -268,7 +331,7 @@ class Sequence:
         self._tell("add again", name, change)
         t |= change
         self.n.learning.add(name, **t, overwrite=True)
-        self.solved = None
+        self.solved = self.least = None
 
     def change_options(self):
         self.options = random_options(self.dice, self.dice.pick(*METHODS))
@@ -282,9 +345,8 @@ class Sequence:
     def copy(self):
         how = self.dice.pick("copy", "copy", "pickle")
         self._tell(how)
-        if self.n._model is not None:
-            self.n.model.solver_model = None
-        self._go_on_with(self.n.copy() if how == "copy" else pickle.loads(pickle.dumps(self.n)))
+        n = _without_solver(self.n)
+        self._go_on_with(n.copy() if how == "copy" else pickle.loads(pickle.dumps(n)))
 
     def reload(self):
         self._tell("save and load")
@@ -320,8 +382,33 @@ class Sequence:
         if report is None or report.method == "dispatch":
             return
         _limit("report", abs(self._total(problem, report.objective) - cost) / size, 1e-9)
+        self._accept(problem, plan, window)
+
+    def _check_near_optimum(self, window):
+        course, problem = self.course, self.course.problem(window)
+        plan = problem.plain.plan_in(self.n)
+        _limit("feasibility", problem.violation(plan), FEASIBILITY)
+        # The slack is also on what stands already, which cost at most twice its input.
+        sunk = sum(
+            2 * (asset.cost + asset.fom) * problem.plain.system.weight_of(asset) * capacity
+            for asset in course.system.assets
+            if (capacity := self._standing(asset))
+        )
+        least, size = self.least.cost, max(abs(self.least.cost), 1e-6)
+        budget = least + SLACK * (least + sunk / problem.plain.money)
+        _limit("budget", (problem.cost(plan) - budget) / size, 10 * COST)
+        self._accept(problem, plan, window)
+
+    def _standing(self, asset):
+        if asset in self.course.vintages(range(self.course.settled)):
+            return self.course.capacity(asset)
+        return 0 if asset.extendable else asset.existing
+
+    def _accept(self, problem, plan, window):
+        """Later steps go on from this plan."""
         _check_experience(problem, plan, window, self.n.learning.results)
-        course.past = np.where(problem.is_held, course.past, plan[: len(course.past)])
+        past = self.course.past
+        self.course.past = np.where(problem.is_held, past, plan[: len(past)])
         self.solved = window
 
     @staticmethod
@@ -353,6 +440,13 @@ class Sequence:
         if bound is not None and math.isfinite(bound):
             _limit("bound", (self._total(problem, bound) - min(best, cost)) / size, BOUND)
         figures["confirmed"] += int(best - least <= 1e-3 * size)
+
+
+def _without_solver(n):
+    """A solver's own model can be neither copied nor pickled."""
+    if n._model is not None:
+        n.model.solver_model = None
+    return n
 
 
 def _optimum(problem, size, nodes):

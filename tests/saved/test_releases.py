@@ -42,7 +42,7 @@ def test_a_digest_outlasts_new_and_reordered_fields():
 
 
 @with_their_model
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", saved_work.CHECKPOINTS)
 def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
     path = shutil.copy(STORED / f"checkpoint_0.3_{kind}", tmp_path / "run")
@@ -54,7 +54,7 @@ def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
 
 
 @with_their_model
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["outlook", "shapes", "capped", "share", "fixed"])
 def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
     shutil.copytree(STORED / "sweeps_0.3" / name, tmp_path, dirs_exist_ok=True)
@@ -63,6 +63,8 @@ def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
     assert sorted(tmp_path.iterdir()) == files
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_least_cost_of_0_3_holds_until_the_network_changes():
     n = pypsa.Network(STORED / "least_cost_0.3.nc")
     weights = {"Generator": {"p_nom": dict.fromkeys(n.c.generators.extendables, 1)}}

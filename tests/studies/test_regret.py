@@ -2,11 +2,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from networks import one_year, residual_load
+from networks import one_year, random_pathway, residual_load
 from toy import Toy, vintages
 
-from pypsa_learning import LearningError, sweep
+from pypsa_learning import LearningError, open_sweep, sweep
+from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.history import storage
 from pypsa_learning.plots.studies import plot_regret
+from pypsa_learning.studies.sweep import regret
+from pypsa_learning.studies.sweep.cases import apply_case
 from pypsa_learning.studies.sweep.schedule import Schedule
 
 
@@ -69,6 +73,54 @@ def test_a_plan_is_priced_on_output_and_lagged_curves(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
+def test_a_target_is_swept_with_its_price_and_holds_for_other_plans(tmp_path):
+    n = one_year()
+    n.learning.year = 2030
+    cases = {"solar.learning_rate": [0.05], "solar.min_experience": [None, {2030: 18}]}
+    dataset = sweep(n, cases, workers=1, regret=True, folder=tmp_path)
+    assert dataset["solar.min_experience"].to_numpy().tolist() == ["None", "{2030: 18}"]
+    np.testing.assert_allclose(dataset["objective"], [cost(10, 0.05), cost(16, 0.05)])
+    slope = (cost(16.001, 0.05) - cost(15.999, 0.05)) / 0.002
+    np.testing.assert_allclose(dataset["target_price"].squeeze(), [0, slope], rtol=1e-3)
+    expected = [[0, np.nan], [cost(16, 0.05) - cost(10, 0.05), 0]]
+    np.testing.assert_allclose(dataset["regret"], expected, atol=1e-6)
+    xr.testing.assert_identical(open_sweep(tmp_path)["target_price"], dataset["target_price"])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_each_case_prices_all_plans_at_once_as_evaluate_prices_each(monkeypatch):
+    """Every kind of curve, on a pathway with storage and two regions."""
+    n, calls, priced = random_pathway(), [], regret._priced
+    n.c.buses.static["country"] = ["DE", "DK"]
+    output = {"solar.lag": 1, "solar.initial_experience": 9}
+    cases = [
+        {"solar.by": "country", "solar.regional_spillover": 0.3, "battery.forgetting": 0.02},
+        output | {"solar.driver": "output"},
+        output | {"solar.driver": "cumulative_output", "battery.learning_rate": 0.4},
+        {"solar.growth_start": 0.1, "solar.growth_costs": {0.01: 0.1, 0.05: 0.3}},
+    ]
+    monkeypatch.setattr(regret, "_priced", lambda *given: calls.append(1) or priced(*given))
+    learning = {"method": "sequential"}
+    dataset = sweep(n, cases, workers=1, regret=True, share=False, learning=learning)
+    assert len(calls) == len(cases)
+
+    def paid(solved, case):
+        apply_case(other := copy_without_model(n), case)
+        solved.learning.remove("solar"), solved.learning.remove("battery")
+        for name, technology in storage.load(other).technologies.items():
+            solved.learning.add(name, **technology.stated())
+        return solved.learning.evaluate()[["investment", "growth_cost"]].to_numpy().sum()
+
+    apply_case(solved := copy_without_model(n), cases[0])
+    solved.optimize(multi_investment_periods=True, learning=learning)
+    costs = np.array([paid(solved, case) for case in cases], dtype=float)
+    found = (dataset["regret"].sel(plan=0) + dataset["objective"]).to_numpy()
+    np.testing.assert_allclose(found - found[0], costs - costs[0], atol=1e-6 * found[0])
+
+
+@pytest.mark.slow
 def test_regret_counts_mark_ups_and_keeps_to_growth_limits():
     pace = {"solar.learning_rate": 0.3, "solar.growth_start": 10}
     cases = [
@@ -116,7 +168,7 @@ def test_limits_that_extra_functionality_sets_by_case_are_not_guessed(caplog):
         n.model.add_constraints(n.model["Generator-p_nom"].sum() <= (20 if rate < 0.3 else 8))
 
     rates = {"solar.learning_rate": [0.05, 0.25, 0.3]}
-    regret = sweep(one_year(), rates, workers=1, regret=True, extra_functionality=cap)["regret"]
-    assert regret[0, 1] == pytest.approx(cost(10, 0.25) - cost(20, 0.25))
-    assert regret[:2, 2].isnull().all()
+    table = sweep(one_year(), rates, workers=1, regret=True, extra_functionality=cap)["regret"]
+    assert table[0, 1] == pytest.approx(cost(10, 0.25) - cost(20, 0.25))
+    assert table[:2, 2].isnull().all()
     assert "extra_functionality differs between cases" in caplog.text

@@ -1,9 +1,12 @@
+import _thread
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import Future
+from types import SimpleNamespace
 
 import linopy
 import numpy as np
@@ -16,6 +19,7 @@ from scipy import stats
 from pypsa_learning import LearningError, open_sweep, plot_sweep, sweep
 from pypsa_learning.studies.sweep.cases import list_cases
 from pypsa_learning.studies.sweep.run import share_threads
+from pypsa_learning.studies.sweep.schedule import Processes
 
 RATES = [0.05, 0.2, 0.3]
 CASES = {"solar.learning_rate": RATES}
@@ -127,6 +131,42 @@ def test_ctrl_c_ends_a_sweep_in_this_process(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         sweep(one_year(), CASES, workers=1, folder=tmp_path, extra_functionality=interrupt)
     assert open_sweep(tmp_path).sizes["case"] == 1
+
+
+def test_ctrl_c_is_heard_by_a_wait_that_no_signal_ends(monkeypatch):
+    """As on Windows, `interrupt_main` only sets a flag, which is read between two waits."""
+    case = Future()
+    monkeypatch.setattr(Processes, "_new_pool", lambda _: SimpleNamespace(submit=lambda _: case))
+    workers = Processes(1)
+    workers.submit(0, dict)
+    ctrl_c = threading.Timer(0.05, _thread.interrupt_main)
+    guard_against_hanging = threading.Timer(60, case.set_result, [{}])
+    guard_against_hanging.start()
+    with pytest.raises(KeyboardInterrupt):
+        ctrl_c.start(), workers.next_finished()
+    guard_against_hanging.cancel()
+    assert not case.done()
+
+
+def test_labels_are_the_values_that_were_solved(tmp_path):
+    n = one_year()
+    n.learning.add("solar", learning_rate=0.2, initial_experience=2, floor=0.6, overwrite=True)
+    cases = [
+        {"solar.floor": None, "solar.max_experience": 99},
+        {"solar.progress_ratio": 0.7},
+        {"solar.learning_rate": 7},
+    ]
+    dataset = sweep(n, cases, workers=1, folder=tmp_path)
+    assert dataset["objective"][0] == pytest.approx(optimum(0.2))
+    expected = {
+        "solar.floor": [0, 0.6, 0.6],
+        "solar.max_experience": [99, np.nan, np.nan],
+        "solar.progress_ratio": [0.8, 0.7, 0.8],
+        "solar.learning_rate": [0.2, 0.3, 7],
+    }
+    for key, values in expected.items():
+        np.testing.assert_array_equal(dataset[key], values)
+    np.testing.assert_array_equal(open_sweep(tmp_path)["solar.floor"], [0, 0.6])
 
 
 def test_an_argument_that_cannot_be_sent_is_named(caplog):

@@ -96,7 +96,11 @@ def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path,
             plot_sweep(before)
     dataset = run_sweep("pathway", tmp_path)
     assert dataset["objective"].to_numpy().tolist() == objectives[::-1]
-    xr.testing.assert_identical(open_sweep(tmp_path), dataset)
+    xr.testing.assert_equal(open_sweep(tmp_path), dataset)
+    assert (dataset["target_price"] == 0).all()
+    np.testing.assert_allclose(
+        dataset["absolute_gap"], dataset["objective"] - dataset["lower_bound"]
+    )
     # Once found, they are known by what decides them, and no longer by the very same call.
     again = sweep(saved_work.pathway(), {"solar.progress_ratio": [0.9, 0.8]}, folder=tmp_path)
     assert again["seconds"].to_numpy().tolist() == dataset["seconds"].to_numpy().tolist()
@@ -208,6 +212,7 @@ def test_what_decides_a_case_decides_its_name_and_nothing_else_does(tmp_path, so
 
     assert is_solved(edited("Generator", marginal_cost=[10.000001, 0]))
     assert is_solved(edited("Generator", pathway_site="solar", pathway_site_max=9.0))
+    assert is_solved(edited("Generator", pathway_note="unknown"))
     assert is_solved(edited("Bus", nom_max_solar=9.0))
     assert is_solved(case={"solar.trend": 0.01})
     assert is_solved(snapshots=base.snapshots[:2])
@@ -253,6 +258,39 @@ def test_a_case_that_fell_short_is_tried_with_more_time_or_a_new_start(tmp_path,
         counts.append(len(solves))
     assert counts == [1, 1, 1, 2, 3, 3, 3]
     assert len(contents(tmp_path)) == 3
+
+
+def test_a_case_that_stopped_at_a_named_gap_goes_on_without_one(tmp_path, solves):
+    n, counts = one_year(), []
+    for learning in ({"gap": 0.01}, {"gap": 0.01}, {}, {"gap": 0.01}):
+        sweep(n, [CASE], folder=tmp_path, workers=1, learning=learning)
+        counts.append(len(solves))
+    assert counts == [1, 1, 2, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_extra_functionality_that_adds_a_technology_again_leaves_the_cases_their_values(tmp_path):
+    start = {"initial_experience": 2}
+
+    def add_again(n, snapshots):
+        n.learning.add("solar", learning_rate=0.01, overwrite=True, **start)
+
+    def run():
+        arguments = {"folder": tmp_path, "regret": True, "extra_functionality": add_again}
+        return sweep(one_year(), {"solar.learning_rate": [0.2, 0.05]}, workers=1, **arguments)
+
+    def cost(built, rate, first):
+        a = np.log2(1 - rate) + 1
+        return 12 * first / a * ((1 + built / first) ** a - 1) + 10 * residual_load(built).sum()
+
+    for first in (2, 3):
+        start["initial_experience"] = first
+        found = run()
+        expected = [cost(24, 0.2, first), cost(10, 0.05, first)]
+        np.testing.assert_allclose(found["objective"], expected)
+        assert found["regret"][0, 1] == pytest.approx(cost(24, 0.05, first) - expected[1])
+    assert "The case's value takes its place" in found["warnings"][0].item()
 
 
 def test_a_file_that_cannot_be_used_is_never_written_over(tmp_path, solves, caplog):

@@ -20,7 +20,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Technology, parse_technology
 from pypsa_learning.plots.style import carrier_colours
-from pypsa_learning.results.table import table_from
+from pypsa_learning.results.table import dataset_along, table_from
 from pypsa_learning.saved.case_files import CaseRecord
 
 MOST_CASES = 100_000
@@ -130,8 +130,13 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def dataset_of(n: Network, cases: list[Case], records: list[CaseRecord]) -> xr.Dataset:
-    """What `sweep` returns. `n` gives the carriers' colours, and any technologies as stated."""
+def dataset_of(
+    n: Network, cases: list[Case], records: list[CaseRecord], looks: Mapping[str, Any]
+) -> xr.Dataset:
+    """What `sweep` returns.
+
+    `n` gives the carriers' colours, and any technologies as stated. `looks` are theirs in plots.
+    """
     index = pd.RangeIndex(len(cases), name="case")
     reports = pd.DataFrame([record.get("report", {}) for record in records], index)
     dataset = reports.reindex(columns=_NUMBERS).astype(float).to_xarray()
@@ -144,12 +149,13 @@ def dataset_of(n: Network, cases: list[Case], records: list[CaseRecord]) -> xr.D
     if solved := {i: record for i, record in enumerate(records) if "results" in record}:
         results = {i: table_from(record["results"]) for i, record in solved.items()}
         built = {i: _by_carrier(record["built"]) for i, record in solved.items()}
-        dataset = dataset.assign(along(index, results)).assign(along(index, built))
+        dataset = dataset.assign(dataset_along(index, results)).assign(dataset_along(index, built))
         colours = carrier_colours(n, dataset["carrier"].to_numpy().tolist())
         dataset.coords["color"] = "carrier", np.array(list(colours.values()), dtype=str)
     keys = list(dict.fromkeys(key for case in cases for key in case))
     stated, outcomes = storage.load(n).technologies, zip(cases, records, strict=True)
     parameters = pd.DataFrame([_labels(keys, *pair, stated) for pair in outcomes], index, keys)
+    dataset.attrs["looks"] = json.dumps(looks)
     dataset.attrs["parameters"] = json.dumps(list(parameters))
     return dataset.assign_coords(
         {key: ("case", _coordinate(values)) for key, values in parameters.items()}
@@ -165,13 +171,6 @@ def with_regret(dataset: xr.Dataset, regret: Array) -> xr.Dataset:
         worst_regret=("plan", worst),
         least_regret_plan=-1 if np.isnan(worst).all() else int(np.nanargmin(worst)),
     )
-
-
-def along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Dataset:
-    """Tables with the same index levels as one dataset, with NaN where `index` has no table."""
-    table = pd.concat(tables, names=[index.name]).to_xarray().reindex({index.name: index})
-    labelled = set(table.dims) - {index.name, "period"}
-    return table.assign_coords({dim: table[dim].to_numpy().astype(str) for dim in labelled})
 
 
 def _by_carrier(built: dict[str, list[Any]]) -> pd.DataFrame:

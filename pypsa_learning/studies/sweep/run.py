@@ -21,6 +21,8 @@ from pypsa_learning.model.build import warn_of_unseen_edits
 from pypsa_learning.model.call import with_options
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
+from pypsa_learning.plots.style import looks_of
+from pypsa_learning.results.gaps import warn_of_close_cases
 from pypsa_learning.solvers.option_names import thread_limits
 from pypsa_learning.studies.sweep.cases import Case, dataset_of, list_cases, with_regret
 from pypsa_learning.studies.sweep.job import CaseJob, LibraryOptions
@@ -130,8 +132,10 @@ def sweep(
         schedule = Schedule(job, listed, pool, store, sharing, keep_plans=regret)
         schedule.solve_all()
         regrets = settle_regret(schedule) if regret else None
-    dataset = dataset_of(n, listed, schedule.records)
-    return dataset if regrets is None else with_regret(dataset, regrets)
+    dataset = dataset_of(n, listed, schedule.records, looks_of(n))
+    dataset = dataset if regrets is None else with_regret(dataset, regrets)
+    warn_of_close_cases(dataset)
+    return dataset
 
 
 def _check(learning: Options, workers: int | None, client: Any, cases_with_regret: int) -> None:

@@ -35,6 +35,7 @@ from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.model.call import Call
 from pypsa_learning.parameters.options import Capacities, options_for
 from pypsa_learning.parameters.schema import Technology
+from pypsa_learning.plots.style import looks_of
 from pypsa_learning.results.written_costs import at_input_costs
 from pypsa_learning.saved.case_files import CaseFolder, CaseRecord
 from pypsa_learning.saved.inputs import (
@@ -123,8 +124,13 @@ class CaseStore:
                 for key, value in self._cases[i].items()
             },
             "colours": colours[colours.index.isin(record["built"]["carrier"])].to_dict(),
+            "looks": self._looks,
             "means": self._inputs.means,
         }
+
+    @cached_property
+    def _looks(self) -> Mapping[str, Any]:
+        return looks_of(self._inputs.n)
 
     @cached_property
     def _old_names(self) -> OldNames:
@@ -153,9 +159,7 @@ class CaseStore:
         return ""
 
     def _corrections_of_missed(self) -> str:
-        old = [
-            record for name in sorted(self._unclaimed)[:20] for record in self._folder.read(name)
-        ]
+        old = [record for name in self._folder.names[:20] for record in self._folder.read(name)]
         if not old:
             return ""
         try:
@@ -321,7 +325,8 @@ def open_sweep(folder: str | Path) -> xr.Dataset:
     colours = {key: colour for r in records for key, colour in r.get("colours", {}).items()}
     palette = Network()
     palette.add("Carrier", list(colours), color=list(colours.values()))
-    dataset = dataset_of(palette, [record.get("case", {}) for record in records], records)
+    looks = {name: look for r in records for name, look in r.get("looks", {}).items()}
+    dataset = dataset_of(palette, [record.get("case", {}) for record in records], records, looks)
     _warn_of_old_cases(records)
     studies = _studies(records)
     if len(set(studies)) == 1:
