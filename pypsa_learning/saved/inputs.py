@@ -30,6 +30,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.members.assets import COPY, COSTS, INPUT, WRITTEN, input_cost
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.model.site_limits import SITE
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.parameters.schema import Technology
@@ -182,9 +183,12 @@ def _operation_before(n: Network, snapshots: pd.Index) -> Iterator[tuple[str, pd
 
 
 def deciding_options(options: Options) -> dict[str, Any]:
-    """Those options of a solve with learning that decide where it ends."""
+    """Those options of a solve with learning that decide where it ends.
+
+    An `outlook` counts by its content, wherever that is read from.
+    """
     return {
-        name: getattr(options, name)
+        name: read_outlook(options.outlook) if name == "outlook" else getattr(options, name)
         for name, field in type(options).model_fields.items()
         if name not in _IDLE_OPTIONS and getattr(options, name) != field.default
     }
@@ -200,7 +204,7 @@ def names_default_gap(options: Options) -> bool:
 
     That is saved beside a result: one of a call without it is good enough for a call with it.
     """
-    return "gap" in options.model_fields_set and "gap" not in deciding_options(options)
+    return "gap" in options.model_fields_set and options.gap == Options().gap
 
 
 def model_arguments(call: Call) -> dict[str, Any]:

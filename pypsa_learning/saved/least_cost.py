@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
@@ -155,12 +156,12 @@ def _digests(n: Network, snapshots: pd.Index) -> dict[str, Any]:
             continue
         # A carrier is in the model only through its attributes, and through assets that name it.
         exact[name] = None if name == "Carrier" else part.names
-        for (kind, key), (names, values) in _stated(n.c[name], part).items():
-            label = f"{name} {kind} {key}"
+        for kind, key, names, values in _stated(n.c[name], part):
+            label, digest = f"{name} {kind} {key}", fingerprint(names, _single(values))
             if key in n.c[name].defaults.index:
-                rounded[label], exact[label] = (names, _single(values)), values
+                rounded[label], exact[label] = digest, fingerprint(values)
             else:
-                own[label] = names, _single(values)
+                own[label] = digest
     learning = stated_technologies(stored.technologies), stored.year
     solved = np.flatnonzero(n.snapshots.isin(snapshots)), list(n.periods)
     versions = [version(name) for name in ("pypsa", "linopy", "pypsa_learning")]
@@ -172,23 +173,23 @@ def _digests(n: Network, snapshots: pd.Index) -> dict[str, Any]:
     return {field: digest[:32] for field, digest in digests.items()}
 
 
-def _stated(c: Components, inputs: ComponentInputs) -> dict[tuple[str, str], tuple[Any, Any]]:
-    """The names and values that an export keeps, in an order that it does not change."""
-    stated: dict[tuple[str, str], tuple[Any, Any]] = {}
-    order = inputs.names.argsort()
+def _stated(
+    c: Components, inputs: ComponentInputs
+) -> Iterator[tuple[str, str, pd.Index, np.ndarray]]:
+    """By kind of table and attribute: the names and values that an export keeps, by name."""
+    order, not_default = inputs.names.argsort(), {}
     for key, values in inputs.static.items():
         kept = order[~is_default(c, key, values)[order]]
-        stated["static", key] = inputs.names[kept], values[kept]
+        not_default[key] = inputs.names[kept]
+        yield "static", key, not_default[key], values[kept]
     for key, table in inputs.series.items():
         values = (table := table.sort_index(axis=1)).to_numpy()
-        overridden = stated["static", key][0] if ("static", key) in stated else []
-        kept = ~is_default(c, key, values).all(axis=0) | table.columns.isin(overridden)
-        if kept.any():
-            stated["series", key] = table.columns[kept], values[:, kept]
+        overrides = table.columns.isin(not_default.get(key, []))
+        if (kept := ~is_default(c, key, values).all(axis=0) | overrides).any():
+            yield "series", key, table.columns[kept], values[:, kept]
     for key, table in inputs.piecewise.items():
         table = table.sort_index(axis=1)
-        stated["pieces", key] = table.columns, table.to_numpy(dtype=float)
-    return stated
+        yield "pieces", key, table.columns, table.to_numpy(dtype=float)
 
 
 def _single(values: np.ndarray) -> np.ndarray:

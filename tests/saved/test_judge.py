@@ -5,6 +5,7 @@ parameters and options, so that it meets whatever is added to them. The truth is
 matrices of a model that is built anew.
 """
 
+import json
 import logging
 import shutil
 from contextlib import contextmanager, suppress
@@ -281,7 +282,7 @@ def two_regions():
 
 def test_every_parameter_and_option_has_a_value_here():
     assert set(PARAMETERS) == set(Technology.model_fields)
-    assert {*OPTIONS, *IDLE_OPTIONS} == set(Options.model_fields)
+    assert {*OPTIONS, *IDLE_OPTIONS, "outlook"} == set(Options.model_fields)
 
 
 @pytest.mark.quick_cases(1)
@@ -311,7 +312,6 @@ OPTIONS = {
     "pool_vintages": False,
     "warm_start": False,
     "exact_steps": True,
-    "outlook": "pathway.nc",
 }
 IDLE_OPTIONS = {
     "time_limit": 1e6,
@@ -336,7 +336,11 @@ def test_each_option_counts_unless_it_leaves_the_model_as_it_is():
 @pytest.mark.parametrize("run", ["whole model", "by period", "sweep"])
 def test_the_file_of_an_outlook_counts_by_its_content(run, tmp_path):
     path, n, folder = tmp_path / "outlook.nc", pathway(hours=2), tmp_path / "cases"
-    learning = QUICK | {"outlook": path}
+    file = tmp_path / "learning.yaml"
+    file.write_text(
+        json.dumps({"technologies": {"solar": CURVE}, "options": {"outlook": str(path)}})
+    )
+    n.learning.read(file)
 
     def is_used(later_cost):
         outlook = pathway(hours=2)
@@ -348,11 +352,11 @@ def test_the_file_of_an_outlook_counts_by_its_content(run, tmp_path):
         outlook.export_to_netcdf(path)
         if run == "sweep":
             files = len(list(folder.glob("*")))
-            sweep(n, [{"solar.floor": 0.0}], folder=folder, workers=1, learning=learning)
+            sweep(n, [{"solar.floor": 0.0}], folder=folder, workers=1, learning=QUICK)
             return len(list(folder.glob("*"))) == files
         solve = n.learning.optimize_by_period if run == "by period" else n.optimize
         with stopped_at_the_verdict(verdicts := []):
-            saving = learning | {"checkpoint": tmp_path / "run"}
+            saving = QUICK | {"checkpoint": tmp_path / "run"}
             solve(multi_investment_periods=True, learning=saving)
         return any(verdicts)
 

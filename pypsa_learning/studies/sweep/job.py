@@ -10,9 +10,10 @@ import itertools
 import logging
 import pickle
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import linopy
@@ -113,9 +114,7 @@ class CaseJob:
             return self.arguments
 
         def watched(n: Network, snapshots: pd.Index) -> None:
-            record.update(_additions(function, n, snapshots, saved))
-            if "model_additions" in record:
-                _keep_to(case, n)
+            record.update(_additions(partial(function, n, snapshots), n, case, saved))
             if "saved_as" in record:
                 raise _AlreadySaved
 
@@ -142,23 +141,26 @@ def failure(error: BaseException | None) -> CaseRecord:
 
 
 def _additions(
-    function: Callable[..., Any], n: Network, snapshots: pd.Index, saved: Collection[str]
+    function: Callable[[], Any], n: Network, case: Case, saved: Collection[str]
 ) -> CaseRecord:
-    """Call an `extra_functionality`, and tell what it has done.
+    """Call a case's `extra_functionality`, and tell what it has done.
 
     `additions` is a digest of all that, and `model_additions` one without its changes to the
     learning data, if there are any. `saved_as` is that of the `saved` digests which fits.
     """
     objective, before = objective_terms(n.model), learning_data(n)
-    function(n, snapshots)
-    attachment, after = build_of(n).attachment, learning_data(n)
+    function()
+    attachment = build_of(n).attachment
     found = observe(n.model, objective, attachment.own_names if attachment else ())
     notes: CaseRecord = {"additions": found.digest(), "additions_use_curves": found.use_curves}
     older = (found.digest(order)[:NAME_LENGTH] for order in part_orders(found.part_names, saved))
-    if after != before:
-        notes["model_additions"], older = notes["additions"], (digest for digest in ())
-        notes["additions"] = fingerprint(notes["additions"], after)[:32]
-    fitting = (key for key in itertools.chain([notes["additions"]], older) if key in saved)
+    digests: Iterable[str] = itertools.chain([notes["additions"]], older)
+    if learning_data(n) != before:
+        _keep_to(case, n)
+        notes["model_additions"] = notes["additions"]
+        notes["additions"] = fingerprint(notes["additions"], learning_data(n))[:32]
+        digests = [notes["additions"]]
+    fitting = (key for key in digests if key in saved)
     return notes | ({"saved_as": key} if (key := next(fitting, None)) else {})
 
 
