@@ -1,7 +1,7 @@
-"""A digest of all that decides a result and of nothing else, by which saved work is recognised.
+"""A digest of numbers, tables and our own classes, by which saved work is recognised.
 
-Saved work outlives releases, so a digest must never change. What is at its default is left out,
-and so a new option, parameter or field changes none.
+`saved.inputs` says what goes in. Saved work outlives releases, so the digest of the same content
+must never change.
 """
 
 from __future__ import annotations
@@ -13,23 +13,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel
 from scipy import sparse
 
-# A `start` and a time limit matter only to a result that fell short, so they are saved beside it.
-_IDLE_OPTIONS = {"start", "time_limit", "checkpoint", "write_costs", "exact_prices"}
-# The names of solver options are in lower case and without underscores.
-THREAD_OPTIONS = ("threads", "lp/threads", "parallel/maxnthreads", "mskiparnumthreads")
-TIME_OPTIONS = ("timelimit", "limits/time", "maxtime", "sec", "seconds", "tmlim")
-_IDLE_SOLVER_OPTIONS = {
-    *THREAD_OPTIONS,
-    *TIME_OPTIONS,
-    *("log", "logging", "logfile", "loglevel", "logdevlevel", "logtoconsole", "mskiparlog"),
-    *("outputflag", "outputlog", "mipreportlevel", "mipminlogginginterval", "lplog", "miplog"),
-    # Those of linopy: how and where the model reaches the solver, and the files that it leaves.
-    *("remote", "ioapi", "explicitcoordinatenames", "setnames", "slicesize", "progress"),
-    *("problemfn", "solutionfn", "basisfn", "warmstartfn", "logfn", "keepfiles"),
-}
 # The fields of each class, in the order in which saved digests have them. Whoever renames a class
 # or a field renames it here, in its place. A new field needs no entry: it counts by its name.
 _PINNED_FIELDS = {
@@ -69,30 +54,6 @@ def is_readable(part: Any) -> bool:
     except TypeError:
         return False
     return True
-
-
-def deciding_options(options: BaseModel) -> dict[str, Any]:
-    """Those options of a solve with learning that decide where it ends."""
-    return {
-        name: getattr(options, name)
-        for name, field in type(options).model_fields.items()
-        if name not in _IDLE_OPTIONS and getattr(options, name) != field.default
-    }
-
-
-def deciding_solver(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The solver with its options and linopy's, without logs, threads, files and time limits."""
-    plain = {plain_name(key): value for key, value in options.items() if value is not None}
-    return {"solver": name} | {
-        key: value
-        for key, value in plain.items()
-        if key not in _IDLE_SOLVER_OPTIONS and "display" not in key
-    }
-
-
-def plain_name(option: str) -> str:
-    """Gurobi reads a name in any case and with any underscores, and others in any case."""
-    return option.lower().replace("_", "")
 
 
 def _arrays(part: Any) -> Iterator[np.ndarray]:

@@ -9,9 +9,9 @@ from toy import Toy, vintages
 
 from pypsa_learning import LearningError, sweep
 from pypsa_learning.compat.pypsa_api import copy_without_model
-from pypsa_learning.history.recording import least_cost
 from pypsa_learning.history.replay import carried_over, stored_membership
 from pypsa_learning.results.written_costs import write_costs
+from pypsa_learning.saved.least_cost import least_cost
 
 YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}

@@ -12,11 +12,11 @@ from networks import one_year
 from toy import Plant, Toy, random_toy, vintages
 
 from pypsa_learning import LearningError
-from pypsa_learning.history.recording import least_cost
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.results.report import percent
 from pypsa_learning.results.table import plan_warnings
 from pypsa_learning.results.written_costs import write_costs
+from pypsa_learning.saved.least_cost import least_cost
 
 YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}

@@ -16,9 +16,9 @@ from toy import Toy, vintages
 from pypsa_learning import LearningError
 from pypsa_learning.compat.pypsa_api import BUILD, copy_without_model
 from pypsa_learning.history import storage
-from pypsa_learning.history.recording import least_cost
 from pypsa_learning.history.replay import stored_membership
 from pypsa_learning.integration import patches
+from pypsa_learning.saved.least_cost import least_cost
 
 STORED = Path(__file__).parents[1] / "stored"
 
