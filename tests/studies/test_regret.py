@@ -89,7 +89,6 @@ def test_a_target_is_swept_with_its_price_and_holds_for_other_plans(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_each_case_prices_all_plans_at_once_as_evaluate_prices_each(monkeypatch):
     """Every kind of curve, on a pathway with storage and two regions."""
     n, calls, priced = random_pathway(), [], regret._priced

@@ -271,14 +271,14 @@ def test_a_case_that_stopped_at_a_named_gap_goes_on_without_one(tmp_path, solves
 @pytest.mark.slow
 @pytest.mark.ci
 def test_extra_functionality_that_adds_a_technology_again_leaves_the_cases_their_values(tmp_path):
-    start = {"initial_experience": 2}
+    start, rates = {"initial_experience": 2}, [0.2, 0.05]
 
     def add_again(n, snapshots):
         n.learning.add("solar", learning_rate=0.01, overwrite=True, **start)
 
     def run():
         arguments = {"folder": tmp_path, "regret": True, "extra_functionality": add_again}
-        return sweep(one_year(), {"solar.learning_rate": [0.2, 0.05]}, workers=1, **arguments)
+        return sweep(one_year(), {"solar.learning_rate": rates}, workers=1, **arguments)
 
     def cost(built, rate, first):
         a = np.log2(1 - rate) + 1
@@ -287,9 +287,9 @@ def test_extra_functionality_that_adds_a_technology_again_leaves_the_cases_their
     for first in (2, 3):
         start["initial_experience"] = first
         found = run()
-        expected = [cost(24, 0.2, first), cost(10, 0.05, first)]
-        np.testing.assert_allclose(found["objective"], expected)
-        assert found["regret"][0, 1] == pytest.approx(cost(24, 0.05, first) - expected[1])
+        fast, slow = np.array([[cost(x, rate, first) for x in (10, 24, 80)] for rate in rates])
+        np.testing.assert_allclose(found["objective"], [fast.min(), slow.min()])
+        assert found["regret"][0, 1] == pytest.approx(slow[fast.argmin()] - slow.min())
     assert "The case's value takes its place" in found["warnings"][0].item()
 
 

@@ -210,4 +210,7 @@ def solved_technologies(record: CaseRecord) -> dict[str, Technology]:
 
 
 def _coordinate(values: pd.Series) -> np.ndarray:
-    return values.to_numpy() if values.dtype.kind in "if" else np.array([str(v) for v in values])
+    """Numbers as they are and all else as text, with NaN or "None" for a parameter not set."""
+    if values.dtype.kind in "if":
+        return values.to_numpy()
+    return np.array([str(value) for value in values.astype(object).where(values.notna(), "None")])
