@@ -58,6 +58,18 @@ def test_no_block_of_code_goes_untested():
                 assert all(line.startswith(of_ci) for line in block.splitlines()), page.name
 
 
+def test_the_readme_links_to_pages_that_exist():
+    """The site checks its own links when it is built, but it does not hold the README."""
+    links = re.findall(r"\]\(((?!https?:)[^)#]+)", (ROOT / "README.md").read_text("utf-8"))
+    assert links
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_navigation_has_every_page_once():
+    listed = re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    assert sorted(ROOT / "docs" / page for page in listed) == PAGES[1:]
+
+
 def test_the_example_of_a_parameter_file_reads():
     page = (ROOT / "docs" / "file-formats.md").read_text("utf-8")
     (text,) = [block for language, block in BLOCK.findall(page) if language == "yaml"]

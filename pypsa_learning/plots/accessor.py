@@ -257,15 +257,15 @@ def _chosen(kind: str, asked: Names, known: Collection[str]) -> list[str]:
     return names or list(known)
 
 
-def _targets(technology: Technology, results: pd.DataFrame) -> pd.Series:
-    """The `min_experience` that falls due in each period, added up over the regions."""
+def _targets(technology: Technology, results: pd.DataFrame) -> dict[tuple[str, int], float]:
+    """The `min_experience` that falls due, by region and period."""
     years, due = results.index.unique("period"), dict[tuple[str, int], float]()
     for region in results.index.unique("region"):
         for year, amount in technology.targets_in(region).items():
             if amount > 0 and year <= years[-1]:
                 key = region, years[years >= year][0]
                 due[key] = max(amount, due.get(key, 0))
-    return pd.Series(due, dtype=float).groupby(lambda key: key[1]).sum()
+    return due
 
 
 def _mean_of_regions(rows: pd.DataFrame) -> pd.DataFrame:

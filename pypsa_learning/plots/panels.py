@@ -106,14 +106,20 @@ def finish_curves(grid: list[Axes], floors: list[float], units: list[str]) -> No
 
 
 def deployment(
-    ax: Axes, results: pd.DataFrame, limited: Array, targets: pd.Series, look: Look, unit: Unit
+    ax: Axes,
+    results: pd.DataFrame,
+    limited: Array,
+    targets: dict[tuple[str, int], float],
+    look: Look,
+    unit: Unit,
 ) -> None:
     """One technology's experience by period, from its results by region and period.
 
     `limited` are the years in which the limit on growth binds, and `targets` its `min_experience`
-    by period. A rest of the world that would dwarf the bars gets a second axis.
+    by region and period. A rest of the world that would dwarf the bars gets a second axis.
     """
     own = results["own_experience"].unstack("region")
+    own = own[own.iloc[-1].sort_values(ascending=False, kind="stable").index]
     total, world = own.sum(axis=1), results["world_experience"].groupby("period").max()
     at, is_dwarfed = np.arange(len(own)), world.max() > _DWARFED * total.max()
     scale = look.experience_scale((total if is_dwarfed else total + world).max(), unit)
@@ -125,10 +131,12 @@ def deployment(
     period_ticks(ax, own.index, at)
     if len(held := own.index.get_indexer(pd.Index(limited))):
         ax.plot(held, total.iloc[held], "k^", markersize=7, label="growth at its limit")
-    if len(targets):
-        due = own.index.get_indexer(targets.index)
-        label = "target" if own.shape[1] == 1 else "all targets"
-        ax.hlines(targets / scale.divisor, due - 0.48, due + 0.48, "crimson", label=label)
+    if targets:
+        # A region's target is measured from the foot of its own part of the bar.
+        feet = own.cumsum(axis=1) - own
+        levels = np.array([feet.at[year, region] + x for (region, year), x in targets.items()])
+        due = own.index.get_indexer(pd.Index([year for _, year in targets]))
+        ax.hlines(levels / scale.divisor, due - 0.48, due + 0.48, "crimson", label="target")
 
     world_ax, world_scale = ax, scale
     if is_dwarfed:
@@ -153,8 +161,7 @@ def deployment(
 
 
 def _stack_regions(ax: Axes, own: pd.DataFrame, colour: str) -> None:
-    """The regions that end with most, in ever lighter shades, and then all others as one."""
-    own = own[own.iloc[-1].sort_values(ascending=False, kind="stable").index]
+    """The first few columns as bars in ever lighter shades, and then all others as one."""
     parts = [(literal(region), own[region]) for region in own]
     if len(parts) == 1:
         parts = [("in the model", own.iloc[:, 0])]
@@ -299,16 +306,18 @@ def extra_costs(ax: Axes, table: pd.DataFrame, colours: list[str]) -> None:
     ax.set_xticks(np.arange(len(extra)), names, fontsize=9 if len(names) < 4 else 8)
     labels = (100 * extra).map("{:+.3g}%".format).mask(extra.abs() < CLOSED, "0")
     ax.bar_label(bars, labels.mask(extra.isna(), "no plan"), padding=2)
-    if gap > CLOSED:
-        ax.axhspan(-gap, gap, color="0.88", lw=0, zorder=0, label=f"the gap, {percent(gap)}")
-        ax.legend(fontsize=8, loc="lower left", edgecolor="none")
     near = extra.index.isin(plans_within_gap(table))
-    for bar in compress(bars, near):
-        bar.set(hatch="////", edgecolor="white")
-    if near.any():
-        footnote(ax, "In the band: differs by less than the gap")
+    if gap > CLOSED:
+        ax.axhspan(-gap, gap, color="0.88", lw=0, zorder=0)
+        footnote(
+            ax,
+            f"The band is the gap of {percent(gap)}"
+            + ".\nPlans in it differ by less than the gap" * bool(near.any()),
+        )
     elif np.isnan(gap):
         footnote(ax, "No gap is proven")
+    for bar in compress(bars, near):
+        bar.set(hatch="////", edgecolor="white")
     ax.set_ylabel("Cost above the plan with foresight")
     ax.margins(y=0.12)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:.6g}%"))

@@ -72,7 +72,7 @@ def warn_of_close_plans(table: pd.DataFrame) -> None:
             "foresight may be worth more than the table shows, by up to that gap. %s",
             some(near),
             percent(table.loc[FORESIGHT, "gap"]),
-            _remedy("gap", differences.to_numpy(), CLOSED),
+            _remedy("gap", differences.to_numpy(), table.loc[FORESIGHT, "gap"]),
         )
 
 
@@ -85,7 +85,7 @@ def warn_of_close_cases(sweep: xr.Dataset) -> None:
             "So their order is not proven, and what they build may differ by chance. %s",
             some(sweep["case"].to_numpy()[near], 8).replace("'", ""),
             percent(sweep["gap"][near].max().item()),
-            _remedy("absolute_gap", np.diff(np.sort(cost[near])), CLOSED * abs(cost[near]).max()),
+            _remedy("absolute_gap", np.diff(np.sort(cost[near])), _open_gaps(sweep)[near].max()),
         )
     if "regret" in sweep and (small := regrets_within_gaps(sweep)).any():
         logger.warning(
@@ -100,12 +100,13 @@ def warn_of_close_alternatives(plans: xr.Dataset) -> None:
     """Log the alternatives that cost more than the cheapest by less than its gap."""
     if (near := alternatives_within_gap(plans)).any():
         cost = plans["objective"].to_numpy()
+        gap = cost.min() - plans.attrs["lower_bound"]
         logger.warning(
             "%d of the other plans cost more than the cheapest by less than its gap of %s in the "
             "objective's units. So the optimum may look like any of them. %s",
             near.sum(),
-            money(cost.min() - plans.attrs["lower_bound"]),
-            _remedy("absolute_gap", cost[near] - cost.min(), CLOSED * abs(cost.min())),
+            money(gap),
+            _remedy("absolute_gap", cost[near] - cost.min(), gap),
         )
 
 
@@ -115,8 +116,7 @@ def _open_gaps(sweep: xr.Dataset) -> Array:
     return gaps.to_numpy()
 
 
-def _remedy(option: str, differences: Array, least: float) -> str:
-    """The option that would settle the differences, or else prove that there are none."""
-    settled = differences[differences > 2 * least]
-    target = settled.min() / 2 if len(settled) else least
+def _remedy(option: str, differences: Array, gap: float) -> str:
+    """The option that would settle the differences, but for those that are next to nothing."""
+    target = differences[differences > gap / 100].min(initial=gap) / 2
     return f"To prove more, pass learning={{'method': 'global', {option!r}: {target:.2g}}}."

@@ -137,10 +137,12 @@ def test_regions_are_stacked_and_their_subsidies_shown():
         "by": "country",
         "regional_spillover": 0.5,
     }
+    curve["min_experience"] = {2030: {"A": 5}}
     n = Toy(YEARS, [5, 10], [9, 9], plants, {"solar": curve}).solved(method="sequential")
     [ax] = n.learning.plot.deployment().axes
     assert [bars.get_label() for bars in ax.containers] == ["B", "A"]
     assert heights(ax) == pytest.approx([5, 8, 4, 6])
+    assert ax.collections[0].get_segments()[0].mean(axis=0) == pytest.approx([1, 8 + 5])
 
     table = n.learning.subsidies("country").droplevel(["component", "carrier"])
     shown = table[["subsidy", "saved_elsewhere"]]
@@ -228,6 +230,7 @@ def storage(**parameters):
         ({"members": {"packs": 0.5}}, "MW", "MW"),
         ({"members": ["cells", "packs"]}, "MW or MWh", "MW or MWh"),
         ({"members": "solar", "driver": "output", "lag": 1}, "MW", "MWh a year"),
+        ({"members": "solar", "driver": "cumulative_output", "lag": 1}, "MW", "MWh"),
     ],
 )
 def test_units_follow_what_a_curve_counts(parameters, capacity, experience):
