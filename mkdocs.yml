@@ -26,6 +26,7 @@ nav:
       - Troubleshooting: troubleshooting.md
       - Glossary: glossary.md
       - Parameters: parameters.md
+      - Rules for pathways: pathway-rules.md
       - Presets: presets.md
       - Parameter files: file-formats.md
       - Stored networks: stored-networks.md

@@ -24,6 +24,7 @@ from pypsa_learning.plots.style import (
     POWER,
     Look,
     Unit,
+    as_year,
     axes,
     carrier_colours,
     literal,
@@ -178,7 +179,7 @@ class LearningPlots:
         """
         shown, solution, membership = self._shown(technology), self._solution(), self._membership()
         years = pd.Index(solution.results["period"]).unique()
-        period = years[-1] if period is None else period
+        period = years[-1] if period is None else as_year(period)
         if period not in years:
             raise LearningError(f"There is no period {period!r}. {suggestion(period, years)}")
         labels = [(curve.name, curve.region) for curve in membership.curves]

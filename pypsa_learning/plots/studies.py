@@ -31,6 +31,7 @@ from pypsa_learning.plots.style import (
     Look,
     Scale,
     Unit,
+    as_year,
     axes,
     capacity_unit,
     case_label,
@@ -53,7 +54,7 @@ _MOVED = 1e-3
 _ALL_PERIODS = "all periods"
 _OF_A_PERIOD = ("new_capacity", "investment", "growth_cost")
 """Results that add up over periods and regions."""
-_IN_MONEY = ("objective", "lower_bound", "investment", "growth_cost")
+_IN_MONEY = ("objective", "lower_bound", "absolute_gap", "investment", "growth_cost")
 _IN_MONEY_A_UNIT = ("last_unit_cost", "marginal_cost", "learning_value", "target_price")
 
 
@@ -124,7 +125,7 @@ def plot_sweep(
     if "built" not in dataset or dataset["objective"].isnull().all():
         raise LearningError("No case of this sweep has a plan. See its `error`.")
     dataset = dataset.isel(case=dataset["objective"].notnull().to_numpy())
-    parameters = _parameters(dataset)
+    parameters, period = _parameters(dataset), as_year(period)
     if isinstance(carriers, str):
         carriers = [carriers]
     _check_request(dataset, parameters, [x, y], value, technology, period, carriers)

@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -92,12 +92,14 @@ def carrier_colours(n: Network, carriers: Sequence[str]) -> dict[str, str]:
     return dict(zip(carriers, _distinct_colours(n, carriers), strict=True))
 
 
-def capacity_unit(largest: float, unit: str, counts: str | bool = POWER) -> Scale:
-    """The scale in which amounts up to `largest` read well, from the network's unit of capacity."""
+def capacity_unit(largest: float, unit: str, counts: str = POWER) -> Scale:
+    """The scale in which amounts up to `largest` read well.
+
+    `unit` is the network's unit of capacity, and `counts` is POWER, ENERGY or the like.
+    """
     ladder, divisor = ["W", "kW", "MW", "GW", "TW"], 1.0
     while unit in ladder[:-1] and largest / divisor >= 20_000:
         unit, divisor = ladder[ladder.index(unit) + 1], 1000 * divisor
-    counts = counts if isinstance(counts, str) else ENERGY if counts else POWER
     return Scale(divisor, literal(counts.format(unit)))
 
 
@@ -129,6 +131,11 @@ def case_label(value: object) -> str:
         return f"{float(text):.4g}"
     except ValueError:
         return literal(text)
+
+
+def as_year(period: Any) -> Any:
+    """A period that was typed as text is its year."""
+    return int(period) if isinstance(period, str) and period.isdecimal() else period
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -84,7 +84,7 @@ def test_what_is_asked_for_is_drawn(sweep):
     two = sweep.isel(case=[0, 1])
     [solar] = lines(plot_sweep(two, technology="solar", period=2040)).values()
     assert solar == [1200, 1600]
-    [mean] = lines(plot_sweep(two, value="cost_factor", period=2030)).values()
+    [mean] = lines(plot_sweep(two, value="cost_factor", period="2030")).values()
     assert mean == pytest.approx([1, (1 / 5 + 1 / 9) / 2])
     ax = plot_sweep(two, value="objective", currency="$")
     assert (*lines(ax).values(), ax.get_ylabel()) == ([100, 80], r"Objective (\$)")
