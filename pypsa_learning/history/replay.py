@@ -6,6 +6,7 @@ Add a plan to the curves' past. Chains and loops over periods both go on from th
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import aligned, remembered_assets, stored_members
 from pypsa_learning.history.inheritance import MINIMUM, READINGS
 from pypsa_learning.history.storage import ASSET
-from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.assets import Horizon, asset_table
 from pypsa_learning.members.experience import BUILT, History, SiteCosts, entries_for
 from pypsa_learning.members.membership import Membership, horizon_of, members_of, resolve_membership
 from pypsa_learning.members.plan import counted_output, new_capacity, planned_state
@@ -27,7 +28,7 @@ from pypsa_learning.results.table import pace_after
 
 def history_after(n: Network, membership: Membership, snapshots: pd.Index) -> History:
     """The curves' past once the plan that the network holds is part of it."""
-    history = membership.history
+    history = membership.history.with_carriers(asset_table(n)["carrier"].unique())
     costs = {0: history.first_costs, **history.first_costs_from}
     for year, sites in _first_costs_by_year(membership).items():
         costs[year] = costs.get(year, {}) | sites
@@ -96,7 +97,7 @@ def continued_membership(
     stored: storage.Stored | None = None,
     problems: list[str] | None = None,
     *,
-    incomplete: bool = False,
+    added: Collection[str] | None = None,
 ) -> Membership:
     """Curves go on from the record: from earlier networks, and the solved periods before these.
 
@@ -126,27 +127,34 @@ def continued_membership(
         stored.year,
         problems,
         assets,
-        incomplete=incomplete,
+        added=added,
     )
 
 
 def check_technologies(
     n: Network, stored: storage.Stored, problems: list[str], *, incomplete: bool = False
 ) -> Horizon:
-    """Raise these problems and those that the network would have with `stored`, if any."""
+    """Raise these problems and those that the network would have with `stored`, if any.
+
+    While technologies are added one by one, they are `incomplete`, and only the change is checked.
+    """
     technologies = stored.technologies
     with_past = set(technologies) <= stored.history.technologies
     # A chain may pass through a network in which none of its technologies has members.
     if with_past and (members := members_of(n, technologies, technologies)).empty:
         raise_problems(problems)
         return horizon_of(n, None, stored.year, members)
-    return continued_membership(n, None, stored, problems, incomplete=incomplete).horizon
+    held = storage.load(n).technologies
+    added = [name for name, technology in technologies.items() if technology != held.get(name)]
+    return continued_membership(
+        n, None, stored, problems, added=added if incomplete else None
+    ).horizon
 
 
 def opening_history(n: Network) -> History:
     """The curves' past with this network's periods and existing capacity, and nothing built."""
     stored = storage.load(n)
-    history = stored.history
+    history = stored.history.with_carriers(asset_table(n)["carrier"].unique())
     if stored_members(n).empty:
         horizon = check_technologies(n, stored, [])
         entries = history.entries(horizon)

@@ -84,6 +84,8 @@ def _kept(c: Components, cost: str) -> bool:
 
 COPY = "pathway_repeats"
 """The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
+GROWN = "pathway_grown"
+"""The column for the part of such a copy by which its fleet has grown, and that is new."""
 MARK_UP_BASIS = "learning_mark_up_basis"
 """The column for a cost that mark-ups are a fraction of, where that is not the asset's own."""
 ROUNDING = 1e-3
@@ -132,7 +134,7 @@ class Horizon:
 def asset_table(n: Network) -> pd.DataFrame:
     """One row for each asset with a capacity, and each scenario.
 
-    Some columns are left for `results.earlier_plans` to fill in:
+    Some columns are left for `history.earlier_plans` to fill in:
 
     - `decided`: whether it stands at the size that an earlier solve of this network chose
     - `bought`, `bought_in`: the part of `existing` which that solve built, and the period
@@ -144,7 +146,20 @@ def asset_table(n: Network) -> pd.DataFrame:
     """
     parts = [_component_columns(n, name) for name in nominal_attrs if not n.c[name].static.empty]
     parts = parts or [_component_columns(n, "Generator")]
-    return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+    columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    return pd.DataFrame(columns | {"accessory": _is_accessory(columns)})
+
+
+def _is_accessory(assets: dict[str, NDArray]) -> NDArray[np.bool_]:
+    """The assets of a component that is free, in a carrier whose cost is on another component.
+
+    A wind park's feeder may have the carrier "wind", and is no turbine for that.
+    """
+    carrier, component = (pd.factorize(assets[key])[0] for key in ("carrier", "component"))
+    costs = (assets["cost"] != 0) | (assets["fom_cost"] != 0) | assets["piecewise"]
+    has_cost = np.zeros((carrier.max(initial=0) + 2, len(nominal_attrs)), dtype=bool)
+    has_cost[carrier[costs & assets["active"]], component[costs & assets["active"]]] = True
+    return has_cost.any(axis=1)[carrier] & ~has_cost[carrier, component]
 
 
 def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
@@ -154,6 +169,9 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
 
     def numbers(column: str) -> Array:
         return static[column].to_numpy(dtype=float)
+
+    def own_numbers(column: str) -> Array:
+        return numbers(column) if column in static else np.full(count, np.nan)
 
     def words(column: str) -> NDArray:
         return static[column].to_numpy(dtype=object) if column in static else np.full(count, "")
@@ -186,11 +204,10 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "cost": input_capital_cost(n, c),
         "fom_cost": np.nan_to_num(input_cost(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
-        "mark_up_basis": numbers(MARK_UP_BASIS)
-        if MARK_UP_BASIS in static
-        else np.full(count, np.nan),
+        "mark_up_basis": own_numbers(MARK_UP_BASIS),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
         "copy": (words(COPY) == 1) & ~extendable,
+        "grown": np.minimum(np.nan_to_num(own_numbers(GROWN)), capacity),
         "reversed": _is_reversed(component, static),
         "decided": np.zeros(count, dtype=bool),
         "bought": np.zeros(count),
@@ -220,7 +237,8 @@ def _reversible(n: Network, component: str) -> NDArray[np.bool_]:
         return np.zeros(len(c.static), dtype=bool)
     varying = c.dynamic["p_min_pu"]
     sometimes = varying.columns[(varying.to_numpy() < 0).any(axis=0)]
-    return (c.static["p_min_pu"] < 0).to_numpy() | c.static.index.isin(sometimes)
+    always = (c.static["p_min_pu"] < 0).to_numpy() & ~c.static.index.isin(varying.columns)
+    return always | c.static.index.isin(sometimes)
 
 
 def _is_reversed(component: str, static: pd.DataFrame) -> NDArray[np.bool_]:

@@ -83,12 +83,15 @@ class CurveEntry:
 
 def curve_entries(
     own: Mapping[tuple[str, str], OwnExperience],
-    present: list[tuple[str, str]],
+    present: Mapping[tuple[str, str], float],
     technologies: Mapping[str, Technology],
     horizon: Horizon,
     history: History,
 ) -> tuple[list[CurveEntry], Array]:
-    """The curves that have members, and the matrix A by which they exchange experience."""
+    """The curves that have members, and the matrix A by which they exchange experience.
+
+    Those curves are `present`, each with the position of the first period in which it can build.
+    """
     if not present:
         return [], np.eye(0)
     stocks, with_members = [own[key] for key in present], set(present)
@@ -101,7 +104,8 @@ def curve_entries(
         and (region == GLOBAL) == (technologies[name].by is None)
     ]
     exchange = exchange_matrix(sources, technologies)
-    found = timelines(sources, exchange, technologies, horizon, history.years)
+    first_purchases = [present.get((stock.name, stock.region), math.inf) for stock in sources]
+    found = timelines(sources, exchange, technologies, horizon, history.years, first_purchases)
     curves = [
         _what_is_left(stock, technologies[stock.name], timeline, horizon)
         for stock, timeline in zip(stocks, found, strict=False)

@@ -12,7 +12,7 @@ Whose experience counts for which curve: `regional_spillover` and `learns_from`.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from pydantic import BaseModel, ConfigDict
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import suggestion
 from pypsa_learning.members.assets import Horizon
+from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.parameters.schema import Technology
 
 Columns = dict[str, list[Any]]
@@ -57,9 +58,33 @@ class History(BaseModel):
     Their ledger has one year of its output, as only the next network tells how long it lasted.
     """
 
+    carriers: list[str] | None = None
+    """Those of all assets so far, members or not. Formats 1 to 3 do not know them."""
+
+    def with_carriers(self, carriers: Iterable[str]) -> History:
+        """With those of one more network, whose periods are still to be added."""
+        if self.carriers is None and self.years:
+            return self
+        known = {*(self.carriers or ()), *map(str, carriers)}
+        return self.model_copy(update={"carriers": sorted(known)})
+
+    def had_none_of(self, members: pd.DataFrame) -> bool:
+        """Whether there were earlier networks with years, and none had these members' carriers."""
+        is_known = self.carriers is not None and all(self.years)
+        return is_known and not members["carrier"].isin(self.carriers or ()).any()
+
     @property
     def technologies(self) -> set[str]:
         return set(self.ledger.get("technology", ()))
+
+    def first_steps(self, technology: str) -> dict[str, int]:
+        """By region: the step at which a technology's curve has started."""
+        columns = (self.ledger.get(key, []) for key in ("technology", "region", "step"))
+        first: dict[str, int] = {}
+        for name, region, step in zip(*columns, strict=True):
+            if name == technology:
+                first[region] = min(step, first.get(region, step))
+        return first
 
     def entries(self, following: Horizon | None = None) -> pd.DataFrame:
         """The ledger as a later solve sees it, to which all that was built is inherited."""
@@ -106,28 +131,31 @@ def opening_entries(
     name: str,
     technology: Technology,
     members: pd.DataFrame,
-    known: Collection[str],
     horizon: Horizon,
     history: History,
     problems: list[str],
 ) -> list[pd.DataFrame]:
-    """What this network adds to a technology's ledger, whose `known` regions have a past."""
+    """What this network adds to a technology's ledger: new curves' starts, and fixed capacity."""
+    past = history.first_steps(name)
     regions, now = sorted(members["region"].unique()), len(history.years)
-    given = _stated_starts(technology, regions, known, problems)
+    given = _stated_starts(technology, regions, past, problems)
+    since = _first_steps([r for r in regions if r not in past], members, past, history)
     starts = pd.DataFrame(
-        [(name, r, now, "", "", INITIAL, given.get(r, 0.0)) for r in regions if r not in known],
+        [(name, r, step, "", "", INITIAL, given.get(r, 0.0)) for r, step in since.items()],
         columns=ENTRY,
     )
     if technology.driver != "capacity":
         return [starts]
     counted = (members["coupling"] * members["probability"]).to_numpy()
     within = members["period"].to_numpy() < len(horizon.years)
-    continues = members["region"].isin(known).to_numpy()
+    continues = members["region"].isin(list(past)).to_numpy()
     opens = ~continues & (members["period"] == 0).to_numpy()
     standing, bought = (members["existing"] - members["bought"]).to_numpy(), members["bought"]
-    if known:
-        # What earlier networks and periods held is in the ledger already.
+    if history.years:
         is_new = np.maximum(members["build_year"], members["stated_in"]) > history.years[-1]
+        opens &= ~(is_new & (members["region"].map(since) < now)).to_numpy()
+    if past:
+        # What earlier networks and periods held is in the ledger already.
         standing = np.maximum(standing - members["repeated"], 0).where(is_new | ~continues, 0)
         bought = bought.where(members["bought_in"] >= horizon.years[0], 0)
     # A stated initial experience includes what stands at the start.
@@ -136,7 +164,24 @@ def opening_entries(
     fixed = entries_for(members, now, origin, counted * standing * (within & ~included))
     earlier = entries_for(members, now, INHERITED, counted * bought * within)
     by_assets = fixed["region"][fixed["origin"] == INITIAL]
+    fixed.loc[by_assets.index, "step"] = [since[region] for region in by_assets]
     return [starts[~starts["region"].isin(by_assets)], fixed, earlier]
+
+
+def _first_steps(
+    regions: list[str], members: pd.DataFrame, past: Mapping[str, int], history: History
+) -> dict[str, int]:
+    """The step at which the curve of each new region starts.
+
+    A curve whose assets appear late starts with the others, as in a pathway. One that is newly
+    stated for assets that were there before starts now.
+    """
+    now = len(history.years)
+    if not past:
+        return dict.fromkeys(regions, 0 if history.had_none_of(members) else now)
+    is_regrouped = GLOBAL in [*past, *regions]
+    stood = set(members["region"][members["repeated"] > 0])
+    return {r: now if is_regrouped or r in stood else min(past.values()) for r in regions}
 
 
 def summed(entries: pd.DataFrame, steps: int) -> dict[tuple[str, str], OwnExperience]:
@@ -170,14 +215,14 @@ def limit_of(technology: Technology, region: str) -> float:
 def _stated_starts(
     technology: Technology, regions: list[str], known: Collection[str], problems: list[str]
 ) -> dict[str, float]:
-    given, limits = technology.initial_experience, technology.max_experience
-    if isinstance(limits, dict):
-        problems += _unknown_regions("max_experience", limits, [*regions, *known])
+    for key in ("initial_experience", "max_experience"):
+        table = getattr(technology, key)
+        # A table may cover more regions than the network, unless that hides a misspelling.
+        if isinstance(table, dict) and any(r not in table and r not in known for r in regions):
+            problems += _unknown_regions(key, table, [*regions, *known])
+    given = technology.initial_experience
     if not isinstance(given, dict):
         return {} if given is None else dict.fromkeys(regions, given)
-    # A table may cover more regions than the network, unless that hides a misspelling.
-    if any(region not in given and region not in known for region in regions):
-        problems += _unknown_regions("initial_experience", given, [*regions, *known])
     return given
 
 
@@ -215,6 +260,8 @@ class Timeline:
     """How many of the periods belong to earlier networks."""
     is_nominal: bool = False
     """Whether E_ref is a stand-in. A curve whose rates are all 0 needs no experience."""
+    born: int = 0
+    """The position of the first period with experience, if nothing can be built before it."""
 
     @property
     def own_at_end(self) -> Array:
@@ -232,6 +279,7 @@ class Timeline:
         source = np.maximum(periods - max(lag - 1, 0), 0)
         # Experience prices nothing on a flat curve or before `from_year`, so there may be none.
         unused = (self.is_nominal | np.isnan(self.progress[periods])) & (self.start[source] <= 0)
+        unused |= source < self.born
         return np.where(unused, self.reference, self.start[source]), self.growth[source]
 
 
@@ -245,20 +293,26 @@ class Inflow:
     built: Array
     """The part of it that an earlier solve added within each period."""
     growth: Array
+    first_purchase: float
+    """The position of the first period in which the curve's own members can be built."""
 
 
-def timeline_of(
+def _timeline(
     technology: Technology, inflow: Inflow, inside: Array, built: Array, world: Array, past: int
 ) -> Timeline:
     """The timeline of a curve whose own experience is `inside`, after earlier solves' `built`."""
     years = inflow.years
     retention = (1 - technology.forgetting) ** np.diff(years, prepend=years[0])
-    learns = years >= (technology.from_year or -np.inf)
-    first = int(learns.argmax()) if learns.any() else len(years) - 1
     unbuilt = inflow.total - (inflow.built.cumsum() - inflow.built)
+    rates = [*technology.rates, *(stage.learning_rate for stage in technology.stages or ())]
+    # A curve whose first experience comes with its first members starts then.
+    born = int((unbuilt > 0).argmax())
+    if not any(rates) or born > inflow.first_purchase or inflow.built[:born].any():
+        born = 0
+    learns = (years >= (technology.from_year or -np.inf)) & (np.arange(len(years)) >= born)
+    first = int(learns.argmax()) if learns.any() else len(years) - 1
     averaged = technology.rest_of_world_timing == "average"
     reference = float(_remembered(unbuilt, np.zeros(len(years)), retention)[first])
-    rates = [*technology.rates, *(stage.learning_rate for stage in technology.stages or ())]
     is_nominal = reference <= 0 and not any(rates)
     return Timeline(
         inside,
@@ -272,6 +326,7 @@ def timeline_of(
         reference=1.0 if is_nominal else reference,
         past=past,
         is_nominal=is_nominal,
+        born=born,
     )
 
 
@@ -330,6 +385,7 @@ def timelines(
     technologies: Mapping[str, Technology],
     horizon: Horizon,
     past_years: list[int],
+    first_purchases: list[float],
 ) -> list[Timeline]:
     """The timeline of each curve, with what it gains from the others."""
     years = np.concatenate([past_years, horizon.years])
@@ -340,15 +396,17 @@ def timelines(
         inside[k, since:], built[k, since:] = stock.inside, stock.built
     worlds = {name: world_in(t, np.stack([years, ends])) for name, t in technologies.items()}
     found = []
-    for stock, weights in zip(stocks, exchange, strict=True):
+    for stock, weights, first_purchase in zip(stocks, exchange, first_purchases, strict=True):
         taught = _teachers(stock.name, technologies).items()
         world, at_end = worlds[stock.name] + sum(weight * worlds[name] for name, weight in taught)
         own = slice(len(years) - len(stock.inside), None)
-        parts = years, weights @ inside + world, weights @ built, at_end - world
-        inflow, own_world = Inflow(*(part[own] for part in parts)), worlds[stock.name][0, own]
-        technology = technologies[stock.name]
+        total, gained = weights @ inside + world, weights @ built
         past = len(stock.inside) - len(horizon.years)
-        found.append(timeline_of(technology, inflow, stock.inside, stock.built, own_world, past))
+        inflow = Inflow(
+            years[own], total[own], gained[own], (at_end - world)[own], past + first_purchase
+        )
+        technology, own_world = technologies[stock.name], worlds[stock.name][0, own]
+        found.append(_timeline(technology, inflow, stock.inside, stock.built, own_world, past))
     return found
 
 

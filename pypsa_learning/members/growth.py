@@ -149,8 +149,8 @@ def growth_of(
     np.add.at(bought, region, _bought(members, horizon) * coupling)
     seed = _by_region(technology, "growth_seed", regions, 0.0, problems)
     before = _by_region(technology, "growth_start", regions, np.nan, problems)
-    if name in history.pace:
-        before = np.array([history.pace[name].get(r, (0, 0.0))[1] for r in regions])
+    if name in history.pace or history.had_none_of(members):
+        before = np.array([history.pace.get(name, {}).get(r, (0, 0.0))[1] for r in regions])
     return Growth(name, technology, regions, members, matrix, constant, spans, seed, before, bought)
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import some
-from pypsa_learning.members.assets import peak_load
+from pypsa_learning.members.assets import asset_table, peak_load
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.members.selection import coupling_factors
 from pypsa_learning.members.sites import guessed_sites
 from pypsa_learning.parameters.presets import preset_table
 
@@ -25,6 +26,8 @@ def input_warnings(n: Network, membership: Membership) -> list[str]:
         *_late_starts(membership),
         *_late_targets(n, membership),
         *_lacking_members(membership),
+        *_accessories(n, membership),
+        *_late_initial_experience(membership),
         *_two_way_links(membership),
         *_guessed_sites(membership),
         *_unbuildable_first_vintages(membership),
@@ -36,10 +39,15 @@ def _replaced_trends(membership: Membership) -> list[str]:
     changed = buyable[~np.isclose(buyable["learning_cost"], buyable["replaced_cost"], 1e-9, 0)]
     if changed.empty:
         return []
+    rest = ""
+    if changed["takes_fall"].any():
+        rest = "An amount takes all of the fall, so the rest stays as it is. "
+    elif (buyable.groupby("asset")["share"].transform("sum")[changed.index] < 1 - 1e-6).any():
+        rest = "The share that does not learn follows the vintages' costs. "
     return [
         f"The costs of {some(changed['technology'].unique())} already change by vintage, as for "
         f"{some(changed['name'].unique(), 2)}. So as not to count the fall twice, the learning "
-        "part starts from the cost of each site's first vintage. "
+        f"part starts from the cost of each site's first vintage. {rest}"
         "Set vintage_costs='keep' to have both."
     ]
 
@@ -173,6 +181,45 @@ def _lacking_members(membership: Membership) -> list[str]:
         "networks. If they have other names here, add the technology again with overwrite=True."
         for name, selectors in sorted(membership.lacking.items())
         if selectors
+    ]
+
+
+def _accessories(n: Network, membership: Membership) -> list[str]:
+    assets, warnings = asset_table(n), []
+    accessories = assets[assets["accessory"] & assets["active"]]
+    technologies = {curve.name: curve.technology for curve in membership.curves}
+    for name, technology in technologies.items() if len(accessories) else ():
+        carriers = [] if technology.assets else list(technology.members or [name])
+        left_out = accessories[accessories["carrier"].isin(carriers)]
+        left_out = left_out[coupling_factors(name, technology, left_out, [], []) == 0]
+        if len(left_out):
+            selectors = (left_out["component"] + ":" + left_out["carrier"]).unique()
+            warnings.append(
+                f"{some(left_out['name'].unique())} have a carrier of {name!r}, but add no "
+                "experience, as they are free and its cost is on another component. To count them, "
+                f"add {some(selectors)} to `members`. To end this warning, name the component of "
+                "each member in that way."
+            )
+    return warnings
+
+
+def _late_initial_experience(membership: Membership) -> list[str]:
+    """A pathway would have counted it for the other curves in its earlier periods too."""
+    known, exchange = membership.history.entries(), membership.cost_model.exchange.tocoo()
+    known_curves = set(zip(known["technology"], known["region"], strict=True))
+    is_known = np.array([(c.name, c.region) in known_curves for c in membership.curves])
+    late = dict.fromkeys(
+        curve.label
+        for teacher in exchange.col[is_known[exchange.row] & ~is_known[exchange.col]]
+        for curve in [membership.curves[teacher]]
+        if curve.timeline.past and curve.timeline.inside[0] > 0
+    )
+    if not late:
+        return []
+    return [
+        f"{some(late)} first have members in this network. From here on, their initial experience "
+        "counts as part of what the curves that learn from them started from, as in a pathway. "
+        "The earlier networks were priced without it."
     ]
 
 

@@ -103,7 +103,10 @@ def with_shares(
     history: History,
     problems: list[str],
 ) -> pd.DataFrame:
-    """Add s_a as `share` and c°_a as `basis`. Members before `from_year` are `early`."""
+    """Add s_a as `share` and c°_a as `basis`. Members before `from_year` are `early`.
+
+    A part that is given as an amount `takes_fall`: see `_replaced_by_amounts`.
+    """
     buyable, early = members["buyable"].to_numpy(), np.zeros(len(members), dtype=bool)
     share = np.zeros(len(members))
     # A subsidy can exceed a cost. That does no harm where no curve multiplies it.
@@ -121,7 +124,14 @@ def with_shares(
     problems += member_problems(checked[buyable]) + _upkeep_problems(technology, members)
     replaces = ~early & (technology.vintage_costs == "replace")
     basis = np.where(replaces, members["first_cost"], members["cost"])
-    return members.assign(share=share, basis=basis, early=early, fom_share=technology.fom_share)
+    is_amount = bool(technology.capital_cost or technology.overnight_cost)
+    return members.assign(
+        share=share,
+        basis=basis,
+        early=early,
+        takes_fall=replaces & is_amount,
+        fom_share=technology.fom_share,
+    )
 
 
 def priced(buyable: pd.DataFrame) -> pd.DataFrame:
@@ -129,6 +139,8 @@ def priced(buyable: pd.DataFrame) -> pd.DataFrame:
     totals = buyable.groupby(["asset", "early"])["share"].transform("sum")
     share = buyable["share"] / np.maximum(totals, 1)
     learning, replaced = share * buyable["basis"], share * buyable["cost"]
+    if buyable["takes_fall"].any():
+        replaced = replaced.mask(buyable["takes_fall"], _replaced_by_amounts(buyable, share))
     upkeep = (buyable["fom_share"] * buyable["fom_cost"]).where(buyable["fom_share"] > 0, 0.0)
     counted = buyable["active_periods"] * buyable["probability"]
     return buyable.assign(
@@ -139,6 +151,20 @@ def priced(buyable: pd.DataFrame) -> pd.DataFrame:
         replaced=(replaced + upkeep) * counted,
         whole=(buyable["cost"] + buyable["fom_cost"]) * counted,
     )
+
+
+def _replaced_by_amounts(buyable: pd.DataFrame, share: pd.Series) -> pd.Series:
+    """What is left of each amount in a later vintage's input cost.
+
+    Costs fall through the part that learns, so the amounts take all of the fall since the first
+    vintage that the asset's shares do not. A rise is none of their doing, and stays in the rest.
+    """
+    assets, takes_fall = [buyable["asset"], buyable["early"]], buyable["takes_fall"]
+    amounts, others = (
+        share.where(rows, 0).groupby(assets).transform("sum") for rows in (takes_fall, ~takes_fall)
+    )
+    fall = (buyable["basis"] - buyable["cost"]).clip(lower=0) * (1 - others)
+    return share * (buyable["basis"] - fall / amounts.where(amounts > 0, 1)).clip(lower=0)
 
 
 def excess_upkeep_problems(members: pd.DataFrame) -> list[str]:

@@ -9,12 +9,14 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pypsa import Network
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pypsa_learning.curves.cost_model import CostModel
 from pypsa_learning.curves.curve import Array
@@ -96,7 +98,9 @@ def with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> p
         period=horizon.arrival(build_year),
         active_periods=activity @ horizon.weights,
         buyable=assets["extendable"] & activity.any(axis=1) & ~standing,
-        existing=assets["existing"].mask(standing, assets["installed"]).mask(assets["copy"], 0),
+        existing=assets["existing"]
+        .mask(standing, assets["installed"])
+        .mask(assets["copy"], assets["grown"]),
         older=(build_year > 0) & (build_year < start) & stood,
     )
     # A vintage that a loop has bought and fixed still sets the first cost of its site.
@@ -181,13 +185,14 @@ def resolve_membership(
     problems: list[str] | None = None,
     assets: pd.DataFrame | None = None,
     *,
-    incomplete: bool = False,
+    added: Collection[str] | None = None,
 ) -> Membership:
     """Resolve the technologies, or raise one error with these and all further problems.
 
-    While they are `incomplete`, one may learn from a carrier that is no technology yet.
+    While technologies are being `added`, one may learn from a carrier that is no technology yet,
+    and only those that the added ones touch are resolved.
     """
-    assets = asset_table(n) if assets is None else assets
+    assets, stated = asset_table(n) if assets is None else assets, technologies
     faults: dict[str, list[str]] = {name: [] for name in technologies}
     lacking: dict[str, list[str]] = {name: [] for name in history.technologies}
     active = assets["active"].to_numpy()
@@ -197,6 +202,9 @@ def resolve_membership(
     }
     caught = assets[sum(factors.values()) > 0]
     horizon = horizon_of(n, periods, year, caught)
+    if added and any(factors[name].any() for name in added):
+        technologies = {name: technologies[name] for name in _touched(added, technologies, factors)}
+        caught = assets[sum(factors[name] for name in technologies) > 0]
     caught = with_vintages(caught, horizon, history)
     members, entries = _by_technology(n, technologies, caught, factors, horizon, history, faults)
     growth = [
@@ -209,7 +217,9 @@ def resolve_membership(
     first = members.drop_duplicates("curve").sort_values("curve")
     present = list(zip(first["technology"], first["region"], strict=True))
     own = summed(entries, len(history.years) + len(horizon.years))
-    curves, exchange = curve_entries(own, present, technologies, horizon, history)
+    curves, exchange = curve_entries(
+        own, _first_purchases(members, present), technologies, horizon, history
+    )
     for name, technology in technologies.items():
         if technology.min_experience:
             faults[name] += memberless_problems(name, technology, own, set(present), horizon)
@@ -219,8 +229,8 @@ def resolve_membership(
     if not (curves or problems):
         problems.append("No technology has an active member in this network. Check `members`.")
     # Two that learn from each other are added one after the other.
-    awaited = set(assets["carrier"]) if incomplete and not problems else set()
-    raise_problems(problems + teacher_problems(technologies, awaited))
+    awaited = set(assets["carrier"]) if added is not None and not problems else set()
+    raise_problems(problems + teacher_problems(stated, awaited))
     buyable = priced(members[members["buyable"]])
     purchases = _merge_scenarios(buyable) if n.has_scenarios else buyable
     purchases = purchases.assign(payer=payers(curves, exchange)[purchases["curve"]])
@@ -228,6 +238,27 @@ def resolve_membership(
     return Membership(
         horizon, history, curves, members, buyable, purchases, cost_model, entries, lacking, growth
     )
+
+
+def _first_purchases(
+    members: pd.DataFrame, present: list[tuple[str, str]]
+) -> dict[tuple[str, str], float]:
+    """By technology and region: the position of the first period that can build, or infinity."""
+    first, buyable = np.full(len(present), np.inf), members[members["buyable"]]
+    np.minimum.at(first, buyable["curve"].to_numpy(), buyable["period"].to_numpy())
+    return dict(zip(present, first.tolist(), strict=True))
+
+
+def _touched(
+    added: Collection[str], technologies: Mapping[str, Technology], factors: Mapping[str, Array]
+) -> list[str]:
+    """These technologies, and all that are tied to them by an asset or by `learns_from`."""
+    names = list(technologies)
+    has = sparse.csr_array(np.array([factors[name] > 0 for name in names], dtype=float))
+    teaches = [[other in technologies[name].teachers for other in names] for name in names]
+    _, group = connected_components(has @ has.T + sparse.csr_array(np.array(teaches, dtype=float)))
+    chosen = np.isin(group, group[[names.index(name) for name in added]])
+    return list(compress(names, chosen))
 
 
 def _by_technology(
@@ -245,8 +276,7 @@ def _by_technology(
     for name, technology in technologies.items():
         found, coupling = faults[name], factors[name][caught.index]
         members = caught[coupling > 0].assign(technology=name, coupling=coupling[coupling > 0])
-        known = set(past["region"][past["technology"] == name])
-        if members.empty and not (found or known):
+        if members.empty and not (found or name in history.technologies):
             found.append(
                 "all its members are inactive, or the `reversed` half of a link. Activate one, or "
                 "remove the technology."
@@ -259,7 +289,7 @@ def _by_technology(
             curves + len(names),
         )
         if len(members):
-            entries += opening_entries(name, technology, members, known, horizon, history, found)
+            entries += opening_entries(name, technology, members, horizon, history, found)
         tables.append(with_shares(technology, members, horizon, history, found))
     ledger = pd.concat([part for part in entries if len(part)] or [past], ignore_index=True)
     filled = [table for table in tables if len(table)] or tables

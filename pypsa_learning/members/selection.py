@@ -41,6 +41,9 @@ def coupling_factors(
             kind = "is named" if by_name else "has the carrier"
             hint = _hint(selector, assets, labels)
             problems.append(f"no asset with a capacity {kind} {selector!r}. {hint}")
+        if not by_name:
+            # Only a selector that names their component catches accessories.
+            caught = caught & ~(assets["accessory"].to_numpy() & (labels == selector).to_numpy())
         clashing = caught & (factors > 0) & (factors != factor)
         if clashing.any():
             problems.append(
