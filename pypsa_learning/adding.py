@@ -64,7 +64,7 @@ class AddsTechnologies(ABC):
             The technology's name, which is also its carrier unless `members` or `assets` is given.
         learning_rate
             The fall in cost for each doubling of experience, from 0 to below 1. Or `{rate:
-            probability}` for up to 100 rates, which gives one plan with the least expected cost.
+            probability}` for up to 100 rates, to minimise the expected cost.
         progress_ratio
             In place of `learning_rate`: 1 minus that rate.
         preset
@@ -77,9 +77,8 @@ class AddsTechnologies(ABC):
             In place of `members`: names of assets or patterns such as `"Generator:PV_*"`, as a list
             or as `{pattern: coupling factor}`.
         initial_experience
-            The capacity that was ever built inside the model before its first period. By default
-            the members' existing capacity. With `by`: one number for every region, or a mapping by
-            region.
+            All that was built inside the model before its first period. By default the members'
+            existing capacity. With `by`: one number for every region, or a mapping by region.
         share
             The fraction of each member's investment cost that is on this curve. By default all of
             it.
@@ -95,13 +94,13 @@ class AddsTechnologies(ABC):
             rate. `"same_doubling"` and `"same_slope"`: the whole cost starts to fall at the rate.
             `"clip"`: it falls at the rate until it hits the floor. The default is "asymptote".
         rest_of_world
-            The capacity that was ever built outside the model, by year. It is linear between the
-            years, and stays at the last value after them.
+            All that was built outside the model, by year: linear between the years, and constant
+            after them.
         spillover
             The fraction of `rest_of_world` that counts as experience. The default is 1.0.
         rest_of_world_timing
-            `"start"`: a period sees the world as it is in its first year. `"average"`: its cost is
-            averaged over the world's growth within it. The default is "start".
+            Whether a period sees the world as in its first year, or averages its cost over the
+            world's growth. The default is "start".
         lag
             With 0, each unit makes the next one cheaper. With k, a period pays one price, which is
             set by what was built k or more periods before. The default is 0.
@@ -109,25 +108,23 @@ class AddsTechnologies(ABC):
             A column of the buses, such as `"country"`: each region gets a curve of its own. A link
             or line belongs to its `bus0`, or to `bus1` if the first has no region.
         packages
-            Up to 200 sizes that can only be bought whole and in order. Their sum limits what can be
-            built.
+            Up to 200 sizes that are bought whole and in order. Their sum is a limit.
         package_price
-            Whether a package costs the mean of the curve over its units, or as much as its first
-            unit. The default is "average".
+            Whether a package costs the curve's mean over its units, or as much as its first unit.
+            The default is "average".
         driver
             What counts as experience: capacity, the highest yearly output so far, or all output so
             far. Both kinds of output need a `lag` and `initial_experience`. The default is
             "capacity".
         max_experience
-            A hard limit on `initial_experience` plus all that the model builds. With `by`: one
-            number for every region, or a mapping by region.
+            A hard limit on `initial_experience` plus all that the model adds. By region like that.
         min_experience
             `{year: amount}`: own experience is at least that by the end of the first period at or
             after the year. With `by`, an amount holds for every region, or is a mapping by region.
         vintage_costs
-            For a network whose costs already fall from vintage to vintage. `"replace"`: the curve
-            starts from the first vintage's cost and takes the place of that fall. `"keep"`: it
-            comes on top. The default is "replace".
+            For costs that already fall from vintage to vintage. `"replace"`: the curve starts from
+            the first vintage's cost, in place of that fall. `"keep"`: it comes on top. The default
+            is "replace".
         regional_spillover
             With `by`: the fraction of the other regions' own experience that counts. 1 gives one
             global curve. The default is 0.0.
@@ -138,33 +135,33 @@ class AddsTechnologies(ABC):
             The fraction of experience that is lost each year. The cost can then rise above the
             initial cost. The default is 0.0.
         stages
-            Other rates for the first doublings, as `[{"doublings": 3, "learning_rate": 0.2}]`.
-            After them, `learning_rate` holds. There may be up to 20, and the rates must not rise.
+            Up to 20 other rates for the first doublings, as `[{"doublings": 3, "learning_rate":
+            0.2}]`. The rates must not rise.
         trend
             A yearly fall in cost that needs no building. The default is 0.0.
         research
-            A stock of knowledge by year. It is linear between the years, and constant outside them.
+            A stock of knowledge by year, linear between the years and constant outside them.
         research_rate
             The fall in cost for each doubling of `research`.
         from_year
-            The curve starts in the first period at or after this year. Earlier periods pay their
-            input costs, and what they build counts as experience.
+            The curve starts in the first period at or after this year. Earlier ones pay input
+            costs, and add experience.
         fom_share
             The fraction of each member's `fom_cost` that learns too. The default is 0.0.
         growth_rate
             The most by which the yearly additions may grow in a year, such as 0.3.
         growth_seed
-            What may always be added to the yearly additions, so that they can start from nothing.
-            One number for every region, or a mapping by region. The default is 0.0.
+            What may always be added to the yearly additions. One number for every region, or a
+            mapping by region. The default is 0.0.
         growth_start
-            The yearly additions before the first period; by region like `growth_seed`. Without it,
-            the first period may build any amount.
+            The yearly additions before the first period, by region likewise. Without it, that
+            period may build any amount.
         growth_of
-            With `"capacity"`, the growth parameters speak of all the members' active capacity, in
-            place of the yearly additions. The default is "additions".
+            With `"capacity"`, the growth parameters speak of all active capacity, and not of
+            additions. The default is "additions".
         growth_by
-            A column of the buses: each region gets a limit of its own. By default as `by`, and
-            `"global"` gives one limit for all.
+            A column of the buses that gives each region its own limit, or `"global"`. By default as
+            `by`.
         growth_costs
             `{rate: mark-up}`, both rising. What is built beyond the limit that a rate would set
             costs that fraction more.

@@ -11,7 +11,7 @@ import typing
 from pathlib import Path
 
 from pypsa_learning.parameters.options import Options
-from pypsa_learning.parameters.schema import Stage, Technology
+from pypsa_learning.parameters.schema import LearningStage, Technology
 
 ROOT = Path(__file__).parents[1]
 SHORTHANDS = {
@@ -100,7 +100,7 @@ def type_of(annotation):
         return f"Mapping[{type_of(parts[0])}, {type_of(parts[1])}] | Series"
     if origin is list:
         return f"Sequence[{type_of(parts[0])}]"
-    return "Mapping[str, float]" if annotation is Stage else annotation.__name__
+    return "Mapping[str, float]" if annotation is LearningStage else annotation.__name__
 
 
 def literal(value):

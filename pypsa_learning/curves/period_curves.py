@@ -1,6 +1,7 @@
 """The cost factor of each curve in each period, as a function of what the model adds.
 
-Curves that are sums of powers on intervals: stages, mixtures of rates, and progress by year.
+`PeriodCurves` is what the cost model evaluates. A plain curve keeps its `Shape`. Stages, mixtures
+of rates and progress by year make it a `PiecewisePower`, and packages a staircase.
 """
 
 from __future__ import annotations

@@ -1,10 +1,7 @@
 """The learning cost as a mixed-integer block that is never above the exact cost.
 
-The block's first columns are the state, flattened, and then the learning cost.
-
-Where the piecewise formulation breaks each curve.
-
-A finite range and breakpoints for every curve.
+`piecewise_block` writes it for given breakpoints. Its first columns are the state, flattened, and
+then the learning cost. `Segmentation` places the breakpoints, and `Pieces` gives them a finite box.
 """
 
 from __future__ import annotations

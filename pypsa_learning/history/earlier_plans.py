@@ -1,8 +1,7 @@
-"""Which of a network's capacity an earlier solve built, and at what cost.
+"""Hold what a network remembers of earlier solves against the network as it is now.
 
-Networks are edited between solves, so the record is held against the assets as they are now.
-
-Whether the stored results still describe the plan that a network holds.
+Networks are edited between solves. `remembered_assets` finds which capacity an earlier solve built,
+and at what cost. `current_solution` checks that the stored results still describe the plan.
 """
 
 from __future__ import annotations

@@ -45,7 +45,9 @@ _COSTS = ["cost", "change", "fom_change"]
 _LACKING_IN_FORMAT_2 = {"lifetime": math.inf, "least": math.nan, "fom_change": 0.0}
 
 
-def bequest(n: Network, technologies: Mapping[str, Technology], last_year: int) -> Columns:
+def members_handed_on(
+    n: Network, technologies: Mapping[str, Technology], last_year: int
+) -> Columns:
     """What the next network of a chain inherits of the members, in the plan that this one holds."""
     assets = asset_table(n)
     changes = [cost_changes(n, n.c[component]) for component in assets["component"].unique()]
@@ -65,6 +67,9 @@ def bequest(n: Network, technologies: Mapping[str, Technology], last_year: int) 
     return assets.loc[held, columns].replace([np.inf, np.nan], None).to_dict("list")
 
 
+bequest = members_handed_on
+
+
 def with_inheritance(
     assets: pd.DataFrame, members: pd.DataFrame, inherited: Columns, last: int, year: int
 ) -> pd.DataFrame:
@@ -72,12 +77,15 @@ def with_inheritance(
     previous = pd.DataFrame(_LACKING_IN_FORMAT_2 | inherited)
     previous = previous.astype(dict.fromkeys(["lifetime", "least", "planned", *_COSTS], float))
     previous = previous.fillna({"lifetime": math.inf, "planned": math.inf})
-    heirs: list[_Heir] = []
+    candidates: list[_CurrentAsset] = []
     for scenario, present in members.assign(standing=_standing(members)).groupby("scenario"):
         source = scenario if scenario in inherited["scenario"] else inherited["scenario"][0]
-        heirs += _Estate(previous[previous["scenario"] == source], present, last, year).divided()
+        candidates += _Matching(
+            previous[previous["scenario"] == source], present, last, year
+        ).matched()
     found = pd.DataFrame(
-        [heir.outcome(last) for heir in heirs], [heir.asset.Index for heir in heirs]
+        [current.outcome(last) for current in candidates],
+        [current.asset.Index for current in candidates],
     )
     return assets.assign(
         **{key: column.reindex(assets.index).fillna(assets[key]) for key, column in found.items()}
@@ -93,7 +101,7 @@ def _close(one: float, other: float) -> bool:
 
 
 @dataclass
-class _Share:
+class _EarlierAsset:
     """An asset of the previous network, and how much of it has not come back yet."""
 
     asset: Any
@@ -102,7 +110,7 @@ class _Share:
 
 
 @dataclass
-class _Heir:
+class _CurrentAsset:
     """An asset of this network, and what it has taken over."""
 
     asset: Any
@@ -114,14 +122,14 @@ class _Heir:
     reading: str = ""
     paid: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
-    def take(self, share: _Share, wanted: float, reading: str = "") -> None:
-        amount = min(wanted - self.taken, share.left)
-        share.left = 0.0 if _close(amount, share.left) else share.left - amount
+    def take(self, earlier: _EarlierAsset, wanted: float, reading: str = "") -> None:
+        amount = min(wanted - self.taken, earlier.left)
+        earlier.left = 0.0 if _close(amount, earlier.left) else earlier.left - amount
         self.taken = wanted if _close(self.taken + amount, wanted) else self.taken + amount
         self.reading = reading or self.reading
-        if _close(self.asset.cost, share.asset.cost):
-            self.paid[0] += amount * share.asset.change
-            self.paid[1] += amount * share.asset.fom_change
+        if _close(self.asset.cost, earlier.asset.cost):
+            self.paid[0] += amount * earlier.asset.change
+            self.paid[1] += amount * earlier.asset.fom_change
 
     def outcome(self, last: int) -> dict[str, Any]:
         asset, reading = self.asset, self.reading
@@ -141,13 +149,15 @@ class _Heir:
         }
 
 
-class _Estate:
-    """The previous network's members, to be divided among this one's."""
+class _Matching:
+    """The previous network's members, matched with this one's by ever looser keys."""
 
     def __init__(self, previous: pd.DataFrame, present: pd.DataFrame, last: int, year: int) -> None:
         self._last, self._year = last, year
-        self._shares = [_Share(a, max(a.planned, a.existing)) for a in previous.itertuples()]
-        self._heirs = [_Heir(asset) for asset in present.itertuples()]
+        self._earlier = [
+            _EarlierAsset(a, max(a.planned, a.existing)) for a in previous.itertuples()
+        ]
+        self._current = [_CurrentAsset(asset) for asset in present.itertuples()]
         listed = [
             previous[_LISTED].assign(capacity=previous["planned"], year=last),
             present[_LISTED].assign(capacity=present["standing"], year=max(year, last + 1)),
@@ -155,103 +165,105 @@ class _Estate:
         both = pd.concat(listed, ignore_index=True)
         found = sites.find_sites(both.assign(fixed=~both["extendable"].astype(bool)))
         numbers, readings = found["site"].tolist(), found["reading"].tolist()
-        for share, site in zip(self._shares, numbers, strict=False):
-            share.site = site
-        for at, heir in enumerate(self._heirs, len(previous)):
-            heir.site, heir.site_reading = numbers[at], readings[at]
+        for earlier, site in zip(self._earlier, numbers, strict=False):
+            earlier.site = site
+        for at, current in enumerate(self._current, len(previous)):
+            current.site, current.site_reading = numbers[at], readings[at]
 
-    def divided(self) -> list[_Heir]:
-        standing = [heir for heir in self._heirs if heir.asset.standing > 0]
+    def matched(self) -> list[_CurrentAsset]:
+        standing = [current for current in self._current if current.asset.standing > 0]
         for extendable in (False, True):
-            heirs = [heir for heir in standing if heir.asset.extendable == extendable]
+            candidates = [current for current in standing if current.asset.extendable == extendable]
             for key, claim in (_name, self._namesake), (_place, self._size), (_site, self._fleet):
-                self._offer(heirs, key, claim)
-        old = [heir for heir in standing if heir.asset.build_year <= self._last]
-        bound = [h for h in self._heirs if h.asset.extendable and h.asset.least > h.asset.standing]
-        # A minimum that holds all of an earlier asset is the likelier heir; one below it is not.
-        for heirs, keys, claim, wanted in (
+                self._offer(candidates, key, claim)
+        old = [current for current in standing if current.asset.build_year <= self._last]
+        bound = [
+            h for h in self._current if h.asset.extendable and h.asset.least > h.asset.standing
+        ]
+        # A minimum that holds all of an earlier asset is its likelier continuation.
+        for candidates, keys, claim, wanted in (
             (bound, (_name, _site), self._whole_minimum, "least"),
             (old, (_place, _carrier), self._merged, "standing"),
             (bound, (_name, _site), self._minimum, "least"),
         ):
             for key in keys:
-                self._offer(heirs, key, claim, wanted)
-        return [heir for heir in self._heirs if heir.taken or heir.asset.standing > 0]
+                self._offer(candidates, key, claim, wanted)
+        return [current for current in self._current if current.taken or current.asset.standing > 0]
 
     def _offer(
         self,
-        heirs: Iterable[_Heir],
-        key: Callable[[_Heir | _Share], Hashable],
-        claim: Callable[[_Heir, _Share], None],
+        candidates: Iterable[_CurrentAsset],
+        key: Callable[[_CurrentAsset | _EarlierAsset], Hashable],
+        claim: Callable[[_CurrentAsset, _EarlierAsset], None],
         wanted: str = "standing",
     ) -> None:
-        """Let each heir claim from the shares with the same key, up to the capacity wanted."""
-        alike: dict[Hashable, list[_Share]] = defaultdict(list)
-        for share in self._shares:
-            if share.left or key in (_name, _site):
-                alike[key(share)].append(share)
-        for heir in heirs:
-            for share in alike[key(heir)]:
-                if heir.taken >= getattr(heir.asset, wanted):
+        """Let each candidate claim from the earlier assets with its key, up to what it wants."""
+        alike: dict[Hashable, list[_EarlierAsset]] = defaultdict(list)
+        for earlier in self._earlier:
+            if earlier.left or key in (_name, _site):
+                alike[key(earlier)].append(earlier)
+        for current in candidates:
+            for earlier in alike[key(current)]:
+                if current.taken >= getattr(current.asset, wanted):
                     break
-                claim(heir, share)
+                claim(current, earlier)
 
-    def _namesake(self, heir: _Heir, share: _Share, reading: str = "") -> None:
-        heir.continues, now, then = True, heir.asset, share.asset
+    def _namesake(self, current: _CurrentAsset, earlier: _EarlierAsset, reading: str = "") -> None:
+        current.continues, now, then = True, current.asset, earlier.asset
         # Each network's vintage may state the site's existing capacity again.
         again = now.extendable and then.extendable and _close(now.standing, then.existing)
-        if again and share.left * (1 + ROUNDING) < now.standing:
-            heir.take(share, now.standing, TWICE)
+        if again and earlier.left * (1 + ROUNDING) < now.standing:
+            current.take(earlier, now.standing, TWICE)
         elif again:
-            share.left = max(share.left - now.standing, 0)
-            heir.taken = now.standing
+            earlier.left = max(earlier.left - now.standing, 0)
+            current.taken = now.standing
             if _close(now.cost, then.cost):
-                heir.paid = [now.standing * then.change, now.standing * then.fom_change]
-        elif share.left and self._lasts(heir, share, now.standing):
-            heir.take(share, now.standing, reading)
+                current.paid = [now.standing * then.change, now.standing * then.fom_change]
+        elif earlier.left and self._lasts(current, earlier, now.standing):
+            current.take(earlier, now.standing, reading)
 
-    def _size(self, heir: _Heir, share: _Share) -> None:
-        now, then = heir.asset, share.asset
-        fits = then.extendable and not heir.taken and _close(now.standing, share.left)
-        if fits and self._lasts(heir, share, now.standing):
-            unsure = now.build_year > self._last and heir.site != share.site
-            heir.take(share, now.standing, RESIZED if unsure else "")
+    def _size(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
+        now, then = current.asset, earlier.asset
+        fits = then.extendable and not current.taken and _close(now.standing, earlier.left)
+        if fits and self._lasts(current, earlier, now.standing):
+            unsure = now.build_year > self._last and current.site != earlier.site
+            current.take(earlier, now.standing, RESIZED if unsure else "")
 
-    def _fleet(self, heir: _Heir, share: _Share) -> None:
-        now, then = heir.asset, share.asset
+    def _fleet(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
+        now, then = current.asset, earlier.asset
         # A dated plant that is smaller than what was built cannot be a statement of all of it.
-        project = then.extendable and not now.extendable and now.standing < share.left
+        project = then.extendable and not now.extendable and now.standing < earlier.left
         if now.name != then.name and not (project and now.build_year > self._last):
             dated = now.build_year > self._last
-            self._namesake(heir, share, heir.site_reading or (sites.FLEET if dated else ""))
+            self._namesake(current, earlier, current.site_reading or (sites.FLEET if dated else ""))
 
-    def _merged(self, heir: _Heir, share: _Share) -> None:
+    def _merged(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
         """Capacity with an old date, or none, may have been summed up or moved to another bus."""
-        then, wanted = share.asset, heir.asset.standing
-        if not share.left:
+        then, wanted = earlier.asset, current.asset.standing
+        if not earlier.left:
             return
         # What an asset has grown by is taken for another only if it has room for all of that.
-        fits = wanted * (1 + ROUNDING) - heir.taken >= share.left
+        fits = wanted * (1 + ROUNDING) - current.taken >= earlier.left
         stands = (
             then.lifetime + (then.build_year if then.build_year > 0 else self._last) > self._year
         )
-        if not heir.continues or (fits and stands):
-            heir.take(share, wanted)
+        if not current.continues or (fits and stands):
+            current.take(earlier, wanted)
 
-    def _whole_minimum(self, heir: _Heir, share: _Share) -> None:
-        if heir.asset.least * (1 + ROUNDING) - heir.taken >= share.left:
-            self._minimum(heir, share)
+    def _whole_minimum(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
+        if current.asset.least * (1 + ROUNDING) - current.taken >= earlier.left:
+            self._minimum(current, earlier)
 
-    def _minimum(self, heir: _Heir, share: _Share) -> None:
-        now, then = heir.asset, share.asset
-        if share.left and self._lasts(heir, share, now.least):
+    def _minimum(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
+        now, then = current.asset, earlier.asset
+        if earlier.left and self._lasts(current, earlier, now.least):
             # PyPSA-Eur hands on its grid as a minimum, and leaves `*_nom` as it was.
             plain = now.name == then.name and _close(now.least, then.planned)
-            heir.take(share, now.least, "" if plain else MINIMUM)
+            current.take(earlier, now.least, "" if plain else MINIMUM)
 
-    def _lasts(self, heir: _Heir, share: _Share, size: float) -> bool:
+    def _lasts(self, current: _CurrentAsset, earlier: _EarlierAsset, size: float) -> bool:
         """Whether the earlier asset still stands, and is not replaced by this one."""
-        now, then = heir.asset, share.asset
+        now, then = current.asset, earlier.asset
         chosen = then.extendable and not _close(then.planned, then.least)
         if chosen and now.extendable and _close(size, then.planned):
             return True
@@ -261,17 +273,17 @@ class _Estate:
         return not (renewed and self._last > 0 and self._last + then.lifetime <= self._year)
 
 
-def _name(one: _Heir | _Share) -> Hashable:
+def _name(one: _CurrentAsset | _EarlierAsset) -> Hashable:
     return one.asset.component, one.asset.name
 
 
-def _site(one: _Heir | _Share) -> Hashable:
+def _site(one: _CurrentAsset | _EarlierAsset) -> Hashable:
     return one.site
 
 
-def _place(one: _Heir | _Share) -> Hashable:
+def _place(one: _CurrentAsset | _EarlierAsset) -> Hashable:
     return _carrier(one), one.asset.bus, one.asset.other_bus
 
 
-def _carrier(one: _Heir | _Share) -> Hashable:
+def _carrier(one: _CurrentAsset | _EarlierAsset) -> Hashable:
     return one.asset.component, one.asset.carrier

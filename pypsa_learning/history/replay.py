@@ -1,6 +1,7 @@
-"""A network's membership in the light of its earlier solves, as in a loop over its periods.
+"""The curves' past, from which chains and loops over periods both go on.
 
-Add a plan to the curves' past. Chains and loops over periods both go on from that.
+`history_after` adds a network's plan to that past. `continued_membership` resolves a network's
+technologies in its light, and for a loop first replays the periods that were solved before.
 """
 
 from __future__ import annotations
@@ -228,7 +229,8 @@ def _uncounted(membership: Membership) -> list[str]:
 
 def _readings(membership: Membership) -> list[str]:
     members = membership.members
-    has_past = np.array([curve.timeline.past > 0 for curve in membership.curves])
+    known = membership.history.first_steps
+    has_past = np.array([curve.region in known(curve.name) for curve in membership.curves])
     by_capacity = ~membership.cost_model.from_output[members["curve"]]
     counted = members[has_past[members["curve"]] & by_capacity | (members["reading"] == MINIMUM)]
     return [

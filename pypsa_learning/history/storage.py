@@ -1,8 +1,7 @@
 """What a network remembers of learning: plain JSON data under one key of `n.meta`.
 
 PyPSA copies and exports `meta` with the network, and opens such files without this package.
-
-The one record of what earlier solves have left, from which all that is carried is derived.
+All that is carried from one solve to the next is derived from the one `Record`:
 
 - A chain starts from the record that the previous network's solve has handed on.
 - A loop over periods replays `purchases` into a `History` like that of a chain.

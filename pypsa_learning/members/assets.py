@@ -1,8 +1,8 @@
 """The network's assets as one table, and the periods in which they are active.
 
-A component's input costs, whether or not the costs paid have been written over them.
-
-The inputs wait in columns of their own, so they go wherever an asset is copied, renamed or merged.
+The rest of this folder reads `asset_table`, and not PyPSA's tables. Its costs are the inputs, even
+where the costs paid have been written over them. The inputs then wait in columns of their own, so
+that they go wherever an asset is copied, renamed or merged.
 """
 
 from __future__ import annotations

@@ -1,8 +1,7 @@
-"""A technology's curves, one for each region, and the experience they start from.
+"""From the technologies and their experience to the cost model.
 
-From a technology's rates, stages and floor to its curve in each period.
-
-What each purchase weighs in the objective, and how that is split over the state.
+A technology has a `CurveEntry` for each region. `cost_model_of` turns those into a curve for each
+period, and splits what each purchase weighs in the objective over the state.
 """
 
 from __future__ import annotations
@@ -202,7 +201,7 @@ def period_curves(curves: list[CurveEntry]) -> PeriodCurves:
     return priced
 
 
-def curvature_ratios(curve: CurveEntry) -> Array:
+def _curvature_ratios(curve: CurveEntry) -> Array:
     """For each period, a bound on how many times as much the next one bends: equation (17)."""
     technology, timeline = curve.technology, curve.timeline
     progress, retention = timeline.progress[timeline.past :], timeline.retention[timeline.past :]
@@ -301,7 +300,7 @@ def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataF
         most_weight=most,
         output_record=np.array([c.initial if c.by_record else np.nan for c in curves]),
         retention=np.array([c.timeline.retention[c.timeline.past :] for c in curves]),
-        curvature_ratio=np.array([curvature_ratios(c) for c in curves]),
+        curvature_ratio=np.array([_curvature_ratios(c) for c in curves]),
         idle=adding == 0,
         least_paid=least_paid,
         most_free=most_free,

@@ -1,12 +1,8 @@
-"""The experience that each curve has before the model builds anything, and whose counts for it.
+"""The experience that each curve has before the model builds anything.
 
-The curves' past: a ledger of own experience, from which every path and limit is summed.
-
-Each curve's own experience before the model builds anything: as entries, and summed.
-
-The experience that a curve has in each period without the model building anything.
-
-Whose experience counts for which curve: `regional_spillover` and `learns_from`.
+`History` keeps a ledger of own experience, to which `opening_entries` adds a network's existing
+capacity. `summed` makes a path of it for each curve, and `timelines` adds what else counts: the
+rest of the world, other regions and other technologies, less what is forgotten.
 """
 
 from __future__ import annotations
@@ -164,7 +160,8 @@ def opening_entries(
     fixed = entries_for(members, now, origin, counted * standing * (within & ~included))
     earlier = entries_for(members, now, INHERITED, counted * bought * within)
     by_assets = fixed["region"][fixed["origin"] == INITIAL]
-    fixed.loc[by_assets.index, "step"] = [since[region] for region in by_assets]
+    steps = fixed["step"].mask(fixed["origin"] == INITIAL, fixed["region"].map(since))
+    fixed = fixed.assign(step=steps.astype(int))
     return [starts[~starts["region"].isin(by_assets)], fixed, earlier]
 
 
@@ -347,7 +344,7 @@ def _progress(technology: Technology, years: Array) -> Array:
     return (1 - technology.trend) ** (years - years[0]) * (knowledge / knowledge[0]) ** exponent
 
 
-def world_in(technology: Technology, years: Array) -> Array:
+def _world_in(technology: Technology, years: Array) -> Array:
     """W, the part of the rest of the world that counts."""
     return technology.spillover * _along(technology.rest_of_world or {0: 0.0}, years)
 
@@ -394,7 +391,7 @@ def timelines(
     for k, stock in enumerate(stocks):
         since = len(years) - len(stock.inside)
         inside[k, since:], built[k, since:] = stock.inside, stock.built
-    worlds = {name: world_in(t, np.stack([years, ends])) for name, t in technologies.items()}
+    worlds = {name: _world_in(t, np.stack([years, ends])) for name, t in technologies.items()}
     found = []
     for stock, weights, first_purchase in zip(stocks, exchange, first_purchases, strict=True):
         taught = _teachers(stock.name, technologies).items()

@@ -1,6 +1,7 @@
 """The part of each member's costs that a curve multiplies, and the part that this replaces.
 
-How much of each new asset's cost is on a curve.
+`first_costs` finds the cost from which each site's curve starts, `with_shares` how much of it is on
+each curve, and `priced` what that weighs in the objective.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ def _first_vintages(vintages: pd.DataFrame) -> NDArray[np.intp]:
     return np.where(period <= period[first], np.arange(len(first)), first)
 
 
-def learning_shares(technology: Technology, members: pd.DataFrame, problems: list[str]) -> Array:
+def _learning_shares(technology: Technology, members: pd.DataFrame, problems: list[str]) -> Array:
     """s_a for the rows of a technology's buyable members."""
     amount = technology.capital_cost or technology.overnight_cost
     if amount is None:
@@ -65,7 +66,7 @@ def learning_shares(technology: Technology, members: pd.DataFrame, problems: lis
     return np.where(usable, members["coupling"] * amount / np.where(usable, whole, 1), 0)
 
 
-def member_problems(members: pd.DataFrame) -> list[str]:
+def _member_problems(members: pd.DataFrame) -> list[str]:
     """Buyable members that cannot be priced on a curve."""
     faults = {
         "have PyPSA's piecewise capital_cost, which cannot be combined with learning. Give them "
@@ -115,13 +116,13 @@ def with_shares(
         early = members["period"].to_numpy() < np.searchsorted(horizon.years, technology.from_year)
         members = _with_first_costs_from(technology.from_year, members, ~early, history)
         # They pay their input costs whatever their share, so it cannot be at fault.
-        share[buyable & early] = learning_shares(technology, members[buyable & early], []).clip(
+        share[buyable & early] = _learning_shares(technology, members[buyable & early], []).clip(
             0, 1
         )
     learns = buyable & ~early & ~subsidised
-    share[learns] = learning_shares(technology, members[learns], problems)
+    share[learns] = _learning_shares(technology, members[learns], problems)
     checked = members.assign(cost=members["cost"].mask(subsidised, -members["cost"]))
-    problems += member_problems(checked[buyable]) + _upkeep_problems(technology, members)
+    problems += _member_problems(checked[buyable]) + _upkeep_problems(technology, members)
     replaces = ~early & (technology.vintage_costs == "replace")
     basis = np.where(replaces, members["first_cost"], members["cost"])
     is_amount = bool(technology.capital_cost or technology.overnight_cost)

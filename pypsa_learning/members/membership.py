@@ -1,6 +1,7 @@
-"""A network's technologies, resolved into curves, members and a cost model.
+"""A network's technologies, resolved into members, curves and a cost model.
 
-When each asset arrives, whether it can be built, and which site it belongs to.
+`resolve_membership` calls on the rest of this folder in turn. Its `Membership` is all that the
+model, the methods and the results know of the technologies.
 """
 
 from __future__ import annotations
@@ -85,7 +86,7 @@ def retirable_assets(assets: pd.DataFrame, first_year: float) -> pd.Series:
     return assets["extendable"] & full
 
 
-def with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.DataFrame:
+def _with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.DataFrame:
     """Add each asset's `period`, the weight of its `active_periods`, its site and first costs."""
     build_year = assets["build_year"].to_numpy()
     activity = horizon.activity(build_year, assets["lifetime"].to_numpy())
@@ -205,7 +206,7 @@ def resolve_membership(
     if added and any(factors[name].any() for name in added):
         technologies = {name: technologies[name] for name in _touched(added, technologies, factors)}
         caught = assets[sum(factors[name] for name in technologies) > 0]
-    caught = with_vintages(caught, horizon, history)
+    caught = _with_vintages(caught, horizon, history)
     members, entries = _by_technology(n, technologies, caught, factors, horizon, history, faults)
     growth = [
         growth_of(

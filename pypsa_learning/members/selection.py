@@ -52,11 +52,11 @@ def coupling_factors(
             )
         factors[caught] = factor
     if technology.driver == "capacity":
-        factors[is_return_direction(assets)] = 0
+        factors[_is_return_direction(assets)] = 0
     return factors
 
 
-def is_return_direction(assets: pd.DataFrame) -> NDArray[np.bool_]:
+def _is_return_direction(assets: pd.DataFrame) -> NDArray[np.bool_]:
     """The second link of a two-way pair, if the first bears all the cost, is no second plant."""
     return (assets["reversed"] & (assets["cost"] == 0) & (assets["fom_cost"] == 0)).to_numpy()
 

@@ -1,6 +1,8 @@
-"""Put the learning cost into the model that PyPSA has built.
+"""Put learning into the model that PyPSA has built.
 
-The limits and mark-ups on the pace of building, as rows of the model.
+`attach` takes the learning part out of the members' costs, and adds the curves' state, a variable
+for the learning cost, and rows for the limits on building: growth, targets, maxima and packages.
+What defines that variable is left to the solve, or to `add_curves`.
 """
 
 from __future__ import annotations
@@ -38,116 +40,6 @@ from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.members.targets import reachable_targets, target_name
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
-
-
-@dataclass(frozen=True)
-class GrowthRows:
-    """What one technology's growth has added to a model."""
-
-    part: Part
-    limits: pd.Series
-    """By the label of each row of `growth_rate`: its name for the user."""
-    excess: pd.DataFrame
-    """By the label of each column that pays a mark-up: its `cost` in the objective, its `period`,
-    and the weight of the `active_periods` over which that is paid."""
-
-
-def add_growth(
-    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: np.ndarray
-) -> GrowthRows:
-    """`capacities` are the labels of the members that have a variable, and else -1."""
-    used, hard = np.flatnonzero(capacities >= 0), growth.technology.growth_rate
-    program, limited, excess = Writer(shared=len(used)).program(), np.empty(0, dtype=int), []
-    if hard is not None:
-        matrix, room = growth.rows(hard)
-        limited = np.flatnonzero(np.isfinite(room) & (np.diff(matrix.indptr) > 0))
-        program = _at_most(program, matrix[limited][:, used], room[limited])
-    cheapest = growth.cheapest[["price", "period", "active_periods"]]
-    for rate, step in growth.steps.items():
-        matrix, room = growth.paying_rows(rate)
-        paying = cheapest[np.isfinite(room[cheapest.index]) & (step * cheapest["price"] > 0)]
-        cells, count = paying.index.to_numpy(), len(paying)
-        between = sparse.csr_array((count, program.columns - len(used)))
-        rows = sparse.hstack([matrix[cells][:, used], between, -sparse.eye_array(count)], "csr")
-        program = program.with_columns(np.zeros(count), np.full(count, np.inf))
-        program = _at_most(program, rows, room[cells])
-        excess.append(paying.assign(cost=step * paying["price"]))
-    columns, row_labels = (part := Part(name)).write(model, program, capacities[used])
-    region, period = np.divmod(limited, len(years))
-    names = [
-        growth.name + f" in {growth.regions[r]}" * (growth.regions[r] != GLOBAL) + f", {years[p]}"
-        for r, p in zip(region, period, strict=True)
-    ]
-    priced = pd.concat(excess or [cheapest[:0].assign(cost=0.0)]).set_axis(columns[len(used) :])
-    return GrowthRows(part, pd.Series(names, row_labels[: len(limited)], dtype=object), priced)
-
-
-def _at_most(program: Program, rows: sparse.csr_array, room: Array) -> Program:
-    return program.with_rows(rows, np.full(len(room), -np.inf), room)
-
-
-@dataclass(frozen=True)
-class TargetRows:
-    """The rows that hold a model to `min_experience`."""
-
-    part: Part
-    rows: pd.DataFrame
-    """By the label of each: its `curve` and `period` by position, and its `name` for the user."""
-
-
-def _add_targets(
-    model: linopy.Model,
-    name: str,
-    membership: Membership,
-    targets: Array,
-    own: OwnBuild,
-    labels: Positions,
-    state: Positions,
-) -> TargetRows:
-    """The rows are on the capacities, so a myopic period sees what later ones cannot build."""
-    periods, outputs = (
-        targets.shape[1],
-        len(labels) + np.arange(targets.size).reshape(targets.shape),
-    )
-    writer, cells, choices = Writer(shared=len(labels) + targets.size), [], []
-    for k, p in np.argwhere(targets > 0).tolist():
-        if not membership.cost_model.by_record[k]:
-            row = own.matrix[[k * periods + p]]
-            writer.rows(
-                (row.data, row.indices), lower=targets[k, p] - own.constant[k * periods + p]
-            )
-            cells.append((k, p))
-            continue
-        # Any period so far may set the record. Those that are not chosen have a row with slack.
-        record = targets[k, p] + membership.curves[k].timeline.own_at_end[p]
-        chosen = writer.columns(p + 1, upper=1, kind=INTEGER if p else CONTINUOUS)
-        writer.rows((1, outputs[k, : p + 1, None]), (-2 * record, chosen[:, None]), lower=-record)
-        cells += [(k, p)] * (p + 1)
-        choices.append(chosen)
-    for chosen in choices:
-        writer.rows((1, chosen), lower=1)
-    part, row_labels = Part(name), np.empty(0, dtype=np.intp)
-    if cells:
-        row_labels = part.write(model, writer.program(), np.append(labels, state[DRIVER]))[1]
-    rows = pd.DataFrame(cells, row_labels[: len(cells)], ["curve", "period"], dtype=np.intp)
-    return TargetRows(part, rows.assign(name=[target_name(membership, *cell) for cell in cells]))
-
-
-def target_prices(model: linopy.Model, attachment: Attachment) -> Array:
-    """What one more unit of each `min_experience` adds to the objective, by curve and period.
-
-    It is the dual of the target's rows in a solved model: 0 without a target, NaN without duals.
-    """
-    targets, prices = attachment.targets, np.zeros(attachment.membership.cost_model.size)
-    duals = pd.Series(np.nan, targets.rows.index)
-    for name in set(targets.part.constraints).intersection(model.constraints):
-        rows = model.constraints[name]
-        # linopy raises this where the model has no duals.
-        with suppress(AttributeError):
-            duals.update(pd.Series(rows.dual.to_numpy(), rows.labels.to_numpy()))
-    np.add.at(prices, (targets.rows["curve"], targets.rows["period"]), np.maximum(duals, 0))
-    return prices
-
 
 PREFIX = "learning"
 HOURS_A_YEAR = 8760
@@ -267,7 +159,7 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         coefficients = np.append(coefficients, variables.cost_unit)
         labels = np.append(labels, fixed.labels.item())
     growth = [
-        add_growth(
+        _add_growth(
             model,
             f"{name}_growth{k}",
             rules,
@@ -499,3 +391,112 @@ def output_matrix(
     rows, factors, chosen = (np.concatenate(part) for part in zip(*parts, strict=True))
     shape = len(producers) * periods, len(chosen)
     return sparse.csr_array((factors, (rows, np.arange(len(chosen)))), shape), chosen
+
+
+@dataclass(frozen=True)
+class GrowthRows:
+    """What one technology's growth has added to a model."""
+
+    part: Part
+    limits: pd.Series
+    """By the label of each row of `growth_rate`: its name for the user."""
+    excess: pd.DataFrame
+    """By the label of each column that pays a mark-up: its `cost` in the objective, its `period`,
+    and the weight of the `active_periods` over which that is paid."""
+
+
+def _add_growth(
+    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: np.ndarray
+) -> GrowthRows:
+    """`capacities` are the labels of the members that have a variable, and else -1."""
+    used, hard = np.flatnonzero(capacities >= 0), growth.technology.growth_rate
+    program, limited, excess = Writer(shared=len(used)).program(), np.empty(0, dtype=int), []
+    if hard is not None:
+        matrix, room = growth.rows(hard)
+        limited = np.flatnonzero(np.isfinite(room) & (np.diff(matrix.indptr) > 0))
+        program = _at_most(program, matrix[limited][:, used], room[limited])
+    cheapest = growth.cheapest[["price", "period", "active_periods"]]
+    for rate, step in growth.steps.items():
+        matrix, room = growth.paying_rows(rate)
+        paying = cheapest[np.isfinite(room[cheapest.index]) & (step * cheapest["price"] > 0)]
+        cells, count = paying.index.to_numpy(), len(paying)
+        between = sparse.csr_array((count, program.columns - len(used)))
+        rows = sparse.hstack([matrix[cells][:, used], between, -sparse.eye_array(count)], "csr")
+        program = program.with_columns(np.zeros(count), np.full(count, np.inf))
+        program = _at_most(program, rows, room[cells])
+        excess.append(paying.assign(cost=step * paying["price"]))
+    columns, row_labels = (part := Part(name)).write(model, program, capacities[used])
+    region, period = np.divmod(limited, len(years))
+    names = [
+        growth.name + f" in {growth.regions[r]}" * (growth.regions[r] != GLOBAL) + f", {years[p]}"
+        for r, p in zip(region, period, strict=True)
+    ]
+    priced = pd.concat(excess or [cheapest[:0].assign(cost=0.0)]).set_axis(columns[len(used) :])
+    return GrowthRows(part, pd.Series(names, row_labels[: len(limited)], dtype=object), priced)
+
+
+def _at_most(program: Program, rows: sparse.csr_array, room: Array) -> Program:
+    return program.with_rows(rows, np.full(len(room), -np.inf), room)
+
+
+@dataclass(frozen=True)
+class TargetRows:
+    """The rows that hold a model to `min_experience`."""
+
+    part: Part
+    rows: pd.DataFrame
+    """By the label of each: its `curve` and `period` by position, and its `name` for the user."""
+
+
+def _add_targets(
+    model: linopy.Model,
+    name: str,
+    membership: Membership,
+    targets: Array,
+    own: OwnBuild,
+    labels: Positions,
+    state: Positions,
+) -> TargetRows:
+    """The rows are on the capacities, so a myopic period sees what later ones cannot build."""
+    periods, outputs = (
+        targets.shape[1],
+        len(labels) + np.arange(targets.size).reshape(targets.shape),
+    )
+    writer, cells, choices = Writer(shared=len(labels) + targets.size), [], []
+    for k, p in np.argwhere(targets > 0).tolist():
+        if not membership.cost_model.by_record[k]:
+            row = own.matrix[[k * periods + p]]
+            writer.rows(
+                (row.data, row.indices), lower=targets[k, p] - own.constant[k * periods + p]
+            )
+            cells.append((k, p))
+            continue
+        # Any period so far may set the record. Those that are not chosen have a row with slack.
+        record = targets[k, p] + membership.curves[k].timeline.own_at_end[p]
+        chosen = writer.columns(p + 1, upper=1, kind=INTEGER if p else CONTINUOUS)
+        writer.rows((1, outputs[k, : p + 1, None]), (-2 * record, chosen[:, None]), lower=-record)
+        cells += [(k, p)] * (p + 1)
+        choices.append(chosen)
+    for chosen in choices:
+        writer.rows((1, chosen), lower=1)
+    part, row_labels = Part(name), np.empty(0, dtype=np.intp)
+    if cells:
+        row_labels = part.write(model, writer.program(), np.append(labels, state[DRIVER]))[1]
+    rows = pd.DataFrame(cells, row_labels[: len(cells)], ["curve", "period"], dtype=np.intp)
+    return TargetRows(part, rows.assign(name=[target_name(membership, *cell) for cell in cells]))
+
+
+def target_prices(model: linopy.Model, attachment: Attachment) -> Array:
+    """What one more unit of each `min_experience` adds to the objective, by curve and period.
+
+    It is the dual of the target's rows in a solved model: 0 without a target, NaN without duals.
+    """
+    targets, prices = attachment.targets, np.zeros(attachment.membership.cost_model.size)
+    duals = pd.Series(np.nan, targets.rows.index)
+    for name in set(targets.part.constraints).intersection(model.constraints):
+        rows = model.constraints[name]
+        # linopy raises this where the model has no duals.
+        with suppress(AttributeError):
+            duals.update(pd.Series(rows.dual.to_numpy(), rows.labels.to_numpy()))
+    np.add.at(prices, (targets.rows["curve"], targets.rows["period"]), np.maximum(duals, 0))
+    return prices

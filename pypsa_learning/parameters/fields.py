@@ -6,6 +6,7 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -16,17 +17,20 @@ from pypsa_learning.errors import suggestion
 
 MOST_RATES = 100
 MOST_MARK_UPS = 20
-_OFTEN_IN_PERCENT = {
-    "share",
-    "spillover",
-    "regional_spillover",
-    "forgetting",
-    "trend",
-    "research_rate",
-    "fom_share",
-    "growth_rate",
-    "gap",
-}
+
+
+class Unit(Enum):
+    """What a field's numbers count. The field states it, and the file readers convert by it."""
+
+    FRACTION = auto()
+    YEARLY_FRACTION = auto()
+    CAPACITY = auto()
+    YEARLY_CAPACITY = auto()
+    COST = auto()
+    WHOLE = auto()
+    """A count or a year."""
+    PLAIN = auto()
+    """A number that is taken as it is."""
 
 
 def not_a_flag(value: Any) -> Any:
@@ -152,6 +156,12 @@ class Schema(BaseModel):
         """The values that differ from their defaults, as plain Python data."""
         return self.model_dump(exclude_defaults=True)
 
+    @classmethod
+    def keys_in(cls, *units: Unit) -> set[str]:
+        """The fields that have one of these units."""
+        fields = cls.model_fields.items()
+        return {key for key, field in fields if any(unit in field.metadata for unit in units)}
+
 
 def describe(schema: type[Schema], indent: int) -> str:
     """Each field and its meaning, as the parameters of a docstring."""
@@ -183,11 +193,14 @@ def salvage(
             if key not in worst or worst[key]["type"].endswith("_type"):
                 worst[key] = detail
     sound = {key: value for key, value in values.items() if key not in worst}
-    problems = [_explain(key, detail, known) for key, detail in worst.items()]
+    fractions = schema.keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION) | {"gap"}
+    problems = [_explain(key, detail, known, key in fractions) for key, detail in worst.items()]
     return schema.model_validate(required | sound), problems
 
 
-def _explain(key: Any, detail: Mapping[str, Any], known: tuple[str, ...]) -> str:
+def _explain(
+    key: Any, detail: Mapping[str, Any], known: tuple[str, ...], is_fraction: bool = False
+) -> str:
     if key == "stages" and key in known and detail["type"] != "too_long":
         return _explain_stage(detail)
     if detail["type"] in ("extra_forbidden", "invalid_key"):
@@ -198,7 +211,7 @@ def _explain(key: Any, detail: Mapping[str, Any], known: tuple[str, ...]) -> str
     if detail["type"] == "too_long":
         return f"{key} has {len(given)} entries. Give at most {detail['ctx']['max_length']}."
     remedy = ""
-    if key in _OFTEN_IN_PERCENT and isinstance(given, int | float) and 1 < given <= 100:
+    if is_fraction and isinstance(given, int | float) and 1 < given <= 100:
         remedy = f" Did you mean {given / 100:g}?"
     return f"{key} has the value {given!r:.60}, but the {message[0].lower()}{message[1:]}.{remedy}"
 

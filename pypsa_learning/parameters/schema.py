@@ -25,6 +25,7 @@ from pypsa_learning.parameters.fields import (
     Rates,
     Schema,
     Targets,
+    Unit,
     Weights,
     as_list,
     not_a_flag,
@@ -34,19 +35,21 @@ from pypsa_learning.parameters.presets import apply_preset
 
 MOST_PACKAGES = 200
 MOST_STAGES = 20
+Share = Annotated[Number, Field(gt=0, le=1)]
+Year = Annotated[Count, Field(ge=0, le=9999)]
 Sizes = Annotated[
     list[Positive], Field(min_length=1, max_length=MOST_PACKAGES), BeforeValidator(as_list)
 ]
 
 
-class Stage(Schema):
+class LearningStage(Schema):
     """A learning rate that holds for a number of doublings."""
 
-    doublings: Positive
-    learning_rate: Number
+    doublings: Annotated[Positive, Unit.PLAIN]
+    learning_rate: Annotated[Number, Unit.FRACTION]
 
 
-Stages = Annotated[list[Stage], Field(max_length=MOST_STAGES), BeforeValidator(as_list)]
+Stages = Annotated[list[LearningStage], Field(max_length=MOST_STAGES), BeforeValidator(as_list)]
 
 
 class Technology(Schema):
@@ -55,100 +58,97 @@ class Technology(Schema):
     The fields' docstrings are the source of `n.learning.add`'s, and of the manual's table.
     """
 
-    learning_rate: Rates
+    learning_rate: Annotated[Rates, Unit.FRACTION]
     """The fall in cost for each doubling of experience, from 0 to below 1. Or `{rate: probability}`
-    for up to 100 rates, which gives one plan with the least expected cost."""
+    for up to 100 rates, to minimise the expected cost."""
     members: Factors | None = None
     """The carriers whose assets share the curve: one, a list, or `{carrier: coupling factor}`. By
     default the technology's name. `"Link:battery"` keeps to one component."""
     assets: Factors | None = None
     """In place of `members`: names of assets or patterns such as `"Generator:PV_*"`, as a list or
     as `{pattern: coupling factor}`."""
-    initial_experience: ByRegion | None = None
-    """The capacity that was ever built inside the model before its first period. By default the
-    members' existing capacity. With `by`: one number for every region, or a mapping by region."""
-    share: Annotated[Number, Field(gt=0, le=1)] | None = None
+    initial_experience: Annotated[ByRegion | None, Unit.CAPACITY] = None
+    """All that was built inside the model before its first period. By default the members' existing
+    capacity. With `by`: one number for every region, or a mapping by region."""
+    share: Annotated[Share | None, Unit.FRACTION] = None
     """The fraction of each member's investment cost that is on this curve. By default all of it."""
-    capital_cost: Positive | None = None
+    capital_cost: Annotated[Positive | None, Unit.COST] = None
     """In place of `share`: that part as an amount, in the units of PyPSA's `capital_cost`."""
-    overnight_cost: Positive | None = None
+    overnight_cost: Annotated[Positive | None, Unit.COST] = None
     """The same, in the units of PyPSA's `overnight_cost`."""
-    floor: Number = 0.0
+    floor: Annotated[Number, Unit.FRACTION] = 0.0
     """The lowest cost that learning can reach, as a fraction of the initial cost of that part."""
     floor_mode: FloorMode = "asymptote"
     """How the curve meets its floor. `"asymptote"`: the part above the floor learns at the rate.
     `"same_doubling"` and `"same_slope"`: the whole cost starts to fall at the rate. `"clip"`: it
     falls at the rate until it hits the floor."""
-    rest_of_world: ByYear | None = None
-    """The capacity that was ever built outside the model, by year. It is linear between the years,
-    and stays at the last value after them."""
-    spillover: Fraction = 1.0
+    rest_of_world: Annotated[ByYear | None, Unit.CAPACITY] = None
+    """All that was built outside the model, by year: linear between the years, and constant after
+    them."""
+    spillover: Annotated[Fraction, Unit.FRACTION] = 1.0
     """The fraction of `rest_of_world` that counts as experience."""
     rest_of_world_timing: Literal["start", "average"] = "start"
-    """`"start"`: a period sees the world as it is in its first year. `"average"`: its cost is
-    averaged over the world's growth within it."""
-    lag: Annotated[Count, Field(ge=0, le=1000)] = 0
+    """Whether a period sees the world as in its first year, or averages its cost over the world's
+    growth."""
+    lag: Annotated[Count, Field(ge=0, le=1000), Unit.WHOLE] = 0
     """With 0, each unit makes the next one cheaper. With k, a period pays one price, which is set
     by what was built k or more periods before."""
     by: Annotated[str, Field(min_length=1)] | None = None
     """A column of the buses, such as `"country"`: each region gets a curve of its own. A link or
     line belongs to its `bus0`, or to `bus1` if the first has no region."""
-    packages: Sizes | None = None
-    """Up to 200 sizes that can only be bought whole and in order. Their sum limits what can be
-    built."""
+    packages: Annotated[Sizes | None, Unit.CAPACITY] = None
+    """Up to 200 sizes that are bought whole and in order. Their sum is a limit."""
     package_price: Literal["average", "first_unit"] = "average"
-    """Whether a package costs the mean of the curve over its units, or as much as its first
-    unit."""
+    """Whether a package costs the curve's mean over its units, or as much as its first unit."""
     driver: Literal["capacity", "output", "cumulative_output"] = "capacity"
     """What counts as experience: capacity, the highest yearly output so far, or all output so far.
     Both kinds of output need a `lag` and `initial_experience`."""
-    max_experience: ByRegion | None = None
-    """A hard limit on `initial_experience` plus all that the model builds. With `by`: one number
-    for every region, or a mapping by region."""
-    min_experience: Targets | None = None
+    max_experience: Annotated[ByRegion | None, Unit.CAPACITY] = None
+    """A hard limit on `initial_experience` plus all that the model adds. By region like that."""
+    min_experience: Annotated[Targets | None, Unit.CAPACITY] = None
     """`{year: amount}`: own experience is at least that by the end of the first period at or after
     the year. With `by`, an amount holds for every region, or is a mapping by region."""
     vintage_costs: Literal["replace", "keep"] = "replace"
-    """For a network whose costs already fall from vintage to vintage. `"replace"`: the curve starts
-    from the first vintage's cost and takes the place of that fall. `"keep"`: it comes on top."""
-    regional_spillover: Fraction = 0.0
+    """For costs that already fall from vintage to vintage. `"replace"`: the curve starts from the
+    first vintage's cost, in place of that fall. `"keep"`: it comes on top."""
+    regional_spillover: Annotated[Fraction, Unit.FRACTION] = 0.0
     """With `by`: the fraction of the other regions' own experience that counts. 1 gives one global
     curve."""
-    learns_from: Weights | None = None
+    learns_from: Annotated[Weights | None, Unit.FRACTION] = None
     """`{technology: weight}`: that much of another technology's experience counts too, with its
     world's. If both have the same `by`, it is that of the same region."""
-    forgetting: ProperFraction = 0.0
+    forgetting: Annotated[ProperFraction, Unit.YEARLY_FRACTION] = 0.0
     """The fraction of experience that is lost each year. The cost can then rise above the initial
     cost."""
     stages: Stages | None = None
-    """Other rates for the first doublings, as `[{"doublings": 3, "learning_rate": 0.2}]`. After
-    them, `learning_rate` holds. There may be up to 20, and the rates must not rise."""
-    trend: ProperFraction = 0.0
+    """Up to 20 other rates for the first doublings, as `[{"doublings": 3, "learning_rate": 0.2}]`.
+    The rates must not rise."""
+    trend: Annotated[ProperFraction, Unit.YEARLY_FRACTION] = 0.0
     """A yearly fall in cost that needs no building."""
-    research: Knowledge | None = None
-    """A stock of knowledge by year. It is linear between the years, and constant outside them."""
-    research_rate: ProperFraction | None = None
+    research: Annotated[Knowledge | None, Unit.PLAIN] = None
+    """A stock of knowledge by year, linear between the years and constant outside them."""
+    research_rate: Annotated[ProperFraction | None, Unit.FRACTION] = None
     """The fall in cost for each doubling of `research`."""
-    from_year: Annotated[Count, Field(ge=0, le=9999)] | None = None
-    """The curve starts in the first period at or after this year. Earlier periods pay their input
-    costs, and what they build counts as experience."""
-    fom_share: Fraction = 0.0
+    from_year: Annotated[Year | None, Unit.WHOLE] = None
+    """The curve starts in the first period at or after this year. Earlier ones pay input costs, and
+    add experience."""
+    fom_share: Annotated[Fraction, Unit.FRACTION] = 0.0
     """The fraction of each member's `fom_cost` that learns too."""
-    growth_rate: GrowthRate | None = None
+    growth_rate: Annotated[GrowthRate | None, Unit.YEARLY_FRACTION] = None
     """The most by which the yearly additions may grow in a year, such as 0.3."""
-    growth_seed: ByRegion = 0.0
-    """What may always be added to the yearly additions, so that they can start from nothing. One
-    number for every region, or a mapping by region."""
-    growth_start: ByRegion | None = None
-    """The yearly additions before the first period; by region like `growth_seed`. Without it, the
-    first period may build any amount."""
+    growth_seed: Annotated[ByRegion, Unit.YEARLY_CAPACITY] = 0.0
+    """What may always be added to the yearly additions. One number for every region, or a mapping
+    by region."""
+    growth_start: Annotated[ByRegion | None, Unit.YEARLY_CAPACITY] = None
+    """The yearly additions before the first period, by region likewise. Without it, that period may
+    build any amount."""
     growth_of: Literal["additions", "capacity"] = "additions"
-    """With `"capacity"`, the growth parameters speak of all the members' active capacity, in place
-    of the yearly additions."""
+    """With `"capacity"`, the growth parameters speak of all active capacity, and not of
+    additions."""
     growth_by: Annotated[str, Field(min_length=1)] | None = None
-    """A column of the buses: each region gets a limit of its own. By default as `by`, and
-    `"global"` gives one limit for all."""
-    growth_costs: MarkUps | None = None
+    """A column of the buses that gives each region its own limit, or `"global"`. By default as
+    `by`."""
+    growth_costs: Annotated[MarkUps | None, Unit.YEARLY_FRACTION] = None
     """`{rate: mark-up}`, both rising. What is built beyond the limit that a rate would set costs
     that fraction more."""
 

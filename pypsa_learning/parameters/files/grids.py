@@ -1,8 +1,7 @@
-"""Rows of cells that know their place, and how a CSV file is split into them.
+"""From a CSV file or an Excel workbook to rows of cells that know their place.
 
-From an Excel workbook to rows of cells, as a spreadsheet program would show them.
-
-pandas and calamine drop number formats, and with them the unit of a cell shown as "160 GW".
+A workbook's cells are read as a spreadsheet program would show them. pandas and calamine drop
+number formats, and with them the unit of a cell that is shown as "160 GW".
 """
 
 from __future__ import annotations

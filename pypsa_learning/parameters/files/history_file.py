@@ -1,6 +1,6 @@
 """A history of cost against cumulative production, from a CSV file or a workbook.
 
-Years and dates as people type them. A whole column shows the order of day and month.
+Its years and dates are read as people type them. A whole column shows the order of day and month.
 """
 
 from __future__ import annotations

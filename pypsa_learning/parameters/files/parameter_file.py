@@ -1,6 +1,7 @@
 """Read a parameter file of any kind: YAML, CSV or Excel.
 
-The sections of a YAML parameter file.
+YAML is taken apart here, and tables in `tables.py`. What a file states is converted to the
+network's units, and left for the schema to validate.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ _SECTIONS = ("format", "technologies", "options")
 _KEYS = (*TECHNOLOGY_KEYS, *Options.model_fields)
 
 
-def yaml_sections(
+def _yaml_sections(
     data: Any, reading: Reading, problems: list[str]
 ) -> tuple[Entries, dict[str, Any]]:
     """The technologies and the options."""
@@ -158,7 +159,7 @@ def read_parameters(
     try:
         if path.suffix.lower() in YAML:
             data = load_yaml(read_text(path, encoding))
-            entries, options = yaml_sections(data, reading, problems)
+            entries, options = _yaml_sections(data, reading, problems)
         else:
             entries = table_entries(path, reading, encoding, problems)
     except LearningError as error:
@@ -170,7 +171,7 @@ def read_section(name: str, text: str) -> ParameterFile:
     """Read YAML that is a section of another file. It links files from the working directory."""
     reading, problems = Reading("MW", None), list[str]()
     try:
-        entries, options = yaml_sections(load_yaml(text), reading, problems)
+        entries, options = _yaml_sections(load_yaml(text), reading, problems)
     except LearningError as error:
         entries, options, problems = {}, {}, [*problems, str(error)]
     return _completed(Path(name), entries, options, reading, None, problems)

@@ -1,8 +1,7 @@
 """Turn a table of any layout into statements, each about one technology and one cell.
 
-Tell a table's header and body from the titles and notes around them.
-
-Which of the units that a table states holds for a cell.
+`find_table` tells the header and the body from the titles and notes around them, `statements` reads
+the body, and `unit_of` says which of the units that the table states holds for a cell.
 """
 
 from __future__ import annotations

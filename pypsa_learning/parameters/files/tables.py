@@ -1,7 +1,4 @@
-"""Technologies and their paths by year, from a table.
-
-The technologies of a CSV file, or of all sheets of a workbook.
-"""
+"""The technologies and their paths by year in a CSV file, or in all sheets of a workbook."""
 
 from __future__ import annotations
 
@@ -57,7 +54,7 @@ logger = logging.getLogger(__name__)
 Entries = dict[str, dict[str, Any]]
 
 
-def read_table(grid: Grid, reading: Reading, years_of: str, problems: list[str]) -> Entries | None:
+def _read_table(grid: Grid, reading: Reading, years_of: str, problems: list[str]) -> Entries | None:
     """Each technology's parameters, or None if the grid holds no table.
 
     `years_of` is the parameter that a heading of no more than a year stands for.
@@ -171,7 +168,7 @@ def table_entries(
     entries: Entries = {}
     for grid in file_grids(path, encoding, is_heading):
         own_years = RESEARCH if label_of(grid.title) == RESEARCH else years_of
-        found = read_table(grid, reading, own_years, problems)
+        found = _read_table(grid, reading, own_years, problems)
         if found is None and grid.rows and grid.title:
             logger.warning(
                 "%s: sheet %r has no parameters or years, and is skipped.", path.name, grid.title

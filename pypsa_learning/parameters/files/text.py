@@ -1,7 +1,4 @@
-"""From a file's bytes to text.
-
-YAML that is safe to load, and means what it looks like.
-"""
+"""From a file's bytes to text, and from text to YAML that is safe and means what it looks like."""
 
 from __future__ import annotations
 

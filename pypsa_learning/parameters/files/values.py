@@ -1,14 +1,8 @@
 """From a key and a value in a file to a parameter in the network's units.
 
-Which units a parameter may have, and how they convert to the network's.
-
-pint knows neither GWp nor MW_el, and reads letter case, which tables do not keep.
-
-Keys, headings and names, however they are spelt.
-
-Numbers as people write them.
-
-Several values in one cell of a table.
+`Reading` does that for YAML and tables alike. Above it stand its parts: units, keys and headings
+however they are spelt, and numbers as people write them. The units are matched here because pint
+knows neither GWp nor MW_el, and reads letter case, which tables do not keep.
 """
 
 from __future__ import annotations
@@ -20,27 +14,26 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal, get_origin
 
 from pypsa_learning.errors import LearningError
+from pypsa_learning.parameters.fields import Unit
 from pypsa_learning.parameters.files.text import load_yaml
-from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS
+from pypsa_learning.parameters.options import Options
+from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, LearningStage, Technology
 
-_YEARLY_FRACTIONS = {"forgetting", "trend", "growth_rate", "growth_costs"}
-FRACTIONS = {
-    *("learning_rate", "progress_ratio", "research_rate", "share", "fom_share", "floor"),
-    *("spillover", "regional_spillover", "learns_from", "gap", *_YEARLY_FRACTIONS),
-}
-_YEARLY_CAPACITIES = {"growth_seed", "growth_start"}
-CAPACITIES = {
-    "initial_experience",
-    "max_experience",
-    "min_experience",
-    "packages",
-    "rest_of_world",
-    *_YEARLY_CAPACITIES,
-}
-COSTS = {"capital_cost", "overnight_cost"}
+
+def _keys_in(*units: Unit) -> set[str]:
+    return {
+        key for schema in (Technology, LearningStage, Options) for key in schema.keys_in(*units)
+    }
+
+
+_YEARLY_FRACTIONS = _keys_in(Unit.YEARLY_FRACTION)
+_YEARLY_CAPACITIES = _keys_in(Unit.YEARLY_CAPACITY)
+FRACTIONS = _keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION) | {"progress_ratio", "gap"}
+CAPACITIES = _keys_in(Unit.CAPACITY, Unit.YEARLY_CAPACITY)
+COSTS = _keys_in(Unit.COST)
 
 CAPACITY_UNIT = (
     r"(?:[kmgt]wh?(?:_?(?:p|el|e|th|dc|ac))?|[kmg]va|(?:kilo|mega|giga|tera)watts?(?:[ -]hours?)?)"
@@ -276,11 +269,12 @@ def _readings(digits: str) -> dict[str, str]:
 
 MEMBERS = {"members", "assets"}
 NAME_LISTS = MEMBERS | {"learns_from"}
-_COUNTS = {"lag", "segments", "from_year"}
-NUMBERS = FRACTIONS | CAPACITIES | COSTS | _COUNTS | {RESEARCH, "doublings", "time_limit"}
-_CHOICES = {
-    *("floor_mode", "rest_of_world_timing", "package_price", "driver", "vintage_costs"),
-    *("growth_of", "method", "breakpoints"),
+_COUNTS = _keys_in(Unit.WHOLE) | {"segments"}
+NUMBERS = _keys_in(*Unit) | FRACTIONS | _COUNTS | {"time_limit", "absolute_gap"}
+_CHOICES = {"breakpoints"} | {
+    key
+    for key, field in (Technology.model_fields | Options.model_fields).items()
+    if get_origin(field.annotation) is Literal
 }
 
 
