@@ -9,7 +9,7 @@ import pytest
 from networks import one_year
 from toy import Plant, Toy, random_extended_toy
 
-from pypsa_learning import LearningError, join_periods
+from pypsa_learning import LearningError, join_periods, sweep
 
 YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.25, "initial_experience": 15, "driver": "cumulative_output", "lag": 1}
@@ -50,6 +50,7 @@ def study(**parameters):
     return OutputToy(YEARS, [4, 10, 10], [4, 4, 4], plants, {"solar": CURVE | parameters})
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "global", "binary", "sos2"])
 def test_every_method_finds_the_early_loss_that_pays(method):
     toy = study()
@@ -77,6 +78,7 @@ def test_it_combines_with_all_other_parameters_and_its_bounds_hold(seed):
     assert (own - solar["initial_experience"]).sum() == pytest.approx(10 * dispatch.sum().sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [{}, {"forgetting": 0.02}], ids=str)
 def test_limits_and_targets_speak_of_all_output_so_far(shape):
     limited = study(max_experience=200, **shape).solved(method="global", gap=1e-4)
@@ -92,6 +94,8 @@ def test_limits_and_targets_speak_of_all_output_so_far(shape):
     np.testing.assert_allclose(results["target_price"], [0, slope, 0], rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("mode", ["optimize_myopic", "optimize_by_period"])
 def test_the_modes_price_their_plans_on_it(mode):
     toy = study(min_experience={2020: 55})
@@ -100,6 +104,7 @@ def test_the_modes_price_their_plans_on_it(mode):
     assert n.objective == pytest.approx(toy.cost([4, 10, 10]))
 
 
+@pytest.mark.slow
 def test_a_rate_can_be_revealed_by_it():
     toy = study(learning_rate={0.0: 0.5, 0.4: 0.5})
     revealed = {"solar": {"experience": 45}}
@@ -107,7 +112,7 @@ def test_a_rate_can_be_revealed_by_it():
     slow, fast = study(learning_rate=0), study(learning_rate=0.4)
     # Three units reveal the rate, and all that is built after them may depend on it.
     expected = (slow.cost([3, 0, 0]) + fast.cost([4, 10, 10])) / 2
-    assert plan.report.objective == pytest.approx(expected, rel=1e-3)
+    assert plan.expected_cost == pytest.approx(expected, rel=1e-3)
 
 
 def horizons(years=(2020, 2025, 2040)):
@@ -118,6 +123,8 @@ def horizons(years=(2020, 2025, 2040)):
     return networks
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_network_of_a_chain_produces_until_the_next():
     networks, previous, factors = horizons(), None, []
     for n in networks.values():
@@ -135,6 +142,15 @@ def test_a_network_of_a_chain_produces_until_the_next():
     pathway.learning.add("solar", **CURVE)
     pathway.optimize(multi_investment_periods=True, learning={"method": "sequential"})
     np.testing.assert_allclose(pathway.learning.results["cost_factor"], expected)
+
+
+@pytest.mark.slow
+def test_regret_prices_other_plans_on_their_output():
+    rates = [0.03, 0.25]
+    found = sweep(study().network(), {"solar.learning_rate": rates}, regret=True, workers=1)
+    plans = [0, 0, 0], [4, 10, 10]
+    costs = np.array([[study(learning_rate=rate).cost(plan) for rate in rates] for plan in plans])
+    np.testing.assert_allclose(found["regret"], costs - costs.diagonal(), atol=1e-5)
 
 
 def test_such_a_chain_cannot_limit_it():

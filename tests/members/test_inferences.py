@@ -61,7 +61,8 @@ def readings(n, **parameters):
     return n.learning.members.to_csv(), n.learning.ledger().to_csv()
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("component", PLACES)
 def test_a_constant_series_is_its_number(component):
     for key, default in inputs(component, varying=True).items():
@@ -182,7 +183,7 @@ class LateStudy:
             n.learning.add(name, **self.technologies[name])
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_chain_and_a_pathway_agree_on_what_appears_late(seed):
     study, previous, chain = LateStudy(seed), None, []
@@ -206,7 +207,7 @@ def test_a_chain_and_a_pathway_agree_on_what_appears_late(seed):
     np.testing.assert_allclose(chain["growth_cost"][late], found["growth_cost"][late], atol=1e-5)
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_free_assets_of_another_component_count_only_if_they_are_named(seed, caplog):
     random = np.random.default_rng(seed)
@@ -226,7 +227,7 @@ def test_free_assets_of_another_component_count_only_if_they_are_named(seed, cap
         assert "feeder" in n.learning.members.index.get_level_values("name")
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_part_that_does_not_learn_is_not_lowered(seed):
     """A plant is a turbine, perhaps a tower, and a connection. The first two get cheaper."""

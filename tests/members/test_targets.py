@@ -1,4 +1,4 @@
-"""`min_experience`, held against plain PyPSA with the same constraint written by hand."""
+"""`min_experience`, held against enumerated plans and finite differences."""
 
 import logging
 
@@ -8,9 +8,7 @@ import pytest
 from networks import one_year
 from toy import Plant, Toy
 
-from pypsa_learning import LearningError
-from pypsa_learning.model.attach import target_prices
-from pypsa_learning.model.build import build_of
+from pypsa_learning import LearningError, sweep
 
 YEARS = [2020, 2030, 2040]
 PATHWAY = {"multi_investment_periods": True}
@@ -28,9 +26,10 @@ def own_experience(n):
 
 
 def prices(n):
-    return target_prices(n.model, build_of(n).attachment)
+    return n.learning.results["target_price"].unstack("period").to_numpy()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "sequential", "global", "binary", "sos2"])
 def test_every_method_meets_a_target_at_the_least_cost(method):
     toy = study(min_experience={2025: 6, 2040: 7})
@@ -40,6 +39,7 @@ def test_every_method_meets_a_target_at_the_least_cost(method):
     np.testing.assert_allclose(own_experience(n), [[2, 6, 7]], atol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "shape",
     [
@@ -65,6 +65,7 @@ def test_a_record_of_output_may_be_set_before_the_year_of_its_target():
     np.testing.assert_allclose(toy.built(toy.solved()), [6, 0], atol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("targets", "expected"),
     [
@@ -79,20 +80,55 @@ def test_targets_by_region_count_own_experience_alone(targets, expected):
     np.testing.assert_allclose(own_experience(toy.solved(method="sequential")), expected, atol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [{}, {"driver": "output", "lag": 1}], ids=str)
-@pytest.mark.parametrize("mode", ["optimize_myopic", "optimize_by_period"])
-def test_every_mode_meets_a_target(mode, shape):
-    n = study(min_experience={2030: 6}, **shape).network()
+@pytest.mark.parametrize("mode", ["optimize_by_period", "optimize_myopic"])
+def test_every_mode_meets_a_target_and_prices_it(mode, shape):
+    toy = study(min_experience={2030: 6}, **shape)
+    n = toy.network()
     assert getattr(n.learning, mode)()[0] == "ok"
     np.testing.assert_allclose(own_experience(n), [[2, 6, 6]], atol=1e-5)
+    # A myopic period weighs its own year alone: a unit at today's price, less the fuel it saves.
+    expected = [[0, 0.7 * (20 - 4), 0]] if mode == "optimize_myopic" else prices(toy.solved())
+    np.testing.assert_allclose(prices(n), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_each_outcome_of_an_adaptive_plan_meets_a_target():
+    n = study(learning_rate={0.05: 0.5, 0.15: 0.5}, min_experience={2030: 6}).network()
+    plan = n.learning.optimize_adaptive({"solar": {"year": 2030}})
+    alone = [study(learning_rate=rate).cost([0, 4, 0]) for rate in (0.05, 0.15)]
+    assert plan.expected_cost == pytest.approx(np.mean(alone))
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_sweep_gives_the_cost_of_each_push():
+    toy = study()
+    cases = {"solar.min_experience": [{2030: 4}, {2030: 6}]}
+    found = sweep(toy.network(), cases, workers=1)
+    np.testing.assert_allclose(found["objective"], [toy.cost([0, x, 0]) for x in (2, 4)])
+    assert (found["target_price"].sel(period=2030) > 0).all()
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("mode", [None, "optimize_myopic", "optimize_by_period"])
+def test_a_target_that_other_limits_rule_out_is_named(mode, caplog):
+    n = study(min_experience={2030: 6}, growth_rate=0, growth_start=0.1).network()
+    status, _ = getattr(n.learning, mode)() if mode else n.optimize(**PATHWAY)
+    assert status == "warning"
+    assert "min_experience" in caplog.text
+
+
+@pytest.mark.slow
 def test_a_myopic_period_builds_what_a_later_one_cannot():
     n = study(most=3, min_experience={2030: 6}).network()
     n.learning.optimize_myopic()
     np.testing.assert_allclose(own_experience(n), [[3, 6, 6]], atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_chain_meets_each_target_in_its_own_year():
     previous, reached = None, []
     for year in YEARS:
