@@ -64,6 +64,9 @@ class Learner:
             upkeep = self.t.get("fom_share", 0) * asset.fom
             weight = self.system.weight_of(asset)
             shed, paid = share * asset.cost + upkeep, share * basis.cost + upkeep
+            if basis is first and self.t.keys() & {"capital_cost", "overnight_cost"}:
+                # An amount takes all of the fall since the first vintage, and none of a rise.
+                shed = max(share * first.cost - max(first.cost - asset.cost, 0), 0) + upkeep
             yield asset, period, weight * shed, weight * paid
 
     def _first_vintage(self, asset):
