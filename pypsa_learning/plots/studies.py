@@ -355,8 +355,8 @@ def _ranges(ax: Axes, x: pd.Series, dataset: xr.Dataset, currency: str) -> None:
     """A bar from each case's objective down to its bound."""
     divisor = money_unit(abs(dataset["objective"]).max().item(), currency).divisor
     if dataset["lower_bound"].notnull().any():
-        ends = (dataset[key].to_numpy() / divisor for key in ("lower_bound", "objective"))
-        ax.vlines(x, *ends, color="0.75", lw=4, zorder=1, label="the gap")
+        bounds, costs = (dataset[key].to_numpy() / divisor for key in ("lower_bound", "objective"))
+        ax.vlines(x, bounds, costs, color="0.75", lw=4, zorder=1, label="the gap")
 
 
 def _map(ax: Axes, x: pd.Series, y: pd.Series, drawn: _Drawn, near: pd.Series) -> None:
@@ -459,7 +459,7 @@ def _annotate(ax: Axes, values: Array, image: AxesImage) -> None:
         text = "\u2013" if np.isnan(value) else f"{value:.{digits}f}" if value else "0"
         colour = "white" if value > 0.65 * top else "black"
         # The cell's own colour keeps the hatching off its number.
-        ground = {"facecolor": image.to_rgba(value), "linewidth": 0, "pad": 1}
+        ground = {"facecolor": image.cmap(image.norm(value)), "linewidth": 0, "pad": 1}
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=9, bbox=ground)
 
 

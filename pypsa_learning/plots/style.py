@@ -191,7 +191,7 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def period_ticks(ax: Axes, periods: Iterable[object], at: Array | None = None) -> None:
+def period_ticks(ax: Axes, periods: Iterable[object], at: np.ndarray | None = None) -> None:
     """Name the periods, or every so many, on the x axis: at these positions, or at their years."""
     names = [literal(period) for period in periods]
     at = np.array(names, dtype=float) if at is None else at
@@ -212,7 +212,7 @@ class _RoomyTicks(Locator):
     def __call__(self) -> Sequence[float]:
         assert isinstance(self.axis, Axis)
         low, high = sorted(self.axis.get_view_interval())
-        slack, single = 1e-9 * (high - low), []
+        slack, single = 1e-9 * (high - low), list[float]()
         for ticks in self._choices(low, high):
             inside = ticks[(ticks >= low - slack) & (ticks <= high + slack)]
             if len(inside) > 1 and _have_room(self.axis, inside):
@@ -241,7 +241,7 @@ def _round_numbers(low: float, high: float) -> Iterator[Array]:
 
 
 def _round_logarithms(low: float, high: float) -> Iterator[Array]:
-    decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    decades: Array = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     ladders = {12: (1, 1.5, 2, 3, 4, 6, 8), 300: (1, 2, 5), 1000: (1, 3), np.inf: (1,)}
     for widest, steps in ladders.items():
         if 2 * low < high <= widest * low:
