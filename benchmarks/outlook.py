@@ -20,6 +20,14 @@ def europe():
     return n
 
 
+def coarse_europe():
+    """Every fourth snapshot, chosen blindly, as a user would make a study smaller."""
+    n = europe()
+    n.set_snapshots(n.snapshots[1::4])
+    n.snapshot_weightings[["objective", "generators"]] *= 4
+    return n
+
+
 def myopic(n, **learning):
     n.learning.optimize_myopic(learning=learning, **ARGUMENTS)
     return n.objective
@@ -51,11 +59,13 @@ def chain(pathway, **learning):
 
 
 def on_europe():
-    solved, start = europe(), time.perf_counter()
-    solved.optimize(multi_investment_periods=True, learning=SEQUENTIAL, **ARGUMENTS)
-    print(f"foresight: {solved.objective:.6e} in {time.perf_counter() - start:.0f} s", flush=True)
+    solved, coarse = europe(), coarse_europe()
+    for label, n in {"foresight": solved, "the outlook": coarse}.items():
+        start = time.perf_counter()
+        n.optimize(multi_investment_periods=True, learning=SEQUENTIAL, **ARGUMENTS)
+        print(f"{label}: {n.objective:.6e} in {time.perf_counter() - start:.0f} s", flush=True)
     for run in (myopic, chain):
-        for label, learning in {"alone": {}, "with an outlook": {"outlook": solved}}.items():
+        for label, learning in {"alone": {}, "with an outlook": {"outlook": coarse}}.items():
             n, start = europe(), time.perf_counter()
             extra = run(n, **learning) / solved.objective - 1
             seconds = time.perf_counter() - start
