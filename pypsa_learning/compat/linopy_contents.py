@@ -12,7 +12,7 @@ import inspect
 import logging
 from collections.abc import Iterator, Sized
 from enum import Enum
-from typing import Any
+from typing import Any, TypeGuard
 
 import linopy
 import numpy as np
@@ -117,7 +117,7 @@ def _is_default(item: Any, field: str, value: Any) -> bool:
     return bool(pd.Series(np.ravel(value)).isin(np.ravel(default)).all())
 
 
-def _is_container(value: Any) -> bool:
+def _is_container(value: Any) -> TypeGuard[Sized]:
     return isinstance(value, Sized) and not isinstance(value, xr.Variable | np.ndarray | str)
 
 

@@ -4,6 +4,7 @@ import copy
 import logging
 from importlib import import_module
 
+import highspy
 import linopy
 import numpy as np
 import pytest
@@ -123,6 +124,9 @@ def test_every_solver_proves_the_optimum_quietly_and_keeps_its_logs(
 ):
     if name not in linopy.available_solvers:
         pytest.skip(f"needs {name}")
+    # The first HiGHS of a process prints its name before it can be told not to.
+    highspy.Highs()
+    capfd.readouterr()
     caplog.set_level(logging.INFO)
     log, learning = tmp_path / "a solver.log", {"method": "sos2", "gap": 1e-4}
     ending = n.optimize.solve_model(solver_name=name, log_fn=log, learning=learning)
