@@ -1,1 +1,5 @@
-"""What a solve leaves behind: the table, the report and the warnings."""
+"""What a user reads after a solve. All of it is reporting on the one cost function.
+
+A solve stores `table`, `costs` and `report`, and `paid_costs` makes PyPSA's statistics agree with
+them. `subsidies`, `accounts`, `description` and `overview` are worked out when they are asked for.
+"""

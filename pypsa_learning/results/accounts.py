@@ -111,6 +111,8 @@ class _Books:
         self.active = self.horizon.activity(*lives).T & self.assets["active"].to_numpy()
         self.lifelong = self.horizon.weights[:, None] * self.active
         """By period and asset: the weight of a yearly payment on its capacity."""
+        self.sized = np.where(self.assets["extendable"], planned_capacity(n, self.assets), 0)
+        """By asset: the capacity that the solve chose. A fixed one may be infinite, and has 0."""
         self.is_served = n.c.loads.static["active"].to_numpy()
         self.prices = self._nodal_prices()
 
@@ -132,7 +134,8 @@ class _Books:
     def sales(self, c: Components) -> Array:
         """The same for one component, loads included."""
         static, total = c.static, np.zeros((len(self.weights), len(c.static)))
-        for column in static.columns[static.columns.astype(str).str.fullmatch(r"bus\d*")]:
+        pattern = r"bus\d+" if "bus0" in c.defaults.index else "bus"
+        for column in static.columns[static.columns.astype(str).str.fullmatch(pattern)]:
             port, buses = column.removeprefix("bus"), static[column].to_numpy()
             if self.n.has_scenarios:
                 buses = pd.MultiIndex.from_arrays(
@@ -153,7 +156,7 @@ class _Books:
         assets = self.assets
         piecewise = self._by_asset(lambda c: output_column(c.static, ADJUSTMENT).to_numpy())
         unit = assets["cost"] + assets["fom_cost"] + piecewise * assets["piecewise"]
-        yearly = (unit * planned_capacity(self.n, assets)).to_numpy(copy=True)
+        yearly = (unit * self.sized).to_numpy(copy=True)
         if self.plan:
             units = self.plan.units()
             learnt = (units["change"] + units["fom_change"]) * new_capacity(self.n, units)
@@ -246,7 +249,7 @@ class _Books:
             per_unit = in_grid * assets["cost"] * (weights.sum(axis=0) if over_all else 1)
         else:
             return np.zeros(weights.shape)
-        whole = (per_unit * assets["extendable"]).to_numpy() * planned_capacity(self.n, assets)
+        whole = np.where(self.sized > 0, per_unit, 0) * self.sized
         return whole * weights / np.where(weights.any(axis=0), weights.sum(axis=0), 1)
 
     def _running_costs(self, c: Components) -> Array:

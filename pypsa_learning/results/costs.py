@@ -1,4 +1,7 @@
-"""What a whole new unit cost, by component, carrier, region and period."""
+"""`n.learning.costs()`: what a whole new unit cost, by component, carrier, region and period.
+
+The subsidies have the same rows, and take the way from assets to rows from here.
+"""
 
 from __future__ import annotations
 

@@ -166,7 +166,7 @@ def _proof(report: Report) -> Iterable[str]:
     else:
         yield (
             f"It is proven to be within a gap of {percent(report.gap)} of the optimum, which is "
-            f"{money(report.absolute_gap)} in the objective's money."
+            f"{_value(float(money(report.absolute_gap)))} in the objective's money."
         )
     if report.condition != "optimal":
         yield f"The solve ended short of its target: {_text(report.cause or report.condition)}."

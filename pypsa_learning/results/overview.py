@@ -1,6 +1,6 @@
-"""Tables of what the user has stated and of what it caught.
+"""Tables that show the user what was stated, and what we made of it.
 
-`n.learning.ledger()`: where each curve's own experience comes from.
+They are `n.learning.technologies`, `members` and `ledger()`, and need no solve.
 """
 
 from __future__ import annotations
@@ -26,6 +26,9 @@ from pypsa_learning.members.experience import (
 )
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.schema import Technology
+
+_LEDGER = ["technology", "region", "period", "component", "name", "origin", "experience"]
+_ORDER = {INITIAL: 0, COMMITTED: 1, INHERITED: 2, BUILT: 3}
 
 
 def technology_table(technologies: Mapping[str, Technology], brief: bool = False) -> pd.DataFrame:
@@ -73,12 +76,8 @@ def member_table(membership: Membership) -> pd.DataFrame:
     return table.set_index(["technology", "component", "name"])[[*columns, "learning_cost"]]
 
 
-COLUMNS = ["technology", "region", "period", "component", "name", "origin", "experience"]
-_ORDER = {INITIAL: 0, COMMITTED: 1, INHERITED: 2, BUILT: 3}
-
-
 def ledger(n: Network) -> pd.DataFrame:
-    """That of the last solve, or else what the next one starts from."""
+    """Where each curve's own experience comes from: in the last solve, or else in the next."""
     solution, technologies = current_solution(n), storage.load(n).technologies
     if solution is not None:
         history = _with_assets(n, solution)
@@ -93,7 +92,7 @@ def ledger(n: Network) -> pd.DataFrame:
         order=entries["origin"].map(_ORDER),
     ).dropna(subset="number")
     entries = entries.sort_values(["number", "region", "step", "order"], kind="stable")
-    return entries[COLUMNS].reset_index(drop=True)
+    return entries[_LEDGER].reset_index(drop=True)
 
 
 def _with_assets(n: Network, solution: storage.Solution) -> History:

@@ -1,4 +1,8 @@
-"""Make PyPSA's statistics show the costs that were paid, without touching an input."""
+"""Make PyPSA's statistics show the costs that were paid, without touching an input.
+
+What learning changed of each asset's cost goes into output columns, which `compat.statistics` adds
+to the input costs. The record keeps each purchase, so that it keeps its cost in later solves.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs, piecewise_names
-from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, output_column
+from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, LUMP_SUM, output_column
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.history import storage
 from pypsa_learning.history.earlier_plans import aligned, remembered_assets
@@ -15,7 +19,7 @@ from pypsa_learning.history.storage import ASSET
 from pypsa_learning.members.assets import planned_capacity
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.plan import new_capacity
-from pypsa_learning.results.table import unit_mark_ups
+from pypsa_learning.results.table import asset_mark_ups, unit_mark_ups
 from pypsa_learning.results.written_costs import restore_input_costs
 
 
@@ -40,7 +44,8 @@ def unit_costs(membership: Membership, factors: Array, mark_ups: Array | float =
 def book_plan(n: Network, membership: Membership, factors: Array) -> None:
     """After a solve with learning: note what it bought, and show what that cost."""
     restore_input_costs(n)
-    units = unit_costs(membership, factors, unit_mark_ups(n, membership))
+    per_unit = unit_mark_ups(n, membership)
+    units = unit_costs(membership, factors, per_unit)
     years = membership.horizon.years
     bought = units[ASSET].assign(
         period=years[units["period"]],
@@ -49,6 +54,10 @@ def book_plan(n: Network, membership: Membership, factors: Array) -> None:
         fom_change=units["fom_change"],
     )
     _book(n, bought, years[0] if n.has_periods else None)
+    # Fixed capacity can cause a mark-up in a period that buys no unit to put it on.
+    assets = membership.buyable
+    lump_sums = np.where(per_unit == 0, asset_mark_ups(n, membership, assets), 0)
+    _write(n, LUMP_SUM, assets.assign(adjustment=lump_sums))
 
 
 def book_plain_plan(n: Network) -> None:
@@ -103,6 +112,8 @@ def _drop_stale_costs(n: Network) -> None:
     """
     for component, nominal in nominal_attrs.items():
         c = n.c[component]
+        if LUMP_SUM in c.static:
+            c.static.loc[c.static[f"{nominal}_extendable"], LUMP_SUM] = 0.0
         if ADJUSTMENT not in c.static or not c.static[ADJUSTMENT].any():
             continue
         paid = c.static["capital_cost"] + cost_input(c, "fom_cost").fillna(0) + c.static[ADJUSTMENT]

@@ -114,6 +114,11 @@ def solved_plan(n: Network) -> SolvedPlan:
                 "learning, so its prices no longer follow from the network. Undo that, or solve "
                 "again."
             )
+    if solution.run.get("outlook"):
+        logger.warning(
+            "The subsidies count only what is saved in the periods that were solved, and not the "
+            "outlook's credit. For the whole of them, ask the outlook's own network."
+        )
     return SolvedPlan(n, solution, membership, snapshots, state)
 
 
@@ -340,11 +345,16 @@ def _limits(technologies: dict[str, Technology]) -> dict[str, Technology]:
 def _warn_if_unsupported(plan: SolvedPlan) -> None:
     """Say why the plan may not be optimal at its marginal costs."""
     n, report = plan.n, plan.solution.report
-    if report["method"] in ("myopic", "no learning", "market"):
+    if report["method"] in ("myopic", "no learning", "market", "by period", "adaptive"):
         logger.warning(
-            "A %s run does not minimise the system's cost, so its plan need not be optimal in the "
-            "decentralised network. For one that is, call n.optimize() first.",
+            "The last run (%s) did not minimise this network's cost exactly, so its plan need not "
+            "be optimal in the decentralised network. For one that is, call n.optimize() first.",
             report["method"],
+        )
+    if not plan.membership.horizon.weights.all():
+        logger.warning(
+            "A period has the weight 0, so no price in it can stand for what its building saves "
+            "later, and the plan need not be optimal in the decentralised network."
         )
     whole = [curve.name for curve in plan.membership.curves if curve.technology.packages]
     for component, nominal in nominal_attrs.items():

@@ -1,8 +1,7 @@
-"""The results of a plan, by technology, region and period.
+"""The table `n.learning.results`: a plan by technology, region and period.
 
-What the pace of building made of the plan that a network holds.
-
-Plans that are optimal but should not be believed without a second look.
+It is worked out from the plan that a network holds, whichever method found that. Here too are what
+the plan pays in mark-ups on growth, and the warnings about plans that deserve a second look.
 """
 
 from __future__ import annotations
@@ -23,56 +22,6 @@ from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.plan import new_capacity, own_added, planned_state  # noqa: F401
 from pypsa_learning.results.savings import Kinks, saving_by_curve, savings
 
-
-def mark_ups(n: Network, membership: Membership) -> pd.Series:
-    """What each purchase adds to the objective in mark-ups."""
-    paid = pd.Series(0.0, membership.members.index)
-    for growth in membership.growth:
-        paid[growth.members.index] = growth.mark_ups(planned_capacity(n, growth.members))
-    return paid[membership.purchases.index]
-
-
-def asset_mark_ups(n: Network, membership: Membership, assets: pd.DataFrame) -> Array:
-    """For rows of `buyable`: the asset's mark-ups, in money for each period of its life."""
-    if not any(growth.steps for growth in membership.growth):
-        return np.zeros(len(assets))
-    names, purchases = ["component", "name"], membership.purchases
-    paid = mark_ups(n, membership).groupby([purchases[key] for key in names]).sum()
-    paid = paid.reindex(pd.MultiIndex.from_frame(assets[names])).to_numpy()
-    return paid / np.where(assets["active_periods"] > 0, assets["active_periods"], np.inf)
-
-
-def unit_mark_ups(n: Network, membership: Membership) -> Array:
-    """By row of `buyable`: those mark-ups for each new unit; 0 if it buys no more than a trace."""
-    paid, built = (
-        asset_mark_ups(n, membership, membership.buyable),
-        new_capacity(n, membership.buyable),
-    )
-    largest = planned_capacity(n, membership.members).max()
-    return paid / np.where(built > 1e-9 * largest, built, np.inf)
-
-
-def pace_after(n: Network, membership: Membership) -> dict[str, dict[str, tuple[int, float]]]:
-    """By technology and region: the last period's year and its a. Where nothing stands, a is 0."""
-    year = int(membership.horizon.years[-1])
-    paces: dict[str, dict[str, tuple[int, float]]] = {}
-    for growth in membership.growth:
-        last = np.maximum(growth.pace(planned_capacity(n, growth.members))[:, -1], 0)
-        paces[growth.name] = {
-            r: (year, float(a)) for r, a in zip(growth.regions, last, strict=True)
-        }
-    return paces
-
-
-def limited_periods(n: Network, membership: Membership) -> dict[str, np.ndarray]:
-    """By technology: the years in which `growth_rate` holds back any of its regions."""
-    years = membership.horizon.years
-    return {
-        growth.name: years[growth.binds(planned_capacity(n, growth.members)).any(axis=0)]
-        for growth in membership.growth
-    }
-
-
 INDEX = ["technology", "region", "period"]
 COLUMNS = [
     "new_capacity",
@@ -88,6 +37,7 @@ COLUMNS = [
     "growth_cost",
     "target_price",
 ]
+MOST_DOUBLINGS = 10
 
 
 def results_table(
@@ -100,6 +50,7 @@ def results_table(
     """The table of `n.learning.results`, for the network's plan and its state.
 
     `target_prices` are the duals of `min_experience` by curve and period, where a solve gave any.
+    `kinks` say which slope counts where the plan stands on one.
     """
     if target_prices is None:
         target_prices = np.where(membership.targets > 0, np.nan, 0.0)
@@ -180,13 +131,59 @@ def dataset_along(index: pd.Index, tables: dict[int, pd.DataFrame]) -> xr.Datase
     return table.assign_coords({dim: table[dim].to_numpy().astype(str) for dim in labelled})
 
 
-MOST_DOUBLINGS = 10
+def mark_ups(n: Network, membership: Membership) -> pd.Series:
+    """What each purchase adds to the objective in mark-ups."""
+    paid = pd.Series(0.0, membership.members.index)
+    for growth in membership.growth:
+        paid[growth.members.index] = growth.mark_ups(planned_capacity(n, growth.members))
+    return paid[membership.purchases.index]
+
+
+def asset_mark_ups(n: Network, membership: Membership, assets: pd.DataFrame) -> Array:
+    """For rows of `buyable`: the asset's mark-ups, in money for each period of its life."""
+    if not any(growth.steps for growth in membership.growth):
+        return np.zeros(len(assets))
+    names, purchases = ["component", "name"], membership.purchases
+    paid = mark_ups(n, membership).groupby([purchases[key] for key in names]).sum()
+    paid = paid.reindex(pd.MultiIndex.from_frame(assets[names])).to_numpy()
+    return paid / np.where(assets["active_periods"] > 0, assets["active_periods"], np.inf)
+
+
+def unit_mark_ups(n: Network, membership: Membership) -> Array:
+    """By row of `buyable`: those mark-ups for each new unit; 0 if it buys no more than a trace."""
+    paid, built = (
+        asset_mark_ups(n, membership, membership.buyable),
+        new_capacity(n, membership.buyable),
+    )
+    largest = planned_capacity(n, membership.members).max()
+    return paid / np.where(built > 1e-9 * largest, built, np.inf)
+
+
+def pace_after(n: Network, membership: Membership) -> dict[str, dict[str, tuple[int, float]]]:
+    """By technology and region: the last period's year and its a. Where nothing stands, a is 0."""
+    year = int(membership.horizon.years[-1])
+    paces: dict[str, dict[str, tuple[int, float]]] = {}
+    for growth in membership.growth:
+        last = np.maximum(growth.pace(planned_capacity(n, growth.members))[:, -1], 0)
+        paces[growth.name] = {
+            r: (year, float(a)) for r, a in zip(growth.regions, last, strict=True)
+        }
+    return paces
+
+
+def limited_periods(n: Network, membership: Membership) -> dict[str, np.ndarray]:
+    """By technology: the years in which `growth_rate` holds back any of its regions."""
+    years = membership.horizon.years
+    return {
+        growth.name: years[growth.binds(planned_capacity(n, growth.members)).any(axis=0)]
+        for growth in membership.growth
+    }
 
 
 def plan_warnings(
     n: Network, membership: Membership, results: pd.DataFrame, foresight: bool
 ) -> list[str]:
-    """The warnings to give after a solve."""
+    """The warnings to give after a solve, from its table of results."""
     model = membership.cost_model
     built, experience, own, doublings, factors = (
         results[column].to_numpy().reshape(model.size)

@@ -86,6 +86,7 @@ def input_costs(n: Network) -> Iterator[Callable[[], None]]:
 
 
 def has_written_costs(n: Network) -> bool:
+    """Whether any input cost has been replaced by the cost paid."""
     return bool(_written_components(n))
 
 

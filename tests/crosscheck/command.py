@@ -62,7 +62,7 @@ def study_of(seed, options):
 
 def verdict_on(seed, options):
     if options.sequences:
-        return judge_sequence(seed, options.nodes, options.without)
+        return judge_sequence(seed, options.nodes, options.without, options.time_limit)
     return judge(study_of(seed, options), options.time_limit, options.rebuild, options.nodes)
 
 

@@ -77,6 +77,8 @@ def _accumulate_output(dice, technologies):
     for t in technologies.values():
         if "driver" in t and dice.chance(0.5):
             t["driver"] = "cumulative_output"
+            t |= dice.pick({}, {"forgetting": 0.05})
+            t |= dice.pick({}, {"regional_spillover": 0.5}) if "by" in t else {}
 
 
 def _add_targets(dice, system, technologies):

@@ -7,6 +7,7 @@ import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pypsa
 from scipy import sparse
 
 from crosscheck import product, scip
@@ -22,6 +23,8 @@ FEASIBILITY, COST, BOUND, QUADRATURE = 1e-5, 1e-6, 1e-7, 1e-4
 EQUILIBRIUM, MEMBERS_EQUILIBRIUM, LOCAL, SUBSIDIES = 1e-3, 5e-3, 1e-3, 2e-3
 # PyPSA-Eur's options ask the solver for no more than this.
 LOOSE = 1e-4
+BOOKS = 1e-4
+HAS_WEIGHTED_STATISTICS = tuple(map(int, pypsa.__version__.split(".")[:2])) >= (1, 4)
 SCIP_NODES = 400
 # How far members move in the checks of optimality, in units of the load.
 STEP = 0.1
@@ -68,6 +71,7 @@ def judge(study, time_limit=None, rebuild=False, nodes=SCIP_NODES):
         trial = Trial(verdict, study, problem, n)
         trial.run(nodes)
         trial.check_subsidies()
+        trial.check_books()
     verdict.figures |= {"product_cpu": solved - start, "judge_cpu": time.process_time() - solved}
     return verdict
 
@@ -130,6 +134,20 @@ class Trial:
             found = product.least_cost(market)
             off = math.inf if found is None else abs(found / plain.money - cost @ best)
             self._limit("limits kept", off / self.size, LOOSE)
+
+    def check_books(self):
+        """The parties' accounts, and PyPSA's statistics, must add up to the cost."""
+        plain, system = self.problem.plain, self.study.system
+        booked = -self.n.learning.accounts(by="country")["net"].sum() / plain.money
+        self._limit("accounts", abs(booked - self.cost) / self.size, BOOKS)
+        # Older versions of PyPSA give their statistics no period weights.
+        if HAS_WEIGHTED_STATISTICS:
+            fixed = [asset for asset in system.assets if not asset.extendable]
+            sunk = sum((a.cost + a.fom) * a.existing * system.weight_of(a) for a in fixed)
+            shown = self.n.statistics.system_cost(drop_zero=False, round=99).sum().sum()
+            self._limit(
+                "statistics", abs((shown - sunk) / plain.money - self.cost) / self.size, BOOKS
+            )
 
     def _total(self, objective):
         return objective / self.problem.plain.money + self.problem.plain.constant

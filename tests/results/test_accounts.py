@@ -157,3 +157,47 @@ def test_a_cost_that_the_accounts_cannot_see_is_named(caplog):
     with caplog.at_level(logging.WARNING):
         n.learning.accounts()
     assert "The accounts add up to" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", [0, 0.5, 1])
+def test_after_a_market_run_the_state_pays_what_was_given(part, tmp_path):
+    n = Toy(YEARS, [3, 9, 20], [5] * 3, vintages(YEARS, 4, lifetime=20), {"solar": CURVE}).solved()
+    given = part * n.learning.subsidies()["subsidy"].iloc[:2]
+    n.learning.optimize_market(subsidies=given if part else None)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n = pypsa.Network(tmp_path / "n.nc")
+    net, built = net_of(n), n.learning.subsidies()["new_capacity"]
+    assert -net["state"] * n.objective == pytest.approx(2 * (given * built).sum())
+    assert net["solar"] == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_each_step_of_a_study_adds_up():
+    n = one_year()
+    n.learning.year = 2030
+    n.optimize(learning={"method": "sequential", "write_costs": True})
+    assert net_of(n)["solar"] == pytest.approx(0, abs=1e-5)
+    following = one_year()
+    following.c.loads.dynamic["p_set"] *= 2
+    following.learning.continue_from(n, year=2040)
+    following.optimize(**QUICK)
+    assert net_of(following)["solar"] == pytest.approx(0, abs=1e-5)
+    assert "earlier solves, for 2030" in following.learning.describe()
+    plain = n.learning.decentralised()
+    plain.optimize()
+    assert net_of(plain)["state"] == 0
+    n.optimize.fix_optimal_capacities()
+    n.optimize()
+    assert net_of(n)["state"] == 0
+
+
+@pytest.mark.slow
+def test_a_network_without_loads_or_anything_to_build_adds_up():
+    n = one_year()
+    n.remove("Load", "a")
+    n.add("Generator", "demand", bus="a", p_nom=9, p_min_pu=-1, p_max_pu=-1)
+    n.c.generators.static.loc["solar", ["p_nom", "p_nom_extendable"]] = 3.0, False
+    n.optimize(**QUICK)
+    assert net_of(n, "carrier")["consumers"] == 0
+    assert n.learning.subsidies().empty

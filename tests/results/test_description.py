@@ -26,7 +26,8 @@ def test_it_states_the_curves_their_sources_the_proof_and_the_versions():
     # The rate is the user's own, so the preset's source for it is not cited.
     assert "Floor: REMIND" in text
     assert "Rate:" not in text
-    share, money = map(float, re.search(r"gap of (\S+)% .* which is (\S+) ", text).groups())
+    stated = re.search(r"gap of (\S+)% .* which is (\S+) ", text)
+    share, money = (float(figure.replace(",", "")) for figure in stated.groups())
     assert report.gap <= share / 100 <= 1.01 * report.gap + 1e-9
     assert report.absolute_gap <= money <= 1.01 * report.absolute_gap + 1e-9
     assert "perfect foresight from 2030 to 2050" in text

@@ -7,6 +7,7 @@ import pytest
 from networks import solar_cost
 from pypsa.clustering.spatial import get_clustering_from_busmap
 from stacks import needs_pypsa
+from toy import Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.compat.pypsa_api import copy_without_model
@@ -227,3 +228,27 @@ def test_upkeep_that_learns_is_in_costs_statistics_and_exogenous_copies():
     assert n.statistics.capex().sum() + n.statistics.fom().sum() == pytest.approx(n.objective)
     priced = n.learning.exogenous(n.learning.results).c.generators.static.iloc[0]
     assert [priced["capital_cost"], priced["fom_cost"]] == expected
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    ("standing", "options"), [(0, {}), (5, {}), (0, {"write_costs": True})], ids=str
+)
+def test_a_mark_up_shows_in_a_period_that_buys_nothing(standing, options):
+    curve = {"learning_rate": 0.1, "initial_experience": 50, "growth_of": "capacity"}
+    curve |= {"growth_start": 10, "growth_costs": {0.05: 0.1}}
+    n = Toy(
+        [2030, 2040], [100] * 2, [50] * 2, vintages([2030, 2040], 200), {"solar": curve}, [3, 2]
+    )
+    n = n.network()
+    n.c.generators.static.loc["solar-2040", ["p_nom", "p_nom_min"]] = standing
+    n.add("Generator", "park", bus="A", carrier="solar", p_nom=50, build_year=2040, lifetime=30)
+    n.optimize(multi_investment_periods=True, learning={"method": "sequential"} | options)
+    # Nothing stood in 2030, so all capacity of 2040 pays a tenth of 200, with the weight 2.
+    mark_up = (50 + standing) * 20 * 2
+    assert n.learning.results["growth_cost"].tolist() == pytest.approx([0, mark_up])
+    capex = n.statistics.capex().sum().sum()
+    assert capex == pytest.approx(mark_up + standing * 200 * 2)
+    assert n.learning.accounts()["capex"].sum() == pytest.approx(capex)
+    n.optimize(multi_investment_periods=True, learning=False)
+    assert n.statistics.capex().sum().sum() == pytest.approx(standing * 200 * 2)

@@ -1,6 +1,7 @@
 """What investors would need. Plain PyPSA and the toys' own cost function are the judges."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -36,14 +37,10 @@ def solved():
 
 def forgone(n):
     """What investors in the decentralised network gain by leaving the plan, as a share."""
-    free, held = n.learning.decentralised(), n.learning.decentralised()
-    generators = held.c.generators.static
-    new = generators["p_nom_extendable"]
-    for bound in ("p_nom_min", "p_nom_max"):
-        generators.loc[new, bound] = generators["p_nom_opt"]
-    for network in (free, held):
-        assert network.optimize(multi_investment_periods=n.has_periods)[1] == "optimal"
-    return (held.objective - free.objective) / n.objective
+    market = n.learning.decentralised()
+    assert market.optimize(multi_investment_periods=True)[1] == "optimal"
+    subsidised = n.objective + n.learning.accounts()["net"].xs("state", level="party").sum()
+    return (subsidised - market.objective) / n.objective
 
 
 def test_the_marginal_cost_is_a_finite_difference_over_all_curves(solved):
@@ -96,12 +93,12 @@ def test_the_plan_is_optimal_in_plain_pypsa(solved):
     pd.testing.assert_frame_equal(n.c.generators.static, inputs)
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "curve",
     [
         # It pays to build for the learning alone, up to the very point where the curve is flat.
-        {"lag": 1, "floor": 0.6, "floor_mode": "clip"},
+        {"lag": 1, "floor": 0.7, "floor_mode": "clip"},
         {"growth_costs": {0.02: 0.3}, "growth_start": 0.1},
         {"lag": 1, "stages": [{"doublings": 2, "learning_rate": 0.3}], "learning_rate": 0.02},
         {"lag": 1},
@@ -174,7 +171,7 @@ def test_rows_find_their_assets_whichever_column_they_are_by(solved):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "run", "message"),
-    [({"packages": [3, 3]}, "optimize", "whole packages"), ({}, "optimize_myopic", "myopic run")],
+    [({"packages": [3, 3]}, "optimize", "whole packages"), ({}, "optimize_myopic", "(myopic)")],
 )
 def test_a_plan_that_prices_may_not_support_is_warned_of(curve, run, message, caplog):
     n = Toy(YEARS[:1], [4], [9], [Plant("pv", 2020, 1)], {"solar": CURVE | curve}).network()
@@ -201,3 +198,12 @@ def test_the_subsidy_for_electrolysis_in_italy(shared_data):
     assert net["H2 Electrolysis"] == pytest.approx(0, abs=1e-5 * n.objective)
     assert net["co2"] == pytest.approx(0, abs=1e-5 * n.objective)
     assert net["limits"] > 0
+
+
+@pytest.mark.slow
+def test_a_network_that_an_earlier_release_solved_has_subsidies_and_accounts():
+    n = pypsa.Network(Path(__file__).parents[1] / "stored" / "format1.nc")
+    assert n.learning.subsidies().index.equals(n.learning.costs().index)
+    total = n.objective + n.objective_constant
+    assert -n.learning.accounts()["net"].sum() == pytest.approx(total)
+    assert "were not stored" in n.learning.describe()
