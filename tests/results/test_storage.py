@@ -196,7 +196,7 @@ def test_what_version_0_1_left_in_a_pickle_is_set_aside():
 def test_format_3_opens_whole():
     """The second network of a chain, which bought the packages 6 and 4, with its costs written."""
     n = pypsa.Network(STORED / "format3.nc")
-    assert n.meta[storage.KEY]["format"] == storage.FORMAT
+    assert n.meta[storage.KEY]["format"] == 3
     assert n.statistics.capex().sum() == pytest.approx(solar_cost(10))
     assert n.learning.members["capital_cost"].tolist() == [12, 12]
     assert n.learning.ledger()["origin"].tolist() == ["initial", "inherited", "built"]
