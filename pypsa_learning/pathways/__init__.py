@@ -1,1 +1,1 @@
-"""From networks of one year to pathways: expand, join and chain."""
+"""From networks of one year to a pathway. Start with `expand` or `join`, then read `build`."""
