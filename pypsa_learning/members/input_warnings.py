@@ -94,9 +94,10 @@ def _mixed_units(membership: Membership) -> list[str]:
         stores = some(members["name"][is_store & unconverted].unique(), 2)
         preset_world = technology.rest_of_world in presets and technology.spillover > 0
         if preset_world and technology.driver != "capacity":
+            counted = "MWh a year" if technology.driver == "output" else "MWh so far"
             warnings.append(
                 f"The preset's rest_of_world of {name!r} is a capacity in MW, but "
-                f"driver={technology.driver!r} counts MWh. Give rest_of_world as such output."
+                f"driver={technology.driver!r} counts {counted}. Give rest_of_world as such output."
             )
         elif preset_world and stores:
             warnings.append(
