@@ -1,5 +1,7 @@
 """What the benchmark runs: each study, and the runs that are held against plain PyPSA."""
 
+import runpy
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +11,8 @@ import pypsa
 
 import pypsa_learning
 
-NETWORKS = Path(__file__).resolve().parents[2] / "shared" / "data" / "networks"
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+NETWORKS = DATA / "networks"
 PLAIN = "plain PyPSA"
 SEQUENTIAL = {"method": "sequential"}
 TEXTBOOK = {
@@ -45,8 +48,9 @@ class Run:
 
 @dataclass
 class Study:
-    network: str
-    parameters: str
+    network: str | Callable
+    """A file, or a function that gives a network with its curves, and arguments for its solve."""
+    parameters: str | None
     runs: dict
     options: dict = field(default_factory=dict)
     """For the solver, in every run."""
@@ -61,13 +65,47 @@ class Study:
         return self.options | (self.plain_options if run == PLAIN else {})
 
     def load(self, run):
+        return self.with_arguments(run)[0]
+
+    def with_arguments(self, run):
+        if callable(self.network):
+            return self.network()
         n = pypsa.Network(NETWORKS / self.network)
         if self.noisy:
             add_noise(n)
         if run != PLAIN:
             n.learning.read(NETWORKS / self.parameters)
             self.runs[run].change(n)
-        return n
+        return n, {}
+
+
+def pypsa_pl():
+    """Instrat's sector-coupled Poland, with its own constraints and five curves."""
+    sys.path.append(str(DATA / "pypsa_pl"))
+    script = runpy.run_path(str(DATA / "pypsa_pl" / "run.py"))
+    arguments = {"extra_functionality": script["HOOK"], "include_objective_constant": False}
+    return script["study"](), arguments
+
+
+def brown():
+    """Tom Brown's lecture example: 50 periods, and one curve of cumulative output with a lag."""
+    script = runpy.run_path(str(DATA / "brown" / "brown.py"))
+    n = script["network"](coal=(15, 35))
+    curve = {"learning_rate": script["RATE"], "floor": 35 / 150, "lag": 1}
+    n.learning.add("CSP", driver="cumulative_output", initial_experience=1, **curve)
+    return n, {"include_objective_constant": False}
+
+
+def policy():
+    """A sector-coupled Italy, in which half of an electrolyser's cost learns at home."""
+    paths = {year: NETWORKS / f"italy_sector_{year}.nc" for year in (2030, 2040, 2050)}
+    n = pypsa_learning.join_periods(paths)
+    n.learning.add("solar", preset="solar", members=["solar", "solar-hsat", "solar rooftop"])
+    n.learning.add("battery", preset="battery", members={"Store:battery": 0.25})
+    half = {"members": "H2 Electrolysis", "share": 0.5}
+    n.learning.add("electrolysis", preset="electrolysis", **half)
+    n.learning.add("at home", learning_rate=0.15, initial_experience=200, floor=0.2, **half)
+    return n, {}
 
 
 def add_noise(n):
@@ -119,6 +157,18 @@ STUDIES = {
     "pypsa_eur": Study(
         *EUROPE, {"sequential": Run(SEQUENTIAL), "default": Run({})}, PYPSA_EUR, noisy=True
     ),
+    "pypsa_pl": Study(
+        pypsa_pl,
+        None,
+        {
+            "sequential": Run(SEQUENTIAL),
+            "default": Run({}),
+            "global": Run({"method": "global", "gap": 1e-3, "time_limit": 1200}),
+        },
+        HIPO | {"threads": 1},
+    ),
+    "policy": Study(policy, None, {"default": Run({}), "1%": Run({"gap": 0.01})}, {"threads": 1}),
+    "brown": Study(brown, None, {"default": Run({})}, {"threads": 1}),
     "europe": Study(
         *EUROPE,
         {

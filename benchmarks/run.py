@@ -3,6 +3,7 @@
     python benchmarks/run.py                           everything; about five hours on two cores
     python benchmarks/run.py pypsa_eur tiny            some parts
     python benchmarks/run.py europe --run sequential   one run, beside plain PyPSA
+    python benchmarks/run.py europe --run default --alone   the same without plain PyPSA
 
 Each run is a fresh process, and the times are those of whole calls. Needs ../shared/data.
 """
@@ -14,6 +15,7 @@ import adaptive
 import alternatives
 import by_period
 import genie
+import market
 import measuring
 import numpy as np
 import outlook
@@ -26,7 +28,8 @@ from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.solvers.highs import HighsSolver
 
 QUIET = {"multi_investment_periods": True, **measuring.QUIET}
-COLUMNS = ["run", "time", "ratio", "memory", "cost", "gap", "solves", "first LPs", "check", "ended"]
+COLUMNS = ["run", "time", "CPU", "ratio", "memory", "cost", "gap", "in money", "solves"]
+COLUMNS += ["first LPs", "check", "ended"]
 
 
 def timed(owner, name):
@@ -47,24 +50,24 @@ def timed(owner, name):
 def solve(name, run):
     """The seconds, and the other cells of the run's row."""
     study = STUDIES[name]
-    n, in_solver, in_check = (
-        study.load(run),
-        timed(HighsSolver, "solve_all"),
-        timed(Presolved, "violation"),
-    )
-    learning, start = study.all_runs()[run].learning, time.perf_counter()
-    _, condition = n.optimize(learning=learning, solver_options=study.solver_options(run), **QUIET)
+    n, arguments = study.with_arguments(run)
+    arguments |= {"learning": study.all_runs()[run].learning, **QUIET}
+    in_solver, in_check = timed(HighsSolver, "solve_all"), timed(Presolved, "violation")
+    start, cpu = time.perf_counter(), time.process_time()
+    _, condition = n.optimize(solver_options=study.solver_options(run), **arguments)
     seconds, report = time.perf_counter() - start, n.learning.report
     cells = {
         "run": run,
         "time": f"{seconds:.0f} s",
+        "CPU": f"{time.process_time() - cpu:.0f} s",
         "memory": f"{peak_gigabytes():.2f} GB",
         "ended": condition,
     }
     # The plan that bounded the textbook MILP's curves is not the MILP's own.
     if report and not (run == "textbook" and report.model_objective is None):
         cells["cost"], cells["solves"] = f"{n.objective:.6e}", str(report.solves)
-        cells["gap"] = "" if report.gap is None else f"{report.gap:.2%}"
+        cells["gap"] = "" if report.gap is None else f"{report.gap:.3%}"
+        cells["in money"] = "" if report.gap is None else f"{report.absolute_gap:.3g}"
         cells["first LPs"] = ", ".join(f"{lp:.0f}" for lp in in_solver[:5]) + " s"
         cells["check"] = f"{sum(in_check) / seconds:.2%}"
     return seconds, cells
@@ -97,12 +100,12 @@ def sweep(together):
     return time.perf_counter() - start, solves, max(float(dataset["gap"].max()) for dataset in done)
 
 
-def report_study(name, wanted):
+def report_study(name, wanted, alone):
     """Ratios are to the first row."""
     print(f"\n{name}\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     first = None
     for run in STUDIES[name].all_runs():
-        if run == PLAIN or not wanted or run in wanted:
+        if (run == PLAIN and not alone) or not wanted or run in wanted:
             seconds, cells = in_fresh_process(solve, name, run)
             first = first or seconds
             cells["ratio"] = f"{seconds / first:.2f}x"
@@ -128,7 +131,7 @@ def report_sweep():
 
 
 OTHER_PARTS = {"build": report_build, "tiny": report_tiny, "sweep": report_sweep}
-OTHER_PARTS |= outlook.PARTS | by_period.PARTS | alternatives.PARTS | adaptive.PARTS
+OTHER_PARTS |= outlook.PARTS | by_period.PARTS | market.PARTS | alternatives.PARTS | adaptive.PARTS
 
 
 def main():
@@ -136,6 +139,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--run", action="append", help="only this run, beside plain PyPSA")
+    parser.add_argument("--alone", action="store_true", help="with --run: no plain PyPSA")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
@@ -143,7 +147,7 @@ def main():
         parser.error(f"the networks are not in {NETWORKS}")
     for part in given.parts or parts:
         if part in STUDIES:
-            report_study(part, given.run)
+            report_study(part, given.run, given.alone)
         elif part == "genie":
             genie.report(given.run)
         else:

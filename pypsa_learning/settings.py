@@ -46,6 +46,20 @@ ROUGH, FIRST_SLACK = 1e-3, 3e-3
 # A step is only a step: the next one can make up for a loose MILP.
 STEP_MIP_GAP = 1e-4
 
+# --- The narrow LP for prices ---
+
+# It holds the decisions that would stand if all prices moved by this many times the error in the
+# members' prices. Below the first of the margins too much is held, and above the second too little.
+MARGIN_PER_ERROR, NARROW_MARGINS = 4, (0.1, 0.3)
+# A price counts as at least this share of the median one, as an hour of surplus may cease to be.
+LEAST_PRICE = 0.3
+# Prices may move by this many margins. Without a limit, HiPO stalls on one narrow LP in ten.
+NARROW_REACH = 3
+# Its duals are refused if that limit costs this share. At four times as much they were 1.5% off.
+MOST_PAID_FOR_BREAKS = 5e-5
+# The gap to which it is solved. It needs no vertex.
+NARROW_SLACK = 1e-6
+
 # --- The descent ---
 
 # A guard against a cycle. Large LPs settle in 2 to 6 steps on the benchmark's networks.
@@ -74,6 +88,11 @@ MOST_SEGMENTS_IN_ALL = 300
 
 # --- The proof ---
 
+# A gap says little if it is above this, and above that many times the share of the cost that
+# learns. One LP at the curves' lowest prices then proves more than all cuts from near the plan.
+WEAK_GAP, WEAK_TIMES_LEARNING = 0.25, 3
+# Unless a gap is named, the default goes on to these, one after the other, while that is cheap.
+FINER_GAPS = (1e-3, 1.5e-4)
 # A model with up to this many rows is solved whole at each box, as fast as its envelope is made.
 MOST_ROWS_WITHOUT_MASTER = 1000
 # So is one with at most this many times the rows of its master. GENIE has twice as many, and its
@@ -83,6 +102,10 @@ LEAST_MASTER_SAVING = 3
 SLACK_OF_GAP = 1 / 30
 # An LP of the model itself counts as one small LP for this many rows.
 ROWS_IN_A_UNIT_OF_WORK = 400
+# Beyond this many entries without its cuts, a master LP's work grows with their square.
+ENTRIES_IN_A_UNIT_OF_WORK = 25_000
+# A bound follows each large LP only while that takes no more than this much work.
+MOST_WORK_TO_MARK = 10
 # Planes between periods that are further apart add rows, and next to no bound.
 MOST_PERIODS_APART = 7
 # The LP of a box stops when its bound passes the best plan by this share of the cost.
@@ -156,6 +179,10 @@ class WorkLimit:
     small_lps: float = math.inf
 
 
+# On large LPs, a proof first tries this much on the cuts of the descent alone.
+FIRST_TRY = WorkLimit(solves=0, small_lps=150)
+
+
 @dataclass(frozen=True)
 class Profile:
     """How a search spends its LPs."""
@@ -223,12 +250,19 @@ def profile_for(entries: int) -> Profile:
 
 
 def default_work(entries: int, is_linear: bool, width: int) -> WorkLimit:
-    """What `"auto"` spends on its proof: on large LPs about as long again as the plan took."""
+    """What `"auto"` spends on its proof: on large LPs about half as long as the plan took."""
     if not is_linear:
         return WorkLimit(solves=min(100, 100_000 // max(entries, 1)))
     if is_large(entries):
-        return WorkLimit(solves=2 * width, small_lps=800)
+        return WorkLimit(solves=width, small_lps=1200)
     return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), small_lps=4000)
+
+
+def further_work(entries: int) -> WorkLimit:
+    """What `"auto"` adds for a finer gap than it needs: a part of what a plain solve would take."""
+    if is_large(entries):
+        return WorkLimit(solves=0, small_lps=200)
+    return WorkLimit(solves=20, small_lps=max(entries // 50, 60))
 
 
 def alternatives_work(entries: int, is_linear: bool) -> int:

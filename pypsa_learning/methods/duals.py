@@ -9,11 +9,13 @@ import numpy as np
 from pypsa_learning.curves.cost_model import DRIVER, SPEND
 from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.program import Program, with_integers_fixed
+from pypsa_learning.methods.narrowing import narrow_prices
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.search import Search
 from pypsa_learning.methods.sequential import held_near, plan_from
-from pypsa_learning.settings import LEAST_GAP, MOST_FORGONE
+from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.settings import LEAST_GAP, MARGIN_PER_ERROR, MOST_FORGONE, NARROW_MARGINS
 from pypsa_learning.solvers.interface import Outcome, Request
 
 # How far, relative to itself, the state may move in an LP that is held close to the plan.
@@ -34,6 +36,10 @@ def price_plan(search: Search) -> None:
         return
     marginal = problem.model.gradient(plan.state)
     program = with_integers_fixed(problem.priced(marginal), plan.primal)
+    if fitting and (prices := _by_narrow_lp(search, program)):
+        search.offer(replace(plan, prices=prices, priced_at=marginal))
+        search.announce()
+        return
     # A large LP at these prices has been solved already, and its duals did not fit.
     hopeless = plan.prices and search.profile.spares_lps and not fitting
     found = None if hopeless else _at_own_prices(search, program)
@@ -76,6 +82,16 @@ def _has_fitting_prices(search: Search) -> bool:
         return forgone <= MOST_FORGONE * search.size
     marginal = problem.model.gradient(plan.state)
     return plan.prices.primal is plan.primal and np.allclose(plan.priced_at, marginal, 1e-7, 0)
+
+
+def _by_narrow_lp(search: Search, program: Program) -> Point | None:
+    """For a large LP whose duals are nearly right already."""
+    least, most = NARROW_MARGINS
+    margin = max(MARGIN_PER_ERROR * price_error(search), least)
+    may_spare = search.allowed_slack(1) and search.problem.program.is_linear
+    if not may_spare or margin > most or search.plan.slack:
+        return None
+    return narrow_prices(search, program, margin)
 
 
 def _at_own_prices(search: Search, program: Program) -> Plan | None:

@@ -16,7 +16,7 @@ from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation, within_budget
 from pypsa_learning.methods.proof.tightening import by_optimisation, made_finite
 from pypsa_learning.methods.search import Ending, Milp, Search, Stop
-from pypsa_learning.methods.sequential import descend, hopeful_step, repair_plan, sequential
+from pypsa_learning.methods.sequential import descend, first_step, repair_plan, sequential
 from pypsa_learning.settings import LEAST_GAP
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Interrupted, Outcome, Request
@@ -33,7 +33,7 @@ def milp(search: Search, mip_gap: float | None = None, share_of_gap: float = 1) 
         sequential(search)
     elif (np.isinf(box.upper).any() or task.options.absolute_gap) and search.best is None:
         # Only a plan's cost can bound what nothing else does, or make an absolute gap a share.
-        hopeful_step(search)
+        first_step(search, None)
     if search.best:
         repair_plan(search)
         box = _bounds_from_plan(search, tighten=warm)

@@ -11,10 +11,19 @@ import numpy as np
 
 from pypsa_learning.methods.duals import price_plan
 from pypsa_learning.methods.milp import milp
+from pypsa_learning.methods.proof.master import varied_duals
+from pypsa_learning.methods.proof.relaxation import Relaxation
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.search import Ending, Method, Search, Stop, TooCoarse
 from pypsa_learning.methods.sequential import repair_plan, sequential
-from pypsa_learning.settings import SMALL_RANGE, WorkLimit, default_work
+from pypsa_learning.settings import (
+    FINER_GAPS,
+    FIRST_TRY,
+    SMALL_RANGE,
+    WorkLimit,
+    default_work,
+    further_work,
+)
 from pypsa_learning.solvers.interface import SOLVER_MARGIN
 
 
@@ -28,8 +37,45 @@ def branch_and_bound(search: Search) -> Ending:
     else:
         sequential(search, proof_follows=True)
     repair_plan(search)
-    ending = BranchAndBound(search, limit).run()
+    prove_without_lps(search)
+    proof = BranchAndBound(search, limit)
+    ending = proof.run()
+    if options.method == "auto" and search.is_proven and not options.names_a_gap:
+        _prove_more(search, spent=proof.work)
     return BranchAndBound(search, limit).run() if repair_plan(search) else ending
+
+
+def prove_without_lps(search: Search) -> None:
+    """Before a proof on large LPs: try the cuts so far, and else add those of varied prices."""
+    master, prices, presolved = search.master, search.plan.prices, search.presolved
+    if master is None or prices is None or not search.profile.spares_lps:
+        return
+    BranchAndBound(search, FIRST_TRY).run()
+    if not search.is_proven:
+        program = search.problem.program
+        duals, all_built = prices.duals[: program.rows], np.full(program.columns, np.inf)
+        units = presolved.scaling.rows
+        # Further prices of limits slow the master down by more than they prove.
+        for varied in varied_duals(program, presolved.layout, duals, units, limit_prices=[0]):
+            search.check_time()
+            master.add_cuts([master.operation.strengthened(all_built, varied)], hands_on=False)
+
+
+def _prove_more(search: Search, spent: float) -> None:
+    """Go on past the default gap while that is cheap. No limit that ends this is a failure.
+
+    `spent` is the work that the default gap took. A finer proof starts anew, and needs more.
+    """
+    limit = further_work(search.problem.program.matrix.nnz)
+    if search.master is None or limit.small_lps < 2 * spent:
+        return
+    with suppress(Stop):
+        for gap in FINER_GAPS:
+            # No bound covers what the presolve has left out of the cost.
+            gap = max(gap, 2 * search.plan.surcharge / search.size)
+            proof = BranchAndBound(search, limit, gap)
+            proof.run()
+            limit = proof.work_left
 
 
 METHODS: dict[str, Method] = {
@@ -42,7 +88,10 @@ METHODS: dict[str, Method] = {
 
 
 def run(method: Method, search: Search) -> Ending:
-    """A limit or Ctrl-C ends the method, and leaves its best plan to be finished."""
+    """Run a method on a search, and give its best plan prices and a first bound.
+
+    A limit or Ctrl-C ends the method early, and is told in the ending. The plan is in the search.
+    """
     ours = method in METHODS.values()
     try:
         ending = method(search)
@@ -60,7 +109,8 @@ def run(method: Method, search: Search) -> Ending:
         if search.best is None:
             raise
         ending = Ending("suboptimal", interrupted=True)
-    return _finished(search, ending, wants_bound=ours)
+    # A bound on a cost that a credit steers is of no use.
+    return _finished(search, ending, wants_bound=ours and not search.task.credit)
 
 
 def needs_careful_presolve(search: Search, ending: Ending) -> bool:
@@ -83,7 +133,7 @@ def _finished(search: Search, ending: Ending, wants_bound: bool) -> Ending:
             price_plan(search)
         with suppress(Stop):
             if wants_bound and not (ending.has_branched and math.isfinite(search.bound)):
-                BranchAndBound(search, search.profile.first_bound).run()
+                _first_bound(search)
     except TooCoarse:
         return Ending("too_coarse", has_plan=False)
     except KeyboardInterrupt:
@@ -93,6 +143,14 @@ def _finished(search: Search, ending: Ending, wants_bound: bool) -> Ending:
     if ending.condition == "optimal" and (doubt := _doubt(search, ending)):
         return replace(ending, condition="suboptimal", cause=doubt)
     return ending
+
+
+def _first_bound(search: Search) -> None:
+    """For a method that proves nothing itself."""
+    BranchAndBound(search, search.profile.first_bound).run()
+    if search.gap >= 1:
+        Relaxation(search).prove_at_root()
+        BranchAndBound(search, search.profile.first_bound).run()
 
 
 def _doubt(search: Search, ending: Ending) -> str | None:

@@ -1,13 +1,8 @@
 """What all methods share: the solver, the best plan, the best bound and the cuts.
 
-A method tells a search what it has found, by `offer` and `prove`, and returns its `Ending`.
-
-When two plans are different futures, and not the same one solved twice.
-
-Plans and cuts that one search leaves to the next.
-
-Nothing here has to be trusted: a plan is checked against the model before it is used, and a cut is
-computed anew from duals, which give a true one whatever they are.
+A method tells a `Search` what it has found, by `offer` and `prove`, and returns its `Ending`.
+`difference` says when two of the plans that it met are different futures, and a `WarmStart` hands
+its plans and cuts to the next search.
 """
 
 from __future__ import annotations
@@ -359,7 +354,11 @@ MOST_NUMBERS = 8_000_000
 
 @dataclass(frozen=True)
 class WarmStart:
-    """In the units of the user's model, and in the columns and rows of the presolved one."""
+    """Plans and cuts in the units of the user's model, and in the presolved one's columns and rows.
+
+    Nothing here has to be trusted: a plan is checked against the model before it is used, and a cut
+    is computed anew from duals, which give a true one whatever they are.
+    """
 
     shape: str = ""
     """A fingerprint of those columns and rows."""

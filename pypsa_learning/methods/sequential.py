@@ -1,6 +1,7 @@
 """Successive linear programming: LPs at marginal prices, down to a local optimum.
 
-One solve of the whole model at fixed prices, and the plan that it gives.
+A `step` solves the whole model at fixed prices of the state. `descend` takes steps at each plan's
+own marginal prices until they lead back to it, and the method `sequential` chooses where to start.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from pypsa_learning.settings import (
     FIRST_SLACK,
     LEAST_GAP,
     MOST_STEPS,
+    MOST_WORK_TO_MARK,
     ROUGH,
     STEP_MIP_GAP,
     further_starts,
@@ -43,7 +45,11 @@ def step(
     around: Array | None = None,
     program: Program | None = None,
 ) -> Plan:
-    """The cheapest plan at fixed prices, which is offered to the search."""
+    """The cheapest plan at fixed prices of the state, which is offered to the search.
+
+    A large LP may stop at the relative gap `slack`. If the prices make endless building pay, the
+    plan is held near the state `around`. `program` replaces the problem's own.
+    """
     request = Request(slack=search.allowed_slack(slack), mip_gap=STEP_MIP_GAP)
     program = search.problem.priced(prices, program)
     outcome = search.solve(program, request)
@@ -53,8 +59,10 @@ def step(
     search.offer(plan)
     if outcome.condition == "time_limit":
         raise Stop(outcome.condition)
-    if search.profile.marks_each_lp:
-        Relaxation(search).prove_at_root()
+    if search.profile.marks_each_lp and not search.task.credit:
+        relaxation = Relaxation(search)
+        if relaxation.work_of_one <= MOST_WORK_TO_MARK:
+            relaxation.prove_at_root()
     search.announce()
     return plan
 
@@ -88,7 +96,7 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     if remembered and remembered.is_resumed:
         return _ending(descend(search, remembered))
     known = remembered.state if remembered else start.state if start else search.task.expected
-    settled = descend(search, hopeful_step(search, known))
+    settled = descend(search, first_step(search, known))
     if start:
         _try_start(search, start)
     if search.plan.priced_at is None and search.plan.prices is None and known is not None:
@@ -102,20 +110,20 @@ def sequential(search: Search, proof_follows: bool = False) -> Ending:
     return _ending(settled)
 
 
-def hopeful_step(
-    search: Search,
-    known: Array | None = None,
-    young: Flags | None = None,
-    slack: float = FIRST_SLACK,
-) -> Plan:
+def first_step(search: Search, known: Array | None) -> Plan:
+    """A rough `hopeful_step`, in which each curve is young that a known state does not build on."""
+    model = search.problem.model
+    known = np.zeros((2, *model.size)) if known is None else known
+    return hopeful_step(search, known, ~_is_built(model, known), FIRST_SLACK)
+
+
+def hopeful_step(search: Search, known: Array, young: Flags, slack: float) -> Plan:
     """At the marginal prices of a state, but the `young` curves at those of building a great deal.
 
     So none of them is barred. If they do not take the chance, the duals prove them not worth it.
-    By default, a curve is young if the state builds nothing on it.
+    `slack` is the relative gap at which a large LP may stop.
     """
     model, far = search.problem.model, search.task.far_drivers
-    known = np.zeros((2, *model.size)) if known is None else known
-    young = ~_is_built(model, known) if young is None else young
     best = model.prices_at(model.curves.mean(np.zeros(model.size), model.reached(far)))
     prices = np.where(young[:, None], best, model.gradient(known))
     try:

@@ -1,8 +1,7 @@
-"""All steps of the presolve in their order, and the postsolve that undoes them.
+"""The presolve: all its steps in their order, and the postsolve that undoes them.
 
-Hold a point against a program, each row on its own scale.
-
-Scale a program so that its numbers are near 1.
+`Presolved` takes the user's program through the reductions, pools its vintages and ends with the
+`Scaling`. `worst_violation` holds a plan against the user's own rows, each on its own scale.
 """
 
 from __future__ import annotations

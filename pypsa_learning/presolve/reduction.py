@@ -1,13 +1,7 @@
 """Exact simplifications of a program, each with the way back for its solution.
 
-Take out the rows of capacities that cost nothing and have no limit.
-
-Sector-coupled networks are full of them. They never bind, and they leave the set of optimal
-solutions without an end, which slows an interior-point solver and inflates its answer.
-
-Columns that only pay for the overrun of a row, such as what is built beyond a rate of growth.
-
-A solver that stops short of the optimum leaves slack in them, which no plan would really pay.
+The `Layout` says what the columns stand for. Each step returns a `Reduced` program with its
+`Inverse`, and `presolve.pipeline` chains them.
 """
 
 from __future__ import annotations
@@ -140,7 +134,12 @@ def _singletons(program: Program) -> tuple[Positions, Positions, Array, Array, A
 
 
 def without_free_capacities(program: Program, layout: Layout) -> Reduced:
-    """For a program whose bounds are no longer rows. The postsolve sizes each for its dispatch."""
+    """Take out the rows of capacities that cost nothing and have no limit.
+
+    Sector-coupled networks are full of them. They never bind, and they leave the set of optimal
+    solutions without an end, which slows an interior-point solver and inflates its answer. The
+    program's bounds must no longer be rows. The postsolve sizes each capacity for its dispatch.
+    """
     rows, columns, values = program.row_of_entries(), program.matrix.indices, program.matrix.data
     limit = np.where(values > 0, program.row_upper[rows], program.row_lower[rows])
     free = np.zeros(program.columns, dtype=bool)
@@ -170,6 +169,11 @@ def without_free_capacities(program: Program, layout: Layout) -> Reduced:
 
 @dataclass(frozen=True)
 class Overruns:
+    """Columns that only pay for the overrun of a row, such as what is built beyond a growth rate.
+
+    A solver that stops short of the optimum leaves slack in them, which no plan would really pay.
+    """
+
     columns: Positions
     program: Program
     """With the one row of each column."""

@@ -1,12 +1,9 @@
 """A convex function that lies below the learning cost on a box, and meets it as the box shrinks.
 
 Concave parts get their chords, convex parts their tangents, and the products x_p M_p planes of
-their convex envelope.
-
-Planes that lift a chord, because experience cannot fall from one period to the next.
-
-A chord prices y_p as a mixture of its range's two ends. But what was built earlier is in both,
-and what is not built later is in neither. So each other period gives a plane: equation (19).
+their convex envelope. Further planes *lift* the chords, because experience cannot fall. A chord
+prices y_p as a mixture of its range's two ends, but what was built earlier is in both, and what is
+not built later is in neither. So each other period gives a plane: equation (19).
 """
 
 from __future__ import annotations

@@ -3,16 +3,13 @@
 It keeps the capacities and the rows among them. The operation of each period is replaced by a
 column for its cost, and every solved LP adds one Lagrangian cut for each period. Cuts from
 different LPs combine freely across periods, so a few LPs cover many paths.
-
-Magnanti and Wong's choice among duals: the least rent for a capacity, at given prices.
-
-A solver may give an asset that is not built any rent up to its cost, which would make it look all
-but profitable. What a unit of it earns by running alone at the prices is enough.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +22,7 @@ from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import DualRepair
 from pypsa_learning.presolve.blocks import private_rows
 from pypsa_learning.presolve.reduction import Layout
-from pypsa_learning.settings import UNBUILT
+from pypsa_learning.settings import LIMIT_PRICES, PEAKS_CUT, PRICE_LEVELS, UNBUILT
 from pypsa_learning.solvers.highs import SmallLpSolver
 from pypsa_learning.solvers.interface import ROUNDING, dual_terms
 
@@ -33,7 +30,12 @@ from pypsa_learning.solvers.interface import ROUNDING, dual_terms
 def with_least_rents(
     program: Program, capacity: Positions, operating: Flags, duals: Array
 ) -> Array:
-    """`capacity` is that of each column whose asset is meant, and else -1."""
+    """Magnanti and Wong's choice among duals: the least rent for a capacity, at given prices.
+
+    A solver may give an asset that is not built any rent up to its cost, which would make it look
+    all but profitable. What a unit of it earns by running alone at the prices is enough.
+    `capacity` is that of each column whose asset is meant, and else -1.
+    """
     rows = np.flatnonzero(private_rows(program, capacity, np.arange(program.columns)) >= 0)
     if not len(rows):
         return duals
@@ -50,6 +52,44 @@ def with_least_rents(
     return shared
 
 
+def varied_duals(
+    program: Program,
+    layout: Layout,
+    duals: Array,
+    units: Array,
+    limit_prices: Sequence[float] = LIMIT_PRICES,
+) -> Iterator[Array]:
+    """Duals with lower and flatter prices, as a system with more capacity would have.
+
+    Their cuts take no LP of the whole model. `units` are those of the scaled rows. Rents are left
+    at 0, for the repair to set. `limit_prices` are the factors to try on the prices of limits.
+    """
+    asset = private_rows(program, layout.capacity, np.arange(program.columns))
+    is_balance = program.row_lower == program.row_upper
+    is_balance &= abs(program.matrix) @ layout.operating > 0
+    loads, prices = abs(program.row_lower[is_balance] * units[is_balance]), duals / units
+    if not abs(prices[is_balance]) @ loads > 0:
+        return
+    # What stored energy is worth at other prices takes an LP.
+    is_storage = np.isin(layout.capacity, asset[is_balance])
+    storage = np.where(is_storage, layout.capacity, -1)
+    on_limits = np.where(asset < 0, duals, 0)
+    for cut in PEAKS_CUT:
+        cap = _cap(abs(prices[is_balance]), loads, 1 - cut)
+        flatter = units * np.clip(prices, -cap, cap) / (1 - cut)
+        flatter = with_least_rents(program, storage, layout.operating, flatter * is_balance)
+        for level, limits in product(PRICE_LEVELS, limit_prices):
+            yield np.where(is_balance, level * flatter, limits * on_limits)
+
+
+def _cap(prices: Array, loads: Array, share: float) -> float:
+    """The highest price at which the loads would pay this share of what they do."""
+    order = np.argsort(prices)
+    prices, loads = np.append(0, prices[order]), np.append(0, loads[order])
+    paid = np.cumsum(prices * loads) + prices * (loads.sum() - np.cumsum(loads))
+    return float(np.interp(share * paid[-1], paid, prices))
+
+
 class Master:
     """`problem` has the same state and cost model as the whole problem, and no higher optimum."""
 
@@ -63,6 +103,8 @@ class Master:
         """Of the operating rows, for every LP that gave a new cut."""
         self.inherited = 0
         """How many of those came from other solves."""
+        self.knows_lowest_prices = False
+        """Whether it has had the LP at the lowest prices that the curves can reach."""
         self._program = self.problem.with_planes
         self._unread: list[tuple[Array, Array]] = []
         self._known: set[bytes] = set()
@@ -93,8 +135,11 @@ class Master:
         self.add_cuts(all_duals)
         self.inherited = len(self.duals)
 
-    def add_cuts(self, all_duals: list[Array]) -> None:
-        """From duals of the operating rows. A cut that is there already is left out."""
+    def add_cuts(self, all_duals: list[Array], hands_on: bool = True) -> None:
+        """From duals of the operating rows. A cut that is there already is left out.
+
+        Unless it `hands_on`, the duals are not kept for checkpoints and other searches.
+        """
         cuts = []
         for duals in all_duals:
             slopes, levels = self.operation.cuts(duals)
@@ -102,7 +147,7 @@ class Master:
             by_print = {cut.astype(np.float32).tobytes(): cut for cut in found}
             if new := [cut for key, cut in by_print.items() if key not in self._known]:
                 self._known.update(by_print)
-                self.duals.append(duals)
+                self.duals += [duals] * hands_on
                 cuts += new
         if cuts:
             table = np.array(cuts)

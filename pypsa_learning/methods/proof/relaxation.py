@@ -1,6 +1,7 @@
-"""Lower bounds on boxes of states.
+"""Lower bounds on boxes of states, from the envelope and the master or the model itself.
 
-Upper bounds on the state that follow from a limit on the learning cost.
+No maximum of experience is guessed. `within_budget` makes the first box finite, as no curve of a
+better plan can cost more than the best plan leaves for it.
 """
 
 from __future__ import annotations
@@ -23,10 +24,14 @@ from pypsa_learning.methods.proof.envelope import Envelope, envelope, shortfalls
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.settings import (
     BEYOND_THE_PLAN,
+    ENTRIES_IN_A_UNIT_OF_WORK,
+    FIRST_SLACK,
     LEAST_GAP,
     PROBE_WORK,
     ROUGH,
     ROWS_IN_A_UNIT_OF_WORK,
+    WEAK_GAP,
+    WEAK_TIMES_LEARNING,
     needs_no_master,
 )
 from pypsa_learning.solvers.highs import Basis, SmallLpSolver
@@ -211,15 +216,38 @@ class Relaxation:
         return replace(self.small_bound(box), state=state, errors=errors)
 
     def prove_at_root(self) -> None:
-        """What the cuts prove without any branching."""
-        if self.search.master:
-            box = self.affordable(self.search.task.box, self.search.plan.cost, may_solve=False)
-            self.search.prove(min(self.small_bound(box).bound, self.search.plan.cost))
+        """What the cuts prove without any branching, after one LP more if that says little."""
+        search = self.search
+        if search.master is None:
+            return
+        box = self._prove_by_cuts(search.task.box)
+        learning = self.model.cost(search.plan.state) / search.size
+        is_weak = search.gap > np.clip(WEAK_TIMES_LEARNING * learning, WEAK_GAP, 1)
+        if is_weak and not search.master.knows_lowest_prices:
+            # Cuts from near the plan promise each further unit the same gain, without an end.
+            # Prices of exactly 0 would give a cut too flat for the master's duals to bound.
+            lowest = self.model.prices_at(self.model.lowest_factors(box.upper[DRIVER]))
+            search.announce()
+            search.solve(search.problem.priced(lowest), Request(slack=FIRST_SLACK))
+            search.master.knows_lowest_prices = True
+            self._prove_by_cuts(box)
+
+    def _prove_by_cuts(self, box: Box) -> Box:
+        """Returns the part of the box that a better plan could afford."""
+        search = self.search
+        box = self.affordable(box, search.plan.cost, may_solve=False)
+        search.prove(min(self.small_bound(box).bound, search.plan.cost))
+        return box
 
     def affordable(self, box: Box, cutoff: float, may_solve: bool = True) -> Box:
         """Cap each curve where its cost alone would lift any plan above the cutoff."""
-        least = self.least_other_cost(box, may_solve)
-        return within_budget(self.model, box, cutoff - least + LEAST_GAP * self.search.size)
+        cutoff, budget = cutoff + LEAST_GAP * self.search.size, math.inf
+        # The cuts can prove more on a smaller box, which then shrinks again.
+        while True:
+            budget, before = cutoff - self.least_other_cost(box, may_solve, cutoff), budget
+            box = within_budget(self.model, box, budget)
+            if not self.search.size < budget < before / 2:
+                return box
 
     def probe(self, program: Program, start: Basis | None = None) -> Outcome:
         """On a solver of its own, as these LPs have a row more."""
@@ -228,11 +256,17 @@ class Relaxation:
 
     @property
     def work_of_one(self) -> float:
-        rows = self.search.problem.program.rows
-        return max(rows / ROWS_IN_A_UNIT_OF_WORK, 1) if self.is_direct else 1
+        """What one small LP counts for, by its size."""
+        master = self.search.master
+        if master is None or self.is_direct:
+            return max(self.search.problem.program.rows / ROWS_IN_A_UNIT_OF_WORK, 1)
+        return max(master.problem.program.matrix.nnz / ENTRIES_IN_A_UNIT_OF_WORK, 1) ** 2
 
-    def least_other_cost(self, box: Box, may_solve: bool = True) -> float:
-        """A bound on all but the learning cost, and so on the whole, as that is never negative."""
+    def least_other_cost(self, box: Box, may_solve: bool = True, beyond: float = math.inf) -> float:
+        """A bound on all but the learning cost, and so on the whole, as that is never negative.
+
+        No plan outside the box costs less than `beyond`.
+        """
         search, bound = self.search, self._least_other_cost_by_cuts(box)
         if bound == -math.inf and may_solve and np.isinf(box.upper).any():
             program = continuous_relaxation(search.problem.within(search.problem.program, box))
@@ -241,7 +275,7 @@ class Relaxation:
             bound = (
                 self._least_other_cost_by_cuts(box) if by_cuts else proven_bound(outcome, program)
             )
-        search.prove(bound)
+        search.prove(min(bound, beyond))
         return bound if math.isfinite(bound) else -math.inf
 
     def _least_other_cost_by_cuts(self, box: Box) -> float:

@@ -1,6 +1,7 @@
-"""Shrink a box to the part that can hold a plan below a cutoff.
+"""Make the boxes of a proof smaller: shrink one, and choose where to split what is left.
 
-Where to split a box.
+A box shrinks to the part that can hold a plan below a cutoff, by further LPs (`by_optimisation`,
+`at_node`) or by the duals of its own (`reduce_ranges`). The `Brancher` splits it.
 """
 
 from __future__ import annotations
@@ -153,7 +154,7 @@ def _spread(model: CostModel, box: Box) -> float:
 
 
 @dataclass(frozen=True)
-class Reduced:
+class Shrunk:
     """A smaller box, and for each coordinate an interval within it that is ruled out too."""
 
     box: Box
@@ -161,8 +162,8 @@ class Reduced:
     """Empty where there is none."""
 
 
-def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -> Reduced:
-    """Reduced-cost range reduction: what one LP's duals rule out of its own box.
+def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -> Shrunk:
+    """Shrunk-cost range reduction: what one LP's duals rule out of its own box.
 
     No state costs less than the LP's bound, plus each coordinate's reduced cost times its distance
     from the best end, plus the height of each concave part above its chord. For one coordinate that
@@ -171,7 +172,7 @@ def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -
     room, reduced = cutoff - relaxed.bound, relaxed.reduced
     if reduced is None or not 0 < room < np.inf:
         nothing = np.full(box.lower.shape, np.inf)
-        return Reduced(box, Box(nothing, -nothing))
+        return Shrunk(box, Box(nothing, -nothing))
     finite = np.isfinite(box.upper)
     start, top = model.curves.start, np.where(finite, box.upper, box.lower)
     points = (start + box.lower) * ((start + top) / (start + box.lower)) ** _SAMPLES - start
@@ -186,7 +187,7 @@ def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -
     upper[beyond] = box.lower[beyond] + room * (1 + 1e-6) / reduced[beyond]
     inner = over.any(axis=0) & ~over[0] & ~over[-1]
     hole = Box(np.where(inner, first, np.inf), np.where(inner, last, -np.inf))
-    return Reduced(Box(lower, upper), hole)
+    return Shrunk(Box(lower, upper), hole)
 
 
 def _above_chords(model: CostModel, relaxed: Relaxed, y: Array) -> Array:
@@ -209,7 +210,7 @@ def _crossing(points: Array, rise: Array, over: Flags, room: float) -> Array:
 Coordinate = tuple[int, int, int]
 
 
-class Branch(NamedTuple):
+class Child(NamedTuple):
     """One side of a split, and the envelope's error that it was to remove."""
 
     box: Box
@@ -228,17 +229,17 @@ class Brancher:
         self._gains, self._counts = np.full((2, 2, 2, *model.size), UNTRIED_WEIGHT)
         self._trials = np.zeros((2, *model.size))
 
-    def learn(self, branch: Branch, gain: float) -> None:
+    def learn(self, branch: Child, gain: float) -> None:
         self._gains[branch.at] += min(max(gain, 0) / branch.error, 2)
         self._counts[branch.at] += 1
 
     def split(
         self,
-        reduced: Reduced,
+        reduced: Shrunk,
         state: Array,
         blame: Array,
         gain_of: Callable[[Box], float] | None = None,
-    ) -> list[Branch]:
+    ) -> list[Child]:
         """Split the coordinate whose share of the errors at a state promises the most bound."""
         score = self._scores(blame)
         for place in np.argsort(-score, axis=None)[:MOST_TRIED]:
@@ -252,13 +253,11 @@ class Brancher:
     def _scores(self, blame: Array) -> Array:
         return blame * np.sqrt((self._gains / self._counts).prod(axis=0))
 
-    def _branches(
-        self, reduced: Reduced, state: Array, blame: Array, place: np.intp
-    ) -> list[Branch]:
+    def _branches(self, reduced: Shrunk, state: Array, blame: Array, place: np.intp) -> list[Child]:
         kind, k, p = map(int, np.unravel_index(place, blame.shape))
         parts = _split_at(self._model, reduced, state, (kind, k, p))
         error = max(float(blame[kind, k, p]), 1e-300)
-        return [Branch(box, (side, kind, k, p), error) for side, box in enumerate(parts)]
+        return [Child(box, (side, kind, k, p), error) for side, box in enumerate(parts)]
 
 
 def blame_for(model: CostModel, box: Box, separable: Array, products: Array) -> Array:
@@ -287,7 +286,7 @@ def _factor_widths(model: CostModel, box: Box, k: int, p: int) -> dict[Coordinat
     return widths
 
 
-def _split_at(model: CostModel, reduced: Reduced, state: Array, at: Coordinate) -> tuple[Box, Box]:
+def _split_at(model: CostModel, reduced: Shrunk, state: Array, at: Coordinate) -> tuple[Box, Box]:
     box, (kind, k, p) = reduced.box, at
     lower, upper, value = box.lower[at], box.upper[at], state[at]
     if kind == DRIVER and k in model.curves.packages:

@@ -21,9 +21,9 @@ from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed
 from pypsa_learning.methods.proof.tightening import (
-    Branch,
     Brancher,
-    Reduced,
+    Child,
+    Shrunk,
     at_node,
     blame_for,
     by_optimisation,
@@ -37,6 +37,7 @@ from pypsa_learning.settings import (
     MOST_COLUMNS_TO_PROBE,
     ROUGH,
     SLACK_OF_GAP,
+    WEAK_GAP,
     WorkLimit,
 )
 from pypsa_learning.solvers.highs import Basis
@@ -46,13 +47,14 @@ from pypsa_learning.solvers.interface import Request
 class BranchAndBound:
     """One proof, on a search that has a plan already."""
 
-    def __init__(self, search: Search, limit: WorkLimit) -> None:
-        self._search, self._root = search, search.task.box
+    def __init__(self, search: Search, limit: WorkLimit, gap: float | None = None) -> None:
+        """It aims at the relative `gap`, or else at the one that the options ask for."""
+        self._search, self._root, self._own_gap = search, search.task.box, gap
         self._relaxation, self._model = Relaxation(search), search.problem.model
         self._last_solve = search.solves + limit.solves
         self._most_work = limit.small_lps
         self._order = itertools.count()
-        self._open: list[tuple[float, int, Box, Basis | None, Branch | None]] = []
+        self._open: list[tuple[float, int, Box, Basis | None, Child | None]] = []
         self._brancher = Brancher(self._model)
         # The least bound of all that has been set aside.
         self._closed = math.inf
@@ -60,6 +62,8 @@ class BranchAndBound:
     def run(self) -> Ending:
         search, relaxation = self._search, self._relaxation
         if search.bound < self._target and self._can_go_on:
+            if search.gap > WEAK_GAP and self._may_solve:
+                relaxation.prove_at_root()
             self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
             self._restart()
             while self._goes_on():
@@ -68,6 +72,17 @@ class BranchAndBound:
         if search.is_proven:
             return Ending(has_branched=True)
         return Ending("suboptimal", self._cause(), has_branched=True)
+
+    @property
+    def work(self) -> float:
+        """The small LPs that it has solved, weighed by their size."""
+        return self._relaxation.work
+
+    @property
+    def work_left(self) -> WorkLimit:
+        """The part of its limit that it has not used."""
+        solves = self._last_solve - self._search.solves
+        return WorkLimit(solves, self._most_work - self.work)
 
     def _goes_on(self) -> bool:
         lowest = self._open[0][0] if self._open else math.inf
@@ -88,7 +103,7 @@ class BranchAndBound:
 
     @property
     def _gap(self) -> float:
-        return self._search.wanted_gap
+        return self._own_gap or self._search.wanted_gap
 
     @property
     def _target(self) -> float:
@@ -133,7 +148,7 @@ class BranchAndBound:
             self._push(root, search.bound, None)
 
     def _examine(
-        self, bound: float, _: int, box: Box, basis: Basis | None, branch: Branch | None
+        self, bound: float, _: int, box: Box, basis: Basis | None, branch: Child | None
     ) -> None:
         master, best = self._search.master, self._search.plan
         relaxed = self._bounded(box, basis) if master else None
@@ -187,7 +202,7 @@ class BranchAndBound:
         few = master is not None and master.problem.program.columns <= MOST_COLUMNS_TO_PROBE
         return few or self._relaxation.is_direct
 
-    def _split(self, reduced: Reduced, relaxed: Relaxed, blame: Array) -> list[Branch]:
+    def _split(self, reduced: Shrunk, relaxed: Relaxed, blame: Array) -> list[Child]:
         def gain_of(part: Box) -> float:
             part = part.propagated(self._model)
             bound = math.inf if part.is_empty else self._bounded(part, relaxed.basis).bound
@@ -247,7 +262,7 @@ class BranchAndBound:
         return master.rise_at(relaxed.primal, rows) > max(lacking / 2, self._gap * search.size / 50)
 
     def _push(
-        self, box: Box, bound: float, basis: Basis | None, branch: Branch | None = None
+        self, box: Box, bound: float, basis: Basis | None, branch: Child | None = None
     ) -> None:
         box = box.propagated(self._model)
         if not box.is_empty:
