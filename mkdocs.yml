@@ -15,6 +15,7 @@ nav:
       - Ways to solve: ways-to-solve.md
       - Results: results.md
       - Compare and sweep: studies.md
+      - A policy study: notebooks/a-policy-study.md
   - Go further:
       - A sector-coupled pathway: notebooks/sector-coupled-pathway.md
       - The pace of building: growth.md
@@ -39,7 +40,6 @@ nav:
       - Formulation: formulation.md
       - Methods: methods.md
       - Evidence: evidence.md
-      - Cross-check against SCIP: crosscheck.md
       - Benchmark: benchmark.md
       - Architecture: architecture.md
 extra_css:
