@@ -103,6 +103,8 @@ class Master:
         """Of the operating rows, for every LP that gave a new cut."""
         self.inherited = 0
         """How many of those came from other solves."""
+        self.least_other_cost = -np.inf
+        """The best bound so far on all but the learning cost, for any plan."""
         self.knows_lowest_prices = False
         """Whether it has had the LP at the lowest prices that the curves can reach."""
         self._program = self.problem.with_planes

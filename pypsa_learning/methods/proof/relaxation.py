@@ -225,7 +225,6 @@ class Relaxation:
         is_weak = search.gap > np.clip(WEAK_TIMES_LEARNING * learning, WEAK_GAP, 1)
         if is_weak and not search.master.knows_lowest_prices:
             # Cuts from near the plan promise each further unit the same gain, without an end.
-            # Prices of exactly 0 would give a cut too flat for the master's duals to bound.
             lowest = self.model.prices_at(self.model.lowest_factors(box.upper[DRIVER]))
             search.announce()
             search.solve(search.problem.priced(lowest), Request(slack=FIRST_SLACK))
@@ -284,7 +283,14 @@ class Relaxation:
         problem, program = self.small
         terms = np.arange(problem.program.columns, program.columns)
         program = problem.within(program, box).with_values(terms, cost=0)
-        return proven_bound(self._solve(SmallLpSolver(), program), program)
+        bound, master = (
+            proven_bound(self._solve(SmallLpSolver(), program), program),
+            self.search.master,
+        )
+        if box is self.search.task.box:
+            # On an endless box, rounding in a new cut can lose what the earlier ones proved.
+            bound = master.least_other_cost = max(bound, master.least_other_cost)
+        return bound
 
     @property
     def _cutoff(self) -> float:
