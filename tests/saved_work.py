@@ -49,6 +49,13 @@ def with_every_shape():
     return n
 
 
+def with_a_target():
+    """Since 0.4. `solved`, it is the sample of format 4."""
+    n = pathway()
+    n.learning.add("wind", learning_rate=0.1, initial_experience=2, min_experience={2040: 20})
+    return n
+
+
 def solved(network):
     n = network()
     n.optimize(multi_investment_periods=True, learning={"method": "sequential"}, **QUIET)

@@ -3,8 +3,8 @@
 It is stored in the network, which users export, import and annotate between the two runs. So the
 test has two steps. PyPSA's own inputs must be the same, up to what a file rounds away. All else,
 such as the user's columns and `extra_functionality`, is judged by the built model: it must have
-every variable and constraint that the least cost was found with. It may have more, as those can
-only make plans dearer.
+every variable and constraint that the least cost was found with. Its own `extra_functionality` may
+add more, which narrows the search and leaves the optimum as the yardstick.
 """
 
 from __future__ import annotations
@@ -96,31 +96,40 @@ def least_cost(n: Network, snapshots: pd.Index) -> float:
 
 
 def check_model(matrices: Matrices, known: LeastCost) -> None:
-    """Raise if a near-optimal run's model could have a lower optimum than the `known` one."""
-    if known.own_inputs is None:
+    """Raise if a near-optimal run's model is not the one for which this least cost is `known`."""
+    if known.own_inputs is None or BUDGET not in matrices.n.model.constraints:
         return
-    present = set(model_parts(matrices).values())
-    lacking = [name for name, digest in known.model.items() if digest not in present]
-    if known.model and not lacking:
+    differing = _differences(matrices, known.model) if known.model else []
+    if known.model and not differing:
         _warn_of_own_costs(matrices, known)
         return
     now = _digests(matrices.n, matrices.attachment.snapshots)
-    if lacking and now["built_from"] == known.built_from:
+    if differing and now["built_from"] == known.built_from:
         raise LearningError(
-            f"{_NEEDS}, and its model lacks or has changed what that was found with: "
-            f"{', '.join(lacking[:4])}{', ...' * (len(lacking) > 4)}. Give both runs the same "
+            f"{_NEEDS}, and its model differs from the one that this was found with, in: "
+            f"{', '.join(differing[:4])}{', ...' * (len(differing) > 4)}. Give both runs the same "
             "network, extra_functionality and model arguments, and call n.optimize() first."
         )
     if now["own_inputs"] != known.own_inputs:
         raise LearningError(_CHANGED)
-    if lacking or not known.is_plain:
+    if differing or not known.is_plain:
         logger.warning(
             "The least cost was found %s, so this model cannot be held against that one. If it "
             "lacks a constraint of yours or an argument, the slack is too wide.",
-            f"under other versions or before an export, which may have changed {some(lacking)}"
-            if lacking
+            f"under other versions or before an export, which may have changed {some(differing)}"
+            if differing
             else "by period, or by a solve of your own",
         )
+
+
+def _differences(matrices: Matrices, known: dict[str, str]) -> list[str]:
+    """The known parts that the model lacks, and any further ones that the network has caused."""
+    parts, names = model_parts(matrices), list(matrices.n.model.constraints)
+    present = set(parts.values())
+    # PyPSA adds the budget before it calls `extra_functionality`.
+    of_network = [f"constraint {name!r}" for name in names[: names.index(BUDGET)]]
+    further = [name for name in of_network if name in parts and name not in known]
+    return [name for name, digest in known.items() if digest not in present] + further
 
 
 def _warn_of_own_costs(matrices: Matrices, known: LeastCost) -> None:

@@ -10,6 +10,7 @@ import logging
 import shutil
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -440,9 +441,10 @@ def test_a_column_counts_unless_it_leaves_the_model_as_it_is(everything, compone
     n, snapshots, c = everything, everything.snapshots[2:], everything.c[component]
 
     def digests():
-        for_least_cost = least_cost._digests(n, snapshots)
-        del for_least_cost["built_from"]
-        return fingerprint(network_inputs(n, snapshots)), str(for_least_cost)
+        inputs = network_inputs(n, snapshots)
+        with mock.patch.object(least_cost, "network_inputs", return_value=inputs):
+            for_least_cost = least_cost._digests(n, snapshots)
+        return fingerprint(inputs), for_least_cost["inputs"] + for_least_cost["own_inputs"]
 
     def built(changes):
         other = n.copy()

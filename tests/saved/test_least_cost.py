@@ -1,4 +1,4 @@
-"""A near-optimal run takes the least cost only for a model whose optimum cannot be lower."""
+"""A near-optimal run takes the least cost only for the model that it was found with."""
 
 import pypsa
 import pytest
@@ -31,7 +31,7 @@ def test_it_needs_the_constraints_of_the_optimum_and_may_have_more(caplog):
     n = one_year()
     n.optimize(extra_functionality=least_gas(2), **FINE)
     for lacking in (None, least_gas(1)):
-        with pytest.raises(LearningError, match=r"lacks or has changed .* constraint 'con0'"):
+        with pytest.raises(LearningError, match=r"model differs .* constraint 'con0'"):
             n.optimize.optimize_mga(extra_functionality=lacking, **MOST_SOLAR)
 
     def both(n, snapshots):

@@ -14,6 +14,7 @@ from pypsa_learning import LearningError
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.saved.least_cost import least_cost
 
 with_their_model = pytest.mark.skipif(
     not pypsa.__version__.startswith("1.4."), reason="a checkpoint holds PyPSA's own model"
@@ -74,3 +75,11 @@ def test_a_least_cost_of_0_3_holds_until_the_network_changes():
     with pytest.raises(LearningError, match="have changed"):
         changed.optimize.optimize_mga(**arguments)
     assert n.optimize.optimize_mga(**arguments)[0] == "ok"
+
+
+def test_format_4_opens_with_its_target_and_its_least_cost(caplog):
+    n = pypsa.Network(STORED / "format4.nc")
+    assert n.meta["pypsa_learning"]["format"] == 4
+    assert n.learning.results.loc[("wind", "global", 2040), "own_experience"] >= 20 - 1e-6
+    assert least_cost(n, n.snapshots) == pytest.approx(n.objective + n.objective_constant)
+    assert "least cost" not in caplog.text
