@@ -67,9 +67,6 @@ def members_handed_on(
     return assets.loc[held, columns].replace([np.inf, np.nan], None).to_dict("list")
 
 
-bequest = members_handed_on
-
-
 def with_inheritance(
     assets: pd.DataFrame, members: pd.DataFrame, inherited: Columns, last: int, year: int
 ) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.history import storage
-from pypsa_learning.history.inheritance import bequest
+from pypsa_learning.history.inheritance import members_handed_on
 from pypsa_learning.history.replay import history_after
 from pypsa_learning.history.storage import Record
 from pypsa_learning.members.experience import History
@@ -36,7 +36,7 @@ def record_plan(n: Network, membership: Membership, snapshots: pd.Index, factors
 
 def handed_on(n: Network, history: History) -> Record:
     """The record of the network that follows this one, whose plan ends this history."""
-    members = bequest(n, storage.load(n).technologies, history.years[-1])
+    members = members_handed_on(n, storage.load(n).technologies, history.years[-1])
     return Record(history=history, inherited=members)
 
 

@@ -16,7 +16,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.legacy.sweep_names import SITE
-from pypsa_learning.members.assets import peak_load
+from pypsa_learning.members.assets import asset_table, peak_load
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.options import Options
 
@@ -108,6 +108,26 @@ class CaseTraits:
     def has_shared_members(self) -> bool:
         """Whether an asset that can be built is on the curves of several technologies."""
         return bool(self.membership.purchases["asset"].duplicated().any())
+
+    @property
+    def has_amount_on_falling_costs(self) -> bool:
+        return bool(self.membership.buyable.eval("takes_fall and basis != cost").any())
+
+    @property
+    def has_free_namesakes(self) -> bool:
+        """Whether a member's carrier also has free assets of another component."""
+        assets, members = asset_table(self.n), self.membership.members
+        return bool((assets["accessory"] & assets["carrier"].isin(members["carrier"])).any())
+
+    @property
+    def has_late_curves(self) -> bool:
+        """Whether it continues a chain, with a region or technology that the ledger lacks."""
+        history = self.membership.history
+        known = set(
+            zip(*(history.ledger.get(k, ()) for k in ("technology", "region")), strict=True)
+        )
+        curves = {(curve.name, curve.region) for curve in self.membership.curves}
+        return bool(history.years and curves - known)
 
     @property
     def limits_cost_of_learning_branches(self) -> bool:
@@ -234,6 +254,21 @@ CORRECTIONS = [
         "cases that were reused after the dispatch before their first snapshot had changed",
         lambda case: case.arguments.get("snapshots") is not None,
         changes_name=True,
+    ),
+    Correction(
+        (0, 4),
+        "a learning part that is given as an amount, where costs differ between vintages",
+        lambda case: case.has_amount_on_falling_costs,
+    ),
+    Correction(
+        (0, 4),
+        "free assets of another component, which counted as experience by their carrier",
+        lambda case: case.has_free_namesakes,
+    ),
+    Correction(
+        (0, 4),
+        "regions and technologies that appear late in a chain",
+        lambda case: case.has_late_curves,
     ),
 ]
 LATEST = max(correction.release for correction in CORRECTIONS)

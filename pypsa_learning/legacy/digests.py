@@ -1,4 +1,4 @@
-"""How versions 0.2 and 0.3 recognised their checkpoints and least costs.
+"""How versions 0.2 and 0.3 recognised their checkpoints, least costs and sweeps.
 
 `saved/` asks here when a file or a network does not hold today's digest. Nothing in this module
 may change, as it repeats what those releases computed.
@@ -51,6 +51,14 @@ def solver_in_0_3(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in plain.items()
         if key not in _IDLE_SOLVER_OPTIONS and "display" not in key
     }
+
+
+def carried_in_0_3(carried: dict[str, Any]) -> dict[str, Any]:
+    """What a chain hands on to a sweep, without the carriers that its history has had since."""
+    if "history" not in carried:
+        return carried
+    history = {key: part for key, part in carried["history"].items() if key != "carriers"}
+    return carried | {"history": history}
 
 
 def options_of_format_1(finished: str) -> Options | None:

@@ -12,7 +12,6 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import Components
+from pypsa_learning.compat.support import installed
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.fingerprint import fingerprint
@@ -173,7 +173,7 @@ def _digests(n: Network, snapshots: pd.Index) -> dict[str, Any]:
                 own[label] = digest
     learning = stated_technologies(stored.technologies), stored.year
     solved = np.flatnonzero(n.snapshots.isin(snapshots)), list(n.periods)
-    versions = [version(name) for name in ("pypsa", "linopy", "pypsa_learning")]
+    versions = [installed(name) for name in ("pypsa", "linopy", "pypsa_learning")]
     digests = {
         "inputs": fingerprint(rounded, learning, solved),
         "own_inputs": fingerprint(own),

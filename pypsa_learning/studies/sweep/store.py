@@ -14,7 +14,6 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +23,13 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import read_network
+from pypsa_learning.compat.support import installed
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import carried_over, stored_membership
 from pypsa_learning.legacy.corrections import LATEST, CaseTraits, corrected_since, release_of
-from pypsa_learning.legacy.digests import solver_in_0_3
+from pypsa_learning.legacy.digests import carried_in_0_3, solver_in_0_3
 from pypsa_learning.legacy.sweep_names import NAME_LENGTH, OldNames
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.model.call import Call
@@ -64,7 +64,7 @@ class CaseStore:
                 f"{folder} cannot be the sweep's folder ({error.strerror}). Choose another."
             ) from None
         self._inputs, self._cases = inputs, cases
-        self._versions = {name: version(name) for name in ("pypsa_learning", "pypsa", "linopy")}
+        self._versions = {name: installed(name) for name in ("pypsa_learning", "pypsa", "linopy")}
         self._unclaimed = set(self._folder.old_names)
         self._missed: list[Case] = []
         self._reasons = Counter[str]()
@@ -195,14 +195,20 @@ class SweepInputs:
         """The types of those arguments whose content cannot be read."""
         regions = {str(v) for case in cases for key, v in case.items() if key.endswith("by")}
         network = network_inputs(n, self._snapshots, regions)
-        past = {"year": stored.year, "carried": self.carried, "output": self._past_output()}
+        past = {"year": stored.year, "output": self._past_output()}
         settings = deciding_options(self._options) | self._arguments(call) | job.options.deciding
         digests = {key: self._digest_of(value) for key, value in settings.items()}
-        solvers = (read(self._solver, solver_options) for read in (solver_in_0_3, deciding_solver))
-        self._digests = [
-            fingerprint(network, past, digests | {"solver": solver})
-            for solver in dict.fromkeys(map(self._digest_of, solvers))
+        readings = [
+            (carried_in_0_3(self.carried), solver_in_0_3(self._solver, solver_options)),
+            (self.carried, deciding_solver(self._solver, solver_options)),
         ]
+        named = (
+            fingerprint(
+                network, past | {"carried": carried}, digests | {"solver": self._digest_of(solver)}
+            )
+            for carried, solver in readings
+        )
+        self._digests = list(dict.fromkeys(named))
         self.label = self._names(self._technologies)[-1][:8]
         """Tells the sweeps in one folder apart."""
         self.means: dict[str, Any] = {
