@@ -213,7 +213,6 @@ def test_each_of_those_changes_the_model():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_saved_work_outlasts_what_is_only_for_plots(saved, tmp_path):
     def decorate(study):
         column("Carrier", "gas", "color", "brown")(study)
@@ -432,7 +431,7 @@ def everything():
 @pytest.mark.parametrize(
     "component",
     [
-        pytest.param(name, marks=[pytest.mark.ci] * (name == "Generator"))
+        pytest.param(name, marks=[pytest.mark.ci] * (name == "Load"))
         for name in sorted(pypsa.Network().all_components - {"Shape", "SubNetwork", "Network"})
     ],
 )

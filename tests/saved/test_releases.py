@@ -65,7 +65,6 @@ def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_least_cost_of_0_3_holds_until_the_network_changes():
     n = pypsa.Network(STORED / "least_cost_0.3.nc")
     weights = {"Generator": {"p_nom": dict.fromkeys(n.c.generators.extendables, 1)}}
