@@ -61,6 +61,7 @@ logger = logging.getLogger(__name__)
 
 
 def optimize(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
+    """`n.optimize()`. Without learning, PyPSA runs it, and may yet hand the model to us."""
     call = Call.of(n := network_of(self), "__call__", *args, **kwargs)
     call = replace(call, named=with_objective_constant(call.named))
     if (workflow := build_of(n).workflow) and workflow.heard:
@@ -85,6 +86,7 @@ def optimize(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
 
 
 def create_model(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+    """`create_model()`. With learning, the model is whole, with its curves in linear pieces."""
     call = Call.of(n := network_of(self), "create_model", *args, **kwargs)
     call = replace(call, named=with_objective_constant(call.named))
     if learns(n, call.learning):
@@ -96,6 +98,7 @@ def create_model(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
 
 
 def solve_model(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
+    """`solve_model()`, with the technologies as they are now, whenever the model was built."""
     call = Call.of(n := network_of(self), "solve_model", *args, **kwargs)
     build = build_of(n)
     handover_of(n.model).turn = Turn.THEIRS

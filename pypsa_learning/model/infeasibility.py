@@ -1,7 +1,8 @@
 """Why a model with learning is infeasible.
 
-For `compute_infeasibilities`, linopy asks the solver that last held the model, and ours held a
-reduced one. So the user's model goes to a solver if and when its infeasibilities are asked for.
+If targets or limits on growth are to blame, one more LP finds which. For all else there is linopy's
+`compute_infeasibilities`. That asks the solver that last held the model, and ours held a reduced
+one. So the user's model goes to a solver if and when its infeasibilities are asked for.
 """
 
 from __future__ import annotations

@@ -33,7 +33,11 @@ logger = logging.getLogger(__name__)
 
 
 class Matrices:
-    """Reading leaves the model without a definition of the learning cost, until the postsolve."""
+    """A network's model as arrays, with the way back to linopy's labels.
+
+    Reading takes out the rows that define the learning cost, as the methods use the exact cost
+    function in their place. `write_back` gives the model such rows again.
+    """
 
     def __init__(self, n: Network, attachment: Attachment, solver: SolverChoice) -> None:
         self.n, self.attachment, self._native_sos = n, attachment, has_native_sos(solver)
@@ -58,6 +62,7 @@ class Matrices:
         """The user's model, with the learning cost left out of the objective."""
 
     def task(self, options: Options) -> Task:
+        """What the methods are to solve with these options, in the model's own units."""
         attachment, model = self.attachment, self.attachment.membership.cost_model
         most = upper_bounds(self.program)[self.columns[attachment.source.labels]]
         return Task(
@@ -187,6 +192,7 @@ MOST_GROUPS = 4
 
 
 def log_pooling(matrices: Matrices, presolved: Presolved) -> None:
+    """Tell the user how far pooling shrank the model, and what kept vintages apart."""
     n = matrices.n
     if presolved.likeness is None or not n.has_periods or not logger.isEnabledFor(logging.INFO):
         return

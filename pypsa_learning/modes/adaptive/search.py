@@ -26,7 +26,7 @@ from pypsa_learning.formulation.program import Positions, continuous_relaxation
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.milp import milp
 from pypsa_learning.methods.proof.tree import BranchAndBound
-from pypsa_learning.methods.run import METHODS, run
+from pypsa_learning.methods.run import METHODS, prove_without_lps, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop, gap_divisor
 from pypsa_learning.methods.sequential import descend, repair_plan, sequential, step
 from pypsa_learning.model.call import Call
@@ -219,6 +219,8 @@ def _proof(search: Search, gap: float, briefly: bool) -> Ending:
     with search.with_options(gap=max(gap, LEAST_GAP)):
         if METHODS[options.method] is milp and not briefly:
             return milp(search) if options.warm_start else Ending()
+        if options.method in ("auto", "global") and not briefly:
+            prove_without_lps(search)
         ending = BranchAndBound(search, limit).run()
         return BranchAndBound(search, limit).run() if repair_plan(search) else ending
 

@@ -14,7 +14,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, product, repeat
+from itertools import chain, repeat
 
 import numpy as np
 from scipy import sparse
@@ -22,46 +22,16 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.methods.problem import Task
-from pypsa_learning.methods.proof.master import Operation, with_least_rents
+from pypsa_learning.methods.proof.master import Operation, varied_duals
 from pypsa_learning.methods.proof.relaxation import continuous_relaxation
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.modes.by_period.split import Split
 from pypsa_learning.modes.by_period.stage import RunSoFar, Stage
-from pypsa_learning.presolve.blocks import private_rows
 from pypsa_learning.presolve.pipeline import Scaling
-from pypsa_learning.presolve.reduction import Layout, Point
-from pypsa_learning.settings import LIMIT_PRICES, PEAKS_CUT, PRICE_LEVELS, WorkLimit
+from pypsa_learning.presolve.reduction import Point
+from pypsa_learning.settings import WorkLimit
 from pypsa_learning.solvers.interface import Clock, Outcome, SolverChoice, dual_terms
-
-
-def varied_duals(program: Program, layout: Layout, duals: Array, units: Array) -> Iterator[Array]:
-    """`units` are those of the scaled rows. Rents are left at 0, for the repair to set."""
-    asset = private_rows(program, layout.capacity, np.arange(program.columns))
-    is_balance = program.row_lower == program.row_upper
-    is_balance &= abs(program.matrix) @ layout.operating > 0
-    loads, prices = abs(program.row_lower[is_balance] * units[is_balance]), duals / units
-    if not abs(prices[is_balance]) @ loads > 0:
-        return
-    # What stored energy is worth at other prices takes an LP.
-    is_storage = np.isin(layout.capacity, asset[is_balance])
-    storage = np.where(is_storage, layout.capacity, -1)
-    on_limits = np.where(asset < 0, duals, 0)
-    for cut in PEAKS_CUT:
-        cap = _cap(abs(prices[is_balance]), loads, 1 - cut)
-        flatter = units * np.clip(prices, -cap, cap) / (1 - cut)
-        flatter = with_least_rents(program, storage, layout.operating, flatter * is_balance)
-        for level, limits in product(PRICE_LEVELS, LIMIT_PRICES):
-            yield np.where(is_balance, level * flatter, limits * on_limits)
-
-
-def _cap(prices: Array, loads: Array, share: float) -> float:
-    """The highest price at which the loads would pay this share of what they do."""
-    order = np.argsort(prices)
-    prices, loads = np.append(0, prices[order]), np.append(0, loads[order])
-    paid = np.cumsum(prices * loads) + prices * (loads.sum() - np.cumsum(loads))
-    return float(np.interp(share * paid[-1], paid, prices))
-
 
 # From a capacity to its operation, and on to a tie.
 _PROPAGATIONS = 3

@@ -1,4 +1,8 @@
-"""Take each period's dispatch and prices from a solved copy, and give them to the pathway."""
+"""Take each period's dispatch and prices from a solved copy, and give them to the pathway.
+
+PyPSA itself turns a step's solution into outputs, on the copy. They are kept as plain arrays, which
+a checkpoint can hold, and joined when the last period is settled.
+"""
 
 from __future__ import annotations
 
