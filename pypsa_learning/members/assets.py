@@ -159,7 +159,7 @@ def _is_accessory(assets: dict[str, NDArray]) -> NDArray[np.bool_]:
     costs = (assets["cost"] != 0) | (assets["fom_cost"] != 0) | assets["piecewise"]
     has_cost = np.zeros((carrier.max(initial=0) + 2, len(nominal_attrs)), dtype=bool)
     has_cost[carrier[costs & assets["active"]], component[costs & assets["active"]]] = True
-    return has_cost.any(axis=1)[carrier] & ~has_cost[carrier, component]
+    return np.asarray(has_cost.any(axis=1))[carrier] & ~has_cost[carrier, component]
 
 
 def _component_columns(n: Network, component: str) -> dict[str, NDArray]:

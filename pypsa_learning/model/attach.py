@@ -69,8 +69,8 @@ class Attachment:
 
     @property
     def parts(self) -> list[Part]:
-        rules = [*self.growth, self.targets]
-        return [self.variables.limits, self.variables.curve, self.outputs, *(r.part for r in rules)]
+        rules = [*(rows.part for rows in self.growth), self.targets.part]
+        return [self.variables.limits, self.variables.curve, self.outputs, *rules]
 
     @property
     def own_names(self) -> set[str]:

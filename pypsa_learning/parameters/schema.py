@@ -291,7 +291,7 @@ def _conflicts(technology: Technology) -> list[str]:
         stated = [key for key in rivals if getattr(technology, key) is not None]
         if len(stated) > 1:
             problems.append(f"{' and '.join(stated)} exclude each other. Give only one.")
-    regional = {
+    regional: dict[str, list[Any]] = {
         "initial_experience": [technology.initial_experience],
         "max_experience": [technology.max_experience],
         "min_experience": list((technology.min_experience or {}).values()),
