@@ -243,6 +243,19 @@ def test_a_co2_cap_is_yearly_and_a_budget_their_mean(composing_job, periods, oil
     assert n.c.generators.dynamic["p"]["oil"].sum() == pytest.approx(60)
 
 
+@pytest.mark.slow
+def test_their_own_constraint_for_a_budget_counts_all_years(composing_job):
+    n, name = composed(), "CO2Limit-upper"
+    n.add("Generator", "shedding", bus="A", carrier="AC", p_nom=1e3, marginal_cost=9)
+    n.add("GlobalConstraint", name, type="Co2Budget", investment_period=2040, constant=2 * 30)
+    model = n.optimize.create_model(multi_investment_periods=True)
+    burnt = 10 * model["Generator-p"].sel(name="oil").sum()
+    model.add_constraints(burnt <= 2 * 30, name=f"GlobalConstraint-{name}")
+    learning(n, n.snapshots, composing_job)
+    n.optimize.solve_model(log_to_console=False)
+    assert n.c.generators.dynamic["p"]["oil"].mean() == pytest.approx(30)
+
+
 def test_what_their_own_join_gets_wrong_beyond_repair_is_refused(composing_job):
     n = composed()
     new = {"p_nom_extendable": True, "capital_cost": 1, "lifetime": 20}
