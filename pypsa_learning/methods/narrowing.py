@@ -172,7 +172,7 @@ def _around(program: Program, base: Array, reach: Array) -> Program:
         row_lower=np.where(is_empty, -np.inf, program.row_lower),
         row_upper=np.where(is_empty, np.inf, program.row_upper),
         cost=program.cost - base @ program.matrix,
-        offset=program.offset + base @ np.where(base != 0, program.row_lower, 0),
+        offset=program.offset + float(base @ np.where(base != 0, program.row_lower, 0)),
     )
     soft = np.flatnonzero((reach > 0) & ~is_empty)
     breaks = sparse.eye_array(program.rows, format="csc")[:, soft]
