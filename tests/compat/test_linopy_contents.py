@@ -212,7 +212,8 @@ CASES = {
     "chunk": Case(limit, "chunk", "0.5", (("chunk", 2),)),
     "dtypes": Case(limit, "dtypes", "0.9", (("dtypes", {"labels": np.int64}),)),
     "force_dim_names": Case(limit, "force_dim_names", "0.5", (("force_dim_names", True),)),
-    "all frozen": Case(limit, "freeze_constraints", "0.8", (("freeze_constraints", True),)),
+    # Before 0.10, linopy cannot stack a frozen constraint with those of later variables.
+    "all frozen": Case(limit, "freeze_constraints", "0.10", (("freeze_constraints", True),)),
     "sparse": Case(scaled_variables, "sparse", "0.10", (("sparse", True),)),
 }
 IN_CI = (

@@ -15,6 +15,7 @@ import linopy
 import numpy as np
 import pytest
 from networks import random_pathway
+from packaging.version import Version
 from scipy import optimize, sparse
 
 from pypsa_learning import LearningError
@@ -182,6 +183,8 @@ def test_whatever_linopy_calls_a_solve_that_ran_out_of_time_is_a_time_limit(
 def test_a_solver_s_settings_also_work_through_linopy(name, kind):
     """As they must on another machine."""
     needs(name)
+    if name == "cbc" and Version(linopy.__version__) < Version("0.10"):
+        pytest.skip("an older linopy may not read a negative objective from CBC")
 
     class Here:
         def solve_on_remote(self, model, solver_name, **options):
