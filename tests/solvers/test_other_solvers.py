@@ -183,7 +183,7 @@ def test_whatever_linopy_calls_a_solve_that_ran_out_of_time_is_a_time_limit(
 def test_a_solver_s_settings_also_work_through_linopy(name, kind):
     """As they must on another machine."""
     needs(name)
-    if name == "cbc" and Version(linopy.__version__) < Version("0.10"):
+    if name == "cbc" and Version(linopy.__version__) < Version("0.6.4"):
         pytest.skip("an older linopy may not read a negative objective from CBC")
 
     class Here:
