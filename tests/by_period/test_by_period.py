@@ -389,3 +389,14 @@ def test_storage_that_cycles_over_the_whole_horizon_leaves_a_bound_that_means_so
     whole.optimize(**MULTI)
     n.learning.optimize_by_period()
     assert 0.7 * whole.objective < n.learning.report.lower_bound <= whole.objective
+
+
+@pytest.mark.slow
+def test_overnight_costs_suit_weights_that_are_not_exact_in_binary():
+    n = peaky_pathway()
+    n.snapshot_weightings.loc[:, :] = 8760 / 7 / HOURS
+    n.c.generators.static[["capital_cost", "overnight_cost", "discount_rate"]] = [0.0, 900.0, 0.05]
+    whole = n.copy()
+    whole.optimize(**MULTI)
+    assert n.learning.optimize_by_period() == ("ok", "optimal")
+    assert n.objective == pytest.approx(whole.objective)

@@ -18,7 +18,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.linopy_api import forget_coefficients
-from pypsa_learning.compat.pypsa_api import copy_without_model
+from pypsa_learning.compat.pypsa_api import copy_without_model, cost_input, nominal_attrs
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.fingerprint import fingerprint
@@ -64,6 +64,8 @@ class Sampler:
             for key, frame in c.dynamic.items()
             if not frame.empty
         ]
+        overnight = (cost_input(self._bare.c[c], "overnight_cost") for c in nominal_attrs)
+        self._annuitises = any(costs.notna().any() for costs in overnight)
         self._bare.set_snapshots(n.snapshots[[rows[0] for rows in self.rows]])
 
     def series(self) -> Iterator[pd.DataFrame]:
@@ -90,6 +92,10 @@ class Sampler:
             periods = zip(self.rows, samples, strict=True)
             summed = [sample.summed(weights.to_numpy()[rows]) for rows, sample in periods]
             small.snapshot_weightings[key] = np.concatenate(summed)
+        if self._annuitises and np.ptp(np.asarray(n.nyears)) == 0 < np.ptp(
+            np.asarray(small.nyears)
+        ):
+            small.snapshot_weightings["objective"] = _equal_sums(small.snapshot_weightings)
         for component, key in self._inputs:
             parts = [self._sampled(component, key, *part) for part in enumerate(samples)]
             columns = self._frame(component, key).columns
@@ -150,6 +156,20 @@ def drop_output_series(n: Network) -> None:
         for key, frame in list(c.dynamic.items()):
             if key in outputs or key.startswith("mu_"):
                 c.dynamic[key] = frame.iloc[:, :0].copy()
+
+
+def _equal_sums(weightings: pd.DataFrame) -> pd.Series:
+    """The objective's weights, rounded so that all periods have the same sum to the last bit.
+
+    PyPSA annuitises an `overnight_cost` only then. Sums of numbers on a binary grid are exact.
+    """
+    hours = weightings["objective"]
+    total = hours.groupby(level="period").sum().iloc[0]
+    grid = 2.0 ** (np.frexp(total)[1] - 45)
+    steps = (hours / grid).round()
+    for _, own in steps.groupby(level="period"):
+        steps.loc[own.idxmax()] += round(total / grid) - own.sum()
+    return steps * grid
 
 
 def _spread(frame: pd.DataFrame) -> Array:
