@@ -48,7 +48,7 @@ def accounts(n: Network, by: str | None) -> pd.DataFrame:
     if by is not None:
         check_bus_column(n, by)
     plan = solved_plan(n) if current_solution(n) else None
-    if plan is None and (storage.load(n).technologies or not n.is_solved):
+    if plan is None and not n.is_solved:
         return pd.DataFrame(columns=[*INDEX, *AMOUNTS, "net"]).set_index(INDEX).astype(float)
     books = _Books(n, plan)
     assets, loads = books.assets, n.c.loads.static
@@ -70,13 +70,11 @@ def accounts(n: Network, by: str | None) -> pd.DataFrame:
     rows = pd.MultiIndex.from_product([books.horizon.years, regions, parties], names=INDEX)
     table = pd.concat(entries).groupby(INDEX)[AMOUNTS].sum().reindex(rows, fill_value=0.0)
     table["net"] = table["revenue"] - table["opex"] - table["capex"] + table["subsidy"]
-    _warn_of_other_costs(n, -table["net"].sum())
-    return table.sort_index() + 0.0
-
-
-def _warn_of_other_costs(n: Network, booked: float) -> None:
-    total = objective_of(n) + (n.objective_constant or 0)
+    booked, total = -table["net"].sum(), objective_of(n) + (n.objective_constant or 0)
     if not math.isclose(booked, total, rel_tol=1e-4):
+        if plan is None and storage.load(n).technologies:
+            # The plan was priced on curves that have changed since, which cleared its results.
+            return table[:0]
         logger.warning(
             "The accounts add up to a cost of %.7g, but the objective with its constant is %.7g. "
             "They leave out terms of your own and a risk preference, and use the network's costs "
@@ -84,6 +82,7 @@ def _warn_of_other_costs(n: Network, booked: float) -> None:
             booked,
             total,
         )
+    return table.sort_index() + 0.0
 
 
 class _Books:

@@ -206,8 +206,8 @@ def given_subsidies(
         return pd.MultiIndex.from_frame(row_labels(membership, assets, regions))
 
     # The Series does not say which column its regions are from, so each is tried.
-    expected = [None] if sees is None else [sees, None]
-    others = [column for column in (*n.c.buses.static, "name") if isinstance(column, str)]
+    expected: list[str | None] = [None] if sees is None else [sees, None]
+    others: list[str | None] = [key for key in (*n.c.buses.static, "name") if isinstance(key, str)]
     for columns in (*([by] for by in expected), others):
         fitting = {
             by: subsidies.reindex(labels, fill_value=0.0).to_numpy()

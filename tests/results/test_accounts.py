@@ -157,6 +157,8 @@ def test_a_cost_that_the_accounts_cannot_see_is_named(caplog):
     with caplog.at_level(logging.WARNING):
         n.learning.accounts()
     assert "The accounts add up to" in caplog.text
+    n.learning.add("solar", **CURVE, overwrite=True)
+    assert n.learning.accounts().empty
 
 
 @pytest.mark.slow
