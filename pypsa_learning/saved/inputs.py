@@ -127,7 +127,7 @@ def stated_technologies(technologies: Mapping[str, Technology]) -> dict[str, dic
 
 def learning_data(n: Network) -> dict[str, Any]:
     """All that a network stores for its next solve, but for what that has bought, as JSON data."""
-    chosen = {"technologies": True, "options": True, "year": True, "record": {"history"}}
+    chosen: Any = {"technologies": True, "options": True, "year": True, "record": {"history"}}
     data = storage.load(n).model_dump(mode="json", include=chosen, exclude_defaults=True)
     return {key: part for key, part in data.items() if part}
 

@@ -50,7 +50,7 @@ def open_model(choice: SolverChoice) -> Iterator[CoptModel]:
             if "log_fn" in choice.arguments:
                 problem.setLogFile(str(choice.arguments["log_fn"]))
             is_on = all(named(choice.options, ["Logging"]).values())
-            problem.setLogCallback(log := _Log(is_shown=choice.is_loud and is_on))
+            problem.setLogCallback(log := _CoptLog(is_shown=choice.is_loud and is_on))
             model = CoptModel(problem, log)
             model.accept(overridden(choice.options, _LOG_SWITCHES))
         yield model
@@ -68,7 +68,7 @@ def _no_output() -> Iterator[None]:
         yield
 
 
-class _Log(coptpy.LogCallback):
+class _CoptLog(coptpy.LogCallback):
     """COPT holds Python's lock while it solves, so SIGTERM can be heard only in a callback.
 
     That is why its log is always on. This takes the console's place, and may show nothing.
@@ -90,7 +90,7 @@ class CoptModel(NativeModel):
     takes = (QUADRATIC,)
     names = names_for("copt")
 
-    def __init__(self, model: coptpy.Model, log: _Log) -> None:
+    def __init__(self, model: coptpy.Model, log: _CoptLog) -> None:
         super().__init__()
         # COPT does not keep its callback alive.
         self._model, self._log = model, log
