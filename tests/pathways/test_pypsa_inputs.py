@@ -309,7 +309,11 @@ def test_a_start_costs_the_same_in_each_year_of_a_pathway():
 
 
 @needs_pypsa("1.4")
-def test_a_plant_is_serviced_within_each_period():
+@pytest.mark.parametrize(
+    "way",
+    ["whole", *(pytest.param(way, marks=pytest.mark.slow) for way in ("myopic", "scenarios"))],
+)
+def test_a_plant_is_serviced_within_each_period(way):
     """The cheapest spell would be the last hour of one period and the first of the next."""
     n = blank(hours=4, load=[1, 10, 10, 1])
     serviced = {"maintainable": True, "maintenance_duration": 2}
@@ -317,7 +321,12 @@ def test_a_plant_is_serviced_within_each_period():
     n.add("Generator", "oil", bus="el", carrier="oil", marginal_cost=200, **new(1))
     n.learning.add("oil", learning_rate=0.1, initial_experience=10)
     pathway = expand_to_periods(n, PERIODS)
-    pathway.optimize(multi_investment_periods=True, **QUIET)
+    if way == "scenarios":
+        pathway.set_scenarios({"wet": 0.5, "dry": 0.5})
+    if way == "myopic":
+        pathway.learning.optimize_myopic(**QUIET)
+    else:
+        pathway.optimize(multi_investment_periods=True, **QUIET)
     hours = pathway.c.generators.dynamic["maintenance"].round().filter(like="nuclear")
     for spell in hours.to_numpy().T.reshape(-1, 4).tolist():
         assert spell in ([1, 1, 0, 0], [0, 0, 1, 1])
