@@ -258,7 +258,7 @@ def check_limits_are_built(n: Network) -> None:
     modelled = list({snapshot[0] for snapshot in model_snapshots(n)}) if n.has_periods else []
     period = limits["investment_period"]
     limits = limits[period.isna() | period.isin(modelled) | ~period.isin(n.periods)]
-    limits = limits[
+    limits = limits.loc[
         [f"GlobalConstraint-{name}" not in n.model.constraints for name in limits.index]
     ]
     foreign = limits[~limits["type"].isin(LIMIT_TYPES) & np.isfinite(limits["constant"])]

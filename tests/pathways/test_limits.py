@@ -161,3 +161,14 @@ def test_a_limit_of_the_users_own_type_is_carried_with_a_warning(caplog):
         n = expand_to_periods(with_atmosphere(blank(), "my_budget"), YEARS[:2])
     assert "'CO2Limit-2030', 'CO2Limit-2040' are of a type that PyPSA does not" in caplog.text
     assert n.c.global_constraints.static["constant"].tolist() == [5, 5]
+
+
+def test_a_period_can_be_solved_alone_when_all_limits_lie_in_others():
+    n = blank()
+    n.investment_periods = [2030, 2040]
+    n.add("Generator", "gas", bus="el", carrier="gas", **new(3))
+    supply = {"type": "operational_limit", "carrier_attribute": "gas", "sense": "<="}
+    n.add("GlobalConstraint", "supply", investment_period=2040, constant=1, **supply)
+    n.learning.add("gas", learning_rate=0, initial_experience=1)
+    n.optimize(n.snapshots[:2], multi_investment_periods=True, **QUIET)
+    assert n.objective == pytest.approx(30)
