@@ -24,14 +24,14 @@ from pypsa_learning.errors import raise_problems, some
 logger = logging.getLogger(__name__)
 
 
-class Treatment(Enum):
+class Handling(Enum):
     HANDLED = "It acts as in a plain solve."
     IDLE = "It is a name, a cache, a result or a record, and has no bearing on the optimum."
     REFUSED = "A model that has it is refused."
 
 
-def _fields(handled: str, idle: str, refused: str = "") -> dict[str, Treatment]:
-    listed = zip((handled, idle, refused), Treatment, strict=True)
+def _fields(handled: str, idle: str, refused: str = "") -> dict[str, Handling]:
+    listed = zip((handled, idle, refused), Handling, strict=True)
     return {name: treatment for names, treatment in listed for name in names.split()}
 
 
@@ -70,7 +70,7 @@ def check_contents(model: linopy.Model) -> None:
     for kind, name, item in parts_of(model):
         for field, value in fields_of(item).items():
             treatment = CONTENTS[kind].get(field)
-            if treatment is Treatment.REFUSED and value is not None:
+            if treatment is Handling.REFUSED and value is not None:
                 refused[name] = None
             elif treatment is None and not _is_default(item, field, value):
                 unknown.setdefault(f"{field!r} of the {kind}", []).append(name)

@@ -56,7 +56,7 @@ class Differences(Enum):
     SKIPPED = "It has no effect in a network of one year."
 
 
-class Sample(Enum):
+class Sampled(Enum):
     """What `optimize_by_period` does with an input, in the samples of later periods."""
 
     HANDLED = "It acts on the sample's snapshots."
@@ -70,7 +70,7 @@ class Treatment(NamedTuple):
     join: Join
     solve: Solve = Solve.HANDLED
     differences: Differences = Differences.COMPARED
-    sample: Sample = Sample.HANDLED
+    sample: Sampled = Sampled.HANDLED
 
 
 _LABEL = Treatment(Join.FIRST, Solve.UNREAD, Differences.SKIPPED)
@@ -107,21 +107,21 @@ _ROWS: list[tuple[str, str, Treatment]] = [
     ("Link Process", "delay cyclic_delay", Treatment(Join.AS_BUILT)),
     ("Link Line", "length", Treatment(Join.AS_BUILT)),
     # Ramping, unit commitment and maintenance.
-    (_UNITS, "ramp_limit_up ramp_limit_down", Treatment(Join.AS_BUILT, sample=Sample.RELAXED)),
-    (_UNITS, "committable", Treatment(Join.EACH_VINTAGE, sample=Sample.RELAXED)),
+    (_UNITS, "ramp_limit_up ramp_limit_down", Treatment(Join.AS_BUILT, sample=Sampled.RELAXED)),
+    (_UNITS, "committable", Treatment(Join.EACH_VINTAGE, sample=Sampled.RELAXED)),
     (_UNITS, "stand_by_cost", Treatment(Join.EACH_PERIOD)),
-    (_UNITS, "start_up_cost shut_down_cost", Treatment(Join.YEARLY, sample=Sample.RELAXED)),
+    (_UNITS, "start_up_cost shut_down_cost", Treatment(Join.YEARLY, sample=Sampled.RELAXED)),
     (
         _UNITS,
         "min_up_time min_down_time up_time_before down_time_before p_init "
         "ramp_limit_start_up ramp_limit_shut_down",
-        Treatment(Join.RUNS_ON, sample=Sample.RELAXED),
+        Treatment(Join.RUNS_ON, sample=Sampled.RELAXED),
     ),
-    (_UNITS, "maintainable maintenance_events", Treatment(Join.YEARLY, sample=Sample.REFUSED)),
+    (_UNITS, "maintainable maintenance_events", Treatment(Join.YEARLY, sample=Sampled.REFUSED)),
     (
         _UNITS,
         "maintenance_duration maintenance_pu",
-        Treatment(Join.AS_BUILT, sample=Sample.REFUSED),
+        Treatment(Join.AS_BUILT, sample=Sampled.REFUSED),
     ),
     # Storage.
     (_STORAGE, "marginal_cost_storage", Treatment(Join.EACH_PERIOD)),
@@ -288,7 +288,8 @@ def repriced(membership: Membership) -> np.ndarray:
     """For each row of `membership.purchases`, whether it may pay another than its capital cost."""
     purchases, model = membership.purchases, membership.cost_model
     ends = model.factors(np.zeros(model.size)), model.lowest_factors(np.full(model.size, np.inf))
-    moves = ~np.isclose(ends, 1, 1e-9, 0).all(axis=0)[purchases["curve"], purchases["period"]]
+    is_flat = np.asarray(np.isclose(ends, 1, 1e-9, 0).all(axis=0))
+    moves = ~is_flat[purchases["curve"], purchases["period"]]
     learns, replaced = purchases["learning_cost"], purchases["replaced_cost"]
     differs = (moves & (learns > 0)) | ~np.isclose(learns, replaced, 1e-9, 0)
     return np.asarray(differs & ~purchases["early"] & (purchases["most"] > purchases["existing"]))

@@ -165,8 +165,10 @@ def _pay_starts_each_year(n: Network, component: str, names: pd.Index) -> None:
     weights = n.investment_period_weightings["objective"].loc[_modelled_periods(n)].to_numpy()
     labels, costs = objective_terms(n.model)
     for switch in ("start_up", "shut_down"):
-        own = n.model[f"{component}-{switch}"].labels
-        own = own.isel(name=own.indexes["name"].isin(names)).transpose(..., "snapshot").to_numpy()
+        every = n.model[f"{component}-{switch}"].labels
+        own = (
+            every.isel(name=every.indexes["name"].isin(names)).transpose(..., "snapshot").to_numpy()
+        )
         weight = pd.Series(np.broadcast_to(weights, own.shape)[own >= 0], own[own >= 0])
         if (paid := np.isin(labels, weight.index)).any():
             further = costs[paid] * (weight.loc[labels[paid]].to_numpy() - 1)

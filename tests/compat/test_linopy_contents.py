@@ -17,7 +17,7 @@ from packaging.version import Version
 from stacks import needs_linopy
 
 from pypsa_learning import LearningError, examples
-from pypsa_learning.compat.linopy_contents import CONTENTS, Treatment, fields_of, parts_of
+from pypsa_learning.compat.linopy_contents import CONTENTS, Handling, fields_of, parts_of
 from pypsa_learning.formulation.linopy_io import read_program
 
 pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("ignore:Variable .* has absent")]
@@ -287,7 +287,7 @@ def test_every_field_and_every_way_to_set_one_has_a_case():
     """This fails when linopy gains a field, or an argument or method that adds to a model."""
     covered = {word for case in CASES.values() for word in case.covers.split()}
     handled = {
-        f for fields in CONTENTS.values() for f, t in fields.items() if t is Treatment.HANDLED
+        f for fields in CONTENTS.values() for f, t in fields.items() if t is Handling.HANDLED
     }
     assert handled <= covered
     adding = [name for name in dir(linopy.Model) if name.startswith("add_")]

@@ -26,7 +26,7 @@ from pypsa_learning.members.pypsa_inputs import (
     LIMIT_TYPES,
     Differences,
     Join,
-    Sample,
+    Sampled,
     Solve,
 )
 
@@ -234,7 +234,7 @@ def test_piecewise_curves_of_dispatch_bind_in_one_year_and_are_joined():
 
 @needs_pypsa("1.4")
 def test_a_run_by_period_refuses_what_the_table_says():
-    cases = [case for case in all_cases() if case.treatment.sample is Sample.REFUSED]
+    cases = [case for case in all_cases() if case.treatment.sample is Sampled.REFUSED]
     assert inputs(cases) == inputs(GROUPS["maintenance"])
     n = at_rate_zero(network(cases, periods=PERIODS, days=4), cases)
     with pytest.raises(LearningError, match="maintenance"):

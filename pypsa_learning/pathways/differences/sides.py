@@ -189,7 +189,8 @@ def in_any_snapshot(c: Any, key: str, holds: Callable[[np.ndarray], np.ndarray])
     found = holds(c.static[key].to_numpy(dtype=float))
     if key in c.dynamic and not (table := c.dynamic[key]).empty:
         column = table.columns.get_indexer(c.static.index)
-        found = np.where(column >= 0, holds(table.to_numpy(dtype=float)).any(axis=0)[column], found)
+        ever = np.asarray(holds(table.to_numpy(dtype=float)).any(axis=0))
+        found = np.where(column >= 0, ever[column], found)
     return found
 
 
