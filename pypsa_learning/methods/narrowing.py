@@ -29,6 +29,7 @@ from pypsa_learning.settings import (
     UNBUILT,
 )
 from pypsa_learning.solvers.interface import Request, dual_terms, usable_duals
+from pypsa_learning.solvers.option_names import asks_for_vertex
 
 
 def narrow_prices(search: Search, program: Program, margin: float) -> Point | None:
@@ -49,7 +50,9 @@ def narrow_prices(search: Search, program: Program, margin: float) -> Point | No
     narrow = _around(held, base, NARROW_REACH * moves * _touched(program, held))
 
     search.release_solver()
-    outcome = search.solve_apart(narrow, Request(slack=NARROW_SLACK))
+    # Whoever turns a crossover on wants the prices of a vertex too.
+    slack = 0 if asks_for_vertex(search.choice.options) else NARROW_SLACK
+    outcome = search.solve_apart(narrow, Request(slack=slack))
     if outcome.condition != "optimal" or outcome.primal is None or outcome.duals is None:
         return None
     found = limits.netted(program, outcome.primal[: program.columns], outcome.duals + base)

@@ -19,8 +19,8 @@ NEW = {"bus": "a", "carrier": "solar", "p_nom_extendable": True}
 
 def sites(names, years, buses="a", carriers="solar", history=None, periods=(2020, 2030)):
     """The sites' labels, without the cost of building a network."""
-    years, ones = np.array(periods), np.ones(len(periods))
-    horizon = Horizon(years, years + 10.0, weights=ones, lengths=10 * ones, has_periods=True)
+    starts, ones = np.array(periods), np.ones(len(periods))
+    horizon = Horizon(starts, starts + 10.0, weights=ones, lengths=10 * ones, has_periods=True)
     columns = {"name": names, "build_year": years, "bus": buses, "carrier": carriers}
     assets = pd.DataFrame(columns).assign(component="Generator", other_bus="", older=False)
     assets["period"] = horizon.arrival(assets["build_year"].to_numpy())
