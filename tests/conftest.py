@@ -40,13 +40,15 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`quick_cases(count)` marks all further cases of a parametrised test as slow."""
+    """Of a parametrised test, only the first `quick_cases` are quick, and CI runs `ci_cases`."""
     seen = Counter()
     for item in items:
-        if mark := item.get_closest_marker("quick_cases"):
-            seen[item.function] += 1
-            if seen[item.function] > mark.args[0]:
-                item.add_marker("slow")
+        seen[item.function] += 1
+        quick, in_ci = (item.get_closest_marker(name) for name in ("quick_cases", "ci_cases"))
+        if (quick or in_ci) and seen[item.function] > (quick.args[0] if quick else 0):
+            item.add_marker("slow")
+            if in_ci and seen[item.function] <= in_ci.args[0]:
+                item.add_marker("ci")
 
 
 def pytest_collection_finish():

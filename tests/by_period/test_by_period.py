@@ -220,6 +220,8 @@ def village(**solar):
     return n
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.core
 def test_only_a_window_that_reaches_the_savings_pays_for_learning():
     """By Wright's law, no period's solar beats diesel by itself, and that of all three does."""
@@ -253,6 +255,8 @@ def test_settled_periods_are_taken_only_under_the_options_that_decided_them(tmp_
     assert not resumes(gap=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_failed_run_says_where_and_changes_nothing(caplog):
     n = village()
     assert n.learning.optimize_by_period(learning={"time_limit": 1e-9}) == ("warning", "time_limit")
@@ -303,7 +307,7 @@ def peaky_pathway():
     return n
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("measure", "as_coefficient"),
     [(np.max, False), (np.max, True), (lambda load: 10 * np.std(load) + np.median(load), False)],

@@ -32,8 +32,11 @@ HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 LOOSE_MARK_UPS = 3001
 
 
-@pytest.mark.quick_cases(6)
-@pytest.mark.parametrize("seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.slow) for s in HARD)])
+@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(4)
+@pytest.mark.parametrize(
+    "seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.ci) for s in HARD[:2]), *HARD[2:]]
+)
 def test_a_seeded_study_holds_nothing_false(seed):
     verdict = judge(random_study(seed, without=ADDITIONS * (seed in HARD)))
     assert not verdict.findings
@@ -114,6 +117,8 @@ def test_scip_refutes_a_local_optimum_that_is_called_global(solved):
     assert "cost" not in found
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_shared_model_gives_what_a_new_one_does(solved):
     study, plain, n = solved
     anew = product.solve(study, plain, rebuild=True)[0]

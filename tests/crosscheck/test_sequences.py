@@ -10,7 +10,7 @@ from pypsa_learning.history import storage
 SEEDS = [24, 26, 28, 23, 32, 41, 46, 10]
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_seeded_sequence_holds_nothing_false(seed):
     verdict = judge_sequence(seed)

@@ -60,7 +60,7 @@ def test_every_method_finds_the_early_loss_that_pays(method):
     assert n.learning.ledger()["experience"].sum() == pytest.approx(255)
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize("seed", range(30))
 def test_it_combines_with_all_other_parameters_and_its_bounds_hold(seed):
     toy = OutputToy(**vars(random_extended_toy(seed)))

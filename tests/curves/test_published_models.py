@@ -44,6 +44,7 @@ def test_times_as_fine_has_it(method, solver):
     )
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_times_cluster_takes_the_key_cost_out_of_its_members():
     n = simple({}, [Plant("ccgt", 2020, 100, 10, carrier="CCGT")]).network()

@@ -10,6 +10,7 @@ YEARS = [2020, 2030, 2040]
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_a_myopic_investor_waits_for_the_price():
     curve = CURVE | {"rest_of_world": {2020: 0, 2030: 2}}
@@ -24,6 +25,7 @@ def test_a_myopic_investor_waits_for_the_price():
     assert n.c.generators.static[inputs.columns].equals(inputs)
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_it_does_not_see_later_prices():
     toy = Toy(YEARS, [5, 5, 5], [2, 0, 0], vintages(YEARS, 1.5), {"solar": CURVE})
@@ -40,6 +42,7 @@ def test_a_period_that_earlier_ones_leave_short_is_named(caplog):
     assert "Period 2040 is infeasible" in caplog.text
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_a_myopic_plan_is_feasible_in_the_whole_model(caplog):
     n = random_pathway()
@@ -73,7 +76,7 @@ def horizon(year, least, cost=12):
     return n
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("lag", [0, 1, 2])
 def test_a_chain_of_networks_equals_one_pathway(lag):
     curve = CURVE | {"rest_of_world": {2020: 1, 2040: 9}, "lag": lag}
@@ -120,6 +123,7 @@ def test_a_chain_needs_a_solved_network_and_a_later_year():
         horizon(0, 1).learning.continue_from(first)
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_what_is_sized_once_grows_and_is_priced_as_in_the_whole_model():
     plants = vintages(YEARS, 0.5, country="B")
@@ -155,6 +159,8 @@ def zone(row):
     return n.c.generators.static["p_nom_opt"][["w0", "w1", "u0", "u1"]].tolist()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("row", "expected"),
     [

@@ -201,7 +201,7 @@ def meshed():
     return n
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     "run",
     [

@@ -49,6 +49,8 @@ def total_cost(toy, built):
     return toy.cost(built) + mark_ups(built, t, np.array([19.0, 9, 3])).sum()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_limits_and_mark_ups_of_any_plan(seed):

@@ -39,7 +39,7 @@ def test_every_method_meets_a_target_at_the_least_cost(method):
     np.testing.assert_allclose(own_experience(n), [[2, 6, 7]], atol=1e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     "shape",
     [
@@ -65,7 +65,7 @@ def test_a_record_of_output_may_be_set_before_the_year_of_its_target():
     np.testing.assert_allclose(toy.built(toy.solved()), [6, 0], atol=1e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("targets", "expected"),
     [
@@ -80,7 +80,7 @@ def test_targets_by_region_count_own_experience_alone(targets, expected):
     np.testing.assert_allclose(own_experience(toy.solved(method="sequential")), expected, atol=1e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("shape", [{}, {"driver": "output", "lag": 1}], ids=str)
 @pytest.mark.parametrize("mode", ["optimize_by_period", "optimize_myopic"])
 def test_every_mode_meets_a_target_and_prices_it(mode, shape):

@@ -54,7 +54,7 @@ def test_random_cases_against_enumeration(seed):
     check_all_methods(toy, toy.optimum(), [EXACT, SEQUENTIAL, BINARY, textbook])
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.usefixtures("on_the_master")
 @pytest.mark.parametrize("seed", range(1, SEEDS, 2))
 def test_random_cases_on_the_master(seed):
@@ -110,7 +110,7 @@ def test_global_escapes_where_sequential_is_trapped():
     assert n.learning.report.lower_bound <= costs.min() == pytest.approx(n.objective)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("lag", [1, 2])
 def test_lag(lag):
     curve = {"learning_rate": 0.3, "initial_experience": 1, "lag": lag}
@@ -119,7 +119,7 @@ def test_lag(lag):
     check_all_methods(toy, toy.optimum())
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     "pricing",
     [

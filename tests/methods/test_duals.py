@@ -56,7 +56,7 @@ def assert_those_of_the_whole_lp(prices, seed, monkeypatch, solver="highs"):
     assert np.abs(prices - whole).sum() <= 0.01 * np.abs(whole).sum()
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("seed", "solver"), [(0, "highs"), (1, "highs"), (2, "highs"), (0, "scip")]
 )

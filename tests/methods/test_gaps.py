@@ -36,7 +36,7 @@ def test_the_first_gap_to_be_reached_counts(given, wanted, named):
     assert options.names_a_gap == named
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("method", ["auto", "global", "binary"])
 def test_an_absolute_gap_is_proven_and_told(method, caplog):
     with caplog.at_level(logging.INFO, "pypsa_learning"):
@@ -88,6 +88,8 @@ def with_a_vast_market(hours=40):
     return n
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("most_entries", [0, 100_000])
 def test_a_bound_says_something_where_the_cuts_alone_do_not(most_entries, monkeypatch):
     monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", most_entries)

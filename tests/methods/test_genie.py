@@ -30,6 +30,7 @@ def with_learning(genie):
     return n
 
 
+@pytest.mark.ci
 def test_the_default_finds_his_optimum(genie):
     n = with_learning(genie)
     assert genie.solve(n) == ("ok", "optimal")

@@ -44,7 +44,7 @@ def test_rate_zero_is_plain_pypsa():
     np.testing.assert_allclose(toy.built(n), toy.built(plain), atol=1e-7)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 def test_binaries_and_sos2_agree_with_three_and_six_segments(solver):
     toy, values = two_curves(), {}

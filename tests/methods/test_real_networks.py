@@ -35,6 +35,7 @@ def test_synthetic3_is_proven_to_one_percent(shared_data):
     assert 0.99 * n.objective <= n.learning.report.lower_bound <= 3.607543e12
 
 
+@pytest.mark.ci
 def test_a_district_in_kilowatts_learns_on_its_pv(shared_data, caplog):
     n = load(shared_data, "district_multiperiod.nc")
     n.learning.add("PV", assets="Generator:PV_*", learning_rate=0.2, initial_experience=100)

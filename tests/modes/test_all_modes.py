@@ -105,6 +105,8 @@ def test_a_mode_leaves_what_a_plain_solve_leaves(mode, plain):
         assert in_zone == pytest.approx(MOST_SOLAR_AT_B)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "adaptive"])
 def test_a_mode_without_a_plan_leaves_no_results(mode):
     def impossible(n, _):
@@ -126,7 +128,7 @@ def test_a_limit_on_total_cost_is_refused_by_name(mode):
         MODES[mode](village(), extra_functionality=budget)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("window", [1, 0])
 def test_a_plan_that_did_not_see_the_end_is_no_least_cost(window):
     n = village()
@@ -156,7 +158,7 @@ EDITS = {
 }
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.ci_cases(4)
 @pytest.mark.parametrize("named", EDITS)
 @pytest.mark.parametrize("mode", ["myopic", "by period", "market", "adaptive"])
 def test_a_mode_that_builds_anew_names_the_edits_that_it_lacks(mode, named, caplog):

@@ -34,7 +34,7 @@ def village(**solar):
     return n
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_plan_is_optimal_at_the_prices_that_it_brings_about(seed, shape):
@@ -46,6 +46,8 @@ def test_the_plan_is_optimal_at_the_prices_that_it_brings_about(seed, shape):
     assert plain.objective == pytest.approx(n.objective, rel=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_where_steps_go_round_the_plan_is_a_mixture():
     """Building in 2030 pays unless it makes 2040's plants so cheap that waiting does."""
     n = pypsa.Network()
@@ -78,7 +80,7 @@ def test_a_start_chooses_among_equilibria():
     assert n.objective < 0.9 * 8760 * 100 * 70
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("sees", ["name", None])
 @pytest.mark.parametrize("shape", SHAPES[:5])
 def test_with_its_subsidies_the_best_plan_is_an_equilibrium(shape, sees):

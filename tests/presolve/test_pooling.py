@@ -17,7 +17,7 @@ def pooled_together(n, variable, one, other):
     return len(set(presolved.columns[matrices.columns[labels.to_numpy()]])) == 1
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("seed", range(4))
 def test_pooling_changes_nothing_but_the_size(seed):
     n = random_pathway(seed)
@@ -44,7 +44,7 @@ def limit_one_vintage(n, snapshots):
     n.model.add_constraints(output - spare <= 2, name="cap")
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("variable", "site", "attribute", "value"),
     [

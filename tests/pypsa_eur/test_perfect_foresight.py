@@ -143,6 +143,8 @@ def test_each_period_obeys_its_horizons_limits(snakemake, page, tmp_path, monkey
     assert first.learning.report.lower_bound is None
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_what_cannot_hold_on_a_pathway_is_refused(snakemake, monkeypatch, tmp_path, page):
     n = horizon(2030)
     n.investment_periods = YEARS
@@ -256,6 +258,8 @@ def test_their_own_constraint_for_a_budget_counts_all_years(composing_job):
     assert n.c.generators.dynamic["p"]["oil"].mean() == pytest.approx(30)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_what_their_own_join_gets_wrong_beyond_repair_is_refused(composing_job):
     n = composed()
     new = {"p_nom_extendable": True, "capital_cost": 1, "lifetime": 20}

@@ -230,7 +230,7 @@ def test_upkeep_that_learns_is_in_costs_statistics_and_exogenous_copies():
     assert [priced["capital_cost"], priced["fom_cost"]] == expected
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("standing", "options"), [(0, {}), (5, {}), (0, {"write_costs": True})], ids=str
 )

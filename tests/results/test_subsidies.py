@@ -93,7 +93,7 @@ def test_the_plan_is_optimal_in_plain_pypsa(solved):
     pd.testing.assert_frame_equal(n.c.generators.static, inputs)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     "curve",
     [

@@ -27,6 +27,8 @@ def most_solar(n, snapshots):
     n.model.add_constraints(n.model["Generator-p_nom"].sum() <= 25, name="land")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_it_needs_the_constraints_of_the_optimum_and_may_have_more(caplog):
     n = one_year()
     n.optimize(extra_functionality=least_gas(2), **FINE)

@@ -43,7 +43,7 @@ def test_a_digest_outlasts_new_and_reordered_fields():
 
 
 @with_their_model
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("kind", saved_work.CHECKPOINTS)
 def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
     path = shutil.copy(STORED / f"checkpoint_0.3_{kind}", tmp_path / "run")

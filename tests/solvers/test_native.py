@@ -257,6 +257,8 @@ def test_a_solve_out_of_time_proves_nothing(name):
         assert outcome.lower_bound(program) <= (7 if program.is_discrete else -math.inf)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_milp_out_of_time_keeps_its_plan_and_its_bound(name):
     program = market_split()
     # A slow machine needs longer for the first plan and bound. None comes near the proof.
@@ -310,6 +312,8 @@ def test_slack_and_strictness_last_for_one_solve(name, monkeypatch):
     assert again == pytest.approx(users)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_long_solve_with_its_plan(name, number, monkeypatch):

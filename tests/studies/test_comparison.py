@@ -12,6 +12,8 @@ CURVE = {"learning_rate": 0.2, "initial_experience": 2, "rest_of_world": {2020: 
 TOY = Toy(YEARS, [4, 8], [1, 1], vintages(YEARS, 0.9), {"solar": CURVE})
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_market_foresees_prices_where_myopic_investors_do_not():
     n = TOY.network()
     table = n.learning.compare(market=True)

@@ -38,6 +38,8 @@ def test_intervals_hold_their_share_of_real_outcomes(shared_data):
     assert 0.4 <= np.mean([one.hindcast(0.5) for one in fits]) <= 0.6
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_intervals_hold_their_share_when_most_costs_are_missing():
     random, inside = np.random.default_rng(0), []
     for _ in range(120):

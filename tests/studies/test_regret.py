@@ -137,7 +137,7 @@ def test_regret_counts_mark_ups_and_keeps_to_growth_limits():
     np.testing.assert_allclose(dataset["regret"].sel(plan=0), expected, atol=1e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("solve_fails", [False, True])
 def test_a_case_with_a_costlier_plan_than_another_gets_that_one(monkeypatch, solve_fails):
     solve_all = Schedule.solve_all

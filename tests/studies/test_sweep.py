@@ -44,6 +44,8 @@ def dies_at(rate, marker=None):
     return maybe_die
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_grid_with_a_failed_case_is_resumed_and_opened(tmp_path):
     n, folder = one_year(), tmp_path / "cases"
     first = sweep(n, {"solar.learning_rate": RATES[:2]}, workers=1, folder=folder)

@@ -82,7 +82,7 @@ def test_a_network_that_was_built_by_hand_finds_its_cases_of_0_1(tmp_path):
     assert dataset["cost_factor"].notnull().all()
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.ci_cases(2)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path, solves, caplog):
@@ -108,7 +108,7 @@ def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path,
     assert contents(tmp_path).items() >= files.items()
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.ci_cases(1)
 @with_their_columns
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_a_case_of_a_corrected_kind_is_solved_again_and_kept(release, tmp_path, solves, caplog):
@@ -321,6 +321,8 @@ def edited_case(folder, part, key, value):
     return open_sweep(stored), open_sweep(folder)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("part", "key", "value"),
     [
