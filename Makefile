@@ -24,7 +24,7 @@ test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-ci: $(VENV)/installed-test
-	$(BIN)/pytest -q -m "slow and ci and not core"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and ci and not core"
 
 $(STACKS:%=test-%): test-%: $(VENV)/%/installed
 	PYTHONPATH="$(CURDIR)" $(VENV)/$*/bin/pypsa-learning demo

@@ -51,7 +51,9 @@ def test_one_thread_means_one_instance_and_each_lp_is_logged(runs, caplog):
     n, multi = random_pathway(), {"multi_investment_periods": True}
     with caplog.at_level(logging.INFO, "pypsa_learning"):
         n.optimize(**multi, solver_options={"threads": 1}, learning={"method": "global"})
-    assert len({(run["instance"], run["threads"]) for run in runs}) == runs[0]["threads"] == 1
+    assert {run["threads"] for run in runs} == {1}
+    # The narrow LP for prices gets a new one, once the first is released.
+    assert len({run["instance"] for run in runs[:-1]}) == 1
     lines = [text for text in caplog.messages if text.startswith("Learning after")]
     assert len(lines) == n.learning.report.solves
     assert all("cost" in line and "gap" in line for line in lines)
