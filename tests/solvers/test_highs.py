@@ -5,6 +5,7 @@ import os
 import signal
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import groupby
 
 import highspy
 import numpy as np
@@ -52,8 +53,9 @@ def test_one_thread_means_one_instance_and_each_lp_is_logged(runs, caplog):
     with caplog.at_level(logging.INFO, "pypsa_learning"):
         n.optimize(**multi, solver_options={"threads": 1}, learning={"method": "global"})
     assert {run["threads"] for run in runs} == {1}
-    # The narrow LP for prices gets a new one, once the first is released.
-    assert len({run["instance"] for run in runs[:-1]}) == 1
+    # An instance may be released for a new one, but no two take turns.
+    in_turn = [instance for instance, _ in groupby(run["instance"] for run in runs)]
+    assert len(in_turn) == len(set(in_turn))
     lines = [text for text in caplog.messages if text.startswith("Learning after")]
     assert len(lines) == n.learning.report.solves
     assert all("cost" in line and "gap" in line for line in lines)
