@@ -38,6 +38,9 @@ def as_case(page):
 def test_page(page):
     names = {"__name__": "manual"}
     for block in CODE.findall(page.read_text("utf-8")):
+        # A file for PyPSA-DE's checkout is run there, by tests/pypsa_eur/test_their_rules.py.
+        if block.startswith("# scripts/pypsa-de/"):
+            continue
         exec(compile(block, page.name, "exec"), names)
     assert "pypsa_learning" in names
 

@@ -53,6 +53,7 @@ def narrow_prices(search: Search, program: Program, margin: float) -> Point | No
     # Whoever turns a crossover on wants the prices of a vertex too.
     slack = 0 if asks_for_vertex(search.choice.options) else NARROW_SLACK
     outcome = search.solve_apart(narrow, Request(slack=slack))
+    search.announce()
     if outcome.condition != "optimal" or outcome.primal is None or outcome.duals is None:
         return None
     found = limits.netted(program, outcome.primal[: program.columns], outcome.duals + base)

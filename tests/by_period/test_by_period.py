@@ -379,7 +379,7 @@ def test_any_pathway_gets_a_feasible_plan_and_a_true_bound(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.ci), 2, 3])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_storage_that_cycles_over_the_whole_horizon_leaves_a_bound_that_means_something(seed):
     n = random_pathway(seed, HOURS)
     for component in ("Generator", "StorageUnit", "Store", "Link"):

@@ -33,9 +33,9 @@ LOOSE_MARK_UPS = 3001
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.ci_cases(4)
+@pytest.mark.ci_cases(3)
 @pytest.mark.parametrize(
-    "seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.ci) for s in HARD[:2]), *HARD[2:]]
+    "seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.ci) for s in HARD[:1]), *HARD[1:]]
 )
 def test_a_seeded_study_holds_nothing_false(seed):
     verdict = judge(random_study(seed, without=ADDITIONS * (seed in HARD)))

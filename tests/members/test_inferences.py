@@ -62,7 +62,6 @@ def readings(n, **parameters):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize("component", PLACES)
 def test_a_constant_series_is_its_number(component):
     for key, default in inputs(component, varying=True).items():

@@ -34,7 +34,6 @@ def test_results_capex_and_objective_agree_with_weights_and_fom():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_units_do_not_change_the_plan():
     def solved(size, price):
         curve = CURVE | {

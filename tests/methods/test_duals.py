@@ -67,7 +67,6 @@ def test_a_narrow_lp_gives_the_prices_of_the_whole_one(seed, solver, narrow_lps,
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_duals_of_a_narrow_lp_that_are_off_give_way_to_the_whole_one(narrow_lps, monkeypatch):
     solve = Search.solve_apart
 

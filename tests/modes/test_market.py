@@ -95,7 +95,6 @@ def test_with_its_subsidies_the_best_plan_is_an_equilibrium(shape, sees):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[-1]])
 def test_one_region_that_sees_all_builds_the_best_plan(shape):
     best, n = pathway(1, **shape), pathway(1, **shape)

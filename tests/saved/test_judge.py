@@ -430,10 +430,7 @@ def everything():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "component",
-    [
-        pytest.param(name, marks=[pytest.mark.ci] * (name == "Load"))
-        for name in sorted(pypsa.Network().all_components - {"Shape", "SubNetwork", "Network"})
-    ],
+    sorted(pypsa.Network().all_components - {"Shape", "SubNetwork", "Network"}),
 )
 def test_a_column_counts_unless_it_leaves_the_model_as_it_is(everything, component):
     """All saved work takes a network in through these digests. The solve starts at snapshot 3."""

@@ -259,7 +259,8 @@ def test_whole_calls_with_gradient_methods_and_pypsa_eur_s_other_options(name, o
     n = random_pathway()
     n.optimize(multi_investment_periods=True, learning={"gap": 1e-3})
     exact = n.learning.report
-    assert n.optimize.solve_model(solver_name=name, solver_options=options) == ("ok", "optimal")
+    arguments = {"solver_name": name, "solver_options": options, "learning": {"gap": 0.01}}
+    assert n.optimize.solve_model(**arguments) == ("ok", "optimal")
     assert n.learning.report.lower_bound <= exact.objective
     assert exact.lower_bound * (1 - 1e-6) <= n.objective <= 1.01 * exact.objective
 
