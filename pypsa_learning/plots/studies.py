@@ -459,7 +459,7 @@ def _annotate(ax: Axes, values: Array, image: AxesImage) -> None:
         text = "\u2013" if np.isnan(value) else f"{value:.{digits}f}" if value else "0"
         colour = "white" if value > 0.65 * top else "black"
         # The cell's own colour keeps the hatching off its number.
-        ground = {"facecolor": image.cmap(image.norm(float(value))), "linewidth": 0, "pad": 1}
+        ground = {"facecolor": image.to_rgba(np.asarray(value)), "linewidth": 0, "pad": 1}
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=9, bbox=ground)
 
 

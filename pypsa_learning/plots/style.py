@@ -242,7 +242,7 @@ def _round_numbers(low: float, high: float) -> Iterator[Array]:
 
 def _round_logarithms(low: float, high: float) -> Iterator[Array]:
     powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    decades = np.power(10, powers, dtype=float)
+    decades = np.power(10.0, powers).astype(np.float64)
     ladders = {12: (1, 1.5, 2, 3, 4, 6, 8), 300: (1, 2, 5), 1000: (1, 3), np.inf: (1,)}
     for widest, steps in ladders.items():
         if 2 * low < high <= widest * low:
