@@ -16,7 +16,6 @@ ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 BLOCK = re.compile(r"^```(\w+).*?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_TESTS_OF_THEIR_OWN = ("command-line.md", "pypsa-eur.md")
-LONG = ("pypsa-eur.md",)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -30,17 +29,18 @@ def scratch_folder(tmp_path, monkeypatch):
 def as_case(page):
     """CI runs the notebooks when it builds the site."""
     marks = [pytest.mark.slow] * (page.parent.name == "notebooks")
-    marks += [pytest.mark.slow, pytest.mark.ci] * (page.name in LONG)
     return pytest.param(page, marks=marks, id=page.name)
 
 
-@pytest.mark.parametrize("page", [as_case(p) for p in PAGES if CODE.search(p.read_text("utf-8"))])
+def has_code_for_a_session(page):
+    """PyPSA-Eur's page has files for a workflow, which tests/pypsa_eur writes and runs."""
+    return page.name != "pypsa-eur.md" and CODE.search(page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize("page", [as_case(p) for p in PAGES if has_code_for_a_session(p)])
 def test_page(page):
     names = {"__name__": "manual"}
     for block in CODE.findall(page.read_text("utf-8")):
-        # A file for PyPSA-DE's checkout is run there, by tests/pypsa_eur/test_their_rules.py.
-        if block.startswith("# scripts/pypsa-de/"):
-            continue
         exec(compile(block, page.name, "exec"), names)
     assert "pypsa_learning" in names
 

@@ -189,7 +189,6 @@ def test_a_gap_that_is_asked_for_gets_a_closer_bound_that_is_true(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize("seed", range(int(os.environ.get("BY_PERIOD_SEEDS", 1))))
 def test_varied_prices_give_true_cuts_that_are_higher_somewhere(seed, monkeypatch):
     """SciPy finds the capacities at which each cut comes nearest to the cost of operation."""

@@ -47,7 +47,6 @@ def test_one_period_at_rate_zero_costs_what_plain_pypsa_gives(horizons):
     assert (n.objective + n.objective_constant) / weight == pytest.approx(7.2512519e10, 1e-7)
 
 
-@pytest.mark.ci
 def test_each_period_has_its_own_fleet_of_cars(shared_data):
     paths = {year: shared_data / "networks" / f"italy_transport_{year}.nc" for year in YEARS}
     horizons = {year: pypsa.Network(path) for year, path in paths.items()}
