@@ -326,6 +326,8 @@ def test_a_reserve_on_each_period_s_own_load_counts_all_its_hours(measure, as_co
     assert n.c.generators.static["p_nom_opt"].tolist() == pytest.approx(needed)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_constraint_on_the_hours_of_several_periods_is_refused():
     def reserve(n, _):
         peaks = n.c.loads.dynamic["p_set"]["demand"].groupby(level="period").max().sum()

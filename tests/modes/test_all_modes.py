@@ -169,6 +169,8 @@ def test_a_mode_that_builds_anew_names_the_edits_that_it_lacks(mode, named, capl
     assert f"in it: {named}." in warning
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_our_own_changes_to_a_model_are_no_edits(caplog):
     n = village()
     n.optimize.create_model(**MULTI)

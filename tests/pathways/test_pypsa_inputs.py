@@ -253,6 +253,8 @@ def with_cable(learning_rate, **limit):
     return n
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_budget_for_transmission_is_refused_only_if_it_would_misprice_a_member():
     with pytest.raises(LearningError, match="'budget' would count 'cable' at their costs before"):
         with_cable(0.2, carrier_attribute="AC, DC").optimize(**QUIET)
@@ -295,6 +297,8 @@ def test_a_type_of_limit_that_the_table_lacks_is_warned_of(monkeypatch, caplog):
     assert "PyPSA builds 'budget' by a type that this version" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_start_costs_the_same_in_each_year_of_a_pathway():
     n = blank(hours=3, load=[10, 0, 10])
     unit = {"committable": True, "p_min_pu": 0.5, "start_up_cost": 70, "shut_down_cost": 5}

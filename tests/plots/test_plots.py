@@ -128,6 +128,8 @@ def test_a_large_world_does_not_hide_the_models_own_building():
     assert target.mean(axis=0) == pytest.approx([1, 13])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_regions_are_stacked_and_their_subsidies_shown():
     room = {"A": 2, "B": 3}
     plants = [Plant(c, year, 1, most=room[c], country=c) for c in room for year in YEARS]
@@ -242,6 +244,8 @@ def test_units_follow_what_a_curve_counts(parameters, capacity, experience):
     assert look.experience_scale(1, {"it": "t"}) == (1, "t")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_every_plot_of_a_battery_counted_in_power_says_so():
     n = storage(members={"Store:cells": 0.25})
     n.optimize(learning={"method": "sequential"})
