@@ -400,7 +400,7 @@ def test_storage_that_cycles_over_the_whole_horizon_leaves_a_bound_that_means_so
 @pytest.mark.slow
 def test_overnight_costs_suit_weights_that_are_not_exact_in_binary():
     n = peaky_pathway()
-    n.snapshot_weightings.loc[:, :] = 8760 / 7 / HOURS
+    n.snapshot_weightings = n.snapshot_weightings * (8760 / 7 / HOURS)
     n.c.generators.static[["capital_cost", "overnight_cost", "discount_rate"]] = [0.0, 900.0, 0.05]
     whole = n.copy()
     whole.optimize(**MULTI)

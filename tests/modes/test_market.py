@@ -86,7 +86,8 @@ def test_a_start_chooses_among_equilibria():
 def test_with_its_subsidies_the_best_plan_is_an_equilibrium(shape, sees):
     best, n = pathway(1, **shape), pathway(1, **shape)
     best.optimize(learning={"method": "sequential"}, **MULTI)
-    paid = best.learning.subsidies(by=sees)["saved_elsewhere" if sees else "subsidy"]
+    # A row is a mean over its assets, and the two sites' solar differs in its lifetime.
+    paid = best.learning.subsidies(by="name")["saved_elsewhere" if sees else "subsidy"]
     assert n.learning.optimize_market(sees, paid, learning={"start": best}) == ("ok", "optimal")
     assert n.objective == pytest.approx(best.objective, rel=1e-6)
     if shape is SHAPES[0]:
