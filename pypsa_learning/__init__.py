@@ -9,12 +9,11 @@ from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
 from pypsa_learning.integration import patches
-from pypsa_learning.legacy import pickles
+from pypsa_learning.legacy.networks import register_stand_ins as _register_stand_ins
 from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.parameters.presets import preset_table, world_path
+from pypsa_learning.pathways.build import expand_to_periods, join_periods
 from pypsa_learning.pathways.differences.compare import pathway_differences
-from pypsa_learning.pathways.expand import expand_to_periods
-from pypsa_learning.pathways.join import join_periods
 from pypsa_learning.plots.studies import plot_alternatives, plot_regret, plot_sweep
 from pypsa_learning.studies.fitting import fit
 from pypsa_learning.studies.sweep.run import sweep
@@ -40,4 +39,4 @@ __all__ = [
 ]
 
 patches.install(accessor.LearningAccessor)
-pickles.register_stand_ins()
+_register_stand_ins()

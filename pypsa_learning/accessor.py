@@ -13,15 +13,18 @@ from pypsa import Network
 from pypsa_learning.adding import AddsTechnologies
 from pypsa_learning.errors import raise_problems, suggestion
 from pypsa_learning.history import storage
-from pypsa_learning.history.chain import checked_year, continue_from
-from pypsa_learning.history.earlier_plans import STALE, current_solution, is_stale
-from pypsa_learning.history.recording import change_technologies
-from pypsa_learning.history.replay import check_technologies, stored_membership
+from pypsa_learning.history.recording import change_technologies, checked_year, continue_from
+from pypsa_learning.history.replay import (
+    STALE,
+    check_technologies,
+    current_solution,
+    is_stale,
+    stored_membership,
+)
 from pypsa_learning.integration.optimize import call_for
 from pypsa_learning.members.assets import asset_table
-from pypsa_learning.members.plan import planned_state
-from pypsa_learning.modes.adaptive.plan import AdaptivePlan
-from pypsa_learning.modes.adaptive.run import optimize_adaptive
+from pypsa_learning.members.membership import planned_state
+from pypsa_learning.modes.adaptive.plan import AdaptivePlan, optimize_adaptive
 from pypsa_learning.modes.alternatives import alternatives
 from pypsa_learning.modes.by_period.run import optimize_by_period
 from pypsa_learning.modes.market import Market
@@ -32,8 +35,7 @@ from pypsa_learning.parameters.schema import Technology, parse_technology
 from pypsa_learning.plots.accessor import LearningPlots
 from pypsa_learning.results.accounts import accounts
 from pypsa_learning.results.costs import stored_costs
-from pypsa_learning.results.description import describe
-from pypsa_learning.results.overview import ledger, member_table, technology_table
+from pypsa_learning.results.description import describe, ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.subsidies import decentralised, subsidy_table
 from pypsa_learning.results.table import results_table, table_from

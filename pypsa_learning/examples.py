@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems, suggestion
-from pypsa_learning.pathways.expand import expand_to_periods
+from pypsa_learning.pathways.build import expand_to_periods
 
 # Rounded approximations for about 2020: demand in TWh, capacity factors, and capacities in GW.
 _COUNTRIES = pd.DataFrame(

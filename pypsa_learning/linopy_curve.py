@@ -16,13 +16,11 @@ from scipy import sparse
 from pypsa_learning.compat.linopy_api import HAS_SOS, TERM_DIM
 from pypsa_learning.compat.support import require_interface
 from pypsa_learning.curves.cost_model import CostModel
-from pypsa_learning.curves.curve import Array, Curve, Shape, shape_of
-from pypsa_learning.curves.period_curves import PeriodCurves
+from pypsa_learning.curves.curve import Array, Curve, PeriodCurves, Shape, shape_of
 from pypsa_learning.errors import LearningError, raise_problems
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.linopy_io import columns_of, read_program, sum_of
 from pypsa_learning.formulation.piecewise import Segmentation, piecewise_block
-from pypsa_learning.formulation.program import continuous_relaxation
+from pypsa_learning.formulation.program import Box, continuous_relaxation
 from pypsa_learning.formulation.state import OwnBuild, StateMap, add_state, define_cost
 from pypsa_learning.parameters.options import option_problems
 from pypsa_learning.solvers.highs import HighsSolver

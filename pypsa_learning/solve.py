@@ -22,20 +22,26 @@ from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
-from pypsa_learning.members.plan import planned_state
+from pypsa_learning.members.membership import planned_state
 from pypsa_learning.methods.near_optimal import NearOptimal
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop, WarmStart, relative_gap
 from pypsa_learning.model.attach import Attachment, add_curves, target_prices
 from pypsa_learning.model.build import build, build_of, from_input_costs, options_of, stored_options
-from pypsa_learning.model.call import Call
+from pypsa_learning.model.call import Call, open_solver, write_files
 from pypsa_learning.model.infeasibility import name_broken_limits
 from pypsa_learning.model.matrices import Matrices, log_pooling
 from pypsa_learning.model.outlook import steered
-from pypsa_learning.model.recording import Answer, assign_plan, record, replace_report
-from pypsa_learning.model.solver_session import open_solver, write_files
-from pypsa_learning.model.write_back import report_of, write_failure, write_plan
+from pypsa_learning.model.write_back import (
+    Answer,
+    assign_plan,
+    record,
+    replace_report,
+    report_of,
+    write_failure,
+    write_plan,
+)
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.report import Report, closing_line
 from pypsa_learning.results.savings import kinks_of

@@ -22,7 +22,7 @@ from pypsa import Network
 from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, suggestion
-from pypsa_learning.model.solver_session import require_installed
+from pypsa_learning.model.call import require_installed
 from pypsa_learning.parameters.files.text import YAML, load_yaml, read_text
 
 logger = logging.getLogger(__name__)

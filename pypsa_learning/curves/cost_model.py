@@ -20,8 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pypsa_learning.curves.curve import Array
-from pypsa_learning.curves.period_curves import PeriodCurves
+from pypsa_learning.curves.curve import Array, PeriodCurves
 
 DRIVER, SPEND = 0, 1
 _BY_CURVE = (

@@ -14,8 +14,7 @@ from scipy.optimize import brentq
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
+from pypsa_learning.formulation.program import INTEGER, Box, Positions, Program, Term, Writer
 from pypsa_learning.settings import MOST_SEGMENTS_IN_ALL
 
 # Solvers read a coefficient below about 1e-9 as 0, which would cut off plans.

@@ -13,10 +13,9 @@ from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.linopy_io import Part
 from pypsa_learning.formulation.piecewise import in_units
-from pypsa_learning.formulation.program import INTEGER, Positions, Program, Term, Writer
+from pypsa_learning.formulation.program import INTEGER, Box, Positions, Program, Term, Writer
 
 
 @dataclass(frozen=True)

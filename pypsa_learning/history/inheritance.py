@@ -17,10 +17,15 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.members import sites
-from pypsa_learning.members.assets import ROUNDING, asset_table, cost_changes, planned_capacity
+from pypsa_learning.members.assets import (
+    ROUNDING,
+    asset_table,
+    cost_changes,
+    is_member,
+    planned_capacity,
+)
 from pypsa_learning.members.experience import Columns
 from pypsa_learning.members.membership import retirable_assets
-from pypsa_learning.members.selection import is_member
 from pypsa_learning.parameters.schema import Technology
 
 MINIMUM, RESIZED, GROWN, OLD, TWICE = "minimum", "same size", "grown", "old", "twice"

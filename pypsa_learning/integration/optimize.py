@@ -30,9 +30,9 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import holds_fixed_plan, stored_members
+from pypsa_learning.history.replay import holds_fixed_plan, stored_members
 from pypsa_learning.integration.version_check import require_supported_versions
-from pypsa_learning.members.plan import planned_state
+from pypsa_learning.members.membership import planned_state
 from pypsa_learning.model.attach import Attachment, add_curves, detach, target_prices, withdraw
 from pypsa_learning.model.build import (
     Turn,
@@ -48,8 +48,13 @@ from pypsa_learning.model.build import (
 )
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.outlook import with_outlook_read
-from pypsa_learning.model.recording import Answer, assign_capacities, record, replace_report
-from pypsa_learning.model.write_back import warn_of_made_up_bounds
+from pypsa_learning.model.write_back import (
+    Answer,
+    assign_capacities,
+    record,
+    replace_report,
+    warn_of_made_up_bounds,
+)
 from pypsa_learning.parameters.options import options_for
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.report import Report

@@ -14,12 +14,12 @@ from pypsa import Network
 from pypsa_learning.compat.pypsa_api import Optimizer, network_of
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import stored_members
+from pypsa_learning.history.replay import stored_members
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.model.attach import Attachment
 from pypsa_learning.model.build import build_of, holds_model, note_as_built, switched_off
 from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.recording import replace_report
+from pypsa_learning.model.write_back import replace_report
 from pypsa_learning.runtime import Signals
 from pypsa_learning.saved.least_cost import BUDGET, least_cost
 

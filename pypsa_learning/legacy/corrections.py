@@ -15,7 +15,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs
-from pypsa_learning.legacy.sweep_names import SITE
+from pypsa_learning.legacy.digests import SITE
 from pypsa_learning.members.assets import asset_table, peak_load
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.options import Options

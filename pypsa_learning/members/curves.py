@@ -16,17 +16,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pypsa_learning.curves.cost_model import CostModel
-from pypsa_learning.curves.curve import Array, Shape, shape_of
-from pypsa_learning.curves.period_curves import (
+from pypsa_learning.curves.curve import (
+    Array,
     PeriodCurves,
     PiecewisePower,
     PowerTerm,
+    Shape,
     scaled,
+    shape_of,
     staged_power,
     with_floor,
 )
 from pypsa_learning.errors import some
-from pypsa_learning.members.assets import ROUNDING, Horizon
+from pypsa_learning.members.assets import GLOBAL, ROUNDING, Horizon
 from pypsa_learning.members.experience import (
     History,
     OwnExperience,
@@ -35,7 +37,6 @@ from pypsa_learning.members.experience import (
     limit_of,
     timelines,
 )
-from pypsa_learning.members.selection import GLOBAL
 from pypsa_learning.parameters.schema import Technology
 
 OUTPUT_VARIABLES = {"Generator": "p", "Link": "p", "Process": "p", "StorageUnit": "p_dispatch"}

@@ -19,8 +19,7 @@ from pydantic import BaseModel, ConfigDict
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import suggestion
-from pypsa_learning.members.assets import Horizon
-from pypsa_learning.members.selection import GLOBAL
+from pypsa_learning.members.assets import GLOBAL, Horizon
 from pypsa_learning.parameters.schema import Technology
 
 Columns = dict[str, list[Any]]

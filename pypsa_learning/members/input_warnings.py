@@ -7,9 +7,8 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.errors import some
-from pypsa_learning.members.assets import asset_table, peak_load
+from pypsa_learning.members.assets import asset_table, coupling_factors, peak_load
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.selection import coupling_factors
 from pypsa_learning.members.sites import guessed_sites
 from pypsa_learning.parameters.presets import preset_table
 

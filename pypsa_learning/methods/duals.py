@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program, with_integers_fixed
+from pypsa_learning.formulation.program import Box, Program, with_integers_fixed
 from pypsa_learning.methods.narrowing import narrow_prices
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.dual_repair import proven_bound

@@ -9,9 +9,8 @@ import numpy as np
 
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.piecewise import Pieces, in_units, piecewise_block
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import Box, Program
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.relaxation import Relaxation, within_budget
 from pypsa_learning.methods.proof.tightening import by_optimisation, made_finite

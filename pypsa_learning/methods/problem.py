@@ -12,9 +12,8 @@ from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, CostModel
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.piecewise import Segmentation
-from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Positions, Program
+from pypsa_learning.formulation.program import SEMI_CONTINUOUS, Box, Positions, Program
 from pypsa_learning.methods.proof.envelope import (
     PLANES,
     Envelope,

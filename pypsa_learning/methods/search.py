@@ -23,12 +23,11 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.memory import release_memory
 from pypsa_learning.methods.problem import Plan, Problem, Task
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.presolve.pipeline import Presolved, Violation
 from pypsa_learning.settings import LEAST_GAP, MOST_SURCHARGE, Profile, profile_for
-from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice
+from pypsa_learning.solvers.interface import Clock, Outcome, Request, SolverChoice, release_memory
 from pypsa_learning.solvers.selection import solver_for
 
 

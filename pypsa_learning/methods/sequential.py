@@ -15,8 +15,7 @@ from scipy.optimize import minimize
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program, with_integers_fixed
+from pypsa_learning.formulation.program import Box, Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan, Problem, Start
 from pypsa_learning.methods.proof.envelope import learns
 from pypsa_learning.methods.proof.relaxation import Relaxation

@@ -32,12 +32,10 @@ from pypsa_learning.formulation.state import (
     add_state,
     define_cost,
 )
-from pypsa_learning.members.assets import peak_load
+from pypsa_learning.members.assets import GLOBAL, peak_load
 from pypsa_learning.members.curves import OUTPUT_VARIABLES, CurveEntry
-from pypsa_learning.members.growth import Growth
 from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.selection import GLOBAL
-from pypsa_learning.members.targets import reachable_targets, target_name
+from pypsa_learning.members.pace import Growth, reachable_targets, target_name
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.settings import ASSUMED_RANGE, WIDEST_RANGE
 

@@ -23,9 +23,8 @@ from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Start, Task
 from pypsa_learning.model.attach import Attachment, capacity_scale, snapshot_periods
 from pypsa_learning.parameters.options import Capacities, Options
-from pypsa_learning.presolve.blocks import Likeness
 from pypsa_learning.presolve.pipeline import Presolved, Violation
-from pypsa_learning.presolve.reduction import Layout, LayoutWithFixed, upper_bounds
+from pypsa_learning.presolve.reduction import Layout, LayoutWithFixed, Likeness, upper_bounds
 from pypsa_learning.solvers.interface import SolverChoice
 from pypsa_learning.solvers.selection import has_native_sos
 

@@ -22,10 +22,8 @@ from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel, shift_bac
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import current_solution
-from pypsa_learning.history.replay import stored_membership
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import planned_state
+from pypsa_learning.history.replay import current_solution, stored_membership
+from pypsa_learning.members.membership import Membership, planned_state
 from pypsa_learning.methods.problem import Credit, Task
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.parameters.options import parse_options

@@ -31,7 +31,7 @@ from pypsa_learning.model.call import with_options
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.write_back import report_of
 from pypsa_learning.plots.style import looks_of
-from pypsa_learning.results.gaps import warn_of_close_alternatives
+from pypsa_learning.results.report import warn_of_close_alternatives
 from pypsa_learning.results.table import dataset_along, results_table
 from pypsa_learning.settings import alternatives_work
 from pypsa_learning.solve import Found, Mode, Setup, run_mode

@@ -1,1 +1,1 @@
-"""From networks of one year to a pathway. Start with `expand` or `join`, then read `build`."""
+"""From networks of one year to a pathway. Read `build` first."""

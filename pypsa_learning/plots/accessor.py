@@ -14,8 +14,7 @@ from pypsa import Network
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import current_solution
-from pypsa_learning.history.replay import stored_membership
+from pypsa_learning.history.replay import current_solution, stored_membership
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.plots import panels
@@ -32,7 +31,7 @@ from pypsa_learning.plots.style import (
     panel_grid,
     period_ticks,
 )
-from pypsa_learning.results.gaps import FORESIGHT
+from pypsa_learning.results.report import FORESIGHT
 from pypsa_learning.results.subsidies import subsidy_table
 from pypsa_learning.results.table import limited_periods, table_from
 

@@ -1,6 +1,6 @@
-"""What `n.learning.plot` draws on one pair of axes.
+"""What is drawn on one pair of axes: the views of a plan, and a cost history with its fit.
 
-Each function takes tables that `accessor.py` has gathered, and reads no network.
+Each function takes tables that its caller has gathered, and reads no network.
 """
 
 from __future__ import annotations
@@ -15,8 +15,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pypsa_learning.curves.cost_model import CostModel
-from pypsa_learning.curves.curve import Array
-from pypsa_learning.curves.period_curves import PiecewisePower
+from pypsa_learning.curves.curve import Array, PiecewisePower
 from pypsa_learning.formulation.piecewise import DEFAULT_SEGMENTS, even_breakpoints
 from pypsa_learning.members.curves import shape_for
 from pypsa_learning.parameters.schema import Technology
@@ -24,6 +23,7 @@ from pypsa_learning.plots.style import (
     Look,
     Scale,
     Unit,
+    axes,
     footnote,
     group_thousands,
     literal,
@@ -31,8 +31,7 @@ from pypsa_learning.plots.style import (
     period_ticks,
     plain_log_ticks,
 )
-from pypsa_learning.results.gaps import CLOSED, FORESIGHT, plans_within_gap
-from pypsa_learning.results.report import percent
+from pypsa_learning.results.report import CLOSED, FORESIGHT, percent, plans_within_gap
 
 # A rest of the world that is larger by this factor would hide the model's own experience.
 _DWARFED = 4
@@ -348,3 +347,58 @@ def _leave_empty(ax: Axes, reason: str) -> None:
 def _rounded(number: float, digits: int) -> str:
     """To so many significant digits, without an exponent where it reads well."""
     return f"{float(f'{number:.{digits}g}') + 0.0:,.10g}"
+
+
+_OBSERVED, _MODELLED = "0.2", "#235ebc"
+
+
+def plot_history(
+    data: pd.DataFrame, lines: dict[str, pd.Series], floor: float, ax: Axes | None
+) -> Axes:
+    """Draw the observed `cost` against `experience`, with fitted costs by experience.
+
+    `lines` has these under their labels, the curve itself first. `floor` is a cost.
+    """
+    ax = _observations(data, ax)
+    for (label, fitted), dashes in zip(lines.items(), ("-", "--"), strict=False):
+        ax.loglog(fitted.index, fitted, dashes, color=_MODELLED, label=literal(label))
+    if floor > min(fitted.min() for fitted in lines.values()) / 20:
+        ax.axhline(floor, color="grey", linestyle=":", label="floor")
+    return _finish(ax)
+
+
+def plot_fan(
+    data: pd.DataFrame,
+    experience: Array,
+    median: Array,
+    bands: dict[float, tuple[Array, Array]],
+    ax: Axes | None,
+) -> Axes:
+    """Draw the observations, and from the last one on the `median` cost along `experience`.
+
+    `bands` has the lower and upper ends by confidence, the widest first.
+    """
+    ax, last = _observations(data, ax), data.iloc[-1]
+    x = np.append(last["experience"], experience)
+    ax.loglog(x, np.append(last["cost"], median), color=_MODELLED, label="median forecast")
+    for depth, (confidence, ends) in enumerate(bands.items(), 1):
+        # Opaque, so that the legend shows each band's own shade.
+        shade = 1 - 0.17 * depth * (1 - np.array(to_rgb(_MODELLED)))
+        low, high = (np.append(last["cost"], end) for end in ends)
+        ax.fill_between(x, low, high, color=shade, lw=0, label=f"{confidence:.0%} interval")
+    return _finish(ax)
+
+
+def _observations(data: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    ax.loglog(data["experience"], data["cost"], "o", ms=3.5, color=_OBSERVED, label="observed")
+    ax.set_xlabel(literal(data.attrs.get("experience") or "Experience"))
+    ax.set_ylabel(literal(data.attrs.get("cost") or "Unit cost"))
+    return ax
+
+
+def _finish(ax: Axes) -> Axes:
+    plain_log_ticks(ax.xaxis)
+    plain_log_ticks(ax.yaxis)
+    ax.legend(frameon=False)
+    return ax

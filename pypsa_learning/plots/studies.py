@@ -1,7 +1,7 @@
 """Figures of many plans: a sweep, its regret, and alternatives.
 
 They need only the dataset, so they also draw one that was read from a file. Each marks what differs
-by less than the gaps, as `results/gaps.py` finds it.
+by less than the gaps, as `results/report.py` finds it.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ from pypsa_learning.plots.style import (
     panel_grid,
     period_ticks,
 )
-from pypsa_learning.results.gaps import (
+from pypsa_learning.results.report import (
     alternatives_within_gap,
     cases_within_gaps,
     regrets_within_gaps,

@@ -23,8 +23,7 @@ from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.history import storage
-from pypsa_learning.members.assets import asset_table
-from pypsa_learning.members.selection import coupling_factors
+from pypsa_learning.members.assets import asset_table, coupling_factors
 
 Unit = str | Mapping[str, str]
 """The network's unit of capacity, or the very unit to show for some technologies."""

@@ -14,11 +14,12 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import CONTINUOUS, INTEGER, SEMI_CONTINUOUS, Program
-from pypsa_learning.presolve.blocks import Blocks, Likeness
 from pypsa_learning.presolve.pooling import fixed_as_columns, level_costs, pool_vintages
 from pypsa_learning.presolve.reduction import (
+    Blocks,
     Inverse,
     Layout,
+    Likeness,
     Point,
     Reduced,
     rows_to_bounds,

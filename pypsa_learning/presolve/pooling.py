@@ -24,8 +24,17 @@ from scipy import sparse
 
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import CONTINUOUS, Positions, Program, compact
-from pypsa_learning.presolve.blocks import Blocks, counterparts, mix, rows_within
-from pypsa_learning.presolve.reduction import Inverse, Layout, LayoutWithFixed, Point, Reduced
+from pypsa_learning.presolve.reduction import (
+    Blocks,
+    Inverse,
+    Layout,
+    LayoutWithFixed,
+    Point,
+    Reduced,
+    counterparts,
+    mix,
+    rows_within,
+)
 
 
 @dataclass(frozen=True)

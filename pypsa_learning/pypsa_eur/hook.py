@@ -22,7 +22,7 @@ from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import holds_fixed_plan
+from pypsa_learning.history.replay import holds_fixed_plan
 from pypsa_learning.integration.optimize import take_over
 from pypsa_learning.integration.workflows import refuse_learning_branches
 from pypsa_learning.members.assets import asset_table

@@ -14,7 +14,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import nominal_attrs, read_network
 from pypsa_learning.errors import LearningError, raise_problems, some
-from pypsa_learning.pathways.join import join_periods
+from pypsa_learning.pathways.build import join_periods
 from pypsa_learning.pypsa_eur import layout
 from pypsa_learning.pypsa_eur.corrections import (
     NOTES,

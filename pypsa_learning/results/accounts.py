@@ -19,15 +19,19 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import Components, nominal_attrs, objective_of
-from pypsa_learning.compat.statistics import ADJUSTMENT, output_column
+from pypsa_learning.compat.pypsa_api import (
+    ADJUSTMENT,
+    Components,
+    nominal_attrs,
+    objective_of,
+    output_column,
+)
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import current_solution
-from pypsa_learning.members.assets import Horizon, asset_table, planned_capacity
-from pypsa_learning.members.plan import new_capacity
-from pypsa_learning.members.selection import GLOBAL, regions_of
+from pypsa_learning.history.replay import current_solution
+from pypsa_learning.members.assets import GLOBAL, Horizon, asset_table, planned_capacity, regions_of
+from pypsa_learning.members.membership import new_capacity
 from pypsa_learning.results.subsidies import SolvedPlan, check_bus_column, solved_plan
 from pypsa_learning.results.table import asset_mark_ups
 

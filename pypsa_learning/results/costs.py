@@ -11,11 +11,9 @@ from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
-from pypsa_learning.history.earlier_plans import current_solution
-from pypsa_learning.history.replay import continued_membership
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import new_capacity
-from pypsa_learning.members.selection import GLOBAL
+from pypsa_learning.history.replay import continued_membership, current_solution
+from pypsa_learning.members.assets import GLOBAL
+from pypsa_learning.members.membership import Membership, new_capacity
 from pypsa_learning.results.paid_costs import unit_costs
 from pypsa_learning.results.table import table_from, unit_mark_ups
 

@@ -1,6 +1,6 @@
 """Make PyPSA's statistics show the costs that were paid, without touching an input.
 
-What learning changed of each asset's cost goes into output columns, which `compat.statistics` adds
+What learning changed of each asset's cost goes into output columns, which `compat.pypsa_api` adds
 to the input costs. The record keeps each purchase, so that it keeps its cost in later solves.
 """
 
@@ -10,15 +10,21 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs, piecewise_names
-from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, LUMP_SUM, output_column
+from pypsa_learning.compat.pypsa_api import (
+    ADJUSTMENT,
+    FOM_ADJUSTMENT,
+    LUMP_SUM,
+    cost_input,
+    nominal_attrs,
+    output_column,
+    piecewise_names,
+)
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import aligned, remembered_assets
+from pypsa_learning.history.replay import aligned, remembered_assets
 from pypsa_learning.history.storage import ASSET
 from pypsa_learning.members.assets import planned_capacity
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.members.membership import Membership, new_capacity
 from pypsa_learning.results.table import asset_mark_ups, unit_mark_ups
 from pypsa_learning.results.written_costs import restore_input_costs
 

@@ -19,13 +19,10 @@ from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, some, suggestion
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import current_solution, holds_fixed_plan
 from pypsa_learning.history.recording import change_technologies
-from pypsa_learning.history.replay import continued_membership
-from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import new_capacity, planned_state
-from pypsa_learning.members.selection import regions_of
+from pypsa_learning.history.replay import continued_membership, current_solution, holds_fixed_plan
+from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor, regions_of
+from pypsa_learning.members.membership import Membership, new_capacity, planned_state
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results.costs import INDEX, by_row, curve_regions, row_labels
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs

@@ -18,8 +18,7 @@ from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import planned_capacity
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import new_capacity, own_added
+from pypsa_learning.members.membership import Membership, new_capacity, own_added
 from pypsa_learning.results.savings import Kinks, saving_by_curve, savings
 
 INDEX = ["technology", "region", "period"]

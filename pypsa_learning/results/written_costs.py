@@ -14,13 +14,14 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import (
+    ADJUSTMENT,
+    FOM_ADJUSTMENT,
     Components,
     copy_without_model,
     cost_input,
     nominal_attrs,
     piecewise_names,
 )
-from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT
 from pypsa_learning.errors import some
 from pypsa_learning.members.assets import (
     COSTS,

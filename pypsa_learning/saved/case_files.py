@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict, FiniteFloat, ValidationError, model_
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError
-from pypsa_learning.legacy.sweep_names import NAME_LENGTH
+from pypsa_learning.legacy.digests import NAME_LENGTH
 
 logger = logging.getLogger(__name__)
 

@@ -23,8 +23,13 @@ import pandas as pd
 from linopy import Model
 from pypsa import Network
 
-from pypsa_learning.compat.pypsa_api import Components, nominal_attrs
-from pypsa_learning.compat.statistics import ADJUSTMENT, FOM_ADJUSTMENT, LUMP_SUM
+from pypsa_learning.compat.pypsa_api import (
+    ADJUSTMENT,
+    FOM_ADJUSTMENT,
+    LUMP_SUM,
+    Components,
+    nominal_attrs,
+)
 from pypsa_learning.fingerprint import fingerprint, is_readable
 from pypsa_learning.history import storage
 from pypsa_learning.members.assets import COPY, COSTS, INPUT, WRITTEN, input_cost

@@ -24,7 +24,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.history import storage
-from pypsa_learning.history.earlier_plans import current_solution
+from pypsa_learning.history.replay import current_solution
 from pypsa_learning.history.storage import LeastCost
 from pypsa_learning.legacy.digests import least_cost_inputs
 from pypsa_learning.model.call import Call

@@ -23,7 +23,6 @@ from scipy import sparse
 
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.memory import trim_heap
 from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.interface import (
     MILP_DUAL_TOLERANCE,
@@ -34,9 +33,10 @@ from pypsa_learning.solvers.interface import (
     Request,
     Solver,
     run_interruptibly,
+    solve_with_retries,
+    trim_heap,
 )
 from pypsa_learning.solvers.option_names import names_for
-from pypsa_learning.solvers.retries import solve_with_retries
 
 PRIMAL_SIMPLEX, DUAL_SIMPLEX, _ROWWISE, _FEASIBLE = 4, 1, 2, 2
 # An older HiGHS may drop the quadratic costs if it is told which algorithm to use.

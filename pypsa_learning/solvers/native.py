@@ -29,11 +29,13 @@ from pypsa_learning.solvers.interface import (
     Outcome,
     Request,
     Solver,
+    is_plan,
     require_prices,
     run_interruptibly,
+    settings_to_try,
+    solve_with_retries,
 )
 from pypsa_learning.solvers.option_names import OptionNames, Settings, overridden, plain_name
-from pypsa_learning.solvers.retries import is_plan, settings_to_try, solve_with_retries
 
 logger = logging.getLogger(__name__)
 

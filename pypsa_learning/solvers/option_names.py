@@ -1,8 +1,8 @@
 """What each solver calls its options: those that we set, and those of the user's that we read.
 
 This is the one place that knows them. It imports no solver, since one that is used with `remote=`
-need not be installed. `retries` picks the settings of each solve from here, `model.solver_session`
-sorts the user's options by it, and saved work learns from it which options decide a result.
+need not be installed. `interface` picks the settings of each solve from here, `model.call` sorts
+the user's options by it, and saved work learns from it which options decide a result.
 """
 
 from __future__ import annotations

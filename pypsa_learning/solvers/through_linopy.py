@@ -36,11 +36,13 @@ from pypsa_learning.solvers.interface import (
     SolverChoice,
     are_prices_of,
     dual_misfit,
+    is_plan,
     require_prices,
+    settings_to_try,
+    solve_with_retries,
 )
 from pypsa_learning.solvers.native import without_ranges
 from pypsa_learning.solvers.option_names import Settings, named, names_for, overridden
-from pypsa_learning.solvers.retries import is_plan, settings_to_try, solve_with_retries
 
 logger = logging.getLogger(__name__)
 

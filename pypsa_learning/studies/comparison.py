@@ -30,8 +30,8 @@ from pypsa_learning.modes.market import Market
 from pypsa_learning.modes.myopic import Myopic, WithoutLearning
 from pypsa_learning.parameters.fields import ByYear
 from pypsa_learning.plots.accessor import BUILT
-from pypsa_learning.results.gaps import CLOSED, FORESIGHT, warn_of_close_plans
 from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
+from pypsa_learning.results.report import CLOSED, FORESIGHT, warn_of_close_plans
 from pypsa_learning.solve import Mode, run_mode
 
 logger = logging.getLogger(__name__)

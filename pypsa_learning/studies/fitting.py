@@ -18,7 +18,7 @@ from scipy import optimize, special, stats
 
 from pypsa_learning.curves.curve import Array, Curve
 from pypsa_learning.errors import LearningError, raise_problems, some
-from pypsa_learning.plots.history import plot_fan, plot_history
+from pypsa_learning.plots.panels import plot_fan, plot_history
 from pypsa_learning.studies import forecasting
 from pypsa_learning.studies.forecasting import LEAST_ROWS, CostHistory
 

@@ -14,7 +14,7 @@ from networks import random_pathway
 from scipy.optimize import LinearConstraint, milp
 
 from pypsa_learning import LearningError, examples
-from pypsa_learning.compat.statistics import ADJUSTMENT
+from pypsa_learning.compat.pypsa_api import ADJUSTMENT
 from pypsa_learning.model.call import original
 from pypsa_learning.modes.by_period.bound import period_cuts
 from pypsa_learning.modes.by_period.planner import PeriodPlanner

@@ -8,8 +8,8 @@ import pytest
 from toy import random_extended_toy
 
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.formulation.box import Box
 from pypsa_learning.formulation.piecewise import Segmentation, in_units, piecewise_block
+from pypsa_learning.formulation.program import Box
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls, term_curves
 from pypsa_learning.methods.proof.relaxation import within_budget
 from pypsa_learning.solvers.highs import HighsSolver

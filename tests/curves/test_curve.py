@@ -8,8 +8,7 @@ from scipy.integrate import quad
 from toy import mean, unit_cost
 
 from pypsa_learning import Curve, LearningError
-from pypsa_learning.curves.curve import Shape, shape_of
-from pypsa_learning.curves.period_curves import PeriodCurves
+from pypsa_learning.curves.curve import PeriodCurves, Shape, shape_of
 
 shapes = st.fixed_dictionaries(
     {

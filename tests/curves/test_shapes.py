@@ -10,10 +10,10 @@ from toy import Plant, Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.curves.cost_model import DRIVER
-from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.program import Box
 from pypsa_learning.history.replay import history_after
 from pypsa_learning.members.curves import shape_for
-from pypsa_learning.members.plan import planned_state
+from pypsa_learning.members.membership import planned_state
 from pypsa_learning.methods.proof.relaxation import within_budget
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results.table import results_table

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
-from pypsa_learning.curves.curve import Shape, shape_of
-from pypsa_learning.curves.period_curves import PeriodCurves
-from pypsa_learning.formulation.box import Box
+from pypsa_learning.curves.curve import PeriodCurves, Shape, shape_of
 from pypsa_learning.formulation.piecewise import Segmentation, in_units, piecewise_block
+from pypsa_learning.formulation.program import Box
 from pypsa_learning.solvers.highs import HighsSolver
 from pypsa_learning.solvers.interface import Request
 

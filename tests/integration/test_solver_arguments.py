@@ -12,8 +12,7 @@ from networks import one_year
 from stacks import needs_linopy, needs_pypsa
 
 from pypsa_learning import LearningError
-from pypsa_learning.model.call import original
-from pypsa_learning.model.solver_session import ARGUMENTS, solver_choice
+from pypsa_learning.model.call import ARGUMENTS, original, solver_choice
 
 pytestmark = pytest.mark.core
 

@@ -12,8 +12,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from toy import Toy, random_extended_toy, vintages
 
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program, Writer
+from pypsa_learning.formulation.program import Box, Program, Writer
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope, shortfalls

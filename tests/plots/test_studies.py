@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from pypsa_learning import LearningError, plot_alternatives, plot_regret, plot_sweep
-from pypsa_learning.results import gaps
+from pypsa_learning.results import report
 
 CELLS = "_$cells^$"
 RESULT = ["case", "technology", "region", "period"]
@@ -133,7 +133,7 @@ def test_cases_are_within_gaps_just_where_their_ranges_overlap():
         for pair in combinations(range(5), 2):
             if any(cost[i] - gap[i] < cost[j] <= cost[i] for i, j in (pair, pair[::-1])):
                 expected[list(pair)] = True
-        found = gaps.cases_within_gaps(pd.DataFrame(columns).rename_axis("case").to_xarray())
+        found = report.cases_within_gaps(pd.DataFrame(columns).rename_axis("case").to_xarray())
         assert found.tolist() == expected.tolist()
 
 
@@ -147,12 +147,12 @@ def test_small_regrets_are_hatched_and_logged(sweep, caplog):
     ax.figure.draw_without_rendering()
     [hatched] = [patch for patch in ax.patches if patch.get_hatch()]
     assert hatched.get_path().vertices[:4].mean(axis=0).tolist() == [3, 1]
-    gaps.warn_of_close_cases(sweep)
+    report.warn_of_close_cases(sweep)
     assert "cases 0, 2 differ from another's by less than their gaps of up to 2%" in caplog.text
     assert "'absolute_gap': 0.5" in caplog.text
     assert "1 of the regrets" in caplog.text
     caplog.clear()
-    gaps.warn_of_close_cases(sweep.assign(lower_bound=sweep["objective"], gap=0 * sweep["gap"]))
+    report.warn_of_close_cases(sweep.assign(lower_bound=sweep["objective"], gap=0 * sweep["gap"]))
     assert not caplog.text
 
 
@@ -164,12 +164,12 @@ def test_alternatives_within_the_gap_are_dashed_and_logged(sweep, caplog):
     solar, cells = plot_alternatives(plans).axes
     assert [line.get_linestyle() for line in solar.lines] == ["-", "--", "-"]
     assert cells.get_ylabel() == "Built so far (MWh)"
-    gaps.warn_of_close_alternatives(plans)
+    report.warn_of_close_alternatives(plans)
     assert "1 of the other plans cost more than the cheapest by less than its gap" in caplog.text
 
 
 @pytest.mark.parametrize(("gap", "named"), [(0.01, "'myopic' differs"), (1e-7, ""), (np.nan, "")])
 def test_compared_plans_within_the_gap_are_logged(gap, named, caplog):
     columns = {"relative_extra_cost": [0.05, 0, 0], "gap": [np.nan, np.nan, gap]}
-    gaps.warn_of_close_plans(pd.DataFrame(columns, ["no learning", "myopic", "foresight"]))
+    report.warn_of_close_plans(pd.DataFrame(columns, ["no learning", "myopic", "foresight"]))
     assert named in caplog.text if named else not caplog.text

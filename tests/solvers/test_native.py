@@ -15,7 +15,7 @@ from scipy import optimize, sparse
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.model.solver_session import solver_choice
+from pypsa_learning.model.call import solver_choice
 from pypsa_learning.solvers import native as live_model
 from pypsa_learning.solvers.interface import Interrupted, Request
 from pypsa_learning.solvers.native import QUADRATIC, SETS, SWITCHES, NativeModel

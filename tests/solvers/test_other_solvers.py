@@ -21,7 +21,7 @@ from scipy import optimize, sparse
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.linopy_io import write_program
 from pypsa_learning.formulation.program import Program, Writer, compact
-from pypsa_learning.model.solver_session import solver_choice
+from pypsa_learning.model.call import solver_choice
 from pypsa_learning.solvers.interface import Clock, Request, SolverChoice
 from pypsa_learning.solvers.native import NativeModel
 from pypsa_learning.solvers.option_names import NAMES, deciding_solver, thread_limits, time_limits

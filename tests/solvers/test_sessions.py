@@ -13,7 +13,7 @@ from toy import Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Writer
-from pypsa_learning.model.solver_session import solver_choice
+from pypsa_learning.model.call import solver_choice
 from pypsa_learning.solvers.interface import Interrupted, Request, SolverChoice
 from pypsa_learning.solvers.selection import open_session, solver_for
 from pypsa_learning.solvers.through_linopy import LinopySolver

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Positions
+from pypsa_learning.formulation.program import Box, Positions
 from pypsa_learning.settings import MOST_PERIODS_APART, WIDEST_RATIO
 
 # Over a smaller share of the experience, a slope would be mostly rounding error.

@@ -20,8 +20,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import DualRepair
-from pypsa_learning.presolve.blocks import private_rows
-from pypsa_learning.presolve.reduction import Layout
+from pypsa_learning.presolve.reduction import Layout, private_rows
 from pypsa_learning.settings import LIMIT_PRICES, PEAKS_CUT, PRICE_LEVELS, UNBUILT
 from pypsa_learning.solvers.highs import SmallLpSolver
 from pypsa_learning.solvers.interface import ROUNDING, dual_terms

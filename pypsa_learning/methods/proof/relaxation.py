@@ -16,8 +16,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program, continuous_relaxation
+from pypsa_learning.formulation.program import Box, Program, continuous_relaxation
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound, proven_terms
 from pypsa_learning.methods.proof.envelope import Envelope, envelope, shortfalls

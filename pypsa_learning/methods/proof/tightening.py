@@ -16,8 +16,7 @@ from scipy import sparse
 
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.formulation.box import Box
-from pypsa_learning.formulation.program import Program, continuous_relaxation
+from pypsa_learning.formulation.program import Box, Program, continuous_relaxation
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound
 from pypsa_learning.methods.proof.envelope import envelope, learns

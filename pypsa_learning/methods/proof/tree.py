@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.box import Box
+from pypsa_learning.formulation.program import Box
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.proof.master import Master
 from pypsa_learning.methods.proof.relaxation import Relaxation, Relaxed

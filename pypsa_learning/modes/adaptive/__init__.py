@@ -1,1 +1,1 @@
-"""Plans that adapt once a learning rate has shown itself. Read `run.py` first."""
+"""Plans that adapt once a learning rate has shown itself. Read `plan.py` first."""

@@ -29,11 +29,9 @@ from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.run import METHODS, prove_without_lps, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop, gap_divisor
 from pypsa_learning.methods.sequential import descend, repair_plan, sequential, step
-from pypsa_learning.model.call import Call
-from pypsa_learning.model.solver_session import open_solver
+from pypsa_learning.model.call import Call, open_solver
 from pypsa_learning.model.write_back import solution_of
-from pypsa_learning.modes.adaptive.extensive import ExtensiveForm, UncertainModel
-from pypsa_learning.modes.adaptive.outcomes import Pattern
+from pypsa_learning.modes.adaptive.outcomes import ExtensiveForm, Pattern, UncertainModel
 from pypsa_learning.runtime import Progress
 from pypsa_learning.settings import LEAST_GAP, MOST_VIOLATION, WorkLimit, default_work, profile_for
 from pypsa_learning.solve import Session

@@ -1,8 +1,11 @@
-"""Small copies of a pathway, and their models.
+"""Small copies of a pathway: their models, and the outputs that they give back to it.
 
 In a copy each period is whole, a sample of its snapshots, or a single snapshot. PyPSA builds each
 copy's model, with the user's `extra_functionality`. All those models must be of one pathway, so
 what they state of capacities and other shared columns is held against each other.
+
+PyPSA also turns a step's solution into dispatch and prices, on the copy. They are kept as plain
+arrays, which a checkpoint can hold, and joined when the last period is settled.
 """
 
 from __future__ import annotations
@@ -18,23 +21,32 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.linopy_api import forget_coefficients
-from pypsa_learning.compat.pypsa_api import copy_without_model, cost_input, nominal_attrs
+from pypsa_learning.compat.pypsa_api import (
+    copy_without_model,
+    cost_input,
+    linopy_as_in_pypsa,
+    nominal_attrs,
+)
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.fingerprint import fingerprint
+from pypsa_learning.formulation.linopy_io import write_solution
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.history import storage
-from pypsa_learning.memory import release_memory
 from pypsa_learning.methods.problem import Task
+from pypsa_learning.model.attach import target_prices
 from pypsa_learning.model.build import build
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.model.write_back import assign_plan
 from pypsa_learning.modes.by_period.sampling import Sample, choose_sample
 from pypsa_learning.modes.by_period.split import Split
+from pypsa_learning.modes.by_period.stage import Stage, Tables
 from pypsa_learning.parameters.options import Options
+from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.results.written_costs import restore_input_costs
 from pypsa_learning.settings import FIRST_SHARE, profile_for
-from pypsa_learning.solvers.interface import SolverChoice
+from pypsa_learning.solvers.interface import SolverChoice, release_memory
 
 # What is demanded and what nature gives keep their yearly sums.
 _AVERAGED = {
@@ -364,3 +376,62 @@ def _refuse_spanning_costs(split: Split) -> None:
                 "periods, as extra_functionality adds here. Use n.optimize()."
             ]
         )
+
+
+_SERIES, _NAMES, _STATIC = "series", "names", "static"
+TARGETS = "prices of targets"
+"""The key of a step's prices for `min_experience`, which belong to no component."""
+
+
+def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tables:
+    """As PyPSA makes them of the solution. The keys are kind, component and attribute."""
+    split, small = stage.split, stage.split.matrices.n
+    given = {(c.name, key): frame for c in small.components for key, frame in c.dynamic.items()}
+    primal, duals = np.zeros(split.program.columns), np.zeros(split.program.rows)
+    primal[stage.columns] = point.primal[: len(stage.columns)]
+    duals[stage.rows] = point.duals[: len(stage.rows)]
+    labels = split.matrices.column_labels, split.matrices.row_labels
+    solution = [
+        (own, values[: len(own)]) for own, values in zip(labels, (primal, duals), strict=True)
+    ]
+    with linopy_as_in_pypsa():
+        write_solution(small.model, solution[0], solution[1], 0.0, "optimal")
+        assign_plan(small, all_duals)
+    rows = small.snapshots.get_level_values("period") == small.periods[period]
+    tables = {TARGETS: target_prices(small.model, split.matrices.attachment)}
+    for c in small.components:
+        for key, frame in c.dynamic.items():
+            if frame is not given.get((c.name, key)) and not frame.empty:
+                tables[f"{_SERIES} {c.name} {key}"] = frame[rows].to_numpy(dtype=float)
+                tables[f"{_NAMES} {c.name} {key}"] = frame.columns.to_numpy(dtype=str)
+        for key in c.static.columns[c.static.columns.str.contains(r"_opt$|^mu$")]:
+            tables[f"{_STATIC} {c.name} {key}"] = c.static[key].to_numpy(dtype=float)
+    return tables
+
+
+def give_outputs(n: Network, periods: Sequence[Tables]) -> None:
+    """Capacities are those of the last step. A limit's price is that of the step that it bound."""
+    drop_output_series(n)
+    for name in dict.fromkeys(name for tables in periods for name in tables if name != TARGETS):
+        kind, component, key = name.split(" ", 2)
+        c = n.c[component]
+        if kind == _SERIES:
+            c.dynamic[key] = _joined(n, periods, f"{component} {key}")
+        elif kind == _STATIC:
+            steps = np.full(len(c.static), len(periods) - 1)
+            if "investment_period" in c.static:
+                steps = np.maximum(n.periods.get_indexer(c.static["investment_period"]), 0)
+            c.static[key] = [periods[step][name][row] for row, step in enumerate(steps)]
+
+
+def _joined(n: Network, periods: Sequence[Tables], name: str) -> pd.DataFrame:
+    series, names = f"{_SERIES} {name}", f"{_NAMES} {name}"
+    of_snapshot = n.periods.get_indexer(n.snapshots.get_level_values("period"))
+    found = dict.fromkeys(column for tables in periods for column in tables.get(names, ()))
+    columns = pd.Index(list(map(str, found)), dtype=object, name="name")
+    values = np.zeros((len(n.snapshots), len(columns)))
+    for period, tables in enumerate(periods):
+        if series in tables:
+            at = np.ix_(of_snapshot == period, columns.get_indexer(tables[names]))
+            values[at] = tables[series]
+    return pd.DataFrame(values, n.snapshots, columns, copy=False)

@@ -20,7 +20,6 @@ from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Program
-from pypsa_learning.memory import trim_heap
 from pypsa_learning.methods.duals import price_error
 from pypsa_learning.methods.problem import Plan
 from pypsa_learning.methods.run import run
@@ -36,9 +35,8 @@ from pypsa_learning.model.call import Call
 from pypsa_learning.model.outlook import steered
 from pypsa_learning.model.write_back import solution_of
 from pypsa_learning.modes.by_period.bound import period_cuts, period_ranges, tie_rows
-from pypsa_learning.modes.by_period.copies import SampledModels, quiet
-from pypsa_learning.modes.by_period.outputs import outputs_of
-from pypsa_learning.modes.by_period.sampling import Sample
+from pypsa_learning.modes.by_period.copies import SampledModels, outputs_of, quiet
+from pypsa_learning.modes.by_period.sampling import Sample, StorageKinds
 from pypsa_learning.modes.by_period.split import Split
 from pypsa_learning.modes.by_period.stage import (
     Limits,
@@ -48,7 +46,6 @@ from pypsa_learning.modes.by_period.stage import (
     SettledPeriod,
     Stage,
 )
-from pypsa_learning.modes.by_period.storage import StorageKinds
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Violation
 from pypsa_learning.settings import (
@@ -68,7 +65,7 @@ from pypsa_learning.settings import (
     profile_for,
 )
 from pypsa_learning.solve import Session
-from pypsa_learning.solvers.interface import Outcome, Request
+from pypsa_learning.solvers.interface import Outcome, Request, trim_heap
 from pypsa_learning.solvers.option_names import sets_precision
 
 logger = logging.getLogger(__name__)

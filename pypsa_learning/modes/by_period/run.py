@@ -19,17 +19,15 @@ from pypsa_learning.compat.pypsa_api import chosen_snapshots, hold_plan_without_
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import raise_problems
 from pypsa_learning.history import storage
-from pypsa_learning.members.membership import members_of
-from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.members.membership import members_of, new_capacity
+from pypsa_learning.members.pace import prices_of_steps
 from pypsa_learning.members.pypsa_inputs import sample_problems
-from pypsa_learning.members.targets import prices_of_steps
 from pypsa_learning.methods.search import relative_gap
 from pypsa_learning.model.build import stored_options
 from pypsa_learning.model.call import Call
-from pypsa_learning.model.recording import Answer
+from pypsa_learning.model.write_back import Answer
 from pypsa_learning.modes.by_period.bound import proven_bound
-from pypsa_learning.modes.by_period.copies import SampledModels, quiet
-from pypsa_learning.modes.by_period.outputs import TARGETS, give_outputs
+from pypsa_learning.modes.by_period.copies import TARGETS, SampledModels, give_outputs, quiet
 from pypsa_learning.modes.by_period.planner import PeriodPlanner
 from pypsa_learning.modes.by_period.stage import RunSoFar
 from pypsa_learning.results.report import Report

@@ -1,15 +1,31 @@
-"""Choose a few snapshots that stand for all of a period's."""
+"""Choose a few snapshots that stand for all of a period's, and let storage keep its meaning there.
+
+On a sample, a snapshot lasts as long as all that it stands for. That suits a store which fills once
+a year, but would make a battery useless. So within a day of the sample, storage runs on real hours,
+and the day's last level is the one after all the days that it stands for. That suits both.
+
+A sample of single hours has no such days. Storage that cycles often then runs on shorter
+snapshots, and gets a row more that balances its year.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
+from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import Positions
+from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.formulation.linopy_io import columns_of
+from pypsa_learning.formulation.program import Positions, Program, compact
+from pypsa_learning.members.assets import peak_load
+from pypsa_learning.model.attach import snapshot_periods
+from pypsa_learning.modes.by_period.split import Split, rows_of
 
 # A sample has about a quarter of the snapshots, and of a long period four times their root.
 LEAST_SIZE, MOST_SHARE, PER_ROOT = 8, 1 / 4, 4
@@ -168,3 +184,149 @@ def _day_length(features: Array, most: int) -> int:
 
 def _ratio(wanted: Array, found: Array) -> Array:
     return np.divide(wanted, found, out=np.ones_like(found), where=found > 0)
+
+
+_LEVEL = {"Store": "e", "StorageUnit": "state_of_charge"}
+# A storage unit is seasonal if it takes more than this many of a sample's snapshots to empty.
+LEAST_SNAPSHOTS = 3
+# A store has no hours of its own. It is seasonal if a plan fills it less often than this.
+LEAST_CYCLES = 2
+# To storage that cycles often, a single hour of a sample lasts this many snapshots, as calm hours
+# come in spells. With 1, the large Europe's plan builds hydrogen too late, and costs 0.4% more.
+SPELL = 2
+# Storage that holds less than this many hours of the peak load tells nothing of its kind.
+LEAST_HOURS = 1e-3
+
+
+class _Operation(NamedTuple):
+    """Of one component. The tables are by snapshot and asset, with -1 where there is none."""
+
+    kind: Positions
+    levels: Positions
+    balances: Positions
+    hours: Array
+    """How long each lasts at full power, or NaN."""
+
+
+class StorageKinds:
+    """A kind is a carrier of one component, so that vintages go on operating alike."""
+
+    def __init__(self, n: Network) -> None:
+        self.count, self._least = 0, LEAST_HOURS * peak_load(n)
+        self._kinds: dict[str, pd.Series] = {}
+        for component in _LEVEL:
+            carriers = n.c[component].static["carrier"].mask(_is_stock(n, component))
+            kinds, found = pd.factorize(carriers)
+            kinds = np.where(kinds < 0, -1, self.count + kinds)
+            self._kinds[component] = pd.Series(kinds, carriers.index)
+            self.count += len(found)
+
+    def seasonal(
+        self, split: Split, samples: Sequence[Sample], primal: Array, before: Flags
+    ) -> Flags:
+        """By kind, as a plan runs it on the samples."""
+        moved, held = np.zeros((2, self.count + 1))
+        periods, values = (
+            snapshot_periods(split.matrices.attachment.snapshots),
+            np.append(primal, 0),
+        )
+        for storage in self._operations(split):
+            for period in np.flatnonzero(_is_sampled(samples)):
+                levels = values[storage.levels[periods == period]]
+                np.add.at(moved, storage.kind, np.abs(np.diff(levels, axis=0)).sum(axis=0) / 2)
+                np.add.at(held, storage.kind, np.ptp(levels, axis=0))
+        return np.where(held[:-1] > self._least, (moved < LEAST_CYCLES * held)[:-1], before)
+
+    def on_real_hours(
+        self, split: Split, samples: Sequence[Sample], seasonal: Flags
+    ) -> tuple[Program, Positions]:
+        """The split's program with its samples' storage rewritten, and the added rows' periods."""
+        program, periods = split.program, snapshot_periods(split.matrices.attachment.snapshots)
+        stretch = np.ones(program.rows)
+        weights = split.matrices.n.snapshot_weightings["stores"].to_numpy()
+        spans: list[Positions] = []
+        in_days: list[bool] = []
+        is_level = np.arange(program.columns + 1) >= split.matrices.program.columns
+        for storage in self._operations(split):
+            is_level[storage.levels] = True
+            for period in np.flatnonzero(_is_sampled(samples)).tolist():
+                sample, balances = samples[period], storage.balances[periods == period]
+                has_days, stands_for = sample.day > 1, np.bincount(sample.stand_in)
+                chosen = (storage.kind >= 0) & (balances >= 0).all(axis=0)
+                lasts = storage.hours > LEAST_SNAPSHOTS * weights[periods == period].mean()
+                by_plan = np.append(seasonal, True)[storage.kind]
+                is_seasonal = np.where(np.isnan(storage.hours), by_plan, lasts)
+                rows = balances[:, chosen & (has_days | ~is_seasonal)].T
+                # Or else storage would spend in a heavy hour what it got cheaply in a light one.
+                most = np.inf if has_days else max(stands_for.mean() / SPELL, 1)
+                stretch[rows] = np.minimum(stands_for, most)
+                own = list(rows.reshape(-1, sample.day if has_days else len(balances)))
+                spans, in_days = spans + own, in_days + [has_days] * len(own)
+        if not spans:
+            return program, np.empty(0, dtype=np.intp)
+        last = np.array([span[-1] for span in spans])
+        order = np.arange(program.rows + len(spans))
+        order[last[in_days]] = program.rows + np.flatnonzero(in_days)
+        order = np.delete(order, program.rows + np.flatnonzero(in_days))
+        both = _shortened(program, stretch, is_level).with_rows(*_summed(program, spans))
+        return both.subset(order, np.arange(both.columns)), split.row_period[
+            last[~np.array(in_days)]
+        ]
+
+    def _operations(self, split: Split) -> Iterator[_Operation]:
+        matrices, model = split.matrices, split.matrices.n.model
+        for component, level in _LEVEL.items():
+            if f"{component}-energy_balance" in model.constraints:
+                balances = model.constraints[f"{component}-energy_balance"].labels
+                balances = balances.transpose("snapshot", "name")
+                names, static = balances.get_index("name"), matrices.n.c[component].static
+                levels = model.variables[f"{component}-{level}"].labels.sel(name=names)
+                yield _Operation(
+                    self._kinds[component].reindex(names, fill_value=-1).to_numpy(),
+                    columns_of(model, levels.transpose("snapshot", "name").to_numpy()),
+                    rows_of(matrices, balances.to_numpy()),
+                    static.reindex(names, columns=["max_hours"]).to_numpy(dtype=float)[:, 0],
+                )
+
+
+def _is_sampled(samples: Sequence[Sample]) -> Flags:
+    return np.array([len(sample.chosen) > 1 and not sample.is_whole for sample in samples])
+
+
+def _is_stock(n: Network, component: str) -> pd.Series:
+    """Whether its level counts a yearly amount, as of CO2 or fuel, which must keep its scale."""
+    static, level = n.c[component].static, _LEVEL[component]
+    stock = static[f"{level}_initial"] != 0
+    for key in ("e_min_pu", "e_max_pu", f"{level}_set"):
+        stock |= static.index.isin(list(n.c[component].dynamic.get(key, ())))
+    limits, carriers = n.c.global_constraints.static, n.c.carriers.static
+    counted = carriers.reindex(columns=limits["carrier_attribute"].unique(), fill_value=0)
+    stock |= static["carrier"].isin(carriers.index[(counted != 0).any(axis=1)])
+    stock |= static["carrier"].isin(
+        limits["carrier_attribute"][limits["type"] == "operational_limit"]
+    )
+    cyclic = "e_cyclic" if component == "Store" else "cyclic_state_of_charge"
+    stock |= static.get("e_min_pu", 0) < 0
+    return stock & ~(static[cyclic] | static[f"{cyclic}_per_period"])
+
+
+def _summed(program: Program, spans: list[Positions]) -> tuple[sparse.csr_array, Array, Array]:
+    """For each span of balances their sum, in which the levels between them cancel."""
+    rows, starts = np.concatenate(spans), np.cumsum([0, *map(len, spans)])
+    sums = sparse.csr_array((np.ones(len(rows)), rows, starts), (len(spans), program.rows))
+    matrix = compact(sums) @ program.matrix
+    inflow = np.add.reduceat(program.row_upper[rows], starts[:-1])
+    matrix.eliminate_zeros()
+    return matrix, inflow, inflow
+
+
+def _shortened(program: Program, stretch: Array, is_level: Flags) -> Program:
+    """With the snapshot of each balance shorter by its `stretch`."""
+    matrix, by_entry = program.matrix.copy(), stretch[program.row_of_entries()]
+    at = np.flatnonzero(by_entry > 1)
+    values, times = matrix.data[at], by_entry[at]
+    # A level's coefficient is what the standing loss leaves of it.
+    kept = np.sign(values) * np.abs(values) ** (1 / times)
+    matrix.data[at] = np.where(is_level[matrix.indices[at]], kept, values / times)
+    lower, upper = program.row_lower / stretch, program.row_upper / stretch
+    return replace(program, matrix=matrix, row_lower=lower, row_upper=upper)

@@ -26,10 +26,10 @@ from pypsa_learning.compat.pypsa_api import chosen_snapshots, nominal_attrs
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.history import storage
 from pypsa_learning.integration.optimize import call_for, learns
-from pypsa_learning.legacy.sweep_names import NAME_LENGTH, part_orders
+from pypsa_learning.legacy.digests import NAME_LENGTH, part_orders
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
-from pypsa_learning.members.plan import new_capacity
+from pypsa_learning.members.membership import new_capacity
 from pypsa_learning.methods.search import WarmStart
 from pypsa_learning.model.build import build_of
 from pypsa_learning.model.call import with_options

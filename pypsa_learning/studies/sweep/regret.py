@@ -18,8 +18,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.history import storage
 from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import stored_membership
-from pypsa_learning.members.membership import Membership
-from pypsa_learning.members.plan import planned_state
+from pypsa_learning.members.membership import Membership, planned_state
 from pypsa_learning.methods.search import gap_divisor, relative_gap
 from pypsa_learning.results.table import results_table
 from pypsa_learning.saved.case_files import CaseRecord

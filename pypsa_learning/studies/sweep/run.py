@@ -22,7 +22,7 @@ from pypsa_learning.model.call import with_options
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.parameters.options import Options, options_for
 from pypsa_learning.plots.style import looks_of
-from pypsa_learning.results.gaps import warn_of_close_cases
+from pypsa_learning.results.report import warn_of_close_cases
 from pypsa_learning.solvers.option_names import thread_limits
 from pypsa_learning.studies.sweep.cases import Case, dataset_of, list_cases, with_regret
 from pypsa_learning.studies.sweep.job import CaseJob, LibraryOptions

@@ -29,8 +29,7 @@ from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import carried_over, stored_membership
 from pypsa_learning.legacy.corrections import LATEST, CaseTraits, corrected_since, release_of
-from pypsa_learning.legacy.digests import carried_in_0_3, solver_in_0_3
-from pypsa_learning.legacy.sweep_names import NAME_LENGTH, OldNames
+from pypsa_learning.legacy.digests import NAME_LENGTH, OldNames, carried_in_0_3, solver_in_0_3
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.model.call import Call
 from pypsa_learning.parameters.options import Capacities, options_for
