@@ -146,6 +146,11 @@ class Problem:
         cost = program.objective(primal) + self.model.cost(state) + surcharge
         return Plan(primal, state, cost, surcharge=surcharge)
 
+    def prices_of(self, plan: Plan) -> Point:
+        """A plan's reduced costs and duals, which are NaN if it has none."""
+        unknown = np.full(self.program.columns, np.nan), np.full(self.program.rows, np.nan)
+        return plan.prices or Point(plan.primal, *unknown)
+
     def priced(self, prices: Array, program: Program | None = None) -> Program:
         """The program, or one that begins with it, with a linear price on the state."""
         program = program or self.program

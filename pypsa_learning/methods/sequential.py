@@ -215,6 +215,13 @@ def _try_start(search: Search, start: Start) -> None:
         gain = linear + model.cost(plan.state) - model.cost(start.state)
         if gain <= search.profile.start_tolerance * search.size:
             return
+    outcome = search.solve(held_at(search, program, start), Request(mip_gap=STEP_MIP_GAP))
+    if outcome.primal is not None:
+        search.offer(search.problem.plan_of(outcome.primal))
+
+
+def held_at(search: Search, program: Program, start: Start) -> Program:
+    """The program with the members' capacities held at those of the start."""
     at = search.presolved.columns[start.columns]
     capacities = start.capacities / search.presolved.scaling.columns[at]
     # An interior-point plan is feasible only within a tolerance.
@@ -222,10 +229,7 @@ def _try_start(search: Search, start: Start) -> None:
         np.clip(capacities * factor, program.lower[at], program.upper[at])
         for factor in (1 - 1e-8, 1 + 1e-8)
     )
-    fixed = program.with_values(at, lower=lower, upper=upper)
-    outcome = search.solve(fixed, Request(mip_gap=STEP_MIP_GAP))
-    if outcome.primal is not None:
-        search.offer(search.problem.plan_of(outcome.primal))
+    return program.with_values(at, lower=lower, upper=upper)
 
 
 def _plain_starts(search: Search) -> list[Array]:

@@ -53,10 +53,9 @@ logger = logging.getLogger(__name__)
 def solution_of(search: Search) -> Point:
     """The best plan in the task's own columns, rows and units, with NaN for unknown prices."""
     plan, program = search.plan, search.problem.program
-    reduced, duals = np.full(program.columns, np.nan), np.full(program.rows, np.nan)
-    if plan.prices:
-        reduced, duals = plan.prices.reduced[: len(reduced)], plan.prices.duals[: len(duals)]
-    return search.presolved.restore(Point(plan.primal, reduced, duals))
+    _, reduced, duals = search.problem.prices_of(plan)
+    point = Point(plan.primal, reduced[: program.columns], duals[: program.rows])
+    return search.presolved.restore(point)
 
 
 def write_plan(matrices: Matrices, search: Search, condition: str) -> None:

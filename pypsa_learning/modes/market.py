@@ -23,10 +23,9 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan, Task
 from pypsa_learning.methods.search import Ending, Search, Stop, gap_divisor
-from pypsa_learning.methods.sequential import plan_from
+from pypsa_learning.methods.sequential import held_at, plan_from
 from pypsa_learning.model.attach import output_matrix
 from pypsa_learning.model.matrices import Matrices
-from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.results.report import percent
 from pypsa_learning.results.savings import savings
 from pypsa_learning.results.subsidies import asset_regions, given_subsidies
@@ -174,12 +173,9 @@ class _Steps:
         # Before any plan is answered, the last one is held against the prices that led to it.
         last, before = self._corners[-1], self._corners[-2:][0]
         plan, reply, gain = self._best or (last, before, np.inf)
-        program = self._search.problem.program
-        unknown = Point(
-            plan.primal, np.full(program.columns, np.nan), np.full(program.rows, np.nan)
-        )
         # With prices of its own, the plan is not priced again as one of least cost would be.
-        self._search.offer(replace(plan, prices=(reply if self._best else last).prices or unknown))
+        prices = self._search.problem.prices_of(reply if self._best else last)
+        self._search.offer(replace(plan, prices=prices))
         return self._error(plan, reply) if gain > self._most_gain else 0.0
 
     def _first_plan(self) -> Plan:
@@ -191,14 +187,8 @@ class _Steps:
             at = search.presolved.columns[start.columns]
             primal[at] = start.capacities / scale[at]
             primal[search.problem.state_columns] = start.state / search.problem.units
-            # An interior-point plan is feasible only within a tolerance.
-            lower, upper = np.clip(
-                np.outer([1 - 1e-8, 1 + 1e-8], primal[at]), program.lower[at], program.upper[at]
-            )
             with suppress(Stop):
-                return self._cheapest(
-                    self._priced(primal).with_values(at, lower=lower, upper=upper)
-                )
+                return self._cheapest(held_at(search, self._priced(primal), start))
         return self._cheapest(self._priced(primal), search.allowed_slack(FIRST_SLACK))
 
     def _answered(self, plan: Plan) -> _Answered:
