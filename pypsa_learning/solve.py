@@ -28,7 +28,14 @@ from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.run import METHODS, needs_careful_presolve, run
 from pypsa_learning.methods.search import Ending, Method, Search, Stop, WarmStart, relative_gap
 from pypsa_learning.model.attach import Attachment, add_curves, target_prices
-from pypsa_learning.model.build import build, build_of, from_input_costs, options_of, stored_options
+from pypsa_learning.model.build import (
+    build,
+    build_of,
+    from_input_costs,
+    note_as_built,
+    options_of,
+    stored_options,
+)
 from pypsa_learning.model.call import Call, open_solver, write_files
 from pypsa_learning.model.infeasibility import name_broken_limits
 from pypsa_learning.model.matrices import Matrices, log_pooling
@@ -61,6 +68,8 @@ def run_mode(mode: Mode, call: Call) -> Found:
     with from_input_costs(call.n) as take_back, Signals() as signals:
         with mode.building(call) as built:
             attachment = build(built)
+        if built.n is call.n and call.method == "__call__":
+            note_as_built(call.n)
         with _prepared(mode, built, attachment, signals, call.n) as setup:
             try:
                 found = mode.search(setup)

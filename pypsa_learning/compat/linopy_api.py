@@ -169,12 +169,54 @@ def objective_terms(model: linopy.Model) -> tuple[Labels, Values]:
     """The labels and coefficients of the objective's linear terms. A label may repeat."""
     if hasattr(model.objective, "linear_terms"):
         return model.objective.linear_terms()
-    data = model.objective.expression.data
-    coefficients = data["coeffs"].to_numpy().ravel()
-    factors = data["vars"].transpose(..., *data["coeffs"].dims).to_numpy()
-    factors = factors.reshape(data.sizes.get(FACTOR_DIM, 1), -1)
-    linear = ((factors >= 0).sum(axis=0) == 1) & (np.abs(coefficients) > 0)
+    factors, coefficients = objective_products(model)
+    linear = (factors >= 0).sum(axis=0) == 1
     return factors.max(axis=0)[linear], coefficients[linear]
+
+
+def objective_products(model: linopy.Model) -> tuple[Labels, Values]:
+    """All terms: their labels by factor and term, with -1 for none, and their coefficients."""
+    if model.objective.is_linear and hasattr(model.objective, "linear_terms"):
+        labels, coefficients = model.objective.linear_terms()
+        factors = labels[None]
+    else:
+        data = model.objective.expression.data
+        coefficients = data["coeffs"].to_numpy().ravel()
+        factors = data["vars"].transpose(..., *data["coeffs"].dims).to_numpy()
+        factors = factors.reshape(data.sizes.get(FACTOR_DIM, 1), -1)
+    used = (factors >= 0).any(axis=0) & (np.abs(coefficients) > 0)
+    return factors[:, used].astype(np.intp), coefficients[used]
+
+
+def columns_in(variable: linopy.Variable) -> tuple[Labels, Values, Values, str]:
+    """Its labels that are not masked, their bounds, and its kind with any ordered sets."""
+    labels, lower, upper = (_flat(variable, field) for field in ("labels", "lower", "upper"))
+    active, sets = labels >= 0, [variable.attrs.get(key) for key in (SOS_TYPE, SOS_DIM)]
+    return labels[active], lower[active], upper[active], f"{_kind(variable)} {sets}"
+
+
+def rows_in(constraint: Any) -> tuple[Labels, Labels, Values, NDArray[np.str_], Values]:
+    """Where each row's terms end, their labels and coefficients, and the rows' senses and limits.
+
+    What a plain solve would take out of the model is left out: terms of nearly 0, and rows that
+    have no other terms or no finite limit.
+    """
+    if hasattr(constraint, "_csr"):
+        index = constraint.model.variables.label_index
+        matrix, _, limit, sense = constraint.to_matrix_with_rhs(index)
+        rows = np.repeat(np.arange(len(limit)), np.diff(matrix.indptr))
+        labels, coefficients = index.vlabels[matrix.indices], matrix.data
+        active = np.ones(len(limit), dtype=bool)
+    else:
+        terms, active = _terms(constraint, "vars"), _flat(constraint, "labels") >= 0
+        at = np.flatnonzero(terms >= 0)
+        rows, labels = at // max(terms.shape[1], 1), terms.ravel()[at]
+        coefficients = _terms(constraint, "coeffs").ravel()[at]
+        sense, limit = _flat(constraint, "sign").astype("U1"), _flat(constraint, "rhs")
+    is_idle = np.isinf(limit) & (sense != "=") & ((limit > 0) == (sense == "<"))
+    used = (active & ~is_idle)[rows] & (np.abs(coefficients) > 1e-10)
+    kept = (counts := np.bincount(rows[used], minlength=len(limit))) > 0
+    return counts[kept].cumsum(), labels[used], coefficients[used], sense[kept], limit[kept]
 
 
 class SolverUnits(NamedTuple):

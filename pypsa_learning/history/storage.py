@@ -45,6 +45,8 @@ class LeastCost(BaseModel):
     """A checksum of that model's objective."""
     is_plain: bool = True
     """Whether the call had no `extra_functionality`, and no argument that shapes the model."""
+    is_cut_short: bool = False
+    """Whether a time limit or the user has ended its search."""
 
 
 class Record(BaseModel):

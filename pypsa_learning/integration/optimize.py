@@ -38,6 +38,7 @@ from pypsa_learning.model.build import (
     Turn,
     adopt_model,
     build_of,
+    changing_curves,
     from_input_costs,
     handover_of,
     model_with_learning,
@@ -84,7 +85,11 @@ def optimize(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
     named = call.named | {"extra_functionality": then_take_over}
     declined = switched_off(n) if call.learning is False else nullcontext()
     with declined, from_input_costs(n) as take_back:
-        status = original["__call__"](self, **named, **call.others)
+        build_of(n).is_unfinished = True
+        try:
+            status = original["__call__"](self, **named, **call.others)
+        finally:
+            build_of(n).is_unfinished = False
         if status[0] != "ok":
             take_back()
     return status
@@ -98,7 +103,8 @@ def create_model(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         build_of(n).pieces = add_curves(n, model_with_learning(call))
     else:
         plain_model(call)
-    note_as_built(n)
+    if not build_of(n).is_unfinished:
+        note_as_built(n)
     return n.model
 
 
@@ -108,8 +114,9 @@ def solve_model(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
     build = build_of(n)
     handover_of(n.model).turn = Turn.THEIRS
     if build.attachment is not None and call.learning is False:
-        detach(n.model, build.attachment)
-        build.attachment, build.declined = None, True
+        with changing_curves(n):
+            detach(n.model, build.attachment)
+            build.attachment, build.declined = None, True
     if (
         build.attachment is None
         and call.learning is not False
@@ -213,8 +220,9 @@ def _model_learns(n: Network, learning: Any) -> bool:
     if learns(n, learning) and not build.declined:
         return True
     if build.attachment is not None:
-        withdraw(n.model, build.attachment)
-        build.attachment = None
+        with changing_curves(n):
+            withdraw(n.model, build.attachment)
+            build.attachment = None
     return False
 
 

@@ -8,9 +8,7 @@ steps when learning is added from inside `extra_functionality`.
 from __future__ import annotations
 
 import logging
-import math
 import pickle
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,11 +16,9 @@ from enum import Enum, auto
 from typing import Any
 
 import linopy
-import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_learning.compat.linopy_api import objective_terms
 from pypsa_learning.compat.pypsa_api import (
     BUILD,
     allow_partial_solve,
@@ -33,7 +29,7 @@ from pypsa_learning.compat.pypsa_api import (
     modelled,
     restore_snapshot_name,
 )
-from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.history import storage
@@ -43,6 +39,7 @@ from pypsa_learning.members.membership import Membership
 from pypsa_learning.members.pypsa_inputs import check_inputs
 from pypsa_learning.model.attach import PREFIX, Attachment, attach, check_input_costs, withdraw
 from pypsa_learning.model.call import Call, original
+from pypsa_learning.model.parts import OBJECTIVE, model_parts, objective_part, variable_identities
 from pypsa_learning.model.site_limits import (
     add_site_limits,
     check_limits_are_built,
@@ -55,13 +52,6 @@ from pypsa_learning.runtime import Signals
 from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)
-
-_OBJECTIVE = "the objective"
-# For a model that was built before this package was imported, names are all that there is to go by.
-_PYPSAS_NAME = re.compile(
-    "(Generator|Link|Line|Transformer|Store|StorageUnit|Process|Bus|Carrier|GlobalConstraint|"
-    f"Kirchhoff|CVaR)-|objective_constant|{_OBJECTIVE}"
-)
 
 
 @dataclass
@@ -79,8 +69,13 @@ class Build:
     """False if PyPSA built it before this package was imported."""
     declined: bool = False
     """Whether the user has asked for this model without learning."""
-    as_built: dict[str, float] | None = None
-    """Its `checksums` before the user could edit it by hand."""
+    as_built: dict[str, str] | None = None
+    """The digests of its parts before the user could edit it: empty while it is being built, and
+    None if they are not known."""
+    left_over: set[str] = field(default_factory=set)
+    """The variables and constraints that stay of curves which were taken out again."""
+    is_unfinished: bool = False
+    """Whether `create_model` is only a step of PyPSA's `optimize`, which goes on building."""
     budget_from: storage.LeastCost | None = None
     """In a near-optimal run, the optimum from which its budget is taken."""
     had_written_costs: bool = False
@@ -90,8 +85,8 @@ class Build:
 
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         """As bytes, so that a pickled network opens where this package is not installed."""
-        lasting = "attachment", "curves", "options", "pieces", "is_ours", "declined", "as_built"
-        return bytes, (pickle.dumps({name: getattr(self, name) for name in lasting}),)
+        lasting = "attachment curves options pieces is_ours declined as_built left_over"
+        return bytes, (pickle.dumps({name: getattr(self, name) for name in lasting.split()}),)
 
 
 class Turn(Enum):
@@ -143,8 +138,6 @@ def build(call: Call) -> Attachment:
     check_limits_are_built(n)
     attachment = _current_attachment(n)
     warn_of_input_costs(n, attachment)
-    if is_new:
-        note_as_built(n)
     # An earlier plain solve may still hold a licence, and a solver's model that is now stale.
     n.model.solver_model, n.model.status = None, "initialized"
     vars(n.model.variables)[BUILD] = Handover()
@@ -168,7 +161,8 @@ def model_with_learning(call: Call) -> Attachment:
 def plain_model(call: Call) -> None:
     """Build for a call of `create_model`: at the input costs, and with the limits on sites."""
     n, held = call.n, build_of(call.n)
-    held.attachment = held.pieces = held.as_built = held.budget_from = None
+    held.attachment = held.pieces = held.budget_from = None
+    held.as_built, held.left_over = {}, set()
     held.is_ours, held.declined = True, call.learning is False or held.switched_off
     held.options = options_for({}, call.learning or None).given()
     restore_snapshot_name(n)
@@ -220,55 +214,57 @@ def holds_model(n: Network) -> bool:
     return any(isinstance(value, linopy.Model) for value in vars(n).values())
 
 
+def present_parts(n: Network) -> dict[str, str]:
+    """The digests of the objective, and of each variable and constraint that is not ours."""
+    return model_parts(n.model, _own_names(n))
+
+
 def note_as_built(n: Network) -> None:
     """Whatever is changed in the network's model from now on is an edit by hand."""
-    build_of(n).as_built = _checksums(n, bool(storage.load(n).technologies))
+    build_of(n).as_built = _parts_if_readable(n)
+
+
+@contextmanager
+def changing_curves(n: Network) -> Iterator[None]:
+    """While we put curves into a finished model or take them out, which is no edit by hand."""
+    held, model = build_of(n), n.model
+    theirs = {*model.variables, *model.constraints} - _own_names(n)
+    objective = objective_part(model, variable_identities(model))
+    try:
+        yield
+    finally:
+        held.left_over |= {*model.variables, *model.constraints} - _own_names(n) - theirs
+        if held.as_built and held.as_built[OBJECTIVE] == objective:
+            held.as_built[OBJECTIVE] = objective_part(model, variable_identities(model))
 
 
 def warn_of_unseen_edits(n: Network) -> None:
     """Before a function of ours builds anew: name what the user has done to the present model."""
-    if not holds_model(n):
+    if not holds_model(n) or (before := build_of(n).as_built) == {}:
         return
-    now, before = _checksums(n, with_values=True), build_of(n).as_built
-    if before is None:
-        before = {name: math.nan for name in now if _PYPSAS_NAME.match(name)}
-    edited = [
-        name
-        for name in now | before
-        if name not in now or name not in before or _differ(now[name], before[name])
-    ]
+    if before is None or (now := _parts_if_readable(n)) is None:
+        edited = ["whatever that may be, as we have no record of how it was built"]
+    else:
+        edited = [name for name in now | before if now.get(name) != before.get(name)]
     if edited:
         logger.warning(
             "This run builds its own model, and lacks what you have added to n.model or changed "
             "in it: %s. Make those changes in a function, and pass it as extra_functionality.",
-            some(edited),
+            ", ".join(edited[:5]) + ", ..." * (len(edited) > 5),
         )
 
 
-def _checksums(n: Network, with_values: bool) -> dict[str, float]:
-    """A number for the objective and for each variable and constraint that is not ours, or NaN."""
-    model, attachment = n.model, build_of(n).attachment
-    names = [name for name in (*model.variables, *model.constraints) if not name.startswith(PREFIX)]
-    sums = dict.fromkeys([*names, _OBJECTIVE], math.nan)
-    if not with_values:
-        return sums
-    for name in names:
-        parts = [model.constraints[name].rhs] if name in model.constraints else []
-        if name in model.variables:
-            parts += [model.variables[name].lower, model.variables[name].upper]
-        values = np.concatenate([np.ravel(part) for part in parts]).astype(float)
-        sums[name] = float(np.arcsinh(np.nan_to_num(values)) @ np.cos(np.arange(len(values))))
-    if attachment is None and f"{PREFIX}_state" in model.variables:
-        # Curves that were taken out again have left their terms in the objective.
-        return sums
-    labels, coefficients = objective_terms(model)
-    ours, our_labels = attachment.terms if attachment else (np.zeros(0), np.zeros(0))
-    sums[_OBJECTIVE] = float(coefficients @ (2 + np.cos(labels)) - ours @ (2 + np.cos(our_labels)))
-    return sums
+def _parts_if_readable(n: Network) -> dict[str, str] | None:
+    """A solve without learning must work even on a linopy whose models we cannot read."""
+    try:
+        return present_parts(n)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None
 
 
-def _differ(one: float, other: float) -> bool:
-    return abs(one - other) > 1e-11 * (abs(one) + 1)
+def _own_names(n: Network) -> set[str]:
+    held = build_of(n)
+    return held.left_over | (held.attachment.own_names if held.attachment else set())
 
 
 def stored_options(n: Network) -> dict[str, Any]:
@@ -288,11 +284,12 @@ def _current_attachment(n: Network) -> Attachment:
     adopt_model(n)
     snapshots, with_periods = modelled(n)
     membership = _membership(n, snapshots, with_periods)
-    if held.attachment is not None:
-        withdraw(n.model, held.attachment)
-        held.attachment = held.pieces = None
-    check_input_costs(n.model, membership)
-    return _attached(n, membership, snapshots)
+    with changing_curves(n):
+        if held.attachment is not None:
+            withdraw(n.model, held.attachment)
+            held.attachment = held.pieces = None
+        check_input_costs(n.model, membership)
+        return _attached(n, membership, snapshots)
 
 
 def _attached(n: Network, membership: Membership, snapshots: pd.Index) -> Attachment:

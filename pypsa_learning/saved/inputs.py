@@ -4,7 +4,7 @@ Everything counts unless this module knows that it does not. There are three sou
 
 - the network, with the learning data that it stores (`network_inputs`);
 - the call, with its options and those of the libraries (`deciding_options`, `model_arguments`);
-- the built model, which alone shows what an `extra_functionality` does (`observe`, `model_parts`).
+- the built model, which alone shows what an `extra_functionality` does (`observe`, `model.parts`).
 
 Each is given in a form that no upgrade changes: what is at its default is left out, so a new
 column, option or parameter changes no digest. tests/saved/test_judge.py holds all this against
@@ -23,6 +23,7 @@ import pandas as pd
 from linopy import Model
 from pypsa import Network
 
+from pypsa_learning.compat.linopy_api import solver_units
 from pypsa_learning.compat.pypsa_api import (
     ADJUSTMENT,
     FOM_ADJUSTMENT,
@@ -34,7 +35,6 @@ from pypsa_learning.fingerprint import fingerprint, is_readable
 from pypsa_learning.history import storage
 from pypsa_learning.members.assets import COPY, COSTS, INPUT, WRITTEN, input_cost
 from pypsa_learning.model.call import Call, original
-from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.model.outlook import read_outlook
 from pypsa_learning.model.site_limits import SITE
 from pypsa_learning.parameters.options import Options
@@ -104,7 +104,7 @@ def network_inputs(
         columns = {str(key): _values(static[key]) for key in static if key not in idle}
         stated = {key: v for key, v in columns.items() if not is_default(c, key, v).all()}
         series = {
-            key: table.astype(float) + 0.0
+            key: _series(table)
             for key, table in c.dynamic.items()
             if not (table.empty or key in idle or key.startswith("mu_"))
         }
@@ -167,9 +167,17 @@ def _idle_columns(c: Components) -> set[str]:
 def _values(column: pd.Series) -> np.ndarray:
     """Numbers as floats, with one zero and one NaN; all else as text, which is "" for a blank."""
     if column.dtype.kind not in "biuf":
-        return column.astype(object).where(column.notna(), "").to_numpy().astype(str)
+        return np.array([*map(str, column.astype(object).where(column.notna(), ""))], dtype=str)
     numbers = column.to_numpy(dtype=float, na_value=np.nan) + 0.0
     return np.where(np.isnan(numbers), np.nan, numbers)
+
+
+def _series(table: pd.DataFrame) -> pd.DataFrame:
+    """As floats, or else as text: a table of the user's own may hold anything."""
+    try:
+        return table.astype(float) + 0.0
+    except (TypeError, ValueError):
+        return table.astype(object).map(str)
 
 
 def _operation_before(n: Network, snapshots: pd.Index) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -227,54 +235,6 @@ def model_arguments(call: Call) -> dict[str, Any]:
     }
 
 
-def model_parts(matrices: Matrices) -> dict[str, str]:
-    """A short digest of the cost function, and of each variable and constraint that is not ours.
-
-    None depends on what else the model holds, or on the order in which that was added.
-    """
-    model, program, attachment = matrices.n.model, matrices.program, matrices.attachment
-    identity = column_identities(matrices)
-    parts = {"the learning cost": fingerprint(attachment.membership.cost_model)}
-    for name, at in _spans(model.variables, matrices.column_labels, attachment.own_names):
-        attrs = model.variables[name].attrs
-        order = [str(attrs[key]) for key in sorted(attrs) if key.startswith("sos")]
-        columns = _halves(identity[at]), program.lower[at], program.upper[at], program.kind[at]
-        parts[f"variable {name!r}"] = fingerprint(columns, order)
-    for name, at in _spans(model.constraints, matrices.row_labels, attachment.own_names):
-        rows = program.matrix[at]
-        terms = identity[rows.indices] ^ rows.data.astype(float).view(np.uint64)
-        # Sums of hashes, which wrap around, do not depend on the order of a row's terms.
-        sums = np.cumsum(pd.util.hash_array(terms, categorize=False) * (rows.data != 0))
-        sums = np.append(np.uint64(0), sums)[rows.indptr]
-        limits = program.row_lower[at], program.row_upper[at]
-        parts[f"constraint {name!r}"] = fingerprint(_halves(sums), limits)
-    return {name: digest[:12] for name, digest in parts.items()}
-
-
-def column_identities(matrices: Matrices) -> np.ndarray:
-    """For each column: 64 bits that follow from its variable's name and its place in that."""
-    labels, variables = matrices.column_labels, matrices.n.model.variables
-    places = np.zeros(matrices.program.columns, np.uint64)
-    for name, at in _spans(variables, labels):
-        offset = int(fingerprint(name)[:15], 16) - variables[name].range[0]
-        places[at] = labels[at].astype(np.int64) + offset
-    return pd.util.hash_array(places, categorize=False)
-
-
-def _spans(
-    items: Any, labels: np.ndarray, but: Collection[str] = ()
-) -> Iterator[tuple[str, slice]]:
-    """The positions of each of a model's variables or constraints among these rising labels."""
-    for name, item in items.items():
-        if name not in but:
-            yield name, slice(*np.searchsorted(labels, item.range))
-
-
-def _halves(bits: np.ndarray) -> np.ndarray:
-    """A fingerprint reads numbers as floats, which hold 32 bits exactly but not 64."""
-    return np.ascontiguousarray(bits).view(np.uint32)
-
-
 class Additions(NamedTuple):
     """What an `extra_functionality` has made of a model, as arrays that are ready for a digest.
 
@@ -313,6 +273,9 @@ def observe(model: Model, objective_before: pd.Series, own_names: Collection[str
     digest = hashlib.sha256(model.objective.sense.encode())
     # Rounded, as the difference carries the rounding errors of the curves' own terms.
     _add(digest, used[0], np.char.mod("%.10g", change.to_numpy()))
+    if solver_units(model):
+        # Version 0.3 misread such a model, so its cases of one must not be found.
+        _add(digest, "scaled")
     ours = [np.empty(0, dtype=int)]
     for name, variable in model.variables.items():
         if name in own_names:

@@ -27,14 +27,14 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.replay import current_solution
 from pypsa_learning.history.storage import LeastCost
 from pypsa_learning.legacy.digests import least_cost_inputs
+from pypsa_learning.model.build import build_of, present_parts
 from pypsa_learning.model.call import Call
 from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.model.parts import OBJECTIVE, variable_identities
 from pypsa_learning.saved.inputs import (
     ComponentInputs,
-    column_identities,
     is_default,
     model_arguments,
-    model_parts,
     network_inputs,
     stated_technologies,
 )
@@ -62,9 +62,13 @@ def note_least_cost(
         return
     has_own = call is None or call.named.get("extra_functionality") or model_arguments(call)
     known: dict[str, Any] = _digests(n, snapshots) | {"is_plain": not has_own}
+    report = solution.report
+    known["is_cut_short"] = report["interrupted"] or report["condition"] == "time_limit"
     if matrices:
         objective = _checksum(matrices, matrices.program.cost)[0]
-        known |= {"model": model_parts(matrices), "objective": objective}
+        # Nobody can have edited the model that this very call has built.
+        parts = build_of(n).as_built if call and call.method == "__call__" else None
+        known |= {"model": _compared(matrices, parts), "objective": objective}
     storage.update_record(n, least_cost=LeastCost(cost=solution.total_cost, **known))
 
 
@@ -91,6 +95,11 @@ def least_cost(n: Network, snapshots: pd.Index) -> float:
             "have changed any of that since, or if it is from optimize_by_period with a window, "
             "call n.optimize() first.",
             "your own columns and constraints" if known.inputs else "the network",
+        )
+    if known.is_cut_short:
+        logger.warning(
+            "The least cost is from a search that was cut short, so the slack is too wide by "
+            "whatever that has missed. Let n.optimize() finish first."
         )
     return known.cost
 
@@ -122,9 +131,16 @@ def check_model(matrices: Matrices, known: LeastCost) -> None:
         )
 
 
+def _compared(matrices: Matrices, parts: dict[str, str] | None = None) -> dict[str, str]:
+    """The digests of the model's parts, with that of the cost function for the objective's."""
+    parts = parts or present_parts(matrices.n)
+    cost = {"the learning cost": fingerprint(matrices.attachment.membership.cost_model)[:12]}
+    return cost | {name: digest for name, digest in parts.items() if name != OBJECTIVE}
+
+
 def _differences(matrices: Matrices, known: dict[str, str]) -> list[str]:
     """The known parts that the model lacks, and any further ones that the network has caused."""
-    parts, names = model_parts(matrices), list(matrices.n.model.constraints)
+    parts, names = _compared(matrices), list(matrices.n.model.constraints)
     present = set(parts.values())
     # PyPSA adds the budget before it calls `extra_functionality`.
     of_network = [f"constraint {name!r}" for name in names[: names.index(BUDGET)]]
@@ -147,7 +163,7 @@ def _warn_of_own_costs(matrices: Matrices, known: LeastCost) -> None:
 
 def _checksum(matrices: Matrices, costs: Array) -> tuple[float, float]:
     """A weighted sum of costs by column, and the sum of their sizes, on which its error depends."""
-    weights = 1 + column_identities(matrices) / 2.0**64
+    weights = 1 + variable_identities(matrices.n.model)[matrices.column_labels] / 2.0**64
     return float(costs @ weights), float(np.abs(costs).sum())
 
 
@@ -193,6 +209,7 @@ def _stated(
         yield "static", key, not_default[key], values[kept]
     for key, table in inputs.series.items():
         values = (table := table.sort_index(axis=1)).to_numpy()
+        values = values.astype(str) if values.dtype == object else values
         overrides = table.columns.isin(not_default.get(key, []))
         if (kept := ~is_default(c, key, values).all(axis=0) | overrides).any():
             yield "series", key, table.columns[kept], values[:, kept]

@@ -151,14 +151,14 @@ def tax_output(model):
 
 
 EDITS = {
-    "'own'": add_a_constraint,
-    "'Generator-p'": lower_a_bound,
-    "'the objective'": tax_output,
-    "'Generator-fix-p-upper'": lambda model: model.remove_constraints("Generator-fix-p-upper"),
+    "constraint 'own'": add_a_constraint,
+    "variable 'Generator-p'": lower_a_bound,
+    "the objective": tax_output,
+    "constraint 'Generator-fix-p-upper'": lambda m: m.remove_constraints("Generator-fix-p-upper"),
 }
 
 
-@pytest.mark.ci_cases(4)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("named", EDITS)
 @pytest.mark.parametrize("mode", ["myopic", "by period", "market", "adaptive"])
 def test_a_mode_that_builds_anew_names_the_edits_that_it_lacks(mode, named, caplog):

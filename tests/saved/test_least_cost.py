@@ -1,10 +1,13 @@
 """A near-optimal run takes the least cost only for the model that it was found with."""
 
+from dataclasses import replace
+
 import pypsa
 import pytest
 from networks import one_year, residual_load, solar_cost
 
 from pypsa_learning import LearningError
+from pypsa_learning.methods.run import METHODS
 
 MOST_SOLAR = {"weights": {"Generator": {"p_nom": {"solar": 1}}}, "sense": "max", "slack": 0.05}
 FINE = {"learning": {"gap": 1e-6}}
@@ -73,3 +76,16 @@ def test_costs_of_ones_own_in_the_objective_are_named(caplog):
     n.optimize(extra_functionality=tax)
     n.optimize.optimize_mga(**MOST_SOLAR)
     assert "your own changes to the objective" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_cost_of_a_search_that_was_cut_short_is_not_taken_in_silence(monkeypatch, caplog):
+    def out_of_time(search):
+        return replace(METHODS["sequential"](search), condition="time_limit")
+
+    n = one_year()
+    monkeypatch.setitem(METHODS, "global", out_of_time)
+    assert n.optimize(learning={"method": "global"}) == ("ok", "time_limit")
+    for count in (1, 2):
+        n.optimize.optimize_mga(**MOST_SOLAR)
+        assert caplog.text.count("least cost is from a search that was cut short") == count
