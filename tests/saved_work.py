@@ -119,6 +119,95 @@ CHECKPOINTS = {
 }
 """Since 0.3."""
 
+SOLAR = {"learning_rate": 0.2, "initial_experience": 2}
+
+
+def small(costs=(6,), **parameters):
+    """Solar has a period and a vintage for each of these costs."""
+    n, years = pypsa.Network(), [2030, 2040][: len(costs)]
+    n.set_snapshots(pd.MultiIndex.from_product([years, [0, 1]]))
+    n.add("Bus", ["a", "b"], country=["DE", "DK"])
+    n.add("Load", "a", bus="a", p_set=10)
+    n.add("Generator", "gas", bus="a", p_nom=30, marginal_cost=10)
+    plant = {"bus": "a", "carrier": "solar", "p_nom_extendable": True, "lifetime": 10}
+    for year, cost in zip(years, costs, strict=True):
+        n.add("Generator", f"solar-{year}", build_year=year, capital_cost=cost, **plant)
+    n.learning.add("solar", **SOLAR, **parameters)
+    return n
+
+
+def on_several_curves(touched):
+    n = small(share=0.5)
+    if touched:
+        n.learning.add("inverter", members="solar", share=0.5, **SOLAR)
+    return n, {}
+
+
+def with_an_amount(touched):
+    return small((6, 5 if touched else 6), capital_cost=3), {}
+
+
+def with_a_feeder(touched):
+    n, carrier = small(), "solar" if touched else "AC"
+    n.add("Link", "ab", bus0="a", bus1="b", carrier=carrier, p_nom_extendable=True, p_nom_max=9)
+    return n, {}
+
+
+def with_a_limit_on_cables(touched):
+    n = small()
+    n.add("Link", "ab", bus0="a", bus1="b", carrier="DC", p_nom_extendable=True, capital_cost=1)
+    limit = {"type": "transmission_expansion_cost_limit", "carrier_attribute": "DC"}
+    n.add("GlobalConstraint", "cables", sense="<=", constant=5, **limit)
+    if touched:
+        n.learning.add("DC", **SOLAR)
+    return n, {}
+
+
+def in_a_chain(touched):
+    first, n = solved(lambda: small(by="country")), pypsa.Network()
+    n.add("Bus", ["a", "b"], country=["DE", "DK"])
+    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=[10, 10 * touched])
+    plant = {"carrier": "solar", "p_nom_extendable": True, "capital_cost": 6, "build_year": 2040}
+    for bus in "ab" if touched else "a":
+        n.add("Generator", f"{bus} solar-2040", bus=bus, **plant)
+    n.learning.continue_from(first, year=2040)
+    return n, {}
+
+
+def after_an_hour(touched):
+    n = small()
+    n.c.generators.dynamic["p"]["gas"] = 10.0
+    if touched:
+        n.c.generators.static.loc["gas", "ramp_limit_down"] = 0.1
+    return n, {"snapshots": n.snapshots[1:]}
+
+
+def with_scaling(touched):
+    def in_gigawatts(n, snapshots):
+        n.model.variables["Generator-p_nom"].scaling = 1e-3 if touched else 1.0
+
+    return small(), {"extra_functionality": in_gigawatts}
+
+
+def added_again(touched):
+    def add(n, snapshots):
+        n.learning.add("solar", **SOLAR, floor=0.5 if touched else 0.1, overwrite=True)
+
+    return small(), {"extra_functionality": add}
+
+
+CORRECTED_IN_0_4 = [
+    *(on_several_curves, with_an_amount, with_a_feeder, with_a_limit_on_cables, in_a_chain),
+    *(after_an_hour, with_scaling, added_again),
+]
+"""Each gives a network and arguments that a correction has `touched`, or a close neighbour."""
+
+
+def run_corrected(kind, touched, folder):
+    n, arguments = kind(touched)
+    arguments |= {"folder": folder, "workers": 1, **QUIET}
+    return pypsa_learning.sweep(n, {"solar.floor": [0.1]}, **arguments)
+
 
 if __name__ == "__main__":
     release = sys.argv[1]
@@ -129,5 +218,8 @@ if __name__ == "__main__":
             run(STORED / f"checkpoint_{release}_{kind}")
     for study in SWEEPS if release >= "0.3" else list(SWEEPS)[:4]:
         run_sweep(study, STORED / f"sweeps_{release}" / study)
+    for kind in CORRECTED_IN_0_4 if release == "0.3" else ():
+        for touched in (True, False):
+            run_corrected(kind, touched, STORED / "sweeps_0.3" / "corrected")
     if release != "0.1":
         run_with_checkpoint(pathway(), STORED / f"checkpoint_{release}")

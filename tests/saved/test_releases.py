@@ -3,6 +3,7 @@
 import logging
 import shutil
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 import pypsa
@@ -13,12 +14,21 @@ from saved_work import STORED
 from pypsa_learning import LearningError
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.program import Program
+from pypsa_learning.model.build import build
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.saved.least_cost import least_cost
+from pypsa_learning.studies.sweep import job
 
 with_their_model = pytest.mark.skipif(
     not pypsa.__version__.startswith("1.4."), reason="a checkpoint holds PyPSA's own model"
 )
+
+
+def instead_of_a_solve(mode, call):
+    """A case with an `extra_functionality` is recognised while its model is built."""
+    if call.named["extra_functionality"]:
+        build(call)
+    raise RuntimeError("solved again")
 
 
 def test_a_digest_outlasts_new_and_reordered_fields():
@@ -62,6 +72,18 @@ def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
     files = sorted(tmp_path.iterdir())
     assert saved_work.run_sweep(name, tmp_path)["error"].item() == ""
     assert sorted(tmp_path.iterdir()) == files
+
+
+@with_their_model
+@pytest.mark.ci_cases(1)
+@pytest.mark.parametrize("kind", saved_work.CORRECTED_IN_0_4)
+def test_a_case_of_0_3_is_solved_again_only_if_0_4_has_corrected_it(kind, tmp_path, caplog):
+    shutil.copytree(STORED / "sweeps_0.3" / "corrected", tmp_path, dirs_exist_ok=True)
+    with mock.patch.object(job, "run_mode", instead_of_a_solve):
+        assert saved_work.run_corrected(kind, False, tmp_path)["error"].item() == ""
+        assert "(in 0.4)" not in caplog.text
+        assert "solved again" in saved_work.run_corrected(kind, True, tmp_path)["error"].item()
+    assert "(in 0.4)" in caplog.text or "extra_functionality no longer makes" in caplog.text
 
 
 @pytest.mark.slow
