@@ -57,7 +57,7 @@ def whole_model(number):
             for own in stated
         )
         # Each further kind of component makes PyPSA's build a third slower.
-        kinds = {component for component, _, _ in system.components}
+        kinds = {component for component, _, _ in system.components} - {"GlobalConstraint"}
         is_quick = number % 3 == 0 or kinds == {"Bus", "Carrier", "Load", "Generator"}
         if len(system.years) > 1 and is_quick and not is_tied:
             break
@@ -120,9 +120,9 @@ class Sequence:
     def _possible(self):
         steps = [self.edit, self.change_parameter, self.change_options, self.copy, self.reload]
         steps += [self.sweep, self.resume, *[self.solve] * (1 if self.solved else 5)]
-        steps += [self.solve_near_optimum] * 2 * bool(self.least)
+        steps += [self.solve_with_outlook, *[self.solve_near_optimum] * 3 * bool(self.least)]
         if self.solved is None:
-            return [*steps, self.dice.pick(self.solve_myopic, self.solve_with_outlook)]
+            return [*steps, self.solve_myopic, self.solve_with_outlook]
         can_fix = self.course.settled < min(self.solved[-1] + 1, self.course.periods[-1])
         return (
             steps + [self.fix] * 7 * can_fix + [self.chain] * 7 * (self.solved[-1] + 1 < self.count)
@@ -143,7 +143,7 @@ class Sequence:
             cost = self._total(self.course.problem(window), self.n.objective)
             self.least = LeastCost(window, self._inputs(), cost)
 
-    def solve_with_outlook(self):
+    def solve_with_outlook(self, window=None):
         """It is of the whole pathway as that first was, and only steers: all figures stay true."""
         outlook = pickle.loads(self.course.whole.unbuilt)
         product.add_technologies(outlook, self.course.technologies)
@@ -151,7 +151,8 @@ class Sequence:
         arguments = {"multi_investment_periods": True, "solver_options": product.ONE_THREAD}
         outlook.optimize(learning=learning, **arguments)
         if outlook.learning.report is not None:
-            self.solve(outlook=outlook)
+            self.solve(window, outlook=outlook)
+            self.verdict.features += ["plan with an outlook"] * bool(self.solved)
 
     def solve_near_optimum(self):
         """From the last least cost, whatever has happened since."""
@@ -168,6 +169,7 @@ class Sequence:
         except product.Refusal as error:
             if "needs the optimum" not in str(error) or (holds and self.solved):
                 raise
+            self.verdict.features.append("least cost refused")
             return
         if not holds:
             raise Finding("stale", "the least cost of other inputs was used")
@@ -175,6 +177,7 @@ class Sequence:
         # What costs nothing may have no most.
         if status[0] == "ok":
             self._check_near_optimum(window)
+            self.verdict.features.append("near-optimal plan")
 
     def _inputs(self):
         course = self.course
@@ -407,6 +410,8 @@ class Sequence:
     def _accept(self, problem, plan, window):
         """Later steps go on from this plan."""
         _check_experience(problem, plan, window, self.n.learning.results)
+        if self.n.c.global_constraints.static["mu"].abs().max() > 0:
+            self.verdict.features.append("binding CO2 cap")
         past = self.course.past
         self.course.past = np.where(problem.is_held, past, plan[: len(past)])
         self.solved = window

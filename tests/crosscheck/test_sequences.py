@@ -6,12 +6,29 @@ from crosscheck.command import main
 from crosscheck.sequences import Sequence, judge_sequence
 from pypsa_learning.history import storage
 
-# They share a network, and between them take every kind of step.
-SEEDS = [24, 26, 28, 23, 32, 41, 46, 10]
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_every_kind_of_step_holds_nothing_false(monkeypatch):
+    def every_step(sequence):
+        sequence.change_options()
+        sequence.solve_with_outlook(range(1))
+        sequence.fix()
+        sequence.solve(range(1, 2))
+        steps = "chain resume copy reload solve_near_optimum edit solve_near_optimum"
+        for step in f"{steps} change_parameter solve_myopic sweep".split():
+            getattr(sequence, step)()
+
+    monkeypatch.setattr(Sequence, "run", every_step)
+    verdict = judge_sequence(41)
+    assert not verdict.findings
+    outcomes = {"plan with an outlook", "near-optimal plan", "least cost refused"}
+    assert {*outcomes, "binding CO2 cap"} <= set(verdict.features)
+    assert verdict.figures["confirmed"] >= 4
 
 
-@pytest.mark.ci_cases(2)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [24, 26, 28, 41, 46, 10])
 def test_a_seeded_sequence_holds_nothing_false(seed):
     verdict = judge_sequence(seed)
     assert not verdict.findings
