@@ -270,6 +270,8 @@ class PeriodCheckpoint:
         given = {k: v for k, v in (solver.options | solver.arguments).items() if is_readable(v)}
         steps, deciding = (window, options.exact_prices), deciding_options(options)
         arguments = {k: v for k, v in model_arguments(call).items() if is_readable(v)}
+        # The saved periods hold only those duals that were asked for.
+        arguments["assign_all_duals"] = bool(call.named["assign_all_duals"])
         inputs = fingerprint(
             network_inputs(n, n.snapshots),
             learning_data(n) | {"options": None},

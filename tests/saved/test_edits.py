@@ -1,6 +1,5 @@
 """Every edit of `n.model` is named before a run builds its own model, and nothing else is."""
 
-import pickle
 from unittest import mock
 
 import numpy as np
@@ -71,7 +70,7 @@ def test_what_we_and_linopy_do_to_a_model_neither_is_an_edit_nor_hides_one(edite
     model = n.optimize.create_model()
     if edited:
         model.objective = model.objective.expression + 1e-9 * model["Generator-p"].sum()
-    n = pickle.loads(pickle.dumps(n))
+    n = n.copy()
     n.learning.add("solar", learning_rate=0.1, initial_experience=9, overwrite=True)
     n.optimize.solve_model()
     assert named(n) == edited

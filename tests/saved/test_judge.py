@@ -24,6 +24,7 @@ from pypsa_learning.parameters.options import Options
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.saved import least_cost
 from pypsa_learning.saved.inputs import deciding_options, network_inputs
+from pypsa_learning.studies.sweep import job
 
 YEARS, HOURS = [2030, 2040], 24
 CURVE = {"learning_rate": 0.2, "initial_experience": 20}
@@ -145,8 +146,10 @@ class SavedWork:
         change(study)
         shutil.copytree(self.folder, scratch, dirs_exist_ok=True)
         if self.kind == "sweep":
-            files = len(list(scratch.iterdir()))
-            return swept(study, scratch)["error"] == "" and len(list(scratch.iterdir())) == files
+            with mock.patch.object(job.Mode, "search", side_effect=RuntimeError("solved again")):
+                error = swept(study, scratch)["error"].item()
+            assert error in ("", "RuntimeError: solved again")
+            return not error
         if self.kind == "least cost":
             try:
                 near_optimal(study)
@@ -363,8 +366,53 @@ def test_the_file_of_an_outlook_counts_by_its_content(run, tmp_path):
     assert [is_used(cost) for cost in (5, 5, 6)] == [False, True, False]
 
 
+@pytest.mark.slow
+def test_so_does_an_outlook_that_only_extra_functionality_names(tmp_path):
+    path, file = tmp_path / "outlook.nc", tmp_path / "learning.yaml"
+    options = {"outlook": str(path)}
+    file.write_text(json.dumps({"technologies": {"solar": CURVE}, "options": options}))
+    n, cases = pathway(hours=2), []
+    arguments = {"snapshots": n.snapshots[:2], "folder": tmp_path / "cases", "workers": 1}
+    for later_build in (5, None, 9):
+        if later_build:
+            outlook = pathway(hours=2)
+            outlook.c.generators.static.loc["solar-2040", "p_nom_min"] = later_build
+            outlook.optimize(multi_investment_periods=True, learning=QUICK)
+            outlook.export_to_netcdf(path)
+        reading = {"extra_functionality": lambda n, _: n.learning.read(file)}
+        assert sweep(n, [{"solar.learning_rate": 0.2}], **reading, **arguments)["error"] == ""
+        cases.append(len(list(arguments["folder"].iterdir())))
+    assert cases == [1, 1, 2]
+
+
+@pytest.mark.slow
+def test_a_run_by_period_has_the_duals_that_are_asked_for_whatever_was_saved(tmp_path):
+    for wanted in (False, True):
+        n, saving = pathway(hours=2), {"checkpoint": tmp_path / "run"}
+        n.learning.optimize_by_period(learning=saving, assign_all_duals=wanted)
+        assert n.c.generators.dynamic["mu_upper"].empty != wanted
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("kind", ["dynamic", "static"])
+@pytest.mark.parametrize(
+    "values",
+    [("day", "night"), ([1, 2], [1, 3]), ({"a": 1}, {"a": 2}), pd.date_range("2030", None, 2)],
+)
+def test_an_own_column_may_hold_anything(kind, values):
+    n, digests = pathway(hours=1), []
+    for value in (values[0], values[0], values[1]):
+        own = pd.Series([value], ["a"])
+        tables = getattr(n.c.loads, kind)
+        tables["own"] = own if kind == "static" else pd.DataFrame([own, own], n.snapshots)
+        inputs = fingerprint(network_inputs(n, n.snapshots))
+        digests.append({inputs, least_cost._digests(n, n.snapshots)["own_inputs"]})
+    assert digests[0] == digests[1]
+    assert not digests[0] & digests[2]
+
+
 def with_every_component():
-    """Solved once, as ramps and commitment go on from the outputs of earlier snapshots."""
+    """With outputs, as ramps and commitment go on from those of earlier snapshots."""
     n = pathway(hours=3)
     n.add("Bus", ["b", "c"], v_nom=380)
     n.add("Line", "ab", bus0="a", bus1="b", x=0.1, r=0.01, s_nom=5)
@@ -379,8 +427,9 @@ def with_every_component():
     n.add("Store", "c", bus="c", e_nom=2, e_nom_extendable=True, capital_cost=1)
     if "Process" in n.all_components:
         n.add("Process", "bc", bus0="b", bus1="c", **ramps)
-    n.optimize(multi_investment_periods=True, learning=QUICK)
-    n.model.solver_model = None
+    for c in n.components:
+        for key in {"p", "p0", "status"}.intersection(c.dynamic):
+            c.dynamic[key] = pd.DataFrame(1.0, n.snapshots, c.static.index)
     return n
 
 
@@ -394,67 +443,75 @@ def other_than(values):
 
 def single_changes(c):
     """Each column, a new one, and the second and the last snapshot of whatever can vary in time."""
-    for key in c.static.columns.drop(["obj", "geometry"], errors="ignore"):
-        yield "static", key, other_than(c.static[key])
-    yield "static", "own", 1.0
+    for key in [*c.static.columns.drop(["obj", "geometry"], errors="ignore"), "own"]:
+        yield key, None
     for key in [*c.dynamic, "own"]:
-        table = c.dynamic.get(key, pd.DataFrame(index=c.snapshots))
-        table = table.reindex(columns=c.static.index).astype(float)
-        if key in c.static:
-            table = table.fillna(c.static[key])
-        for row in (1, -1):
-            changed = table.copy()
-            changed.iloc[row] = other_than(table.iloc[row])
-            yield "dynamic", key, changed
+        yield from ((key, row) for row in (1, -1))
 
 
-@contextmanager
-def changed(c, kind, key, values):
-    tables = getattr(c, kind)
-    before = tables[key].copy() if key in tables else None
-    tables[key] = values
-    try:
-        yield
-    finally:
-        if before is None:
-            del tables[key]
-        else:
-            tables[key] = before
+def make_change(c, key, row):
+    """Of a static column, or of one row of a series."""
+    if row is None:
+        c.static[key] = other_than(c.static[key]) if key in c.static else 1.0
+        return
+    table = c.dynamic.get(key, pd.DataFrame(index=c.snapshots))
+    table = table.reindex(columns=c.static.index).astype(float)
+    table = table.fillna(c.static[key]) if key in c.static else table.copy()
+    table.iloc[row] = other_than(table.iloc[row])
+    c.dynamic[key] = table
 
 
-@pytest.fixture(scope="module")
-def everything():
-    return with_every_component()
+def ignored_changes(n, c, snapshots):
+    """Those that a digest does not notice. All saved work takes a network in through these."""
 
+    class WithoutOtherComponents:
+        """Their share of a digest takes most of the time, and can only add to a change."""
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "component",
-    sorted(pypsa.Network().all_components - {"Shape", "SubNetwork", "Network"}),
-)
-def test_a_column_counts_unless_it_leaves_the_model_as_it_is(everything, component):
-    """All saved work takes a network in through these digests. The solve starts at snapshot 3."""
-    n, snapshots, c = everything, everything.snapshots[2:], everything.c[component]
+        components = (c,)
+
+        def __getattr__(self, name):
+            return getattr(n, name)
 
     def digests():
-        inputs = network_inputs(n, snapshots)
+        inputs = network_inputs(WithoutOtherComponents(), snapshots)
         with mock.patch.object(least_cost, "network_inputs", return_value=inputs):
             for_least_cost = least_cost._digests(n, snapshots)
         return fingerprint(inputs), for_least_cost["inputs"] + for_least_cost["own_inputs"]
 
+    before, static = digests(), c.static
+    for key, row in list(single_changes(c)):
+        c.static = static.copy()
+        with mock.patch.dict(c.dynamic):
+            make_change(c, key, row)
+            if any(now == then for now, then in zip(digests(), before, strict=True)):
+                yield c.name, key, row
+    c.static = static
+    assert digests() == before
+
+
+@pytest.mark.slow
+def test_a_column_counts_unless_it_leaves_the_model_as_it_is():
+    """PyPSA takes long over this model, so all that is ignored is tried in one build."""
+    n = with_every_component()
+    snapshots, ignored = n.snapshots[2:], []
+    for name in sorted(n.all_components - {"Shape", "SubNetwork", "Network"}):
+        assert not n.c[name].static.empty
+        ignored += ignored_changes(n, n.c[name], snapshots)
+    assert ("Bus", "x", None) in ignored
+    assert "own" not in [key for _, key, _ in ignored]
+
     def built(changes):
         other = n.copy()
-        for kind, key, values in changes:
-            getattr(other.c[component], kind)[key] = values
+        for name, *what in changes:
+            make_change(other.c[name], *what)
         other.optimize.create_model(snapshots, multi_investment_periods=True)
         return matrices_of(other.model)
 
-    assert not c.static.empty
-    before, ignored = digests(), []
-    for change in list(single_changes(c)):
-        with changed(c, *change):
-            if any(now == then for now, then in zip(digests(), before, strict=True)):
-                ignored.append(change)
-    assert "own" not in [key for _, key, _ in ignored]
-    if built(ignored) != (unchanged := built([])):
-        pytest.fail(f"Overlooked: {[one[:2] for one in ignored if built([one]) != unchanged]}")
+    def overlooked(changes):
+        if built(changes) == unchanged:
+            return []
+        half = len(changes) // 2
+        return (half and (overlooked(changes[:half]) or overlooked(changes[half:]))) or changes
+
+    unchanged = built([])
+    assert not overlooked(ignored)

@@ -31,11 +31,13 @@ from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.curves import OUTPUT_VARIABLES
 from pypsa_learning.members.membership import new_capacity
 from pypsa_learning.methods.search import WarmStart
-from pypsa_learning.model.build import build_of
+from pypsa_learning.model.build import build_of, stored_options
 from pypsa_learning.model.call import with_options
+from pypsa_learning.parameters.options import options_for
 from pypsa_learning.saved.case_files import CaseRecord
 from pypsa_learning.saved.inputs import (
     deciding_library_options,
+    deciding_options,
     learning_data,
     objective_terms,
     observe,
@@ -158,7 +160,9 @@ def _additions(
     if learning_data(n) != before:
         _keep_to(case, n)
         notes["model_additions"] = notes["additions"]
-        notes["additions"] = fingerprint(notes["additions"], learning_data(n))[:32]
+        # The data name the file of an outlook, and the options hold its content.
+        options = deciding_options(options_for(stored_options(n), None))
+        notes["additions"] = fingerprint(notes["additions"], learning_data(n), options)[:32]
         digests = [notes["additions"]]
     fitting = (key for key in digests if key in saved)
     return notes | ({"saved_as": key} if (key := next(fitting, None)) else {})
