@@ -13,6 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pypsa
 import pytest
 from built_models import reusing_models
+from built_tables import reuse_tables
 from hypothesis import HealthCheck, Phase, settings
 
 from pypsa_learning.model.call import original
@@ -25,6 +26,8 @@ for name, value in {
     # Older versions of PyPSA lack some of these.
     with contextlib.suppress(AttributeError):
         pypsa.options.set_option(name, value)
+
+reuse_tables()
 
 settings.register_profile(
     "seeded",
