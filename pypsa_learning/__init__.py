@@ -9,7 +9,7 @@ from pypsa_learning import accessor, examples
 from pypsa_learning.curves.curve import Curve
 from pypsa_learning.errors import LearningError
 from pypsa_learning.integration import patches
-from pypsa_learning.legacy.networks import register_stand_ins as _register_stand_ins
+from pypsa_learning.legacy.networks import register_old_classes as _register_old_classes
 from pypsa_learning.linopy_curve import add_learning_curve
 from pypsa_learning.parameters.presets import preset_table, world_path
 from pypsa_learning.pathways.build import expand_to_periods, join_periods
@@ -39,4 +39,4 @@ __all__ = [
 ]
 
 patches.install(accessor.LearningAccessor)
-_register_stand_ins()
+_register_old_classes()

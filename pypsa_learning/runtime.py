@@ -14,7 +14,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import TracebackType
 from typing import Any
 
 from tqdm import tqdm
@@ -22,6 +21,10 @@ from tqdm import tqdm
 from pypsa_learning.methods.search import Search
 
 logger = logging.getLogger(__name__)
+
+
+SECONDS_BEFORE_SHOWING = 2.0
+SECONDS_BETWEEN_LINES = 30.0
 
 
 class Signals:
@@ -79,17 +82,13 @@ class Signals:
             logger.warning("The search has ended already, and its plan is being kept.")
 
 
-SECONDS_BEFORE_SHOWING = 2.0
-SECONDS_BETWEEN_LINES = 30.0
-
-
 def is_interactive() -> bool:
     """Whether someone is likely to be watching."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 class Progress:
-    """Redraws from its own thread, as one LP can keep the solver busy for minutes."""
+    """Shows the cost and the gap. It has its own thread, as one LP can take minutes."""
 
     def __init__(self) -> None:
         self._text, self._logged_solves, self._logged_at = "first solve", 0, 0.0
@@ -97,6 +96,7 @@ class Progress:
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
     def follow(self, search: Search) -> None:
+        """Show where a search stands. Pass this to `Search.watch`."""
         reported, proof = search.reported, "no gap is known yet"
         if math.isfinite(reported.lower_bound) and search.gap < 1:
             proof = f"gap {math.ceil(round(search.gap * 1e4, 6)) / 100:.2f}%"
@@ -118,9 +118,7 @@ class Progress:
             self._thread.start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self._done.set()
         if self._thread.is_alive():
             self._thread.join()

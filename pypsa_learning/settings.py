@@ -246,6 +246,7 @@ def needs_no_master(entries: int, rows: int, master_rows: int) -> bool:
 
 
 def profile_for(entries: int) -> Profile:
+    """The settings for an LP with this many entries in its matrix."""
     return LARGE_LPS if is_large(entries) else SMALL_LPS
 
 

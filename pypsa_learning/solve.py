@@ -4,6 +4,9 @@
 is itself the ordinary way to solve: the whole model, with foresight. Each other way, in `modes/`,
 is a subclass that supplies its own `search`, and runs its LPs through the `Session`, which checks
 every plan against the user's model.
+
+Three words recur. A `Task` is a model as matrices with its exact cost function. A *method* looks
+for plans and bounds for a task, and a `Search` keeps the best that it has offered.
 """
 
 from __future__ import annotations
@@ -52,6 +55,7 @@ from pypsa_learning.model.write_back import (
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.report import Report, closing_line
 from pypsa_learning.results.savings import kinks_of
+from pypsa_learning.results.written_costs import write_costs
 from pypsa_learning.runtime import Progress, Signals
 from pypsa_learning.saved.checkpoint import Checkpoint
 from pypsa_learning.saved.least_cost import check_model, note_least_cost
@@ -132,7 +136,7 @@ class Found:
     answers: Sequence[Answer] = ()
     """One for each network that is to hold a plan."""
     warm_start: WarmStart = field(default_factory=WarmStart)
-    """What the search has added to the call's own, if that has one."""
+    """The plans and cuts that the search has found, if the call shares them as a sweep does."""
 
     @property
     def status(self) -> tuple[str, str]:
@@ -186,7 +190,7 @@ class Setup:
 
     mode: Mode
     call: Call
-    """The one that `Mode.building` gave."""
+    """The call whose model was built. In a by-period run, that is one on a smaller network."""
     attachment: Attachment
     options: Options
     session: Session
@@ -307,7 +311,7 @@ def _prepared(
 
 
 def _fail(call: Call, setup: Setup, condition: str) -> None:
-    """Leave the network without results, and its model with the verdict."""
+    """Leave the network without results, and tell its model how the search has ended."""
     targets, hint = setup.attachment.targets.rows["name"].unique(), ""
     if "infeasible" in condition and len(targets):
         hint = f" Check that the min_experience of {some(targets)} can be met."
@@ -337,10 +341,16 @@ def _finish(call: Call, setup: Setup, found: Found, report: Report) -> Report:
         )
     if found.answers and report.price_error is None:
         logger.warning("An LP that gives marginal prices did not finish, so they are NaN.")
-    record(found.answers, report, options, session.solver.name, mode.has_foresight)
-    for answer in (answer for answer in found.answers if answer.is_least_cost):
-        whole = setup.matrices if answer.n is setup.call.n else None
-        note_least_cost(answer.n, answer.attachment.snapshots, call, whole)
+    has_outlook = options.outlook is not None
+    record(
+        found.answers, report, mode.has_foresight, solver=session.solver.name, outlook=has_outlook
+    )
+    for answer in found.answers:
+        if options.write_costs:
+            write_costs(answer.n)
+        if answer.is_least_cost:
+            whole = setup.matrices if answer.n is setup.call.n else None
+            note_least_cost(answer.n, answer.attachment.snapshots, call, whole)
     closing: dict[str, Any] = {
         "seconds": session.clock.elapsed,
         "interrupted": report.interrupted or signals.heard,

@@ -69,6 +69,12 @@ def test_the_manual_lists_all_that_we_replace():
     assert [patch.name for patch in PATCHES if f"{patch.name}`" not in page] == []
 
 
+def test_no_class_name_means_two_things():
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = [c.name.lstrip("_") for tree in trees for c in tree.body if isinstance(c, ast.ClassDef)]
+    assert [name for name in names if names.count(name) > 1] == []
+
+
 def test_the_first_lp_is_at_most_fifteen_of_our_calls_deep(monkeypatch):
     def stop_here(*_):
         ours = [f for f in inspect.stack(0) if Path(f.filename).is_relative_to(PACKAGE)]

@@ -32,6 +32,7 @@ Value = TypeVar("Value")
 
 
 def add_pairs_argument(parser: ArgumentParser, flag: str, form: str, meaning: str) -> None:
+    """Add a flag that takes entries such as NAME=VALUE, for `read_pairs`."""
     parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=form, help=meaning)
 
 
@@ -41,7 +42,10 @@ def read_pairs(
     read_value: Callable[[str], Value],
     example: str,
 ) -> dict[Key, Value]:
-    """Both readers raise ValueError for what they cannot read."""
+    """The mapping that entries such as NAME=VALUE stand for. An error shows the `example`.
+
+    Both readers raise ValueError for what they cannot read.
+    """
     pairs: dict[Key, Value] = {}
     for entry in entries:
         left, _, right = entry.partition("=")
@@ -58,15 +62,18 @@ def read_pairs(
 
 
 def add_network_argument(parser: ArgumentParser) -> None:
+    """Add the path of the network."""
     parser.add_argument("network", type=Path, metavar="NETWORK", help="a netCDF file or CSV folder")
 
 
 def add_text_arguments(parser: ArgumentParser) -> None:
+    """Add the flags that say how to read a text file."""
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of ambiguous tables")
     parser.add_argument("--encoding", help="of text files that are not UTF-8")
 
 
 def add_study_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments that `read_study` reads."""
     add_network_argument(parser)
     parser.add_argument(
         "--learning",
@@ -112,6 +119,7 @@ _LEARNING_OPTIONS = (
 
 
 def add_solve_arguments(parser: ArgumentParser) -> None:
+    """Add the flags that `optimize_arguments` reads."""
     parser.add_argument("--method", help="auto, sequential, global, binary or sos2")
     parser.add_argument("--gap", type=float, help="the target, such as 0.01")
     parser.add_argument(

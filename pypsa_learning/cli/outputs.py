@@ -42,13 +42,14 @@ _NOT_IN_NETCDF, _LONGEST_NAME = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ff
 
 
 def add_output_argument(parser: ArgumentParser) -> None:
+    """Add the required path of a netCDF file to write."""
     parser.add_argument(
         "--output", "-o", type=Path, required=True, metavar="OUT", help="a .nc file"
     )
 
 
 def check_output(path: Path | None, suffixes: tuple[str, ...]) -> None:
-    """Before the work, so that none is lost to a mistyped path."""
+    """Refuse a path that cannot be written. Call it before the work, so that none is lost."""
     if path is None:
         return
     if path.suffix.lower() not in suffixes or path.is_dir():
@@ -59,7 +60,7 @@ def check_output(path: Path | None, suffixes: tuple[str, ...]) -> None:
 
 
 def write(path: Path, export: Callable[[Path], object]) -> None:
-    """Write before you print, which can fail too. A signal waits until the file is whole."""
+    """Have `export` write a file, while signals wait. Do so before printing, which can fail."""
     with Signals() as signals:
         signals.hold()
         with atomic_path(path) as draft:
@@ -87,8 +88,10 @@ def write_sweep(path: Path, dataset: xr.Dataset) -> None:
 
 
 def write_picture(path: Path, figure: Any) -> None:
+    """Save a figure in the format that the path's suffix names."""
     write(path, lambda draft: figure.savefig(draft, dpi=130))
 
 
 def as_text(table: pd.DataFrame) -> str:
+    """A table as the commands print it: to six digits, and blank for NaN."""
     return table.to_string(float_format="{:.6g}".format, na_rep="")

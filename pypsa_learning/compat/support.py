@@ -60,7 +60,7 @@ RELIED_ON: dict[str, dict[str, Sequence[str]]] = {
 
 
 def installed(package: str) -> str:
-    """The version of "pypsa" or "linopy"."""
+    """The version of a package that is imported, such as "pypsa"."""
     return str(find(f"{package}:__version__"))
 
 

@@ -229,10 +229,12 @@ class CostModel:
 
     @cached_property
     def next_retention(self) -> Array:
+        """The share of each period's experience that the next one starts with."""
         retention = np.broadcast_to(self.retention, self.size)
         return np.concatenate([retention[:, 1:], np.ones((self.size[0], 1))], axis=1)
 
     def concave_part(self, y: Array) -> Array:
+        """The part of H_p that is concave in y_p: equation (16)."""
         return self.weight * self.curves.integral(y) - self.matched_weight * self.next_integral(y)
 
     def separable_part(self, y: Array) -> Array:
@@ -242,6 +244,7 @@ class CostModel:
 
     @cached_property
     def is_concave(self) -> bool:
+        """Whether the whole cost is concave in the state, so that some vertex is optimal."""
         return not (self.convex_weight.any() or self.spend_weight.any() or self.curves.packages)
 
     @cached_property

@@ -276,6 +276,7 @@ def with_floor(power: Sequence[PowerTerm], floor: float, clip: bool) -> list[Pow
 
 
 def scaled(terms: Sequence[PowerTerm], factor: float) -> list[PowerTerm]:
+    """The terms of a curve that is this many times as high."""
     return [term._replace(coefficient=factor * term.coefficient) for term in terms]
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.legacy.networks import LACKING_IN_INHERITED
 from pypsa_learning.members import sites
 from pypsa_learning.members.assets import (
     ROUNDING,
@@ -47,7 +48,6 @@ READINGS = sites.READINGS | {
 _PLACE = ["component", "carrier", "bus", "other_bus"]
 _LISTED = [*_PLACE, "name", "build_year", "lifetime", "extendable"]
 _COSTS = ["cost", "change", "fom_change"]
-_LACKING_IN_FORMAT_2 = {"lifetime": math.inf, "least": math.nan, "fom_change": 0.0}
 
 
 def members_handed_on(
@@ -75,8 +75,12 @@ def members_handed_on(
 def with_inheritance(
     assets: pd.DataFrame, members: pd.DataFrame, inherited: Columns, last: int, year: int
 ) -> pd.DataFrame:
-    """Fill in what the `members` among the assets of `year` continue of the network of `last`."""
-    previous = pd.DataFrame(_LACKING_IN_FORMAT_2 | inherited)
+    """The asset table of `year`, with what its `members` continue of the network of year `last`.
+
+    `inherited` is what `members_handed_on` gave there. The columns that are filled in are listed in
+    `asset_table`.
+    """
+    previous = pd.DataFrame(LACKING_IN_INHERITED | inherited)
     previous = previous.astype(dict.fromkeys(["lifetime", "least", "planned", *_COSTS], float))
     previous = previous.fillna({"lifetime": math.inf, "planned": math.inf})
     candidates: list[_CurrentAsset] = []
@@ -180,7 +184,7 @@ class _Matching:
                 self._offer(candidates, key, claim)
         old = [current for current in standing if current.asset.build_year <= self._last]
         bound = [
-            h for h in self._current if h.asset.extendable and h.asset.least > h.asset.standing
+            c for c in self._current if c.asset.extendable and c.asset.least > c.asset.standing
         ]
         # A minimum that holds all of an earlier asset is its likelier continuation.
         for candidates, keys, claim, wanted in (

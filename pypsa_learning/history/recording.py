@@ -52,13 +52,20 @@ def handed_on(n: Network, history: History) -> Record:
 
 
 def change_technologies(n: Network, technologies: Mapping[str, Technology], **others: Any) -> None:
-    """The results go, as they were priced on other curves. What was built stays a fact."""
+    """Store these technologies, and `others` of the stored fields.
+
+    The results go, as they were priced on other curves. What was built stays a fact.
+    """
     storage.update(n, technologies=dict(technologies), solution=None, **others)
     storage.update_record(n, least_cost=None)
 
 
 def continue_from(n: Network, previous: Network, year: int | None) -> None:
-    """Technologies that `n` has already take the place of those of the same name."""
+    """Make `n` the network of `year` that follows the solved `previous` in a chain.
+
+    It gets that one's technologies, options and record. Technologies that `n` has already take the
+    place of those of the same name.
+    """
     before, own, record = storage.load(previous), storage.load(n), _record_after(previous)
     technologies = before.technologies | own.technologies
     last, year = record.history.years[-1], checked_year(n, year)

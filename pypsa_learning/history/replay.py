@@ -24,6 +24,7 @@ from pypsa_learning.errors import LearningError, raise_problems, some
 from pypsa_learning.history import storage
 from pypsa_learning.history.inheritance import MINIMUM, READINGS, with_inheritance
 from pypsa_learning.history.storage import ASSET, Stored, load
+from pypsa_learning.legacy.networks import LACKING_IN_PURCHASES
 from pypsa_learning.members.assets import (
     ROUNDING,
     Horizon,
@@ -45,6 +46,12 @@ from pypsa_learning.members.membership import (
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.table import pace_after
 
+STALE = (
+    "This network was solved again without pypsa_learning, so its learning results describe "
+    "another plan. Solve it with the package imported, or price the plan it holds with "
+    "n.learning.evaluate()."
+)
+
 
 def remembered_assets(n: Network, stored: Stored, first_period: int | None) -> pd.DataFrame:
     """The asset table with its open columns filled in, for a solve that starts in this period.
@@ -60,7 +67,7 @@ def remembered_assets(n: Network, stored: Stored, first_period: int | None) -> p
         year = int(horizon_of(n, None, stored.year, members).years[0])
         assets = with_inheritance(assets, members, record.inherited, record.history.years[-1], year)
     if record.purchases:
-        purchases = pd.DataFrame({"fom_change": 0.0} | record.purchases)
+        purchases = pd.DataFrame(LACKING_IN_PURCHASES | record.purchases)
         assets = _with_purchases(assets, purchases, first_period or -math.inf)
     return assets
 
@@ -72,7 +79,7 @@ def stored_members(n: Network) -> pd.DataFrame:
 
 
 def aligned(assets: pd.DataFrame, records: pd.DataFrame) -> pd.DataFrame:
-    """The record of each row of an asset table, or NaN."""
+    """For each row of an asset table, the row of `records` that is about that asset, or NaN."""
     found = assets[ASSET].astype(object).merge(records.astype(dict.fromkeys(ASSET, object)), "left")
     return found.drop(columns=ASSET).set_axis(assets.index)
 
@@ -105,13 +112,6 @@ def _with_purchases(
 def _same(now: pd.Series, then: pd.Series) -> pd.Series:
     noise = 1e-9 * np.nan_to_num(then.abs().max())
     return pd.Series(np.isclose(now.astype(float), then.astype(float), ROUNDING, noise), now.index)
-
-
-STALE = (
-    "This network was solved again without pypsa_learning, so its learning results describe "
-    "another plan. Solve it with the package imported, or price the plan it holds with "
-    "n.learning.evaluate()."
-)
 
 
 def current_solution(n: Network) -> storage.Solution | None:
@@ -238,8 +238,9 @@ def _first_costs_by_year(membership: Membership) -> dict[int, SiteCosts]:
 
 
 def stored_membership(n: Network, periods: pd.Index | None = None) -> Membership:
+    """`continued_membership` for the network's technologies, or an error if it has none."""
     if not storage.load(n).technologies:
-        raise_problems(["The network has no technologies. Add one with n.learning.add(...)."])
+        raise LearningError("The network has no technologies. Add one with n.learning.add(...).")
     return continued_membership(n, periods)
 
 
@@ -251,9 +252,11 @@ def continued_membership(
     *,
     added: Collection[str] | None = None,
 ) -> Membership:
-    """Curves go on from the record: from earlier networks, and the solved periods before these.
+    """The technologies resolved for these periods, or all, with the curves' past from the record.
 
-    `stored` stands in for what the network holds, so that a change can be tried first.
+    That past is the earlier networks of a chain, and the solved periods before these. `stored`
+    takes the place of what the network holds, so that a change can be tried first. `problems` and
+    `added` go to `resolve_membership`.
     """
     stored = stored or storage.load(n)
     history = stored.history

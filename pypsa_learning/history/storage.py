@@ -144,6 +144,7 @@ def update(n: Network, **changes: Any) -> None:
 
 
 def update_record(n: Network, **changes: Any) -> None:
+    """Change these fields of the network's `Record`."""
     update(n, record=load(n).record.model_copy(update=changes))
 
 

@@ -28,7 +28,7 @@ from pypsa_learning.compat.pypsa_api import (
     verify_if_debugging,
     with_objective_constant,
 )
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import holds_fixed_plan, stored_members
 from pypsa_learning.integration.version_check import require_supported_versions
@@ -196,7 +196,7 @@ def call_for(n: Network, arguments: dict[str, Any]) -> Call:
     """`n.optimize(**arguments)` as our own functions make it: with all periods, and learning."""
     call = Call.of(n, "__call__", **{"multi_investment_periods": n.has_periods} | arguments)
     if call.learning is False:
-        raise_problems(["This run is priced on the curves. Leave out learning=False."])
+        raise LearningError("This run is priced on the curves. Leave out learning=False.")
     require_supported_versions()
     warn_of_unseen_edits(n)
     return call
@@ -214,6 +214,7 @@ def learns(n: Network, learning: Any) -> bool:
 
 
 def _model_learns(n: Network, learning: Any) -> bool:
+    """Whether the model as it stands is to be solved with learning. If not, it loses its curves."""
     build = build_of(n)
     if build.attachment is not None and build.curves[0] == storage.load(n).technologies:
         return True
@@ -242,6 +243,7 @@ def _say_why_nothing_learns(n: Network, learning: Any) -> None:
 
 
 def _price_external_plan(n: Network, attachment: Attachment) -> None:
+    """Store the results of a plan from `n.model.solve()`, with its cost on the exact curves."""
     variables, share = attachment.variables, attachment.share_in(n.model)
     modelled = n.model.variables[variables.variable].solution[-1].item() * variables.cost_unit
     state, own = planned_state(n, attachment.membership, attachment.snapshots), objective_of(n)
@@ -250,8 +252,7 @@ def _price_external_plan(n: Network, attachment: Attachment) -> None:
     warn_of_made_up_bounds(attachment, pieces := build_of(n).pieces, state)
     report = Report("external", exact, model_objective=own, condition="suboptimal")
     prices = partial(target_prices, n.model, attachment)
-    answer = Answer(n, attachment, prices, pieces=pieces)
-    record([answer], report, attachment.options.model_copy(update={"write_costs": False}), None)
+    record([Answer(n, attachment, prices, pieces=pieces)], report)
     if share == 1:
         note_least_cost(n, attachment.snapshots, None, None)
     logger.info("The plan is priced on the exact curves. For a proven gap, use solve_model().")

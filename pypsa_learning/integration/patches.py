@@ -31,10 +31,13 @@ from pypsa_learning.parameters.options import Options
 from pypsa_learning.results.paid_costs import book_plain_plan
 from pypsa_learning.results.written_costs import has_written_costs
 
+logger = logging.getLogger(__name__)
+
+IMPORTERS = [f"import_from_{kind}" for kind in ("csv_folder", "excel", "hdf5", "netcdf")]
 CYCLE_BASIS = "bfs_refined_cycle_basis"
 
 
-def cycle_basis(graph: Any, *args: Any, **kwargs: Any) -> list[list[Hashable]]:
+def _cycle_basis(graph: Any, *args: Any, **kwargs: Any) -> list[list[Hashable]]:
     """PyPSA walks sets of buses, whose order differs between processes unless they are numbers."""
     if os.environ.get("PYTHONHASHSEED", "").isdigit():
         # The order is fixed already, and it is the one in what version 0.2 has saved.
@@ -46,12 +49,7 @@ def cycle_basis(graph: Any, *args: Any, **kwargs: Any) -> list[list[Hashable]]:
     return [[buses[i] for i in cycle] for cycle in original[CYCLE_BASIS](numbered, *args, **kwargs)]
 
 
-logger = logging.getLogger(__name__)
-
-IMPORTERS = [f"import_from_{kind}" for kind in ("csv_folder", "excel", "hdf5", "netcdf")]
-
-
-def importer(name: str) -> Callable[..., Any]:
+def _importer(name: str) -> Callable[..., Any]:
     def imported(n: Network, *args: Any, **kwargs: Any) -> Any:
         """A file that was solved again without us must not show its former plan's discounts."""
         result = original[name](n, *args, **kwargs)
@@ -96,7 +94,7 @@ def merge(n: Network, other: Network, *args: Any, **kwargs: Any) -> Any:
     return result
 
 
-def set_meta(n: Network, new: dict[str, Any]) -> None:
+def _set_meta(n: Network, new: dict[str, Any]) -> None:
     """PyPSA-Eur replaces `n.meta` with its configuration, which must not drop the curves."""
     ours = storage.entries(vars(n).get("_meta", {}))
     original["meta"].fset(n, new)
@@ -134,11 +132,11 @@ PATCHES = [
     Patch(_OPTIMIZE, workflows.MGA_BUDGET, workflows.limit_cost),
     Patch(_MGA, workflows.MGA_WORKER, workflows.in_worker),
     Patch(_EXPRESSIONS, "capex", workflows.capex),
-    *(Patch(_NETWORK, name, importer(name)) for name in IMPORTERS),
+    *(Patch(_NETWORK, name, _importer(name)) for name in IMPORTERS),
     Patch(_NETWORK, "export_to_excel", export_to_excel),
     Patch(_NETWORK, "merge", merge),
-    Patch(_NETWORK, "meta", set_meta),
-    Patch("pypsa.network:power_flow", CYCLE_BASIS, cycle_basis),
+    Patch(_NETWORK, "meta", _set_meta),
+    Patch("pypsa.network:power_flow", CYCLE_BASIS, _cycle_basis),
     Patch(_MODEL, "solve", optimize.solve_linopy_model),
     Patch(_MODEL, "assign_result", optimize.assign_result),
     Patch(_MODEL, "compute_infeasibilities", infeasibility.compute_infeasibilities),

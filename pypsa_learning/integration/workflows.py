@@ -12,7 +12,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import Optimizer, network_of
-from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.errors import LearningError, some
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import stored_members
 from pypsa_learning.members.assets import asset_table
@@ -48,13 +48,13 @@ def workflow(name: str) -> Callable[..., Any]:
     """One of PyPSA's workflows, refused where it would be wrong and true to `learning=False`."""
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        result = as_it_must(self, *args, **kwargs)
+        result = checked(self, *args, **kwargs)
         if holds_model(n := network_of(self)):
             # What the workflow has added to its model is no edit of the user's.
             note_as_built(n)
         return result
 
-    def as_it_must(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+    def checked(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         n, off = network_of(self), kwargs.get("learning") is False
         if off or not storage.load(n).technologies:
             with switched_off(n) if off else nullcontext():
@@ -94,6 +94,7 @@ def in_worker(*args: Any, **kwargs: Any) -> Any:
 
 
 def limit_cost(self: Optimizer, *args: Any, **kwargs: Any) -> None:
+    """Our version of the budget of PyPSA's near-optimal runs, which counts the costs paid."""
     attachment = build_of(n := network_of(self)).attachment
     if attachment is None:
         original[MGA_BUDGET](self, *args, **kwargs)
@@ -118,14 +119,11 @@ def _add_cost_budget(n: Network, attachment: Attachment, optimum: float, slack: 
 
 
 def _refuse_rolling_investment(n: Network) -> None:
-    members = stored_members(n)
-    if members["extendable"].any():
-        raise_problems(
-            [
-                "A rolling horizon would build and learn anew in every window. Solve with "
-                "n.optimize() and call n.optimize.fix_optimal_capacities() first, or pass "
-                "learning=False."
-            ]
+    if stored_members(n)["extendable"].any():
+        raise LearningError(
+            "A rolling horizon would build and learn anew in every window. Solve with "
+            "n.optimize() and call n.optimize.fix_optimal_capacities() first, or pass "
+            "learning=False."
         )
 
 
@@ -135,17 +133,18 @@ def refuse_learning_branches(n: Network, link_carriers: Iterable[str]) -> None:
     links = (members["component"] == "Link") & members["carrier"].isin({"DC", *link_carriers})
     branches = members[members["extendable"] & (links | (members["component"] == "Line"))]
     if not branches.empty:
-        raise_problems(
-            [
-                f"{some(branches['name'].unique())} learn, but iterative transmission expansion "
-                "fixes them for its last solve, which would drop their learning. Take them out "
-                "of their technology, or use n.optimize()."
-            ]
+        raise LearningError(
+            f"{some(branches['name'].unique())} learn, but iterative transmission expansion "
+            "fixes them for its last solve, which would drop their learning. Take them out "
+            "of their technology, or use n.optimize()."
         )
 
 
 def capex(expressions: Any, *args: Any, **kwargs: Any) -> Any:
-    """The model has one variable for the cost on all curves, which cannot be split by asset."""
+    """Our version of `expressions.capex()`, which refuses assets whose cost learns.
+
+    The model has one variable for the cost on all curves, which cannot be split by asset.
+    """
     expression = original["capex"](expressions, *args, **kwargs)
     attachment = build_of(network_of(expressions)).attachment
     if attachment is None:

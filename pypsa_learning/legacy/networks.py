@@ -5,11 +5,12 @@ format 1. Both kept experience as totals, without the assets.
 
 Pickles of version 0.1 name classes that have moved since. That version left its notes on the last
 model in any network that it had solved, even once the model was deleted. They are of no use without
-it, so stand-ins take them in and `build_of` discards them.
+it, so a placeholder takes them in and `build_of` discards them.
 """
 
 from __future__ import annotations
 
+import math
 import sys
 from types import ModuleType
 from typing import Any
@@ -20,10 +21,14 @@ from pypsa_learning.members.experience import BUILT, COMMITTED, ENTRY, INITIAL
 
 Data = dict[str, Any]
 _NO_FORESIGHT = "myopic", "no learning"
+# Columns that format 2 lacks, with their values. They are added where the record is read, as a
+# migration would change the digests by which its saved sweeps are found.
+LACKING_IN_INHERITED = {"lifetime": math.inf, "least": math.nan, "fom_change": 0.0}
+LACKING_IN_PURCHASES = {"fom_change": 0.0}
 
 
 def migrated(old: Data) -> Data:
-    """Leaves its argument as it is."""
+    """Learning data of format 1 or 2 as that of format 3. The argument stays as it is."""
     data = dict(old)
     record = {
         "history": _history(data.pop("history", {}), None),
@@ -88,8 +93,8 @@ _PICKLED = {
 }
 
 
-class _StandIn:
-    def __new__(cls, *fields: Any) -> _StandIn:
+class _Placeholder:
+    def __new__(cls, *fields: Any) -> _Placeholder:
         return super().__new__(cls)
 
     def __setstate__(self, state: Any) -> None:
@@ -99,10 +104,10 @@ class _StandIn:
         return bytes, ()
 
 
-def register_stand_ins() -> None:
-    """For those classes that are no longer where `pickle` will look. Call it after all imports."""
+def register_old_classes() -> None:
+    """Put a placeholder where `pickle` will look for each moved class. Call it after imports."""
     for path, classes in _PICKLED.items():
         name = f"pypsa_learning.{path}"
         module = sys.modules.setdefault(name, ModuleType(name))
         for missing in set(classes) - set(vars(module)):
-            setattr(module, missing, _StandIn)
+            setattr(module, missing, _Placeholder)

@@ -92,6 +92,7 @@ class History(BaseModel):
 
 
 def as_entries(columns: Columns) -> pd.DataFrame:
+    """A ledger as a table, from the columns in which it is stored."""
     kinds = dict.fromkeys(ENTRY, object) | {"step": int, "experience": float}
     return pd.DataFrame({key: pd.Series(columns.get(key, []), dtype=kinds[key]) for key in ENTRY})
 

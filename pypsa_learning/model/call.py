@@ -46,10 +46,12 @@ from pypsa_learning.solvers.option_names import (
 from pypsa_learning.solvers.selection import open_session
 from pypsa_learning.solvers.through_linopy import solved_plainly
 
+logger = logging.getLogger(__name__)
+
 original: dict[str, Any] = {}
 """What `integration.patches` has replaced, by name."""
 
-_SOLVE_ARGUMENTS = {
+_PYPSAS_ARGUMENTS = {
     "assign_all_duals",
     "compute_infeasibilities",
     "extra_functionality",
@@ -58,6 +60,17 @@ _SOLVE_ARGUMENTS = {
     "solver_name",
     "solver_options",
 }
+
+
+# Those of `Model.solve`, in any supported linopy. docs/solvers.md says what becomes of each.
+ARGUMENTS = frozenset(
+    {"env", "remote", "mock_solve", "reformulate_sos"}
+    | {"io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress"}
+    | {"problem_fn", "solution_fn", "basis_fn", "warmstart_fn", "log_fn", "keep_files"}
+    | {"sanitize_zeros", "sanitize_infinities"}
+)
+_WRITTEN_FILES = ("problem_fn", "solution_fn", "basis_fn", "log_fn")
+_FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
 @dataclass(frozen=True)
@@ -104,7 +117,7 @@ class Call:
     def refuse_unknown_arguments(self) -> None:
         """A newer PyPSA may take an argument that would otherwise be dropped without a word."""
         parameters = inspect.signature(original[self.method]).parameters
-        handled = _SOLVE_ARGUMENTS.union(inspect.signature(original["create_model"]).parameters)
+        handled = _PYPSAS_ARGUMENTS.union(inspect.signature(original["create_model"]).parameters)
         raise_problems(
             [
                 f"`{key}` is newer than this version of pypsa_learning, which would ignore it. "
@@ -116,25 +129,14 @@ class Call:
 
 
 def with_options(arguments: dict[str, Any], **options: Any) -> dict[str, Any]:
-    """These learning options in place of the given ones. A faulty `learning` is left to fail."""
+    """The keywords of a call, with these learning options in place of any that it has.
+
+    A `learning` that is no mapping stays as it is, to be refused later.
+    """
     given = arguments.get("learning")
     if given is None or given is True:
         given = {}
     return arguments | {"learning": {**given, **options} if isinstance(given, Mapping) else given}
-
-
-logger = logging.getLogger(__name__)
-
-
-# Those of `Model.solve`, in any supported linopy. docs/solvers.md says what becomes of each.
-ARGUMENTS = frozenset(
-    {"env", "remote", "mock_solve", "reformulate_sos"}
-    | {"io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress"}
-    | {"problem_fn", "solution_fn", "basis_fn", "warmstart_fn", "log_fn", "keep_files"}
-    | {"sanitize_zeros", "sanitize_infinities"}
-)
-_WRITTEN_FILES = ("problem_fn", "solution_fn", "basis_fn", "log_fn")
-_FOR_PROBLEM_FILE = ("explicit_coordinate_names", "slice_size", "progress")
 
 
 def solver_choice(
@@ -143,7 +145,10 @@ def solver_choice(
     log_to_console: bool | None,
     others: dict[str, Any],
 ) -> tuple[SolverChoice, float]:
-    """The choice, and the solver's time limit, which is taken to mean the whole call."""
+    """The solver with its options and linopy's arguments, and its time limit in seconds.
+
+    That limit is taken out of the options, as it holds for the whole call. It may be infinite.
+    """
     name = solver_name or option("params.optimize.solver_name")
     if solver_options is None:
         solver_options = option("params.optimize.solver_options")
@@ -277,7 +282,10 @@ def _threads_within(choice: SolverChoice) -> Iterator[None]:
 
 
 def write_files(model: Model, choice: SolverChoice, signals: Signals) -> None:
-    """From the user's own model. As in linopy, a problem or solution needs `keep_files`."""
+    """Write the problem, solution and basis of the user's model, where the call asks for them.
+
+    As in linopy, a problem or solution needs `keep_files`.
+    """
     keep, solved = choice.arguments.get("keep_files"), model.status == "ok"
     wanted = {
         "problem_fn": (_write_problem, keep),

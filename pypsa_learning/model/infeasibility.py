@@ -95,7 +95,7 @@ def _without_idle_curves(model: Model, variables: StateVariables) -> Model:
     limited = any((row.vars == variables.cost).any() for _, row in copy.constraints.items())
     if limited:
         return deepcopy(model)
-    # Without its curves the cost has no lower end, which would blur the solver's verdict.
+    # Without its curves the cost has no lower end, which would let the solver call it unbounded.
     copy.objective = 0 * copy.objective.expression
     return copy
 

@@ -31,6 +31,10 @@ from pypsa_learning.solvers.selection import has_native_sos
 logger = logging.getLogger(__name__)
 
 
+# Of the vintages that could not be pooled, the log names this many kinds.
+MOST_GROUPS = 4
+
+
 class Matrices:
     """A network's model as arrays, with the way back to linopy's labels.
 
@@ -46,13 +50,13 @@ class Matrices:
             program, self.layout = read_program(model), _layout(n, attachment.snapshots)
             self.column_labels, self.row_labels = column_labels(model), row_labels(model)
             self.columns = columns_of(model, np.arange(self.column_labels.max() + 1))
-            """By the label of a variable."""
+            """The column of each variable, by its label in linopy."""
         cost = int(self.columns[variables.cost])
         self.cost_entries = program.matrix[:, [cost]].toarray().ravel()
-        """Of the learning cost, by row."""
+        """The coefficient of the learning cost in each row: not 0 where the user limits it."""
         self.cost_price = float(program.cost[cost])
         self.share = self.cost_price / variables.cost_unit
-        """Its weight in the objective; 1 unless the user has changed it."""
+        """The weight of the learning cost in the objective; 1 unless the user has changed it."""
         self.limits_cost = bool(self.cost_entries.any())
         self._check_use(program)
         if not self.limits_cost:
@@ -185,9 +189,6 @@ def _opened(given: str) -> Network:
         return read_network(Path(given).expanduser())
     except LearningError as error:
         raise LearningError(f"start: {error}") from None
-
-
-MOST_GROUPS = 4
 
 
 def log_pooling(matrices: Matrices, presolved: Presolved) -> None:

@@ -52,14 +52,17 @@ class Outlook:
 
 
 def with_outlook_read(learning: Any) -> Any:
-    """The options of a call, which must not hold on to a network, nor fail after a long build."""
+    """A call's `learning` argument, with its `outlook` read at once.
+
+    So the options hold on to no network, and a bad one fails before a long build.
+    """
     if not isinstance(learning, Mapping) or learning.get("outlook") is None:
         return learning
     return {**learning, "outlook": read_outlook(parse_options(learning).outlook)}
 
 
 def read_outlook(given: Outlook | Network | str) -> Outlook:
-    """From a solved pathway or its path."""
+    """The outlook of a solved pathway or its path, or an error if it cannot serve as one."""
     if isinstance(given, Outlook):
         return given
     try:

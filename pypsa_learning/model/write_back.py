@@ -11,10 +11,8 @@ from __future__ import annotations
 
 import logging
 import math
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -22,6 +20,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.linopy_api import infeasibilities
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa
+from pypsa_learning.compat.support import installed
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
@@ -39,12 +38,10 @@ from pypsa_learning.model.attach import PREFIX, Attachment, add_curves
 from pypsa_learning.model.build import Turn, build_of, handover_of
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.matrices import Matrices
-from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.results.costs import cost_table
 from pypsa_learning.results.report import Report, percent
 from pypsa_learning.results.table import plan_warnings, results_table
-from pypsa_learning.results.written_costs import write_costs
 from pypsa_learning.solvers.interface import SolverChoice
 
 logger = logging.getLogger(__name__)
@@ -87,7 +84,7 @@ def write_plan(matrices: Matrices, search: Search, condition: str) -> None:
 
 
 def write_failure(call: Call, attachment: Attachment, solver: SolverChoice, condition: str) -> None:
-    """Leave the model whole, with the verdict on it."""
+    """Leave the model whole and without a solution, with the `condition` that the search gave."""
     model = call.n.model
     add_curves(call.n, attachment)
     model.reset_solution()
@@ -192,52 +189,21 @@ class Answer:
 
 
 def record(
-    answers: Sequence[Answer],
-    report: Report,
-    options: Options,
-    solver_name: str | None,
-    has_foresight: bool = True,
+    answers: Sequence[Answer], report: Report, has_foresight: bool = True, **notes: Any
 ) -> None:
-    """Give each network its plan and results. A warning that holds for several is given once."""
+    """Give each network its plan and results. A warning that holds for several is given once.
+
+    `notes` are what `describe()` tells of the whole call, such as its `solver`.
+    """
     warnings: list[str] = []
-    notes = _run_notes(solver_name, options)
+    notes = {key: value for key, value in notes.items() if value}
+    notes["versions"] = {name: installed(name) for name in ("pypsa", "linopy", "pypsa_learning")}
     for answer in answers:
         prices = answer.assign()
         own = replace(report, **answer.own_report)
         warnings += _store_results(answer, prices, own, has_foresight, notes)
-        if options.write_costs:
-            write_costs(answer.n)
     for warning in dict.fromkeys(warnings):
         logger.warning(warning)
-
-
-def _run_notes(solver_name: str | None, options: Options) -> dict[str, Any]:
-    """What `describe()` tells of every solve."""
-    versions = {name: version(name) for name in ("pypsa", "linopy")}
-    versions["pypsa_learning"] = sys.modules["pypsa_learning"].__version__
-    notes = {"solver": solver_name, "versions": versions, "outlook": options.outlook is not None}
-    return {key: value for key, value in notes.items() if value}
-
-
-def assign_plan(n: Network, all_duals: bool) -> None:
-    """Capacities, dispatch and prices, as PyPSA takes them from a solved model."""
-    assign_capacities(n)
-    n.optimize.assign_duals(all_duals)
-    n.optimize.post_processing()
-
-
-def assign_capacities(n: Network) -> None:
-    """PyPSA's `assign_solution`, without its remarks on variables of ours."""
-
-    def not_about_ours(entry: logging.LogRecord) -> bool:
-        return f"'{PREFIX}" not in entry.getMessage()
-
-    pypsa_logger = logging.getLogger(type(n.optimize).__module__)
-    pypsa_logger.addFilter(not_about_ours)
-    try:
-        original["assign_solution"](n.optimize)
-    finally:
-        pypsa_logger.removeFilter(not_about_ours)
 
 
 def _store_results(
@@ -272,3 +238,24 @@ def replace_report(n: Network, report: Report | None = None, **changes: Any) -> 
     if solution := storage.load(n).solution:
         fields = (asdict(report) if report else solution.report) | changes
         storage.update(n, solution=solution.model_copy(update={"report": fields}))
+
+
+def assign_plan(n: Network, all_duals: bool) -> None:
+    """Give the network its model's capacities, dispatch and prices, as PyPSA does after a solve."""
+    assign_capacities(n)
+    n.optimize.assign_duals(all_duals)
+    n.optimize.post_processing()
+
+
+def assign_capacities(n: Network) -> None:
+    """PyPSA's `assign_solution`, without its remarks on variables of ours."""
+
+    def not_about_ours(entry: logging.LogRecord) -> bool:
+        return f"'{PREFIX}" not in entry.getMessage()
+
+    pypsa_logger = logging.getLogger(type(n.optimize).__module__)
+    pypsa_logger.addFilter(not_about_ours)
+    try:
+        original["assign_solution"](n.optimize)
+    finally:
+        pypsa_logger.removeFilter(not_about_ours)

@@ -44,7 +44,10 @@ class _WorkIsUsedUp(Exception):
 
 
 def alternatives(n: Network, slack: float, arguments: dict[str, Any]) -> xr.Dataset:
-    """`slack` is a share of the best plan's cost. The network stays as it is."""
+    """A dataset of the plans that cost up to `slack` more than the best, as a share of its cost.
+
+    `arguments` are those of `n.optimize`. The network stays as it is.
+    """
     if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
         raise LearningError(f"slack is {slack!r}. Give a fraction of the cost, such as 0.01.")
     stored_membership(n)

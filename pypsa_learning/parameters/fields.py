@@ -34,6 +34,7 @@ class Unit(Enum):
 
 
 def not_a_flag(value: Any) -> Any:
+    """The value, unless it is True or False, which pydantic would take for 1 or 0."""
     if isinstance(value, bool | np.bool_):
         raise ValueError("it should be a number")
     return value.item() if isinstance(value, np.generic) else value
@@ -118,11 +119,13 @@ def _mark_ups(value: Any) -> Any:
 
 
 def by_name(value: Any) -> Any:
+    """A mapping or Series as a dict with text keys. Anything else stays as it is."""
     is_table = isinstance(value, Mapping | pd.Series)
     return {str(name): entry for name, entry in value.items()} if is_table else value
 
 
 def as_list(value: Any) -> Any:
+    """An array, Series or Index as a list. Anything else stays as it is."""
     return list(value) if isinstance(value, np.ndarray | pd.Series | pd.Index) else value
 
 
@@ -150,6 +153,8 @@ MarkUps = Annotated[
 
 
 class Schema(BaseModel):
+    """A frozen set of parameters that refuses unknown ones, and keeps its fields' docstrings."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
     def stated(self) -> dict[str, Any]:
@@ -182,7 +187,11 @@ SchemaT = TypeVar("SchemaT", bound=Schema)
 def salvage(
     schema: type[SchemaT], values: dict[str, Any], known: tuple[str, ...], required: dict[str, Any]
 ) -> tuple[SchemaT, list[str]]:
-    """Validate, and where that fails validate again without the faulty values."""
+    """The validated `values`, with defaults in place of the faulty ones, and their problems.
+
+    `known` are the keys to suggest for a misspelt one. `required` stands in for faulty values that
+    have no default.
+    """
     try:
         return schema.model_validate(values), []
     except ValidationError as error:
@@ -193,7 +202,7 @@ def salvage(
             if key not in worst or worst[key]["type"].endswith("_type"):
                 worst[key] = detail
     sound = {key: value for key, value in values.items() if key not in worst}
-    fractions = schema.keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION) | {"gap"}
+    fractions = schema.keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION)
     problems = [_explain(key, detail, known, key in fractions) for key, detail in worst.items()]
     return schema.model_validate(required | sound), problems
 

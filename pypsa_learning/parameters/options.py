@@ -17,6 +17,7 @@ from pypsa_learning.parameters.fields import (
     Number,
     Positive,
     Schema,
+    Unit,
     as_list,
     by_name,
     salvage,
@@ -27,6 +28,7 @@ MOST_SEGMENTS = 200
 # A network that is passed on must not make its next solve read or write other files.
 FOR_ONE_CALL = ("start", "checkpoint")
 Segments = Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)]
+SegmentsByName = Annotated[Segments | dict[str, Segments], BeforeValidator(by_name)]
 
 
 def _rising(points: list[float]) -> list[float]:
@@ -93,16 +95,16 @@ class Options(Schema):
     """`"auto"` finds a plan and proves what it can with a limited amount of work. `"sequential"`
     stops at a local optimum. `"global"` goes on until `gap` is proven. `"binary"` and `"sos2"`
     solve one MILP."""
-    gap: Annotated[Number, Field(ge=0, lt=1)] = 0.01
+    gap: Annotated[Number, Field(ge=0, lt=1), Unit.FRACTION] = 0.01
     """How near the optimum the plan is to be proven, as a share of the cost; below 1e-6 it counts
     as 1e-6. If you name no gap, `"auto"` goes on past the default while that is cheap. For a MILP
     it is the solver's MIP gap, unless `solver_options` sets that."""
-    absolute_gap: Amount | None = None
+    absolute_gap: Annotated[Amount | None, Unit.PLAIN] = None
     """The same in the objective's units. It takes the place of the default `gap`. With both given,
     the first to be reached ends the proof."""
-    time_limit: Positive | None = None
+    time_limit: Annotated[Positive | None, Unit.PLAIN] = None
     """Seconds for the whole call. A time limit in `solver_options` is taken to mean the same."""
-    segments: Annotated[Segments | dict[str, Segments], BeforeValidator(by_name)] | None = None
+    segments: Annotated[SegmentsByName | None, Unit.WHOLE] = None
     """For a MILP: the number of straight pieces of a curve, up to 200, or a mapping by technology.
     By default it follows from `gap`."""
     breakpoints: Annotated[str | dict[str, Points], BeforeValidator(_rule_or_points)] = "auto"

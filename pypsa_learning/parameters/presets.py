@@ -17,6 +17,8 @@ _MW_PER_GW = 1e3
 
 
 class Preset(NamedTuple):
+    """The published parameters of a technology, and the source of each."""
+
     learning_rate: float
     floor: float
     floor_mode: str
@@ -99,7 +101,7 @@ _OUTLOOK = {
 
 
 def apply_preset(values: dict[str, Any]) -> list[str]:
-    """Replace the key "preset" by whatever of the preset the user has not stated."""
+    """Replace the key "preset" by what the user has not stated, and return any problems."""
     if "preset" not in values:
         return []
     name = values.pop("preset")
@@ -116,6 +118,7 @@ def apply_preset(values: dict[str, Any]) -> list[str]:
 
 
 def find_preset(name: object) -> Preset | None:
+    """The preset of this name, however it is spelt, or None."""
     return PRESETS.get(_plain(name))
 
 

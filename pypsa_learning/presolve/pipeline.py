@@ -44,6 +44,7 @@ class Violation(NamedTuple):
 
 
 def worst_violation(program: Program, x: Array) -> Violation:
+    """The row or bound that the values `x` break most, and by what share of its scale."""
     if not np.isfinite(x).all():
         return Violation(np.inf, column=int(np.isfinite(x).argmin()))
     row_scale, column_scale = _scales(program, x)

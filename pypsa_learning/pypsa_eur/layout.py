@@ -22,16 +22,18 @@ from pypsa import Network
 from pypsa_learning.errors import LearningError, raise_problems, suggestion
 
 
-class _Layout(NamedTuple):
+class _WorkflowNames(NamedTuple):
     wildcard: str
     horizons_setting: str
     myopic_rule: str
 
 
-_COMPOSING = _Layout("horizon", "planning_horizons", "solve_network")
+_COMPOSING = _WorkflowNames("horizon", "planning_horizons", "solve_network")
 _LAYOUTS = (
     _COMPOSING,
-    _Layout("planning_horizons", "scenario: planning_horizons", "solve_sector_network_myopic"),
+    _WorkflowNames(
+        "planning_horizons", "scenario: planning_horizons", "solve_sector_network_myopic"
+    ),
 )
 _ELECTRICITY_WILDCARDS = {"clusters", "opts"}
 
@@ -193,7 +195,7 @@ class WorkflowJob:
         return getattr(self.snakemake, "rule", known)
 
     @property
-    def _layout(self) -> _Layout | None:
+    def _layout(self) -> _WorkflowNames | None:
         return next((layout for layout in _LAYOUTS if layout.wildcard in self.wildcards), None)
 
     @property

@@ -5,13 +5,12 @@ The subsidies have the same rows, and take the way from assets to rows from here
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 from pypsa import Network
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.errors import LearningError
-from pypsa_learning.history.replay import continued_membership, current_solution
+from pypsa_learning.history.replay import current_solution
+from pypsa_learning.legacy.solutions import cost_factors
 from pypsa_learning.members.assets import GLOBAL
 from pypsa_learning.members.membership import Membership, new_capacity
 from pypsa_learning.results.paid_costs import unit_costs
@@ -64,7 +63,7 @@ def stored_costs(n: Network) -> pd.DataFrame:
     """The table of the last solve; an empty one if there is none."""
     solution = current_solution(n)
     if solution is not None and solution.costs is None:
-        return _from_results(n, table_from(solution.results))
+        return cost_table(n, *cost_factors(n, table_from(solution.results)))
     columns = (solution and solution.costs) or {name: [] for name in INDEX + COLUMNS}
     return pd.DataFrame(columns).set_index(INDEX).astype(float)
 
@@ -77,18 +76,3 @@ def curve_regions(membership: Membership) -> pd.Series:
     if not by_asset.index.is_unique:
         by_asset = by_asset.groupby("asset").agg(", ".join)
     return by_asset.reindex(members["asset"].unique(), fill_value=GLOBAL)
-
-
-def _from_results(n: Network, results: pd.DataFrame) -> pd.DataFrame:
-    """Format 1 stored the cost factors alone."""
-    membership = continued_membership(n, results.index.unique("period") if n.has_periods else None)
-    labels = [
-        (c.name, c.region, int(y)) for c in membership.curves for y in membership.horizon.years
-    ]
-    factors = results["cost_factor"].reindex(labels).to_numpy()
-    if np.isnan(factors).any() or (membership.buyable.empty and results["new_capacity"].any()):
-        raise LearningError(
-            "An earlier version solved this network without storing its costs, and its members "
-            "have been fixed or changed since. Make them extendable as they were, or solve again."
-        )
-    return cost_table(n, membership, factors.reshape(membership.cost_model.size))

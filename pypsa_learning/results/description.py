@@ -18,11 +18,10 @@ from pypsa import Network
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.history import storage
 from pypsa_learning.history.replay import (
-    continued_membership,
     current_solution,
-    history_after,
     opening_history,
 )
+from pypsa_learning.legacy.solutions import history_with_assets
 from pypsa_learning.members.experience import (
     BUILT,
     COMMITTED,
@@ -89,7 +88,7 @@ def ledger(n: Network) -> pd.DataFrame:
     """Where each curve's own experience comes from: in the last solve, or else in the next."""
     solution, technologies = current_solution(n), storage.load(n).technologies
     if solution is not None:
-        history = _with_assets(n, solution)
+        history = history_with_assets(n, solution)
     else:
         history = opening_history(n) if technologies else History()
     entries = as_entries(history.ledger)
@@ -102,32 +101,6 @@ def ledger(n: Network) -> pd.DataFrame:
     ).dropna(subset="number")
     entries = entries.sort_values(["number", "region", "step", "order"], kind="stable")
     return entries[_LEDGER].reset_index(drop=True)
-
-
-def _with_assets(n: Network, solution: storage.Solution) -> History:
-    """Formats 1 and 2 kept totals. The network names the assets, if it still gives those."""
-    stored = solution.handed_on.history
-    if solution.handed_on.inherited is not None:
-        return stored
-    periods = pd.Index(solution.results["period"]).unique()
-    try:
-        membership = continued_membership(n, periods if n.has_periods else None)
-    except LearningError:
-        membership = None
-    if membership is not None and set(periods) == set(membership.horizon.years):
-        chosen = n.snapshots.get_level_values(0).isin(periods) if n.has_periods else slice(None)
-        named = history_after(n, membership, n.snapshots[chosen])
-        one, other = _totals(named).align(_totals(stored), fill_value=0)
-        if np.allclose(one, other, rtol=1e-9, atol=1e-12 * other.max()):
-            return named
-    entries = as_entries(stored.ledger)
-    earlier = (entries["origin"] == BUILT) & (entries["step"] < len(stored.years) - len(periods))
-    entries = entries.assign(origin=entries["origin"].mask(earlier, INHERITED))
-    return stored.model_copy(update={"ledger": entries.to_dict("list")})
-
-
-def _totals(history: History) -> pd.Series:
-    return history.entries().groupby(["technology", "region", "step", "origin"])["experience"].sum()
 
 
 _HEADINGS = [

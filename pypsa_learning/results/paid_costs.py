@@ -48,7 +48,10 @@ def unit_costs(membership: Membership, factors: Array, mark_ups: Array | float =
 
 
 def book_plan(n: Network, membership: Membership, factors: Array) -> None:
-    """After a solve with learning: note what it bought, and show what that cost."""
+    """After a solve with learning: note what it bought, and show what that cost.
+
+    `factors` are the cost factors that the plan pays, by curve and period.
+    """
     restore_input_costs(n)
     per_unit = unit_mark_ups(n, membership)
     units = unit_costs(membership, factors, per_unit)

@@ -20,6 +20,13 @@ from numpy.typing import NDArray
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import some
 
+logger = logging.getLogger(__name__)
+
+FORESIGHT = "foresight"
+"""The row of `compare` against which the others are measured."""
+CLOSED = 1e-6
+"""No solve is asked for a smaller relative gap, so one of this size counts as none."""
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -28,8 +35,8 @@ class Report:
     Attributes
     ----------
     method
-        The method that was asked for, or "myopic", "by period", "adaptive", "no learning",
-        "external" or "dispatch".
+        The method that was asked for, or "myopic", "market", "by period", "adaptive",
+        "no learning", "external" or "dispatch".
     objective
         The plan's cost on the exact curves. It equals `n.objective`.
     lower_bound
@@ -175,14 +182,6 @@ def closing_line(report: Report, target: float | None) -> str:
         return line
     tighter = target if report.gap is None or report.gap > target else report.gap / 10
     return f"{line} To prove more, pass learning={{'method': 'global', 'gap': {tighter:.2g}}}."
-
-
-logger = logging.getLogger(__name__)
-
-FORESIGHT = "foresight"
-"""The row of `compare` against which the others are measured."""
-CLOSED = 1e-6
-"""No solve is asked for a smaller relative gap, so one of this size counts as none."""
 
 
 def plans_within_gap(table: pd.DataFrame) -> pd.Index:

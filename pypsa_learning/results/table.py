@@ -116,10 +116,9 @@ def _typical_unit(
 
 
 def table_from(stored: dict[str, list] | None) -> pd.DataFrame:
-    """The table from its stored columns; an empty one if there are none."""
+    """The table from its stored columns; an empty one if there are none. A missing column is 0."""
     columns = stored or {name: [] for name in INDEX + COLUMNS}
     table = pd.DataFrame(columns).set_index(INDEX).astype(float)
-    # Formats 1 and 2 had no mark-ups, and format 3 no targets.
     return table.reindex(columns=COLUMNS, fill_value=0.0)
 
 

@@ -43,7 +43,7 @@ def test_each_day_stands_for_its_neighbours_and_has_their_mean():
     series = sun[:, None] * random.uniform(0.3, 1, (120, 3)).repeat(8, axis=0)
     weights = np.ones(960)
     sample = choose_sample(series, 1 - series, weights)
-    stands_in, values = sample.stand_in[::8] // 8, sample.with_same_mean(series, weights)
+    stands_in, values = sample.representative[::8] // 8, sample.with_same_mean(series, weights)
     typical = stands_in[np.bincount(stands_in)[stands_in] > 1]
     assert len(set(typical)) > 4
     assert (np.diff(typical) >= 0).all()

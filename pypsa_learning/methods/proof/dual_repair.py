@@ -24,7 +24,7 @@ MOST_ROUNDS = 20
 _FAR = 1e7
 
 
-class _Handover(NamedTuple):
+class _BoundingRows(NamedTuple):
     """Rows that each bound a column, from above if its side is 1 and from below if it is -1."""
 
     rows: Positions
@@ -45,7 +45,9 @@ class DualRepair:
             found = self._bound_more(entries)
             if not len(found.rows):
                 break
-            self._handovers.append(_Handover._make(part[repaired[found.columns]] for part in found))
+            self._handovers.append(
+                _BoundingRows._make(part[repaired[found.columns]] for part in found)
+            )
 
     def __call__(self, duals: Array) -> Array:
         program = self._program
@@ -55,7 +57,7 @@ class DualRepair:
             duals = duals + np.bincount(rows, reduced * (sides * reduced < 0) / values, len(duals))
         return duals
 
-    def _bound_more(self, entries: sparse.coo_array) -> _Handover:
+    def _bound_more(self, entries: sparse.coo_array) -> _BoundingRows:
         """One round of bound propagation, in which only whether a bound exists is followed."""
         program, (rows, columns), values = self._program, entries.coords, entries.data
         found = []
@@ -72,7 +74,7 @@ class DualRepair:
         first = np.unique((columns[at] + 1)[order] * sides[order], return_index=True)[1]
         at, sides = at[order[first]], sides[order[first]]
         self._above[columns[at[sides > 0]]] = self._below[columns[at[sides < 0]]] = True
-        return _Handover(rows[at], columns[at], values[at], sides)
+        return _BoundingRows(rows[at], columns[at], values[at], sides)
 
 
 def proven_bound(outcome: Outcome, program: Program) -> float:

@@ -12,7 +12,6 @@ outcomes differ only in their learning cost.
 from __future__ import annotations
 
 import itertools
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -224,9 +223,6 @@ def groups_of(leaders: Positions) -> list[Positions]:
     return [np.flatnonzero(leaders == leader) for leader in np.unique(leaders)]
 
 
-logger = logging.getLogger(__name__)
-
-
 @dataclass(frozen=True)
 class Threshold:
     """A rate is revealed in the first period in which `gained` @ plan reaches `needed`."""
@@ -337,7 +333,7 @@ class NodeCopies:
 
 
 class ExtensiveForm:
-    """For a family of outcomes, with the probabilities that they have within it."""
+    """One task for a family of outcomes, with the probabilities that they have within it."""
 
     def __init__(self, study: UncertainModel, pattern: Pattern, family: Positions) -> None:
         self.family, self._study, self._pattern = family, study, pattern

@@ -45,7 +45,7 @@ class Sample:
 
     chosen: Positions
     """In the order of time."""
-    stand_in: Positions
+    representative: Positions
     """For each snapshot, the place in `chosen` of the one that stands for it."""
     day: int = 1
     """The number of snapshots in each of its days, or 1 if it has single hours."""
@@ -60,10 +60,10 @@ class Sample:
 
     @property
     def is_whole(self) -> bool:
-        return len(self.chosen) == len(self.stand_in)
+        return len(self.chosen) == len(self.representative)
 
     def summed(self, weights: Array) -> Array:
-        return np.bincount(self.stand_in, weights).astype(float)
+        return np.bincount(self.representative, weights).astype(float)
 
     def with_same_mean(self, series: Array, weights: Array) -> Array:
         """The chosen rows of series in columns, changed so that they keep their means.
@@ -72,13 +72,13 @@ class Sample:
         the mean of the days that it stands for, as a windy winter day is worth more than one in
         summer. Single hours would be left with too little variety, so they keep the period's mean.
         """
-        values, shared = series[self.chosen], np.bincount(self.stand_in) > 1
+        values, shared = series[self.chosen], np.bincount(self.representative) > 1
         group = np.arange(len(shared)) // (self.day if self.day > 1 else len(shared))
         own_weights = self.summed(weights)
         for number in np.unique(group[shared]):
             own = shared & (group == number)
             if own_weights[own].sum() > 0:
-                rows = own[self.stand_in]
+                rows = own[self.representative]
                 values[own] = _stretched(values[own], own_weights[own], series[rows], weights[rows])
         return values
 
@@ -198,7 +198,7 @@ SPELL = 2
 LEAST_HOURS = 1e-3
 
 
-class _Operation(NamedTuple):
+class _DispatchColumns(NamedTuple):
     """Of one component. The tables are by snapshot and asset, with -1 where there is none."""
 
     kind: Positions
@@ -251,7 +251,7 @@ class StorageKinds:
             is_level[storage.levels] = True
             for period in np.flatnonzero(_is_sampled(samples)).tolist():
                 sample, balances = samples[period], storage.balances[periods == period]
-                has_days, stands_for = sample.day > 1, np.bincount(sample.stand_in)
+                has_days, stands_for = sample.day > 1, np.bincount(sample.representative)
                 chosen = (storage.kind >= 0) & (balances >= 0).all(axis=0)
                 lasts = storage.hours > LEAST_SNAPSHOTS * weights[periods == period].mean()
                 by_plan = np.append(seasonal, True)[storage.kind]
@@ -273,7 +273,7 @@ class StorageKinds:
             last[~np.array(in_days)]
         ]
 
-    def _operations(self, split: Split) -> Iterator[_Operation]:
+    def _operations(self, split: Split) -> Iterator[_DispatchColumns]:
         matrices, model = split.matrices, split.matrices.n.model
         for component, level in _LEVEL.items():
             if f"{component}-energy_balance" in model.constraints:
@@ -281,7 +281,7 @@ class StorageKinds:
                 balances = balances.transpose("snapshot", "name")
                 names, static = balances.get_index("name"), matrices.n.c[component].static
                 levels = model.variables[f"{component}-{level}"].labels.sel(name=names)
-                yield _Operation(
+                yield _DispatchColumns(
                     self._kinds[component].reindex(names, fill_value=-1).to_numpy(),
                     columns_of(model, levels.transpose("snapshot", "name").to_numpy()),
                     rows_of(matrices, balances.to_numpy()),

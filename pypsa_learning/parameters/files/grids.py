@@ -38,6 +38,8 @@ _NOTHING = {"", "-", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "none", "nu
 
 @dataclass(frozen=True)
 class Cell:
+    """A value, and its place in the words that an error uses."""
+
     value: Any
     """None if the cell is empty."""
     place: str
@@ -58,7 +60,7 @@ class Grid:
 
 
 def csv_grid(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> Grid:
-    """`is_heading` knows the words of the header, which show the delimiter best."""
+    """The grid of a CSV file. `is_heading` knows the header's words, which show the delimiter."""
     text = read_text(path, encoding)
     if text.count("\n") > MOST_CELLS:
         raise _too_large()
@@ -75,7 +77,7 @@ def csv_grid(path: Path, encoding: str | None, is_heading: Callable[[str], bool]
     except (csv.Error, ValueError) as error:
         raise LearningError(f"it is not a table ({error}). Save it as CSV.") from None
     _check_quotes(text, delimiter, max(rows, default=1))
-    return make_grid(None, rows, "." if delimiter == "," else None)
+    return _make_grid(None, rows, "." if delimiter == "," else None)
 
 
 def _split(text: str, delimiter: str) -> dict[int, list[str]]:
@@ -111,7 +113,7 @@ def _delimiter(text: str, is_heading: Callable[[str], bool]) -> str:
     return max(";\t|,", key=lambda delimiter: (in_header(delimiter), fit(delimiter)))
 
 
-def make_grid(title: str | None, rows: dict[int, list[Any]], usual_decimal: str | None) -> Grid:
+def _make_grid(title: str | None, rows: dict[int, list[Any]], usual_decimal: str | None) -> Grid:
     """The grid of some rows, each under its number in the file."""
     cleaned = {i: [_cleaned(value) for value in row] for i, row in rows.items()}
     filled = {i: row for i, row in cleaned.items() if any(value is not None for value in row)}
@@ -152,6 +154,7 @@ Rows = dict[int, list[Any]]
 
 
 def workbook_grids(path: Path) -> list[Grid]:
+    """A grid for each visible sheet of an Excel file."""
     data = read_bytes(path)
     try:
         with warnings.catch_warnings():
@@ -183,7 +186,7 @@ def _grids(data: bytes, name: str) -> list[Grid]:
             continue
         rows = _rows(sheet, formulas[sheet.title], stale)
         _fill_merged(rows, sheet)
-        grids.append(make_grid(sheet.title, rows, None))
+        grids.append(_make_grid(sheet.title, rows, None))
     return grids
 
 

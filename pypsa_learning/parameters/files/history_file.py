@@ -77,6 +77,7 @@ def read_times(values: Mapping[str, Any], order: str | None = None) -> list[Time
 
 
 def is_date(value: Any) -> bool:
+    """Whether a cell can be read as a year or a date."""
     return bool(_readings(value))
 
 

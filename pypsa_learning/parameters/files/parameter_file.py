@@ -43,9 +43,79 @@ from pypsa_learning.parameters.options import Options
 from pypsa_learning.parameters.presets import find_preset
 from pypsa_learning.parameters.schema import TECHNOLOGY_KEYS, Technology
 
+logger = logging.getLogger(__name__)
+
 FORMAT = 1
 _SECTIONS = ("format", "technologies", "options")
 _KEYS = (*TECHNOLOGY_KEYS, *Options.model_fields)
+
+
+_MOST_PROBLEMS = 20
+_IN_YEARLY_COLUMNS = *BY_YEAR, TARGETS
+_FORMULA_STARTS = tuple("=+-@\t\r")
+
+
+@dataclass(frozen=True)
+class ParameterFile:
+    """What a file states, in the network's units but not yet validated."""
+
+    technologies: Entries
+    options: dict[str, Any] = field(default_factory=dict)
+    rest_of_world: dict[str, dict[int, float]] = field(default_factory=dict)
+    """Paths for technologies of which the file says nothing else."""
+
+    def for_network(self, stated: Entries, carriers: Collection[str]) -> Entries:
+        """The technologies to store, spelt as the network does, with lone paths given a home."""
+        named, problems = [], []
+        for written, parameters in self.technologies.items():
+            known = stated if MEMBERS & set(parameters) else [*stated, *carriers]
+            named.append((spelt_like(written, known), _respelt(parameters, "members", carriers)))
+        for written, path in self.rest_of_world.items():
+            name = spelt_like(written, stated)
+            named.append((name, stated.get(name, {}) | {PATH: path}))
+            if name not in stated:
+                problems.append(
+                    f"The file has a path for {name!r}, but there is no such technology to give "
+                    f"it to. Add that first, or take it out. {suggestion(name, stated)}"
+                )
+        names = [name for name, _ in named]
+        twice = [name for name in names if names.count(name) > 1]
+        problems += [
+            f"The file has {name!r} twice, in different letter case. Keep one." for name in twice
+        ]
+        raise_problems(problems)
+        return {name: _respelt(entry, "learns_from", [*stated, *names]) for name, entry in named}
+
+
+def read_parameters(
+    path: str | Path, *, unit: str = "MW", decimal: str | None = None, encoding: str | None = None
+) -> ParameterFile:
+    """Read a YAML, CSV or Excel file; docs/file-formats.md has the forms.
+
+    `unit` is the network's unit of capacity. `decimal` and `encoding` settle ambiguous files.
+    """
+    path, problems = Path(path), list[str]()
+    _check_arguments(unit, decimal)
+    reading, entries, options = Reading(unit, decimal), Entries(), dict[str, Any]()
+    try:
+        if path.suffix.lower() in YAML:
+            data = load_yaml(read_text(path, encoding))
+            entries, options = _yaml_sections(data, reading, problems)
+        else:
+            entries = table_entries(path, reading, encoding, problems)
+    except LearningError as error:
+        problems.append(str(error))
+    return _completed(path, entries, options, reading, encoding, problems)
+
+
+def read_section(name: str, text: str) -> ParameterFile:
+    """Read YAML that is a section of another file. It links files from the working directory."""
+    reading, problems = Reading("MW", None), list[str]()
+    try:
+        entries, options = _yaml_sections(load_yaml(text), reading, problems)
+    except LearningError as error:
+        entries, options, problems = {}, {}, [*problems, str(error)]
+    return _completed(Path(name), entries, options, reading, None, problems)
 
 
 def _yaml_sections(
@@ -117,72 +187,6 @@ def _value(key: str, unit: str | None, value: Any, reading: Reading) -> Any:
     if key in BY_YEAR and isinstance(value, str):
         return linked_file(key, value, unit)
     return reading.value(key, value, unit)
-
-
-_MOST_PROBLEMS = 20
-
-
-@dataclass(frozen=True)
-class ParameterFile:
-    """What a file states, in the network's units but not yet validated."""
-
-    technologies: Entries
-    options: dict[str, Any] = field(default_factory=dict)
-    rest_of_world: dict[str, dict[int, float]] = field(default_factory=dict)
-    """Paths for technologies of which the file says nothing else."""
-
-    def for_network(self, stated: Entries, carriers: Collection[str]) -> Entries:
-        """The technologies to store, spelt as the network does, with lone paths given a home."""
-        named, problems = [], []
-        for written, parameters in self.technologies.items():
-            known = stated if MEMBERS & set(parameters) else [*stated, *carriers]
-            named.append((spelt_like(written, known), _respelt(parameters, "members", carriers)))
-        for written, path in self.rest_of_world.items():
-            name = spelt_like(written, stated)
-            named.append((name, stated.get(name, {}) | {PATH: path}))
-            if name not in stated:
-                problems.append(
-                    f"The file has a path for {name!r}, but there is no such technology to give "
-                    f"it to. Add that first, or take it out. {suggestion(name, stated)}"
-                )
-        names = [name for name, _ in named]
-        twice = [name for name in names if names.count(name) > 1]
-        problems += [
-            f"The file has {name!r} twice, in different letter case. Keep one." for name in twice
-        ]
-        raise_problems(problems)
-        return {name: _respelt(entry, "learns_from", [*stated, *names]) for name, entry in named}
-
-
-def read_parameters(
-    path: str | Path, *, unit: str = "MW", decimal: str | None = None, encoding: str | None = None
-) -> ParameterFile:
-    """Read a YAML, CSV or Excel file; docs/file-formats.md has the forms.
-
-    `unit` is the network's unit of capacity. `decimal` and `encoding` settle ambiguous files.
-    """
-    path, problems = Path(path), list[str]()
-    _check_arguments(unit, decimal)
-    reading, entries, options = Reading(unit, decimal), Entries(), dict[str, Any]()
-    try:
-        if path.suffix.lower() in YAML:
-            data = load_yaml(read_text(path, encoding))
-            entries, options = _yaml_sections(data, reading, problems)
-        else:
-            entries = table_entries(path, reading, encoding, problems)
-    except LearningError as error:
-        problems.append(str(error))
-    return _completed(path, entries, options, reading, encoding, problems)
-
-
-def read_section(name: str, text: str) -> ParameterFile:
-    """Read YAML that is a section of another file. It links files from the working directory."""
-    reading, problems = Reading("MW", None), list[str]()
-    try:
-        entries, options = _yaml_sections(load_yaml(text), reading, problems)
-    except LearningError as error:
-        entries, options, problems = {}, {}, [*problems, str(error)]
-    return _completed(Path(name), entries, options, reading, None, problems)
 
 
 def _completed(
@@ -273,12 +277,6 @@ def _respelt(parameters: dict[str, Any], key: str, known: Collection[str]) -> di
     respelt = {spelt_like(name, known): factor for name, factor in names.items()}
     # Two spellings of one name stay as they are, for validation to refuse.
     return parameters | {key: respelt if len(respelt) == len(names) else names}
-
-
-logger = logging.getLogger(__name__)
-
-_IN_YEARLY_COLUMNS = *BY_YEAR, TARGETS
-_FORMULA_STARTS = tuple("=+-@\t\r")
 
 
 def write_parameters(

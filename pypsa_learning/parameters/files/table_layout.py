@@ -47,6 +47,8 @@ _MOST_TITLE_ROWS = 50
 
 @dataclass(frozen=True)
 class Table:
+    """The rows of a grid, sorted by their role."""
+
     header: Row
     body: list[Row]
     captions: list[str]
@@ -58,6 +60,7 @@ def labels_of(row: Row) -> list[Label]:
 
 
 def find_table(rows: list[Row]) -> Table | None:
+    """The table in these rows, or None if none of them is a header."""
     start = _header_at(rows)
     if start is None:
         return None
@@ -114,6 +117,7 @@ def _check_title(row: Row, header: Row) -> None:
 
 
 def is_note(row: Row) -> bool:
+    """Whether a row is a comment or prose, and no data."""
     filled = [str(cell.value) for cell in row if cell.value is not None]
     # "#REF!" and its like are a spreadsheet's errors, not comments.
     if re.match(r"#(?![A-Z/0]+[!?]|N/A)|//", filled[0]):
@@ -154,6 +158,8 @@ UNNAMED = "value"
 
 @dataclass(frozen=True)
 class Statement:
+    """One cell, with the technology and the parameter or year that it is for."""
+
     name: str
     label: Label
     cell: Cell
@@ -168,6 +174,7 @@ class Statement:
 
 
 def statements(table: Table, problems: list[str]) -> list[Statement]:
+    """What each cell of the body states, whichever way the table runs. Adds to `problems`."""
     labels = labels_of(table.header)
     axis = _position(labels, YEARS | PARAMETERS)
     name_at = _position(labels, NAMES)
@@ -323,6 +330,7 @@ class CaptionUnits:
 
 
 def caption_units(captions: list[str]) -> CaptionUnits:
+    """The units that these titles and notes state or mention."""
     found = CaptionUnits([], [], [])
     for text in captions:
         for match in _MENTION.finditer(text):
@@ -347,7 +355,7 @@ def _is_in_passing(word_before: str) -> bool:
 
 
 def unit_of(statement: Statement, captions: CaptionUnits) -> str | None:
-    """A heading's or a row's unit, or else a caption's."""
+    """The unit of a cell: its heading's or its row's, or else a caption's."""
     key = statement.key
     shared = [unit for unit in statement.shared_units if key in keys_for(unit) or not is_unit(unit)]
     stated = [unit for unit in statement.units + shared if states_scale(unit)]

@@ -156,6 +156,7 @@ TEXT_TABLES, WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
 
 
 def file_grids(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> list[Grid]:
+    """A grid for each visible sheet of a workbook, or the one of a CSV file."""
     is_workbook = path.suffix.lower() in WORKBOOKS
     return workbook_grids(path) if is_workbook else [csv_grid(path, encoding, is_heading)]
 
@@ -163,6 +164,10 @@ def file_grids(path: Path, encoding: str | None, is_heading: Callable[[str], boo
 def table_entries(
     path: Path, reading: Reading, encoding: str | None, problems: list[str], years_of: str = PATH
 ) -> Entries:
+    """By technology, the parameters in all tables of a file. Adds to `problems`.
+
+    `years_of` is the parameter that a heading of no more than a year stands for.
+    """
     if path.suffix.lower() not in TEXT_TABLES + WORKBOOKS:
         raise LearningError("its suffix is not known. Save it as .yaml, .csv or .xlsx.")
     entries: Entries = {}

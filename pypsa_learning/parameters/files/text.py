@@ -26,6 +26,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    """The contents of a file of up to `MOST_BYTES`. An error's message lacks the file's name."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
@@ -42,6 +43,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None) -> str:
+    """The text of a file, by its byte-order mark, the given encoding, or else a guess."""
     data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise LearningError("it is a workbook or an archive, not text. Save it as .xlsx or CSV.")
@@ -137,6 +139,7 @@ _Dumper.add_implicit_resolver(_TAG + "float", re.compile(f"{_NUMBER}$"), list("-
 
 
 def load_yaml(text: str) -> Any:
+    """The plain data in a YAML text, or a LearningError that names the line."""
     # Editors indent with tabs, and web pages with no-break spaces; YAML allows neither.
     text = re.sub(
         r"(?m)^[ \t\xa0]+|(?<=:)[\t\xa0]+",
@@ -160,6 +163,7 @@ def load_yaml(text: str) -> Any:
 
 
 def dump_yaml(data: Any) -> str:
+    """YAML that both `load_yaml` and a standard loader read back as it was."""
     text = yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     # Escapes protect unusual white space, which reading would tidy away.
     plain = text.replace("\n", "").isprintable()

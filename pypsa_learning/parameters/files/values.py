@@ -31,7 +31,7 @@ def _keys_in(*units: Unit) -> set[str]:
 
 _YEARLY_FRACTIONS = _keys_in(Unit.YEARLY_FRACTION)
 _YEARLY_CAPACITIES = _keys_in(Unit.YEARLY_CAPACITY)
-FRACTIONS = _keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION) | {"progress_ratio", "gap"}
+FRACTIONS = _keys_in(Unit.FRACTION, Unit.YEARLY_FRACTION) | {"progress_ratio"}
 CAPACITIES = _keys_in(Unit.CAPACITY, Unit.YEARLY_CAPACITY)
 COSTS = _keys_in(Unit.COST)
 
@@ -74,6 +74,7 @@ def states_scale(unit: str) -> bool:
 
 
 def is_unit(text: str) -> bool:
+    """Whether the text is a unit that is understood, or says that there is none, as "-" does."""
     return text.strip().lower() in _NONE or bool(keys_for(text))
 
 
@@ -135,6 +136,7 @@ def split_unit(label: Any) -> tuple[Any, str | None]:
 
 
 def year_of(label: Any) -> int | None:
+    """The year from 1900 to 2300 that a label such as 2030, "Y2030" or "2.030" names, or None."""
     if isinstance(label, date):
         return label.year if (label.month, label.day) == (1, 1) else None
     match = re.fullmatch(
@@ -161,6 +163,7 @@ def is_field(label: Label) -> bool:
 
 
 def parameter_and_year(label: Label) -> tuple[str, int | None]:
+    """The parameter that a heading is for, and its year if it has one, as "research_2030" does."""
     if isinstance(label, int):
         return PATH, label
     for key in (RESEARCH, TARGETS):
@@ -170,6 +173,7 @@ def parameter_and_year(label: Label) -> tuple[str, int | None]:
 
 
 def is_heading(text: str) -> bool:
+    """Whether the text could stand in the header of a table of parameters."""
     label = label_of(text)
     return is_field(label) or label in NAMES | YEARS | PARAMETERS
 
@@ -200,6 +204,8 @@ _GROUPED = {
 
 @dataclass(frozen=True)
 class Quantity:
+    """A number as it was written, with the unit that stood behind it."""
+
     number: Decimal
     unit: str | None
 
@@ -269,8 +275,8 @@ def _readings(digits: str) -> dict[str, str]:
 
 MEMBERS = {"members", "assets"}
 NAME_LISTS = MEMBERS | {"learns_from"}
-_COUNTS = _keys_in(Unit.WHOLE) | {"segments"}
-NUMBERS = _keys_in(*Unit) | FRACTIONS | _COUNTS | {"time_limit", "absolute_gap"}
+_COUNTS = _keys_in(Unit.WHOLE)
+NUMBERS = _keys_in(*Unit) | FRACTIONS
 _CHOICES = {"breakpoints"} | {
     key
     for key, field in (Technology.model_fields | Options.model_fields).items()
@@ -287,7 +293,10 @@ class Reading:
     decimal: str | None
 
     def value(self, key: str, given: Any, unit: str | None = None) -> Any:
-        """`unit` is what a heading or a title states; a value's own unit goes before it."""
+        """The value of the parameter `key` in the network's units, from what the file has `given`.
+
+        `unit` is what a heading or a title states; a value's own unit goes before it.
+        """
         if key in _CHOICES and isinstance(given, str):
             return key_of(given)
         if key in NAME_LISTS:
@@ -321,14 +330,14 @@ class Reading:
         else:
             labels = [year_of(label) or label if key in BY_YEAR else label for label in given]
             numbers = [self._number(key, entry, unit) for entry in given.values()]
-        check_distinct(labels)
+        _check_distinct(labels)
         return dict(zip(labels, numbers, strict=True))
 
     def _stage(self, given: Any, rate_unit: str | None) -> Any:
         if not isinstance(given, dict):
             return given
         headings = [(key_of(name), unit) for name, unit in map(split_unit, given)]
-        check_distinct([key for key, _ in headings])
+        _check_distinct([key for key, _ in headings])
         return {
             key: self.value(key, value, unit or (rate_unit if key == "learning_rate" else None))
             for (key, unit), value in zip(headings, given.values(), strict=True)
@@ -361,7 +370,7 @@ class Reading:
         return str(given) if isinstance(given, int) else given
 
 
-def check_distinct(labels: list[Any]) -> None:
+def _check_distinct(labels: list[Any]) -> None:
     for label, count in Counter(labels).items():
         if count > 1:
             raise LearningError(f"{label!r} is given twice. Keep one.")
@@ -400,7 +409,7 @@ def collection_in(key: str, given: Any) -> Any:
     entries = [entry.partition("=") for entry in re.split(separator, text) if entry.strip()]
     if key == "stages":
         return [{"doublings": count, "learning_rate": rate} for count, _, rate in entries]
-    check_distinct([name.strip() for name, _, _ in entries])
+    _check_distinct([name.strip() for name, _, _ in entries])
     # A weight that is left out is 1, whatever unit the heading states.
     whole = "100%" if key == "learns_from" else 1
     return {

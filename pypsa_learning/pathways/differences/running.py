@@ -41,7 +41,7 @@ def running_differences(sides: Sides) -> Iterator[pd.DataFrame]:
     """Each asset against the asset of its family in that period's network that it is most like."""
     for component, pairs in _pairs(sides).groupby("component"):
         pairs = pairs.reset_index(drop=True)
-        found = list(_Pairs(sides, str(component), pairs).differences())
+        found = list(_PairedAssets(sides, str(component), pairs).differences())
         if not found:
             continue
         table = pd.concat(found)
@@ -89,7 +89,7 @@ def _pairs(sides: Sides) -> pd.DataFrame:
     )
 
 
-class _Pairs:
+class _PairedAssets:
     """Of one component. Differences have their pair as index."""
 
     def __init__(self, sides: Sides, component: str, pairs: pd.DataFrame) -> None:

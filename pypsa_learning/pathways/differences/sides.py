@@ -282,7 +282,7 @@ def reach(sides: Sides, limits: pd.DataFrame) -> Reach:
             np.add.at(table, family, by_site)
         return table
 
-    sites = _Sites(assets, (len(family), len(sides.years)))
+    sites = _SiteTables(assets, (len(family), len(sides.years)))
     return Reach(
         room=by_family(sites.room(on_capacity)),
         need=by_family(sites.need(on_capacity)),
@@ -301,7 +301,7 @@ def _of_one_site(limits: pd.DataFrame, assets: pd.DataFrame, *keys: str) -> pd.D
 
 
 @dataclass(frozen=True)
-class _Sites:
+class _SiteTables:
     """Its tables are by site and period."""
 
     assets: pd.DataFrame
