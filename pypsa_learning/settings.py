@@ -55,8 +55,13 @@ MARGIN_PER_ERROR, NARROW_MARGINS = 4, (0.1, 0.3)
 LEAST_PRICE = 0.3
 # Prices may move by this many margins. Without a limit, HiPO stalls on one narrow LP in ten.
 NARROW_REACH = 3
-# Its duals are refused if that limit costs this share. At four times as much they were 1.5% off.
+# The free play of a balance in which nothing flows. Without it, such prices drift by a tenth.
+NARROW_PLAY = 5e-3
+# Its duals are refused if the limit on prices costs this share.
+# At four times as much they were 1.5% off.
 MOST_PAID_FOR_BREAKS = 5e-5
+# Or if the held decisions could gain this share. At two thirds of it they were 0.5% off.
+MOST_FORGONE_NEARBY = 1e-3
 # The gap to which it is solved. It needs no vertex.
 NARROW_SLACK = 1e-6
 
@@ -70,8 +75,8 @@ FIRST_REACH = 3
 # A step that is expected to gain this share of the cost will not be the last, and may be rough.
 FAR = 0.03
 # By how many percent a purchase is expected to rise when its price falls by one. It only
-# foresees what a step will gain, and each step that gains more corrects it.
-ELASTICITY = 4
+# foresees what a step will gain. What the last step did gain corrects it, within these factors.
+ELASTICITY, SURPRISES = 4, (1 / 3, 10)
 
 # --- The MILP ---
 

@@ -50,10 +50,11 @@ def price_plan(search: Search) -> None:
     search.announce()
 
 
-def price_error(search: Search, periods: slice = slice(None)) -> float:
+def price_error(search: Search, periods: slice = slice(None), least: float = LEAST_GAP) -> float:
     """The most by which the price of something built, in the duals' LP, is off its marginal cost.
 
-    It is relative to the part of the price that learns.
+    It is relative to the part of the price that learns. Purchases below the `least` share of the
+    whole cost do not count.
     """
     plan, model = search.plan, search.problem.model
     if plan.priced_at is None:
@@ -64,7 +65,7 @@ def price_error(search: Search, periods: slice = slice(None)) -> float:
     (driver, spend), factors = plan.state, model.factors(plan.state[DRIVER])
     price = model.most_weight * factors
     paid = (model.weight * model.gain(driver) + model.spend_weight * spend) * factors
-    built = paid > LEAST_GAP * search.size
+    built = paid > least * search.size
     by_unit, price, built = (part[:, periods] for part in (by_unit, price, built))
     error = float(np.abs(by_unit[built] / price[built]).max(initial=0))
     return error if error > _SAME else 0.0
@@ -86,7 +87,7 @@ def _has_fitting_prices(search: Search) -> bool:
 def _by_narrow_lp(search: Search, program: Program) -> Point | None:
     """For a large LP whose duals are nearly right already."""
     least, most = NARROW_MARGINS
-    margin = max(MARGIN_PER_ERROR * price_error(search), least)
+    margin = max(MARGIN_PER_ERROR * price_error(search, least=search.profile.tolerance), least)
     may_spare = search.allowed_slack(1) and search.problem.program.is_linear
     if not may_spare or margin > most or search.plan.slack:
         return None

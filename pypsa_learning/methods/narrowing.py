@@ -22,8 +22,9 @@ from pypsa_learning.methods.search import Search
 from pypsa_learning.presolve.reduction import Layout, Point
 from pypsa_learning.settings import (
     LEAST_PRICE,
-    MOST_FORGONE,
+    MOST_FORGONE_NEARBY,
     MOST_PAID_FOR_BREAKS,
+    NARROW_PLAY,
     NARROW_REACH,
     NARROW_SLACK,
     UNBUILT,
@@ -47,12 +48,14 @@ def narrow_prices(search: Search, program: Program, margin: float) -> Point | No
     moves = margin * _price_levels(program, layout, old.duals)
     held = _held(program, layout, limits, old, moves, margin, problem.state_columns)
     base = np.where(is_balance, old.duals, 0)
-    narrow = _around(held, base, NARROW_REACH * moves * _touched(program, held))
+    # Where nothing flows, many prices fit. A little free play in the balance picks the nearest.
+    play = NARROW_PLAY * (moves > 0) * (abs(program.matrix) @ np.abs(old.primal) < UNBUILT)
+    narrow = _around(held, base, NARROW_REACH * moves * _touched(program, held), play)
 
     search.release_solver()
     # Whoever turns a crossover on wants the prices of a vertex too.
     slack = 0 if asks_for_vertex(search.choice.options) else NARROW_SLACK
-    outcome = search.solve_apart(narrow, Request(slack=slack))
+    outcome = search.solve_apart(narrow, Request(slack=slack, needs_plan=False))
     search.announce()
     if outcome.condition != "optimal" or outcome.primal is None or outcome.duals is None:
         return None
@@ -63,7 +66,7 @@ def narrow_prices(search: Search, program: Program, margin: float) -> Point | No
     could_gain = program.objective(plan.primal) - narrow.objective(outcome.primal)
     fits = (
         paid_for_breaks <= MOST_PAID_FOR_BREAKS * search.size
-        and forgone <= MOST_FORGONE * search.size
+        and forgone <= MOST_FORGONE_NEARBY * search.size
         and could_gain <= search.profile.tolerance * search.size
     )
     return found._replace(primal=plan.primal) if fits else None
@@ -164,17 +167,18 @@ def _touched(program: Program, held: Program) -> Flags:
     return np.asarray(magnitude @ (by_bound | (by_row @ magnitude > 0)) > 0)
 
 
-def _around(program: Program, base: Array, reach: Array) -> Program:
+def _around(program: Program, base: Array, reach: Array, play: Array) -> Program:
     """The program whose duals are the changes from `base`, each within its `reach` if it has one.
 
-    A row of nothing but idle columns is dropped, and so keeps its dual.
+    A row of nothing but idle columns is dropped, and so keeps its dual. The others may be missed by
+    their `play`, which charges that much for each unit of change.
     """
     is_empty = abs(program.matrix) @ ((program.lower != 0) | (program.upper != 0)) == 0
     is_empty &= (program.row_lower <= 0) & (program.row_upper >= 0)
     shifted = replace(
         program,
-        row_lower=np.where(is_empty, -np.inf, program.row_lower),
-        row_upper=np.where(is_empty, np.inf, program.row_upper),
+        row_lower=np.where(is_empty, -np.inf, program.row_lower - play),
+        row_upper=np.where(is_empty, np.inf, program.row_upper + play),
         cost=program.cost - base @ program.matrix,
         offset=program.offset + float(base @ np.where(base != 0, program.row_lower, 0)),
     )

@@ -31,6 +31,7 @@ from pypsa_learning.settings import (
     MOST_WORK_TO_MARK,
     ROUGH,
     STEP_MIP_GAP,
+    SURPRISES,
     further_starts,
 )
 from pypsa_learning.solvers.interface import Outcome, Request
@@ -262,12 +263,14 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
     """Frank and Wolfe's method. A concave cost falls all the way to each LP's corner."""
     model, tolerance, corners = search.problem.model, _tolerance(search), [plan]
     foreseen, surprise, before = expected_gains(model, plan).sum(), 1.0, None
-    for _ in range(MOST_STEPS):
-        expected = surprise * foreseen
-        if before is not None and search.profile.spares_lps and expected > tolerance:
-            prices, leaps = _extrapolated_prices(model, before, plan), True
-        else:
-            prices, leaps = model.gradient(plan.state), False
+    for steps in range(MOST_STEPS):
+        expected, ahead = surprise * foreseen, None
+        if search.profile.spares_lps and expected > tolerance:
+            if before is not None:
+                ahead = _extrapolated(model, before, plan)
+            elif not steps:
+                ahead = _at_the_same_bills(model, plan)
+        prices = model.gradient(plan.state if ahead is None else ahead)
         found = step(search, prices, _slack(search, expected), plan.state, program)
         corners.append(found)
         priced = search.problem.priced(prices, program)
@@ -281,10 +284,10 @@ def _descend_on(search: Search, plan: Plan, program: Program) -> tuple[Plan, boo
         if gain < -(plan.slack + found.slack) * search.size:
             found = replace(plan, prices=found.prices, priced_at=prices, slack=found.slack)
             search.offer(found)
-        surprise = np.clip((gain - noise) / max(foreseen, tolerance), 1, 10)
+        surprise = np.clip((gain - noise) / max(foreseen, tolerance), *SURPRISES)
         before = plan if gain > noise else None
         plan, foreseen = found, expected_gains(model, found).sum()
-        at_rest = gain <= noise and not leaps
+        at_rest = gain <= noise and ahead is None
         # A large LP that would only confirm the plan is spared.
         spared = search.profile.spares_lps and surprise * foreseen <= tolerance
         if not plan.slack and (at_rest or spared):
@@ -360,25 +363,44 @@ def expected_gains(model: CostModel, plan: Plan) -> Array:
     return ELASTICITY / 2 * (moves**2).sum(axis=0)
 
 
-def _extrapolated_prices(model: CostModel, before: Plan, plan: Plan) -> Array:
-    """Anderson's acceleration: the prices where steps end that go on shrinking as the last did."""
+def _at_the_same_bills(model: CostModel, plan: Plan) -> Array:
+    """The state if each curve and period got the money of the plan's LP, at the marginal prices.
+
+    It stands for the next plan while no step has shown how purchases answer to prices.
+    """
+    assert plan.priced_at is not None
+    before, now = _bills(plan, plan.priced_at), _bills(plan, model.gradient(plan.state))
+    is_known = (before > 0) & (now > 0) & ~model.from_output[:, None]
+    factors = np.clip(np.divide(before, now, out=np.ones(model.size), where=is_known), 0.5, 2)
+    driver, spend = plan.state
+    more = (model.gain(driver) * (factors - 1) / model.retained).cumsum(axis=1) * model.retained
+    return np.maximum([driver + more, spend * factors], 0)
+
+
+def _extrapolated(model: CostModel, before: Plan, plan: Plan) -> Array:
+    """Anderson's acceleration: the state where steps end that go on shrinking as the last did."""
     earlier, marginal = model.gradient(before.state), model.gradient(plan.state)
     if before.priced_at is None or plan.priced_at is None:
-        return marginal
+        return plan.state
     last = _weighed(model, plan, marginal - plan.priced_at)
     change = _weighed(model, plan, earlier - before.priced_at) - last
     along, size = (last * change).sum(axis=1), (change**2).sum(axis=1) + 1e-300
     # A technology that is dropping out moves faster than the rest.
     leap = np.maximum(along / size, along.sum() / size.sum())[:, None]
-    state = plan.state + np.clip(leap, 0, 1) * (plan.state - before.state)
-    return model.gradient(np.maximum(state, 0))
+    return np.maximum(plan.state + np.clip(leap, 0, 1) * (plan.state - before.state), 0)
+
+
+def _bills(plan: Plan, prices: Array) -> Array:
+    """By curve and period: what the plan's purchases cost at these prices of the state."""
+    driver, spend = plan.state
+    # A unit built in one period raises the driver in all later ones.
+    per_unit = prices[DRIVER, :, ::-1].cumsum(axis=1)[:, ::-1]
+    return np.diff(driver, prepend=0) * per_unit + spend * prices[SPEND]
 
 
 def _weighed(model: CostModel, plan: Plan, change: Array) -> Array:
     """By curve and period: the relative change in the price, times the root of what is paid."""
     driver, spend = plan.state
     built = np.diff(driver, prepend=0)
-    # A unit built in one period raises the driver in all later ones.
-    moved = built * change[DRIVER, :, ::-1].cumsum(axis=1)[:, ::-1] + spend * change[SPEND]
     paid = (model.weight * built + model.spend_weight * spend) * model.factors(driver)
-    return moved / np.sqrt(np.where(paid > 0, paid, np.inf))
+    return _bills(plan, change) / np.sqrt(np.where(paid > 0, paid, np.inf))

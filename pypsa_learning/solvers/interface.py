@@ -84,6 +84,8 @@ class Request:
     start: Array | None = None
     strict: bool = False
     """To repair a plan or to confirm a verdict: the tightest tolerances, and a vertex."""
+    needs_plan: bool = True
+    """False if the caller checks what it takes. A point that breaks a row then costs no retry."""
 
 
 @dataclass(frozen=True)
@@ -331,14 +333,14 @@ def _first_believed(tries: Tries, program: Program, request: Request, clock: Clo
             return Outcome("time_limit")
         if (stated := next(remaining, None)) is None:
             break
-        outcome = _believed(program, stated)
+        outcome = _believed(program, stated, request.needs_plan)
     return outcome
 
 
-def _believed(program: Program, stated: Outcome) -> Outcome:
+def _believed(program: Program, stated: Outcome, needs_plan: bool) -> Outcome:
     """Only those of a solver's point, duals and bound that its condition and our check support."""
     condition, primal = stated.condition, stated.primal
-    if primal is not None and not is_plan(program, primal):
+    if primal is not None and needs_plan and not is_plan(program, primal):
         primal = None
     if primal is None and condition == "optimal":
         condition = "imprecise"

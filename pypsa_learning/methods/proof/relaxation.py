@@ -226,7 +226,9 @@ class Relaxation:
             # Cuts from near the plan promise each further unit the same gain, without an end.
             lowest = self.model.prices_at(self.model.lowest_factors(box.upper[DRIVER]))
             search.announce()
-            search.solve(search.problem.priced(lowest), Request(slack=FIRST_SLACK))
+            search.solve(
+                search.problem.priced(lowest), Request(slack=FIRST_SLACK, needs_plan=False)
+            )
             search.master.knows_lowest_prices = True
             self._prove_by_cuts(box)
 

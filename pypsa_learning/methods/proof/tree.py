@@ -41,7 +41,7 @@ from pypsa_learning.settings import (
     WorkLimit,
 )
 from pypsa_learning.solvers.highs import Basis
-from pypsa_learning.solvers.interface import Request
+from pypsa_learning.solvers.interface import Request, is_plan
 
 
 class BranchAndBound:
@@ -252,9 +252,12 @@ class BranchAndBound:
             same = np.allclose(tried[0], marginal)
             tried.append((marginal + model.gradient(search.plan.state)) / 2 if same else marginal)
         programs = [problem.priced(p) for p in tried]
-        outcomes = search.solve_all(programs, Request(slack=self._slack))
+        outcomes = search.solve_all(
+            programs, Request(slack=self._slack, needs_plan=not self._slack)
+        )
         for at, program, outcome in zip(tried, programs, outcomes, strict=True):
-            plan = None if outcome.primal is None else plan_from(search, program, outcome)
+            has_plan = outcome.primal is not None and is_plan(program, outcome.primal)
+            plan = plan_from(search, program, outcome) if has_plan else None
             # An equal plan would bring duals that belong to other prices than its own.
             if plan and plan.cost < search.plan.cost - LEAST_GAP * search.size:
                 search.offer(replace(plan, priced_at=at, slack=self._slack))
