@@ -257,9 +257,15 @@ def product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
 
 def _least_of(x: Array, by_driver: Array, level: Array, slopes: Array, box: Box) -> Array:
     """For each slope s, a bound on x M - s y over the box, by the best of the tangents to M."""
+    # Most factors depend on two drivers at most, and a long pathway has many.
+    matters = by_driver.any(axis=0)
+    at = np.argsort(~matters, axis=-1, kind="stable")[..., : matters.sum(axis=-1).max()]
+    by_driver, slopes = (np.take_along_axis(part, at[None], -1) for part in (by_driver, slopes))
+    lower, upper = (
+        np.take_along_axis(end[DRIVER, :, None], at, -1) for end in (box.lower, box.upper)
+    )
     rest = x[..., None] * by_driver - slopes[:, None]
-    ends = np.where(rest >= 0, box.lower[DRIVER, :, None], box.upper[DRIVER, :, None])
-    return (x * level + (rest * ends).sum(axis=-1)).max(axis=1)
+    return (x * level + (rest * np.where(rest >= 0, lower, upper)).sum(axis=-1)).max(axis=1)
 
 
 def _factor_planes(model: CostModel, box: Box) -> tuple[Array, Array, Array]:
