@@ -1,4 +1,4 @@
-"""The duals of a large LP at slightly other costs, in about a third of its time.
+"""The duals of a large LP at slightly other costs, in about half its time.
 
 An interior-point solver cannot start from an earlier solution. But most decisions of that solution
 are beyond doubt: a plant whose cost is far from the price stays off, or at its limit. The *narrow*

@@ -42,8 +42,19 @@ def narrow_lps(monkeypatch):
     return used
 
 
+def add_idle_hydrogen(n):
+    """A chain that is too dear to build, so that nothing pins its prices down."""
+    n.add("Carrier", ["hydrogen", "electrolysis"])
+    n.add("Bus", "hydrogen", carrier="hydrogen")
+    option = {"p_nom_extendable": True, "build_year": 2020, "lifetime": 30, "capital_cost": 60}
+    n.add("Link", "electrolysis", bus0="a", bus1="hydrogen", carrier="electrolysis", **option)
+    n.add("Link", "turbine", bus0="hydrogen", bus1="b", carrier="hydrogen", **option)
+    n.learning.add("electrolysis", learning_rate=0.05, initial_experience=100)
+
+
 def prices_of(seed, solver="highs", **learning):
     n = random_pathway(seed, hours=24)
+    add_idle_hydrogen(n)
     learning |= {"method": "sequential"}
     n.optimize(multi_investment_periods=True, solver_name=solver, learning=learning)
     assert n.learning.report.price_error == 0
@@ -53,7 +64,7 @@ def prices_of(seed, solver="highs", **learning):
 def assert_those_of_the_whole_lp(prices, seed, monkeypatch, solver="highs"):
     monkeypatch.setattr(duals, "narrow_prices", lambda *_: None)
     whole = prices_of(seed, solver)
-    assert np.abs(prices - whole).sum() <= 0.01 * np.abs(whole).sum()
+    assert (np.abs(prices - whole).sum(axis=0) <= 0.01 * np.abs(whole).sum(axis=0)).all()
 
 
 @pytest.mark.ci_cases(1)

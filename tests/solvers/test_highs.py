@@ -16,7 +16,7 @@ from scipy import sparse
 from pypsa_learning import LearningError
 from pypsa_learning.formulation.program import Writer
 from pypsa_learning.solvers import highs
-from pypsa_learning.solvers.interface import Interrupted, Request
+from pypsa_learning.solvers.interface import Interrupted, Outcome, Request, solve_with_retries
 
 pytestmark = pytest.mark.core
 needs_hipo = pytest.mark.skipif(not find_spec("highspy_extras"), reason="needs highspy[extras]")
@@ -105,6 +105,15 @@ def test_a_run_that_fails_and_leaves_the_model_scaled_spoils_no_other(monkeypatc
     monkeypatch.setattr(highspy.Highs, "run", fail_once)
     outcome = highs.HighsSolver(program, {}).solve(program, Request())
     assert outcome.primal == pytest.approx([0, 64])
+
+
+@pytest.mark.parametrize(("needs_plan", "point"), [(True, 1.0), (False, 0.9)])
+def test_a_point_that_breaks_a_row_is_tried_again_only_if_a_plan_is_needed(needs_plan, point):
+    writer = Writer(0)
+    writer.rows((1, writer.columns(1)), lower=1)
+    tries = (Outcome("optimal", np.array([x]), np.ones(1)) for x in (0.9, 1.0))
+    found = solve_with_retries(lambda *_: tries, writer.program(), Request(needs_plan=needs_plan))
+    assert found.primal.tolist() == [point]
 
 
 def squares(count):
