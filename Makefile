@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := install --quiet --no-compile --disable-pip-version-check
+# Installs into the environment $(1). If UV names a uv, that does it, several times faster than pip.
+install_in = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python,$(1)/bin/pip $(INSTALL))
 # The older stacks, each pinned in .ci/NAME.txt.
 STACKS := pypsa-eur pypsa-de oldest
 # The tests that an older stack runs. PyPSA-Eur's has most users, and gets slow ones too.
@@ -66,13 +68,13 @@ $(VENV)/installed-test: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/installed
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip $(INSTALL) --editable ".[dev]"
+	$(call install_in,$(VENV)) --editable ".[dev]"
 	touch $@ $(VENV)/installed $(VENV)/installed-test
 
 # We join an environment as a user would. Without an index, the last pip fails if that moved a pin.
 $(STACKS:%=$(VENV)/%/installed): $(VENV)/%/installed: .ci/%.txt pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip $(INSTALL) --requirement $<
+	$(call install_in,$(@D)) --requirement $<
 	$(@D)/bin/pip $(INSTALL) "pypsa_learning[core-test] @ git+file://localhost$(CURDIR)"
 	$(@D)/bin/pip $(INSTALL) --no-index --no-deps --requirement $<
 	touch $@
