@@ -200,22 +200,8 @@ STUDIES = {
         {"threads": 1},
         plain_options=None,
     ),
-    "europe_large": Study(
-        "europe37_pathway_large.nc",
-        EUROPE[1],
-        {"sequential": Run(SEQUENTIAL)},
-        {"threads": 1},
-        plain_options=None,
-    ),
     "italy": Study(
         "italy_pathway.nc", "italy.yaml", {"sequential": Run(SEQUENTIAL)}, HIPO | {"threads": 1}
-    ),
-    "italy_year": Study(
-        "italy_pathway_year.nc",
-        "italy.yaml",
-        {"sequential": Run(SEQUENTIAL)},
-        {"threads": 1},
-        plain_options=None,
     ),
     "synthetic3": Study(
         "synthetic3.nc",

@@ -75,7 +75,8 @@ def solve(name, run):
 
 def build(name):
     """PyPSA's own time to build the model, and what learning adds to it."""
-    n, in_pypsa = STUDIES[name].load("sequential"), timed(building, "plain_model")
+    n = STUDIES[name].load("sequential") if name in STUDIES else by_period.pathway(name)
+    in_pypsa = timed(building, "plain_model")
     start = time.perf_counter()
     n.optimize.create_model(multi_investment_periods=True)
     return sum(in_pypsa), time.perf_counter() - start - sum(in_pypsa)
