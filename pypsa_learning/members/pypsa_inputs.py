@@ -325,7 +325,16 @@ def sample_problems(n: Network) -> list[str]:
     """A sentence for each component with inputs that `optimize_by_period` cannot sample."""
     problems = []
     for component in nominal_attrs:
-        static = n.c[component].static
+        c, static = n.c[component], n.c[component].static
+        if "committable" in static:
+            later = np.any([c.get_active_assets(period) for period in n.periods[1:]], axis=0)
+            longest = static[["min_up_time", "min_down_time"]].max(axis=1)
+            if (slow := static["committable"] & (longest > 2) & later).any():
+                problems.append(
+                    "optimize_by_period cannot keep a min_up_time or min_down_time of over two "
+                    f"snapshots, as {some(static.index[slow])} ({component}) have: only a period's "
+                    "last snapshot reaches the next. Shorten those times, or use n.optimize()."
+                )
         if "maintainable" in static and (due := static["maintainable"] & static["active"]).any():
             problems.append(
                 f"optimize_by_period cannot schedule the maintenance of {some(static.index[due])} "

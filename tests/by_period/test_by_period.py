@@ -12,6 +12,7 @@ import pypsa
 import pytest
 from networks import random_pathway
 from scipy.optimize import LinearConstraint, milp
+from stacks import needs_pypsa
 
 from pypsa_learning import LearningError, examples
 from pypsa_learning.compat.pypsa_api import ADJUSTMENT
@@ -335,6 +336,41 @@ def test_a_constraint_on_the_hours_of_several_periods_is_refused():
 
     with pytest.raises(LearningError, match="'reserve' depend on the snapshots of several periods"):
         peaky_pathway().learning.optimize_by_period(extra_functionality=reserve)
+
+
+@pytest.mark.slow
+def test_a_budget_for_transmission_counts_the_periods_beyond_the_window():
+    """The cable of 2030 is paid for in both periods, so the budget buys 1,000 / (2 * 10) of it."""
+    n = peaky_pathway()
+    n.add("Bus", "hill")
+    n.add("Generator", "river", bus="hill", p_nom=200)
+    n.add("Link", "cable", bus0="hill", bus1="grid", p_nom_extendable=True, capital_cost=10)
+    budget = {"type": "transmission_expansion_cost_limit", "sense": "<=", "constant": 1000}
+    n.add("GlobalConstraint", "budget", carrier_attribute="AC", **budget)
+    assert n.learning.optimize_by_period(window=0) == ("ok", "optimal")
+    assert n.c.links.static.at["cable", "p_nom_opt"] == pytest.approx(50)
+
+
+def test_a_long_minimum_time_is_refused_though_its_plant_stands_in_one_period_only():
+    """In a copy, the state before the first period would reach into the second."""
+    n = peaky_pathway()
+    n.c.generators.static[["committable", "min_up_time"]] = True, 4
+    with pytest.raises(LearningError, match=r"min_up_time .* as '2040' \(Generator\) have"):
+        n.learning.optimize_by_period()
+
+
+@needs_pypsa("1.1")
+@pytest.mark.slow
+def test_the_big_m_of_a_copy_gives_neither_a_false_bound_nor_a_refusal():
+    """With a smaller M, a plant must be on to a greater degree, and pays more for standing by."""
+    n = peaky_pathway()
+    n.c.loads.dynamic["p_set"].loc[2030] = 5 * n.c.loads.dynamic["p_set"].loc[[2030]].to_numpy()
+    n.c.generators.static[["committable", "stand_by_cost"]] = True, 1e4
+    whole, linear = n.copy(), {"linearized_unit_commitment": True}
+    whole.optimize(**MULTI, **linear)
+    for function in (None, lambda n, snapshots: None):
+        assert n.learning.optimize_by_period(extra_functionality=function, **linear)[0] == "ok"
+        assert (n.learning.report.lower_bound or 0) <= whole.objective * (1 + 1e-9)
 
 
 @pytest.mark.slow

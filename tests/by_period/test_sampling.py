@@ -1,8 +1,11 @@
 import numpy as np
+import pypsa
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pypsa_learning.modes.by_period.sampling import Sample, choose_sample
+from pypsa_learning.modes.by_period.copies import Sampler
+from pypsa_learning.modes.by_period.sampling import Sample, StorageKinds, choose_sample
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -26,6 +29,24 @@ def test_a_sample_keeps_the_hardest_hour_and_every_mean_and_range(seed, count):
         np.testing.assert_allclose(own.summed(weights) @ values, weights @ series, atol=1e-9)
         assert (values >= series.min(axis=0) - 1e-12).all()
         assert (values <= series.max(axis=0) + 1e-12).all()
+
+
+@pytest.mark.slow
+def test_a_constant_series_is_sampled_like_its_number():
+    found = []
+    for constant in (lambda value: value, lambda value: [value] * 48):
+        n, random = pypsa.Network(snapshots=range(48)), np.random.default_rng(0)
+        n.add("Bus", ["a", "b"])
+        for bus in "ab":
+            n.add("Load", bus, bus=bus, p_set=random.uniform(0, 9, 48))
+        n.add("Generator", "wind", bus="a", p_max_pu=random.random(48))
+        n.add("Generator", "coal", bus="b", p_max_pu=constant(0.9))
+        n.add("Store", "tank", bus="a", e_max_pu=constant(1.0), e_set=constant(np.nan))
+        n.add("Store", "air", bus="a", carrier="co2", e_min_pu=constant(-1.0))
+        n.investment_periods = [2030]
+        found.append((Sampler(n).sample(0, None).chosen.tolist(), StorageKinds(n).count))
+    assert found[0] == found[1]
+    assert found[0][1] == 1
 
 
 def test_days_are_taken_whole():

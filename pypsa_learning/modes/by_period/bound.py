@@ -42,7 +42,7 @@ def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], perio
     rows, columns = stage.of_period(period)
     alone = stage.task.program.subset(rows, np.append(stage.shared, columns))
     shared = np.arange(len(stage.shared))
-    if not search.problem.program.is_linear:
+    if not search.problem.program.is_linear or stage.split.has_big_m.any():
         return np.empty((0, len(shared) + 1))
     alone = replace(alone.with_values(shared, cost=0), offset=0)
     scaling = Scaling.of(alone, stage.task.typical_cost)

@@ -33,6 +33,7 @@ from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.linopy_io import write_solution
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.history import storage
+from pypsa_learning.members.pypsa_inputs import COST_LIMIT
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.model.attach import target_prices
 from pypsa_learning.model.build import build
@@ -148,7 +149,8 @@ class Sampler:
         """By snapshot and bus: the load, less what the weather gives."""
         n, rows = self._n, self.rows[period]
         loads = n.get_switchable_as_dense("Load", "p_set", n.snapshots[rows]).fillna(0)
-        weather = self._frame("Generator", "p_max_pu").iloc[rows].fillna(0)
+        weather = self._frame("Generator", "p_max_pu")
+        weather = weather.iloc[rows].loc[:, weather.max() > weather.min()].fillna(0)
         generators = n.c.generators
         active = generators.get_active_assets(n.periods[period])
         if capacities is None:
@@ -248,7 +250,13 @@ class SampledModels:
         split, expected = self._built(samples, paid), self.skeleton.program
         unlike = _unlike_rows(split.skeleton, expected, with_costs=paid == self.periods)
         sampled = np.isin(self._read_from, np.flatnonzero([not s.is_whole for s in samples]))
-        _refuse_rows(split, -1, unlike & ~sampled)
+        # Two kinds of row hold the periods' weights. Ours must fit the costs that this copy pays,
+        # and a budget for transmission must stay the pathway's.
+        names, limits = split.row_names[split.row_period < 0], self._call.n.c.global_constraints
+        budgets = limits.static.index[limits.static["type"] == COST_LIMIT]
+        is_budget = names.isin([f"GlobalConstraint-{name}" for name in budgets])
+        unlike &= ~names.isin(split.matrices.attachment.own_names)
+        _refuse_rows(split, -1, unlike & ~sampled & ~(is_budget & (paid != self.periods)))
         self._last[key] = split.with_shared_rows(expected, unlike)
         return self._last[key]
 
@@ -302,7 +310,8 @@ class SampledModels:
             split = self._built(samples, self.periods)
             reads |= bool(_unlike_rows(split.skeleton, first.skeleton).any())
             for p in kept:
-                _refuse_rows(split, p, _unlike_rows(_alone(split, p), _alone(first, p)))
+                unlike = _unlike_rows(_alone(split, p), _alone(first, p))
+                _refuse_rows(split, p, unlike & ~split.has_big_m[split.row_period == p])
         return reads
 
     def _from_whole_periods(self) -> Program:

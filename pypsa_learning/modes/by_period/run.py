@@ -185,9 +185,8 @@ def _network_problems(call: Call) -> list[str]:
     n, technologies = call.n, storage.load(call.n).technologies
     if not n.has_periods:
         return ["optimize_by_period needs a network with investment periods. Use n.optimize()."]
-    problems = sample_problems(n)
-    if n.has_scenarios:
-        problems.append("optimize_by_period cannot sample scenarios. Use n.optimize().")
+    no_scenarios = ["optimize_by_period cannot sample scenarios. Use n.optimize()."]
+    problems = no_scenarios if n.has_scenarios else sample_problems(n)
     if not n.snapshots.get_level_values("period").is_monotonic_increasing:
         problems.append("optimize_by_period needs the snapshots in the order of their periods.")
     if not technologies or not members_of(n, technologies)["extendable"].any():

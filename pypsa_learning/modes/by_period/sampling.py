@@ -297,8 +297,10 @@ def _is_stock(n: Network, component: str) -> pd.Series:
     """Whether its level counts a yearly amount, as of CO2 or fuel, which must keep its scale."""
     static, level = n.c[component].static, _LEVEL[component]
     stock = static[f"{level}_initial"] != 0
-    for key in ("e_min_pu", "e_max_pu", f"{level}_set"):
-        stock |= static.index.isin(list(n.c[component].dynamic.get(key, ())))
+    for key in static.columns.intersection(["e_min_pu", "e_max_pu", f"{level}_set"]):
+        values = n.get_switchable_as_dense(component, key)
+        stock |= values.notna().any() if key.endswith("_set") else values.max() > values.min()
+        stock |= values.min() < 0
     limits, carriers = n.c.global_constraints.static, n.c.carriers.static
     counted = carriers.reindex(columns=limits["carrier_attribute"].unique(), fill_value=0)
     stock |= static["carrier"].isin(carriers.index[(counted != 0).any(axis=1)])
@@ -306,7 +308,6 @@ def _is_stock(n: Network, component: str) -> pd.Series:
         limits["carrier_attribute"][limits["type"] == "operational_limit"]
     )
     cyclic = "e_cyclic" if component == "Store" else "cyclic_state_of_charge"
-    stock |= static.get("e_min_pu", 0) < 0
     return stock & ~(static[cyclic] | static[f"{cyclic}_per_period"])
 
 

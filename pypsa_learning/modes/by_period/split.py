@@ -116,6 +116,14 @@ class Split:
         return np.flatnonzero((self.layout.period < 0) & ~self._is_constant)
 
     @property
+    def has_big_m(self) -> Flags:
+        """The rows of committable plants that are extendable.
+
+        PyPSA takes their big M from the snapshots of all periods, so it is smaller in a copy.
+        """
+        return np.asarray(self.row_names.categories.str.contains("-com-ext-"))[self.row_names.codes]
+
+    @property
     def tie_places(self) -> Positions:
         """Where the ties stand among the shared columns."""
         return np.arange(len(self.shared) - len(self.ties), len(self.shared))
