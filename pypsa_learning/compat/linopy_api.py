@@ -98,6 +98,16 @@ def add_dense_constraints(
     return model.add_constraints(expression, signs, limits, name, **_UNFROZEN)
 
 
+def thaw_positional_constraints(model: linopy.Model) -> None:
+    """Make ordinary constraints of frozen ones that would not survive a change of the variables.
+
+    Before 0.10, a frozen constraint holds its variables' positions, which are then no longer true.
+    """
+    for _, constraint in list(model.constraints.items()):
+        if hasattr(constraint, "_csr") and not hasattr(constraint, "_to_positional_csr"):
+            model.constraints.add(constraint.mutable())
+
+
 def reported_mip_bound(model: linopy.Model) -> float | None:
     """The dual bound of the model's last solve, where linopy passes it on."""
     report = getattr(getattr(model, "solver", None), "report", None)

@@ -61,6 +61,7 @@ class Part:
 
     def remove_from(self, model: linopy.Model) -> None:
         """The record stays, as the model may be a copy."""
+        linopy_api.thaw_positional_constraints(model)
         model.remove_constraints([name for name in self.constraints if name in model.constraints])
         for name in set(self.variables).intersection(model.variables):
             model.variables.remove(name)
@@ -69,6 +70,7 @@ class Part:
 def read_program(model: linopy.Model) -> Program:
     """The model's matrices, with columns and rows in the order of its labels."""
     check_contents(model)
+    linopy_api.thaw_positional_constraints(model)
     matrices = linopy_api.matrices_of(model)
     _require_numbers(model, matrices)
     kind = np.isin(matrices.kind, ["B", "I"]) * INTEGER + (matrices.kind == "S") * SEMI_CONTINUOUS

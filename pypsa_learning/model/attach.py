@@ -17,7 +17,7 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.linopy_api import HAS_SOS, objective_terms
+from pypsa_learning.compat.linopy_api import HAS_SOS, objective_terms, rows_in
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, nominal_attrs
 from pypsa_learning.curves.cost_model import DRIVER
 from pypsa_learning.curves.curve import Array
@@ -223,7 +223,7 @@ def withdraw(model: linopy.Model, attachment: Attachment) -> None:
     using = [
         name
         for name, rows in model.constraints.items()
-        if name not in own and np.isin(rows.vars, variables.labels).any()
+        if name not in own and np.isin(rows_in(rows)[1], variables.labels).any()
     ]
     if using:
         raise LearningError(

@@ -17,7 +17,7 @@ import pandas as pd
 from linopy import Model
 from scipy import sparse
 
-from pypsa_learning.compat.linopy_api import row_labels
+from pypsa_learning.compat.linopy_api import row_labels, rows_in
 from pypsa_learning.compat.support import conflicting_rows
 from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.methods.search import Search, Stop
@@ -92,7 +92,7 @@ def _without_idle_curves(model: Model, variables: StateVariables) -> Model:
     """A copy. Unless a constraint limits the cost, the curves' integers would only slow it."""
     copy = deepcopy(model)
     variables.curve.remove_from(copy)
-    limited = any((row.vars == variables.cost).any() for _, row in copy.constraints.items())
+    limited = any(variables.cost in rows_in(rows)[1] for _, rows in copy.constraints.items())
     if limited:
         return deepcopy(model)
     # Without its curves the cost has no lower end, which would let the solver call it unbounded.

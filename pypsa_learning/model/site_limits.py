@@ -11,6 +11,7 @@ user's counts a member at its cost before learning.
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,7 +21,7 @@ import pandas as pd
 from pypsa import Network
 from scipy import sparse
 
-from pypsa_learning.compat.linopy_api import objective_terms
+from pypsa_learning.compat.linopy_api import objective_terms, rows_in
 from pypsa_learning.compat.pypsa_api import linopy_as_in_pypsa, model_snapshots, nominal_attrs
 from pypsa_learning.errors import raise_problems, some
 from pypsa_learning.formulation.linopy_io import expression_of, sum_of
@@ -34,6 +35,7 @@ logger = logging.getLogger(__name__)
 ATMOSPHERE = "co2_atmosphere"
 PYPSA_TYPES = tuple(LIMIT_TYPES)
 _NOT_THE_USERS = ("Kirchhoff", "CVaR", "site_", "learning")
+_ON_SIZE = re.compile(r"-ext-._nom-|-growth_limit")
 
 # Columns that `expand_to_periods` and `join_periods` leave on the assets of such sites.
 SITE = "pathway_site"
@@ -336,7 +338,16 @@ def warn_of_input_costs(n: Network, attachment: Attachment) -> None:
 
     That may be chance, so it is not refused. A limit on the objective holds the costs paid.
     """
-    if not (names := _users_constraints(n)):
+    # Users name theirs like PyPSA's, too. Of PyPSA's own, only those on dispatch are large.
+    limits, users = n.c.global_constraints.static, _users_constraints(n)
+    built = limits.index[limits["type"].isin(LIMIT_TYPES)].unique(-1)
+    known = attachment.own_names | {f"GlobalConstraint-{name}" for name in built}
+    names = [
+        name
+        for name, rows in n.model.constraints.items()
+        if name in users or not (name in known or "snapshot" in rows.dims or _ON_SIZE.search(name))
+    ]
+    if not names:
         return
     chosen = repriced(attachment.membership)
     members, labels = attachment.membership.purchases[chosen], attachment.capacities[chosen]
@@ -347,12 +358,11 @@ def warn_of_input_costs(n: Network, attachment: Attachment) -> None:
     costs[costs == 1] = np.nan
     by_label = pd.DataFrame(costs, labels).groupby(level=0).first()
     for name in names:
-        rows = n.model.constraints[name]
-        variables = rows.vars.to_numpy()
+        _, variables, coefficients, *_ = rows_in(n.model.constraints[name])
         on_member = np.isin(variables, labels)
         if not on_member.any() or attachment.variables.cost in variables:
             continue
-        coefficients = np.abs(rows.coeffs.transpose(*rows.vars.dims).to_numpy()[on_member])
+        coefficients = np.abs(coefficients[on_member])
         stated = by_label.loc[variables[on_member]]
         priced = stated.index[np.isclose(stated, coefficients[:, None], 1e-9, 0).any(axis=1)]
         if len(priced):

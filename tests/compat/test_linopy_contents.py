@@ -212,7 +212,7 @@ CASES = {
     "chunk": Case(limit, "chunk", "0.5", (("chunk", 2),)),
     "dtypes": Case(limit, "dtypes", "0.9", (("dtypes", {"labels": np.int64}),)),
     "force_dim_names": Case(limit, "force_dim_names", "0.5", (("force_dim_names", True),)),
-    # Before 0.10, linopy cannot stack a frozen constraint with those of later variables.
+    # Before 0.10, plain linopy cannot stack a frozen constraint with those of later variables.
     "all frozen": Case(limit, "freeze_constraints", "0.10", (("freeze_constraints", True),)),
     "sparse": Case(scaled_variables, "sparse", "0.10", (("sparse", True),)),
 }
@@ -323,6 +323,24 @@ def test_indicator_constraints_are_refused_by_name(frozen):
     m.add_indicator_constraints(m["on"], 0, m["x"] <= 2, name="if off")
     with pytest.raises(LearningError, match=r"indicator constraints: 'if off'\. Use a big M"):
         read_program(m)
+
+
+@needs_linopy("0.8")
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_frozen_constraint_keeps_its_variables_while_ours_come_and_go(recwarn):
+    n = one_year(p_nom_max=100)
+    m = n.optimize.create_model()
+    for most in (5, 3):
+        land = m.add_variables(0, most, name=f"land {most}")
+        m.add_constraints(solar(m) - land <= 0, name=f"within {most}", freeze=True)
+        assert n.optimize.solve_model() == ("ok", "optimal")
+        assert n.objective == pytest.approx(solar_cost(most) + 10 * residual_load(most).sum())
+        assert m.constraints[f"within {most}"].dual < 0
+        n.learning.add(
+            "solar", learning_rate=0.2, initial_experience=2, floor=1e-12, overwrite=True
+        )
+    assert linopy.constants.PerformanceWarning not in {warning.category for warning in recwarn}
 
 
 def test_a_bound_or_limit_that_is_nan_is_refused_by_name():
