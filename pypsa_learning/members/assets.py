@@ -92,7 +92,7 @@ def _kept(c: Components, cost: str) -> bool:
 
 
 COPY = "pathway_repeats"
-"""The column that marks a fixed asset of a joined pathway as a later period's copy of another."""
+"""The column that marks an asset of a joined pathway as a later period's copy of another."""
 GROWN = "pathway_grown"
 """The column for the part of such a copy by which its fleet has grown, and that is new."""
 MARK_UP_BASIS = "learning_mark_up_basis"
@@ -215,7 +215,7 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "overnight_cost": _overnight_cost(n, c),
         "mark_up_basis": own_numbers(MARK_UP_BASIS),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
-        "copy": (words(COPY) == 1) & ~extendable,
+        "copy": (words(COPY) == 1) & (~extendable | (capacity >= numbers(f"{nominal}_max"))),
         "grown": np.minimum(np.nan_to_num(own_numbers(GROWN)), capacity),
         "reversed": _is_reversed(component, static),
         "decided": np.zeros(count, dtype=bool),

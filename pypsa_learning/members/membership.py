@@ -88,9 +88,9 @@ def retirable(
 
 
 def retirable_assets(assets: pd.DataFrame, first_year: float) -> pd.Series:
-    """`retirable` for the rows of an asset table."""
+    """`retirable` for the rows of an asset table. A copy stands already, whatever its date."""
     full = retirable(assets["installed"], assets["most"], assets["build_year"], first_year)
-    return assets["extendable"] & full
+    return assets["extendable"] & (assets["copy"] | full)
 
 
 def _with_vintages(assets: pd.DataFrame, horizon: Horizon, history: History) -> pd.DataFrame:

@@ -41,8 +41,10 @@ def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     rows["existing"] = existing.where(rows["buildable"], 0) * (len(listings.horizons) > 1)
     rows["banned"] = _banned(rows, existing)
     rows["most"] = rows["most"].mask(rows["banned"] & ~rows["buildable"] & ~rows["free"], np.inf)
-    rows = _settle_dates(listings, rows, lifetimes)
-    rows["plant_end"] = _ends_of_options(listings, rows)
+    stated, rows = rows["lifetime"], _settle_dates(listings, rows, lifetimes)
+    rows["plant_end"] = _ends_of_options(listings, rows.assign(lifetime=stated))
+    # An option that is sized once would otherwise last for ever.
+    rows["lifetime"] = rows["lifetime"].mask(np.isfinite(rows["plant_end"]), stated)
     rows["alive"] = _alive(listings, rows)
     listings.horizons.findings.problems += _moved(listings, rows) + _solved_before(listings, rows)
     return rows
@@ -218,9 +220,9 @@ def _ends_of_options(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """
     horizons, site = listings.horizons, rows["site"]
     end, listed_from = rows["build_year"] + rows["lifetime"], rows["year"].groupby(site).min()[site]
-    old = rows["buildable"] & rows["dated"] & (rows["build_year"] < listed_from.to_numpy())
-    old &= rows["existing"] == 0
-    if len(horizons) == 1 or not old.any():
+    old = rows["buildable"] | (rows["extendable"] & rows["active"] & (rows["capacity"] == 0))
+    old &= rows["dated"] & (rows["build_year"] < listed_from.to_numpy()) & (rows["existing"] == 0)
+    if len(horizons) == 1 or listings.component in _PASSIVE_BRANCHES or not old.any():
         return pd.Series(np.inf, rows.index)
     assets = _dated_assets(horizons)
     options = rows[old].assign(bus1=listings.column("bus1", ""))
@@ -230,19 +232,19 @@ def _ends_of_options(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     sign |= (end <= horizons.years[-1]) & ~any_of_site(rows, rows["year"] >= end)
     like_plant = old & any_of_site(rows, size.notna())
     converts = like_plant & any_of_site(rows, sign & size.notna())
-    findings = horizons.findings
+    findings, outlasts = horizons.findings, rows["buildable"] | ~rows["annuitised"]
     findings.warnings += listings.named(
         rows["name"][converts],
         "have the build_year and lifetime of a plant at their bus, so they are read as options to "
         "convert it, and end with it. If they are new plants, clear their build_year.",
     )
     findings.warnings += listings.named(
-        rows["name"][like_plant & ~converts & (end <= horizons.years[-1])],
+        rows["name"][like_plant & ~converts & outlasts & (end <= horizons.years[-1])],
         "have the build_year and lifetime of a plant at their bus, but are read as new plants, "
         "which outlast it. If they convert it, give them a maximum of at most its capacity.",
     )
     findings.problems += listings.named(
-        rows["name"][converts & rows["annuitised"]],
+        rows["name"][converts & rows["annuitised"] & rows["buildable"]],
         "end with the plant whose dates they have, and a shorter lifetime would change the annuity "
         "of their overnight_cost. State their cost as capital_cost, or clear their build_year.",
     )

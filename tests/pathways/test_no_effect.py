@@ -132,6 +132,36 @@ def test_an_option_that_is_dated_like_its_plant_ends_with_it(component, sign, ca
     assert "no rule explains" not in caplog.text
 
 
+def test_an_option_that_is_sized_once_ends_with_its_plant_too(caplog):
+    n = with_option(p_nom_max=100, p_set=[np.nan, 3])
+    assert ends(expand_to_periods(n, YEARS)) == {2015: 2045}
+    assert "read as options to convert it" in caplog.text
+    assert "no rule explains" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [50, 80])
+def test_a_fleet_that_may_retire_adds_its_growth_whatever_else_changes(size):
+    for hours in (2, 4):
+        networks = {year: blank() for year in YEARS[:2]}
+        for n, fleet, own in zip(networks.values(), (50, size), (2, hours), strict=True):
+            battery = {"bus": "el", "carrier": "battery"}
+            n.add("Generator", "gas", bus="el", p_nom=99, marginal_cost=1)
+            standing_fleet = new(0, p_nom=fleet, p_nom_max=fleet, max_hours=own)
+            n.add("StorageUnit", "fleet", **battery, **standing_fleet)
+            n.add("StorageUnit", "new", **battery, **new(1e4, lifetime=10))
+        pathway = join_periods(networks)
+        pathway.learning.add("battery", learning_rate=0.2, initial_experience=100)
+        pathway.optimize(multi_investment_periods=True, extra_functionality=keep_the_fleet)
+        assert pathway.learning.results["experience"].tolist() == pytest.approx([100, 50 + size])
+
+
+def keep_the_fleet(n, _):
+    most = n.c.storage_units.static["p_nom_max"].filter(like="fleet")
+    kept = n.model["StorageUnit-p_nom"].sel(name=list(most.index)).sum()
+    n.model.add_constraints(kept >= most.sum(), name="kept")
+
+
 def test_a_network_that_is_stamped_with_one_date_gets_its_vintages(caplog):
     assert ends(expand_to_periods(with_option(), YEARS)) == {y: y + 30 for y in YEARS}
     assert "read as new plants, which outlast it" in caplog.text
