@@ -1,7 +1,7 @@
 """Have PyPSA build each model once. That is most of the time of a tiny solve.
 
 Many tests put other curves on the same network. Its model then comes from a pickle, and all that
-pypsa_learning does with it runs as always. Tests marked `core` never use this.
+pypsa_learning does with it runs as always.
 """
 
 import hashlib

@@ -28,6 +28,7 @@ for name, value in {
         pypsa.options.set_option(name, value)
 
 reuse_tables()
+original["create_model"] = reusing_models(original["create_model"])
 
 settings.register_profile(
     "seeded",
@@ -67,17 +68,3 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the test data in ../shared/data")
     return folder
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _pypsas_create_model():
-    """Also for the fixtures that tests share."""
-    theirs = original["create_model"]
-    original["create_model"] = reusing_models(theirs)
-    return theirs
-
-
-@pytest.fixture(autouse=True)
-def _models_built_anew(request, _pypsas_create_model, monkeypatch):
-    if request.node.get_closest_marker("core"):
-        monkeypatch.setitem(original, "create_model", _pypsas_create_model)

@@ -149,8 +149,7 @@ def carriers_that_learn(n):
     return sorted(n.c.generators.static["carrier"][n.learning.members.index.unique("name")])
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("to_console", [False, True])
 def test_init_keeps_any_carriers_name_as_it_is(tmp_path, monkeypatch, to_console):
     n, carriers = pypsa.Network(), ["solar", "offshore\x85wind", *ODD_NAMES]

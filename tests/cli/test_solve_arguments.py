@@ -115,8 +115,7 @@ def test_an_absolute_gap_comes_without_the_default_gap(calls):
     assert calls[0]["learning"] == {"absolute_gap": 2e8}
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(
     ("meta", "column", "words"),
     [

@@ -257,7 +257,7 @@ def unchanged():
     return solved(Case(lambda m: None, ""), learning=False).objective
 
 
-@pytest.mark.ci_cases(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.ci] * (name in IN_CI)) for name in INSTALLED]
 )

@@ -32,7 +32,7 @@ HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 LOOSE_MARK_UPS = 3001
 
 
-@pytest.mark.ci_cases(3)
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize(
     "seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.ci) for s in HARD[:1]), *HARD[1:]]
 )

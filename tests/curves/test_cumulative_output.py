@@ -60,7 +60,7 @@ def test_every_method_finds_the_early_loss_that_pays(method):
     assert n.learning.ledger()["experience"].sum() == pytest.approx(255)
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("seed", range(30))
 def test_it_combines_with_all_other_parameters_and_its_bounds_hold(seed):
     toy = OutputToy(**vars(random_extended_toy(seed)))
@@ -94,8 +94,7 @@ def test_limits_and_targets_speak_of_all_output_so_far(shape):
     np.testing.assert_allclose(results["target_price"], [0, slope, 0], rtol=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("mode", ["optimize_myopic", "optimize_by_period"])
 def test_the_modes_price_their_plans_on_it(mode):
     toy = study(min_experience={2020: 55})

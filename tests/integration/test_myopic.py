@@ -159,8 +159,7 @@ def zone(row):
     return n.c.generators.static["p_nom_opt"][["w0", "w1", "u0", "u1"]].tolist()
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(3)
 @pytest.mark.parametrize(
     ("row", "expected"),
     [

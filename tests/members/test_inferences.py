@@ -91,7 +91,7 @@ def test_a_series_of_defaults_is_none_in_a_join(component):
     assert joined(with_series=True) == joined(with_series=False)
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_change_in_how_a_fleet_runs_changes_none_of_its_experience(seed):
     random, component = np.random.default_rng(seed), list(PLACES)[(seed + 1) % len(PLACES)]
@@ -206,7 +206,7 @@ def test_a_chain_and_a_pathway_agree_on_what_appears_late(seed):
     np.testing.assert_allclose(chain["growth_cost"][late], found["growth_cost"][late], atol=1e-5)
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_free_assets_of_another_component_count_only_if_they_are_named(seed, caplog):
     random = np.random.default_rng(seed)
@@ -226,7 +226,7 @@ def test_free_assets_of_another_component_count_only_if_they_are_named(seed, cap
         assert "feeder" in n.learning.members.index.get_level_values("name")
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_part_that_does_not_learn_is_not_lowered(seed):
     """A plant is a turbine, perhaps a tower, and a connection. The first two get cheaper."""

@@ -62,8 +62,7 @@ def test_overnight_costs_give_the_same_plan():
     assert n.objective == pytest.approx(costs.min())
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("constant", [True, False])
 def test_existing_capacity_is_neither_paid_as_new_nor_counted_twice(constant):
     n = one_year(p_nom=5, p_nom_min=5, p_nom_max=10, capital_cost=4)

@@ -94,8 +94,7 @@ def problem_of(model, random):
     return Problem(writer.program(), columns, 2.0 ** random.integers(-3, 4, shape), model)
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(4)
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 8))))
 def test_the_lp_of_a_box_and_its_duals_keep_every_state_below_the_cutoff(seed):
     """With a linear rest, the cost of a state is known."""

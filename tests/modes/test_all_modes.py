@@ -105,8 +105,7 @@ def test_a_mode_leaves_what_a_plain_solve_leaves(mode, plain):
         assert in_zone == pytest.approx(MOST_SOLAR_AT_B)
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "adaptive"])
 def test_a_mode_without_a_plan_leaves_no_results(mode):
     def impossible(n, _):

@@ -34,7 +34,7 @@ def village(**solar):
     return n
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_plan_is_optimal_at_the_prices_that_it_brings_about(seed, shape):

@@ -285,8 +285,7 @@ def fork(folder, page):
     return config, "year", folder / "results/a/2030/solved.nc", folder / "any.nc"
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize("layout", [current_layout, section_under_solving, fork])
 def test_each_layout_finds_its_year_and_the_result_before(
     layout, results, tmp_path, monkeypatch, page

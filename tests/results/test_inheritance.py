@@ -68,8 +68,7 @@ def test_each_unit_comes_back_once(first, plants, year, existing, committed, rea
     assert [reading in warning for warning in warnings] == [True] * bool(reading)
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(1)
 @pytest.mark.parametrize(("carried", "committed"), [(90, 0), (100, 10)])
 def test_existing_capacity_that_each_vintage_states_comes_back_once(carried, committed):
     standing = NEW | {"p_nom": 10, "p_nom_min": 10}

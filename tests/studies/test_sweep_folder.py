@@ -321,8 +321,7 @@ def edited_case(folder, part, key, value):
     return open_sweep(stored), open_sweep(folder)
 
 
-@pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_cases(2)
 @pytest.mark.parametrize(
     ("part", "key", "value"),
     [
