@@ -117,7 +117,8 @@ class AddsTechnologies(ABC):
             far. Both kinds of output need a `lag` and `initial_experience`. The default is
             "capacity".
         max_experience
-            A hard limit on `initial_experience` plus all that the model adds. By region like that.
+            A hard limit on `initial_experience` plus all that the model adds. With `by`: one number
+            for every region, or a mapping by region.
         min_experience
             `{year: amount}`: own experience is at least that by the end of the first period at or
             after the year. With `by`, an amount holds for every region, or is a mapping by region.

@@ -1,7 +1,8 @@
 """Have PyPSA build each model once. That is most of the time of a tiny solve.
 
 Many tests put other curves on the same network. Its model then comes from a pickle, and all that
-pypsa_learning does with it runs as always.
+pypsa_learning does with it runs as always. A test that changes how PyPSA builds needs
+`building_anew`.
 """
 
 import hashlib

@@ -104,7 +104,8 @@ class Technology(Schema):
     """What counts as experience: capacity, the highest yearly output so far, or all output so far.
     Both kinds of output need a `lag` and `initial_experience`."""
     max_experience: Annotated[ByRegion | None, Unit.CAPACITY] = None
-    """A hard limit on `initial_experience` plus all that the model adds. By region like that."""
+    """A hard limit on `initial_experience` plus all that the model adds. With `by`: one number
+    for every region, or a mapping by region."""
     min_experience: Annotated[Targets | None, Unit.CAPACITY] = None
     """`{year: amount}`: own experience is at least that by the end of the first period at or after
     the year. With `by`, an amount holds for every region, or is a mapping by region."""

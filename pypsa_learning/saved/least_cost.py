@@ -163,7 +163,9 @@ def _warn_of_own_costs(matrices: Matrices, known: LeastCost) -> None:
 
 def _checksum(matrices: Matrices, costs: Array) -> tuple[float, float]:
     """A weighted sum of costs by column, and the sum of their sizes, on which its error depends."""
-    weights = 1 + variable_identities(matrices.n.model)[matrices.column_labels] / 2.0**64
+    # The binaries that stand for ordered sets have labels beyond the model's own, and no cost.
+    identities = variable_identities(matrices.n.model).take(matrices.column_labels, mode="clip")
+    weights = 1 + identities / 2.0**64
     return float(costs @ weights), float(np.abs(costs).sum())
 
 

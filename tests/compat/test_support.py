@@ -10,6 +10,7 @@ from pathlib import Path
 import linopy
 import pypsa
 import pytest
+from built_models import building_anew
 from networks import one_year, solar_cost
 from pypsa.optimization import optimize as pypsas_optimize
 
@@ -41,6 +42,9 @@ def test_a_newer_version_with_other_costs_is_refused(newer_pypsa, monkeypatch):
         n.model.objective = 2 * n.model.objective.expression
 
     monkeypatch.setattr(pypsas_optimize, "define_objective", doubled)
+    monkeypatch.setitem(
+        patches.original, "create_model", building_anew(patches.original["create_model"])
+    )
     n = one_year()
     with pytest.raises(LearningError, match=r"pypsa 7\.0\.0rc1.* gave the objective .*pip install"):
         n.optimize()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from built_models import building_anew
 from networks import one_year, solar_cost
 from toy import Toy, vintages
 
@@ -40,7 +41,7 @@ def assert_same_learning(n, other):
 def solve_as_plain_pypsa(n, monkeypatch):
     with monkeypatch.context() as patch:
         for name in ("__call__", "create_model", "solve_model", "assign_solution"):
-            patch.setattr(type(n.optimize), name, patches.original[name])
+            patch.setattr(type(n.optimize), name, building_anew(patches.original[name]))
         n.optimize()
 
 
