@@ -218,6 +218,8 @@ if __name__ == "__main__":
             run(STORED / f"checkpoint_{release}_{kind}")
     for study in SWEEPS if release >= "0.3" else list(SWEEPS)[:4]:
         run_sweep(study, STORED / f"sweeps_{release}" / study)
+    if release == "0.4":
+        solved(with_a_target).export_to_netcdf(STORED / "format4.nc")
     for kind in CORRECTED_IN_0_4 if release == "0.3" else ():
         for touched in (True, False):
             run_corrected(kind, touched, STORED / "sweeps_0.3" / "corrected")

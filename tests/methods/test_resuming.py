@@ -141,7 +141,7 @@ def test_a_new_start_reopens_a_finished_run_that_is_not_proven(n, tmp_path):
 
 @pytest.mark.ci_cases(1)
 @pytest.mark.skipif(not pypsa.__version__.startswith("1.4."), reason="it holds PyPSA's own model")
-@pytest.mark.parametrize("release", ["0.2", "0.3"])
+@pytest.mark.parametrize("release", ["0.2", "0.3", "0.4"])
 def test_a_checkpoint_of_a_release_is_used_whole(release, tmp_path, monkeypatch):
     path = shutil.copy(saved_work.STORED / f"checkpoint_{release}", tmp_path / "run")
     saved, notes = read_archive(path.read_bytes())

@@ -1,4 +1,4 @@
-"""What the last release saved is still recognised. tests/saved_work.py made the samples."""
+"""What releases have saved is still recognised. tests/saved_work.py made the samples."""
 
 import logging
 import shutil
@@ -22,6 +22,7 @@ from pypsa_learning.studies.sweep import job
 with_their_model = pytest.mark.skipif(
     not pypsa.__version__.startswith("1.4."), reason="a checkpoint holds PyPSA's own model"
 )
+each_release = pytest.mark.parametrize("release", ["0.3", "0.4"])
 
 
 def instead_of_a_solve(mode, call):
@@ -55,8 +56,9 @@ def test_a_digest_outlasts_new_and_reordered_fields():
 @with_their_model
 @pytest.mark.ci_cases(1)
 @pytest.mark.parametrize("kind", saved_work.CHECKPOINTS)
-def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
-    path = shutil.copy(STORED / f"checkpoint_0.3_{kind}", tmp_path / "run")
+@each_release
+def test_a_checkpoint_is_resumed(release, kind, tmp_path, caplog):
+    path = shutil.copy(STORED / f"checkpoint_{release}_{kind}", tmp_path / "run")
     with caplog.at_level(logging.INFO, "pypsa_learning"):
         report = saved_work.CHECKPOINTS[kind](path)
     assert ("3 of 3 periods done" if "by_period" in kind else "resuming from") in caplog.text
@@ -67,8 +69,9 @@ def test_a_checkpoint_of_0_3_is_resumed(kind, tmp_path, caplog):
 @with_their_model
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["outlook", "shapes", "capped", "share", "fixed"])
-def test_a_sweep_of_0_3_is_not_solved_again(name, tmp_path):
-    shutil.copytree(STORED / "sweeps_0.3" / name, tmp_path, dirs_exist_ok=True)
+@each_release
+def test_a_sweep_is_not_solved_again(release, name, tmp_path):
+    shutil.copytree(STORED / f"sweeps_{release}" / name, tmp_path, dirs_exist_ok=True)
     files = sorted(tmp_path.iterdir())
     assert saved_work.run_sweep(name, tmp_path)["error"].item() == ""
     assert sorted(tmp_path.iterdir()) == files
@@ -87,8 +90,9 @@ def test_a_case_of_0_3_is_solved_again_only_if_0_4_has_corrected_it(kind, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_least_cost_of_0_3_holds_until_the_network_changes():
-    n = pypsa.Network(STORED / "least_cost_0.3.nc")
+@each_release
+def test_a_least_cost_holds_until_the_network_changes(release, caplog):
+    n = pypsa.Network(STORED / f"least_cost_{release}.nc")
     weights = {"Generator": {"p_nom": dict.fromkeys(n.c.generators.extendables, 1)}}
     arguments = {"weights": weights, "multi_investment_periods": True}
     changed = n.copy()
@@ -96,6 +100,8 @@ def test_a_least_cost_of_0_3_holds_until_the_network_changes():
     with pytest.raises(LearningError, match="have changed"):
         changed.optimize.optimize_mga(**arguments)
     assert n.optimize.optimize_mga(**arguments)[0] == "ok"
+    if pypsa.__version__.startswith("1.4."):
+        assert ("least cost" in caplog.text) == (release == "0.3")
 
 
 def test_format_4_opens_with_its_target_and_its_least_cost(caplog):

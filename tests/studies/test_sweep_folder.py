@@ -84,13 +84,13 @@ def test_a_network_that_was_built_by_hand_finds_its_cases_of_0_1(tmp_path):
 
 @pytest.mark.ci_cases(2)
 @with_their_columns
-@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "0.4"])
 def test_the_same_script_finds_its_cases_and_the_folder_opens(release, tmp_path, solves, caplog):
     files, objectives = copied(release, "pathway", tmp_path)
     before = open_sweep(tmp_path)
     assert sorted(before["objective"]) == objectives
     assert before["new_capacity"].sizes == {"case": 2, "technology": 1, "region": 1, "period": 3}
-    if release != "0.3":
+    if release < "0.3":
         assert "without their parameters" in caplog.text
         with pytest.raises(LearningError, match="Repeat the sweep"):
             plot_sweep(before)
