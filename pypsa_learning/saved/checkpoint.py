@@ -280,7 +280,8 @@ class PeriodCheckpoint:
             (steps, deciding, deciding_solver(solver.name, given), arguments),
         )
         self._inputs = {FORMAT_BY_PERIOD: inputs}
-        if self._file.path.exists():
+        # With relaxed commitment, the cuts that version 0.3 saved could give a false bound.
+        if self._file.path.exists() and not call.named.get("linearized_unit_commitment"):
             settings = deciding, legacy.solver_in_0_3(solver.name, given)
             self._inputs[legacy.BY_PERIOD_1] = legacy.by_period_inputs(
                 n, *sampled, *steps, settings

@@ -15,6 +15,7 @@ from pypsa_learning import LearningError
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.model.build import build
+from pypsa_learning.modes.by_period.planner import PeriodPlanner
 from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.saved.least_cost import least_cost
 from pypsa_learning.studies.sweep import job
@@ -64,6 +65,16 @@ def test_a_checkpoint_is_resumed(release, kind, tmp_path, caplog):
     assert ("3 of 3 periods done" if "by_period" in kind else "resuming from") in caplog.text
     assert report.condition == "optimal"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@with_their_model
+@pytest.mark.slow
+def test_a_by_period_checkpoint_of_0_3_is_not_used_with_relaxed_commitment(tmp_path, caplog):
+    path = shutil.copy(STORED / "checkpoint_0.3_by_period", tmp_path / "run")
+    stopped = mock.patch.object(PeriodPlanner, "preview", side_effect=RuntimeError("anew"))
+    with stopped, pytest.raises(RuntimeError, match="anew"):
+        saved_work.run_by_period(saved_work.pathway(), path, linearized_unit_commitment=True)
+    assert "from other inputs" in caplog.text
 
 
 @with_their_model
