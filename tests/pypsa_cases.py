@@ -419,3 +419,22 @@ def costs_by_island(n):
     factors = factors.reshape(-1, len(coefficients))
     terms = pd.Series(coefficients * value[factors].prod(axis=0))
     return terms.groupby(island[factors.max(axis=0)]).sum().drop("", errors="ignore")
+
+
+def hold_to_outputs(model, n, tolerance=1e-5):
+    """Keep each variable of a plain model at the value that a solved network shows for it."""
+    for name, variable in model.variables.items():
+        component, _, key = name.partition("-")
+        key = {"s": "p0", "phase_shift": "phase_shift_opt"}.get(key, key)
+        if "snapshot" in variable.dims:
+            shown = n.c[component].dynamic[key][variable.indexes["name"]]
+        elif key == nominal_attrs.get(component, "?"):
+            shown = n.c[component].static[f"{key}_opt"][variable.indexes["name"]]
+        else:
+            # The number of modules and the segments of a curve follow from the capacity.
+            continue
+        labels = variable.labels.transpose(..., "name")
+        values = labels.copy(data=np.where(labels < 0, 0, shown))
+        assert np.isfinite(values).all(), name
+        model.add_constraints(variable >= values - tolerance, name=f"{name}_from", mask=labels >= 0)
+        model.add_constraints(variable <= values + tolerance, name=f"{name}_to", mask=labels >= 0)

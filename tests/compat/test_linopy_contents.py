@@ -221,7 +221,6 @@ IN_CI = (
     "semi-continuous, off",
     "sos2",
     "fixed",
-    "soft and frozen",
     "sparse",
 )
 INSTALLED = [

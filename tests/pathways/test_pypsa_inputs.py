@@ -15,6 +15,7 @@ from pypsa_cases import (
     LIMITS,
     all_cases,
     costs_by_island,
+    hold_to_outputs,
     network,
 )
 from stacks import has_pypsa, needs_pypsa
@@ -102,6 +103,13 @@ def yearly_costs(group, is_set):
     return plain_costs(network(of_one_year(group), is_set=is_set))
 
 
+@cache
+def plain_pathway(group, is_set):
+    """The cost of each island, and the objective."""
+    n = network(GROUPS[group], is_set=is_set, periods=PERIODS)
+    return plain_costs(n), n.objective
+
+
 @pytest.mark.core
 def test_the_table_has_every_input_of_the_installed_pypsa():
     assert sorted(INSTALLED - set(INPUTS)) == []
@@ -120,9 +128,7 @@ def test_the_table_has_every_type_of_global_constraint():
 @pytest.mark.slow
 def test_each_value_binds_unless_pypsa_does_not_read_it(group):
     cases = GROUPS[group]
-    without, with_it = (
-        plain_costs(network(cases, is_set=is_set, periods=PERIODS)) for is_set in (False, True)
-    )
+    without, with_it = (plain_pathway(group, is_set)[0] for is_set in (False, True))
     binding = [c for c in cases if not np.isclose(with_it[c.island], without[c.island], 1e-6)]
     assert inputs(binding) == inputs(c for c in cases if c.treatment.solve is not Solve.UNREAD)
 
@@ -132,8 +138,7 @@ def test_each_value_binds_unless_pypsa_does_not_read_it(group):
 def test_a_solve_costs_what_plain_pypsa_does(group):
     cases = GROUPS[group]
     n = network(cases, periods=PERIODS)
-    plain_costs(n)
-    expected = n.objective
+    expected = plain_pathway(group, True)[1]
     status = at_rate_zero(n, cases).optimize(multi_investment_periods=True, **EXACT)
     assert status == ("ok", "optimal")
     assert n.objective == pytest.approx(expected, 1e-7)
@@ -232,6 +237,32 @@ def test_piecewise_curves_of_dispatch_bind_in_one_year_and_are_joined():
     assert len(islands_of(rows[rows["reason"] == ""])) == len(BY_DISPATCH)
 
 
+@pytest.mark.parametrize("groups", ["linear", "quadratic", "integer piecewise"])
+@pytest.mark.filterwarnings("ignore:constraint .* uses dimension 'snapshot'")
+@pytest.mark.slow
+def test_plain_pypsa_accepts_a_plan_by_period_at_its_cost(groups):
+    """Of 12 snapshots a period, 8 are sampled. A plan with integers need not be the best."""
+    cases = [case for group in groups.split() for case in GROUPS.get(group, [])]
+    plain, n = (network(cases, periods=PERIODS, days=3) for _ in range(2))
+    rough = QUIET | {"solver_options": {"output_flag": False, "mip_rel_gap": 0.3}}
+    assert at_rate_zero(n, cases).learning.optimize_by_period(**rough) == ("ok", "optimal")
+    model = plain.optimize.create_model(multi_investment_periods=True)
+    bound = n.learning.report.lower_bound
+    if groups == "linear":
+        assert model.solve("highs", "direct", output_flag=False) == ("ok", "optimal")
+        least = model.objective.value
+        assert 0.98 * least < bound <= least <= n.objective < 1.002 * least
+    else:
+        assert bound is None
+    hold_to_outputs(model, n)
+    cost = model.objective.expression
+    if groups == "quadratic":
+        # All variables are held, so an LP will do.
+        model.objective = model["Generator-p"].sum()
+    assert model.solve("highs", "direct", output_flag=False) == ("ok", "optimal")
+    assert n.objective == pytest.approx(float(cost.solution), 1e-6)
+
+
 @needs_pypsa("1.4")
 def test_a_run_by_period_refuses_what_the_table_says():
     cases = [case for case in all_cases() if case.treatment.sample is Sampled.REFUSED]
@@ -265,15 +296,18 @@ def test_a_budget_for_transmission_is_refused_only_if_it_would_misprice_a_member
 
 
 def test_a_constraint_of_the_users_on_input_costs_is_warned_of(caplog):
+    names = ["sum", "Link-capex", "GlobalConstraint-budget", "site_budget"]
+
     def limits(n, snapshots):
         built = n.model["Link-p_nom"]
-        n.model.add_constraints((built * n.c.links.static["capital_cost"]).sum() <= 9e3, name="sum")
+        spent = (built * n.c.links.static["capital_cost"]).sum()
+        for name in names:
+            n.model.add_constraints(spent <= 9e3, name=name)
         n.model.add_constraints(3 * built.sum() <= 500, name="corridor")
         n.model.add_constraints(n.model.objective.expression <= 1e9, name="total")
 
-    with_cable(0.2).optimize(extra_functionality=limits, **QUIET)
-    (warning,) = [text for text in caplog.messages if "before learning" in text]
-    assert "'sum' seems to count 'cable'" in warning
+    with_cable(0.2, type="investment", constant=9e3).optimize(extra_functionality=limits, **QUIET)
+    assert re.findall("'(.*)' seems to count 'cable'", caplog.text) == names
 
 
 def test_an_input_that_the_table_lacks_is_warned_of_unless_it_is_at_its_default(
