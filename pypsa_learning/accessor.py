@@ -37,7 +37,7 @@ from pypsa_learning.results.accounts import accounts
 from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.description import describe, ledger, member_table, technology_table
 from pypsa_learning.results.report import Report
-from pypsa_learning.results.subsidies import decentralised, subsidy_table
+from pypsa_learning.results.subsidies import Subsidies, decentralised, subsidy_table
 from pypsa_learning.results.table import results_table, table_from
 from pypsa_learning.solve import run_mode
 from pypsa_learning.studies.comparison import compare, exogenous
@@ -407,7 +407,7 @@ class LearningAccessor(AddsTechnologies):
         return run_mode(Myopic(), call_for(self._n, optimize_arguments)).status
 
     def optimize_market(
-        self, sees: str | None = None, subsidies: pd.Series | None = None, **optimize_arguments: Any
+        self, sees: str | None = None, subsidies: Subsidies | None = None, **optimize_arguments: Any
     ) -> tuple[str, str]:
         """Find what investors would build who foresee all prices, and take them as given.
 
@@ -420,7 +420,9 @@ class LearningAccessor(AddsTechnologies):
         sees
             A column of the buses. Each region then counts what its building saves itself.
         subsidies
-            On the index of `subsidies()` or a part of it, in the units of `capital_cost`.
+            A Series on the index of `subsidies()` or a part of it, in the units of `capital_cost`;
+            or that table, of which `subsidy` and `output_subsidy` are paid. A row that is as
+            `subsidies()` gave it pays each asset its own need, and any other pays all alike.
         **optimize_arguments
             As for `n.optimize`; `multi_investment_periods` is implied.
 

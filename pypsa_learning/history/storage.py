@@ -91,7 +91,7 @@ class Solution(BaseModel):
     total_cost: float | None
     """The objective plus its constant."""
     subsidies: Columns | None = None
-    """After a market run: the `component`, `name` and `subsidy` of each asset that got one."""
+    """After a market run: the `amount` of each subsidy that an asset was given."""
     run: dict[str, Any] = {}
     """How it was solved: the `solver`, the `versions`, and any `outlook`, `window` or `sees`."""
 

@@ -23,12 +23,12 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Positions, Program, with_integers_fixed
 from pypsa_learning.methods.problem import Plan, Task
 from pypsa_learning.methods.search import Ending, Search, Stop, gap_divisor
-from pypsa_learning.methods.sequential import held_at, plan_from
+from pypsa_learning.methods.sequential import held_at, held_near, plan_from
 from pypsa_learning.model.attach import output_matrix
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.results.report import percent
-from pypsa_learning.results.savings import savings
-from pypsa_learning.results.subsidies import asset_regions, given_subsidies
+from pypsa_learning.results.savings import Savings, savings
+from pypsa_learning.results.subsidies import Subsidies, as_savings, asset_regions, given_subsidies
 from pypsa_learning.settings import FIRST_SLACK, LEAST_GAP, MOST_STEPS
 from pypsa_learning.solve import Found, Mode, Setup
 from pypsa_learning.solvers.interface import Request
@@ -38,6 +38,9 @@ logger = logging.getLogger(__name__)
 # A plan is an equilibrium if investors gain at most this share of the cost by leaving it.
 # Each large LP costs as much as the first, and the solver's own tolerance is not far below.
 MOST_GAIN, MOST_GAIN_ON_LARGE_LPS = LEAST_GAP / 100, 1e-5
+# Subsidies are only as exact as the plan that they come from. Learning feeds on itself, so a step
+# away from that plan for so small a gain could end in quite another equilibrium.
+MOST_GAIN_OF_A_SUBSIDISED_START = 1e-5
 
 
 class Market(Mode):
@@ -48,27 +51,33 @@ class Market(Mode):
     cannot_limit_cost = "no investor answers for the whole system's cost"
     has_foresight = seeks_proof = False
 
-    def __init__(self, sees: str | None, subsidies: pd.Series | None) -> None:
+    def __init__(self, sees: str | None, subsidies: Subsidies | None) -> None:
         self._sees, self._subsidies = sees, subsidies
 
     def search(self, setup: Setup) -> Found:
         n, membership = setup.call.n, setup.attachment.membership
         given = given_subsidies(n, membership, self._subsidies, self._sees)
         regions = None if self._sees is None else asset_regions(n, membership.members, self._sees)
-        investors = _Investors(setup.matrices, given, regions)
-        errors: dict[Search, float] = {}
+        investors = _Investors(setup.matrices, as_savings(membership, given), regions)
+        errors, is_subsidised = dict[Search, float](), bool(given["amount"])
 
         def method(search: Search) -> Ending:
             steps = _Steps(search, investors.prices_in(search))
             try:
-                return steps.run()
+                return steps.run(is_subsidised)
+            except Stop as stop:
+                if is_subsidised and "unbounded" in stop.condition:
+                    logger.warning(
+                        "Endless building pays once a price has fallen below its subsidy. Lower "
+                        "the subsidies, or give the members a maximum."
+                    )
+                raise
             finally:
                 errors[search] = steps.offer_best()
 
         search, ending = setup.search(investors.with_outputs(setup.task), method)
-        paid = given.loc[given["subsidy"] != 0, ["component", "name", "subsidy"]]
         notes = {} if self._sees is None else {"sees": self._sees}
-        found = setup.found(search, ending, notes=notes, subsidies=paid.to_dict("list"))
+        found = setup.found(search, ending, notes=notes, subsidies=given)
         assert found.report is not None
         return replace(found, report=replace(found.report, price_error=errors[search]))
 
@@ -84,17 +93,16 @@ class _Prices(NamedTuple):
 class _Investors:
     """They pay each period's price, less their subsidy and less what they save their own region."""
 
-    def __init__(self, matrices: Matrices, given: pd.DataFrame, regions: pd.Series | None) -> None:
-        self._matrices, self._regions = matrices, regions
-        self._membership = membership = matrices.attachment.membership
-        subsidy = given["subsidy"] * given["active_periods"]
-        self._subsidy = subsidy.reindex(membership.purchases.index, fill_value=0.0).to_numpy()
+    def __init__(self, matrices: Matrices, given: Savings, regions: pd.Series | None) -> None:
+        self._matrices, self._given, self._regions = matrices, given, regions
+        self._membership = matrices.attachment.membership
         self._outputs = np.empty(0, dtype=np.intp)
 
     def with_outputs(self, task: Task) -> Task:
-        """With a column for each producer's output in each period, if regions count on that."""
+        """With a column for each producer's output in each period, if that earns anything."""
         matrices, program = self._matrices, task.program
-        if self._regions is None or self._membership.producers.empty:
+        earns = self._regions is not None or self._given.by_output.any()
+        if self._membership.producers.empty or not earns:
             return task
         sums, labels = output_matrix(matrices.n, self._membership, matrices.attachment.snapshots)
         count, entries = sums.shape[0], sums.tocoo()
@@ -117,12 +125,13 @@ class _Investors:
 
         def at(values: Array) -> Array:
             state, capacity, _ = np.split(values * units, [size, size + len(capacities)])
-            state, rebates = state.reshape(2, *model.size), [self._subsidy]
+            state, (per_unit, per_mwh) = state.reshape(2, *model.size), self._given
             if self._regions is not None:
                 saved = savings(membership, state, (capacity - existing).clip(0), self._regions)
-                rebates = [self._subsidy + saved.by_purchase, saved.by_output.ravel()]
+                per_unit, per_mwh = per_unit + saved.by_purchase, per_mwh + saved.by_output
+            rebates = np.append(per_unit, per_mwh if len(self._outputs) else [])
             paid = model.prices_at(model.factors(state[DRIVER])).ravel()
-            return np.append(paid, -matrices.share * np.concatenate(rebates)) * units / search.unit
+            return np.append(paid, -matrices.share * rebates) * units / search.unit
 
         return _Prices(columns, at)
 
@@ -145,10 +154,13 @@ class _Steps:
         self._corners: list[Plan] = []
         self._best: _Answered | None = None
 
-    def run(self) -> Ending:
+    def run(self, is_subsidised: bool) -> Ending:
         plan, mixes = self._first_plan(), False
+        start = plan if is_subsidised and self._search.task.start else None
         for _ in range(MOST_STEPS):
             answered = self._answered(plan)
+            if plan is start and answered.gain <= MOST_GAIN_OF_A_SUBSIDISED_START:
+                answered = answered._replace(gain=0.0)
             if not plan.slack and (self._best is None or answered.gain < self._best.gain):
                 self._best = answered
                 if answered.gain <= self._most_gain:
@@ -193,7 +205,7 @@ class _Steps:
 
     def _answered(self, plan: Plan) -> _Answered:
         program = self._priced(plan.primal)
-        reply = self._cheapest(program)
+        reply = self._cheapest(program, around=plan.state)
         gain = program.objective(plan.primal) - program.objective(reply.primal)
         size = gap_divisor(plan.cost, self._search.task.constant / self._search.unit)
         return _Answered(plan, reply, gain / size)
@@ -203,14 +215,20 @@ class _Steps:
         added = np.bincount(columns, at(primal[columns]), program.columns)
         return replace(program, cost=program.cost + added)
 
-    def _cheapest(self, program: Program, slack: float = 0) -> Plan:
-        outcome = self._search.solve(program, Request(slack=slack, mip_gap=self._most_gain))
+    def _cheapest(self, program: Program, slack: float = 0, around: Array | None = None) -> Plan:
+        """If endless building pays, as it may by a rounding, it stays near the state `around`."""
+        search, request = self._search, Request(slack=slack, mip_gap=self._most_gain)
+        outcome = search.solve(program, request)
+        if "unbounded" in outcome.condition and (
+            near := held_near(search.problem, program, around)
+        ):
+            program, outcome = near, search.solve(near, request)
         if outcome.primal is None or outcome.condition == "time_limit":
             raise Stop(outcome.condition)
         if program.is_discrete:
             program = with_integers_fixed(program, outcome.primal)
-            outcome = self._search.solve(program)
-        self._corners.append(replace(plan_from(self._search, program, outcome), slack=slack))
+            outcome = search.solve(program)
+        self._corners.append(replace(plan_from(search, program, outcome), slack=slack))
         return self._corners[-1]
 
     def _goes_round(self) -> bool:

@@ -32,7 +32,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.replay import current_solution
 from pypsa_learning.members.assets import GLOBAL, Horizon, asset_table, planned_capacity, regions_of
 from pypsa_learning.members.membership import new_capacity
-from pypsa_learning.results.subsidies import SolvedPlan, check_bus_column, solved_plan
+from pypsa_learning.results.subsidies import SolvedPlan, as_savings, check_bus_column, solved_plan
 from pypsa_learning.results.table import asset_mark_ups
 
 logger = logging.getLogger(__name__)
@@ -169,18 +169,13 @@ class _Books:
     def subsidies(self) -> Array:
         """Those that the plan needs, or after a market run those that were given."""
         yearly, on_output = np.zeros(len(self.assets)), np.zeros(self.active.shape)
-        if self.plan is None:
+        if (plan := self.plan) is None:
             return on_output
-        units, given = self.plan.units(), self.plan.solution.subsidies
-        if given is None:
-            per_mwh = self.plan.output_subsidies()
-            output = self._by_asset(lambda c: self.hours @ self._dispatch(c))[:, per_mwh.index]
-            on_output[:, per_mwh.index] = self.horizon.weights[:, None] * per_mwh.T * output
-        else:
-            names = ["component", "name"]
-            by_name = pd.DataFrame(given, columns=[*names, "subsidy"]).set_index(names)["subsidy"]
-            named = by_name.reindex(pd.MultiIndex.from_frame(units[names]), fill_value=0.0)
-            units = units.assign(subsidy=named.to_numpy(dtype=float))
+        given = plan.solution.subsidies
+        saved = plan.savings() if given is None else as_savings(plan.membership, given)
+        units, per_mwh = plan.units(saved=saved), plan.output_subsidies(saved)
+        output = self._by_asset(lambda c: self.hours @ self._dispatch(c))[:, per_mwh.index]
+        on_output[:, per_mwh.index] = self.horizon.weights[:, None] * per_mwh.T * output
         yearly[units["asset"]] = units["subsidy"] * new_capacity(self.n, units)
         on_capacity = np.where(self.assets["extendable"], yearly, 0) * self.lifelong
         return (on_capacity + on_output * self.active) * self._probability
@@ -204,7 +199,7 @@ class _Books:
         """A component's terms in a limit on energy or emissions."""
         carriers = self.assets["carrier"][self.assets["component"] == c.name]
         if limit["type"] == "co2_atmosphere":
-            # PyPSA-Eur's cap is on the level of a store, whose bus has an emission of -1.
+            # PyPSA-Eur's cap is on the bare level of each store whose bus has any emission.
             carriers = c.static.get("bus", carriers).map(self.n.c.buses.static["carrier"])
         if limit["type"] == "operational_limit":
             rates = (carriers == limit["carrier_attribute"]).to_numpy(dtype=float)
@@ -212,11 +207,13 @@ class _Books:
             by_carrier = self.n.c.carriers.static[limit["carrier_attribute"]]
             rates = carriers.map(by_carrier).to_numpy(dtype=float, na_value=0.0)
         years = np.ones((len(counted), 1))
-        if self.n.has_periods:
+        if limit["type"] == "co2_atmosphere":
+            rates = -1.0 * (rates != 0) * (c.name == "Store")
+        elif self.n.has_periods:
             years = self.n.investment_period_weightings.loc[
                 self.horizon.years, ["years"]
             ].to_numpy()
-        if c.name == "Generator" and limit["type"] != "co2_atmosphere":
+        if c.name == "Generator":
             used = self._output(c, "p")
             if limit["type"] == "primary_energy":
                 efficiency = self._input(c, "efficiency")

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import copy_without_model, cost_input, nominal_attrs
@@ -22,6 +24,7 @@ from pypsa_learning.history import storage
 from pypsa_learning.history.recording import change_technologies
 from pypsa_learning.history.replay import continued_membership, current_solution, holds_fixed_plan
 from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor, regions_of
+from pypsa_learning.members.experience import Columns
 from pypsa_learning.members.membership import Membership, new_capacity, planned_state
 from pypsa_learning.parameters.schema import Technology
 from pypsa_learning.results.costs import INDEX, by_row, curve_regions, row_labels
@@ -29,6 +32,9 @@ from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
 from pypsa_learning.results.savings import Savings, savings
 
 logger = logging.getLogger(__name__)
+
+Subsidies: TypeAlias = pd.Series | pd.DataFrame
+"""What `optimize_market` takes: the table of `subsidies()`, or a part of it."""
 
 COLUMNS = [
     "paid_cost",
@@ -42,6 +48,8 @@ COLUMNS = [
     "output_subsidy",
 ]
 _NAME = ["component", "name"]
+# Names a subsidy that one asset can get: for building it in a year, or for that year's output.
+_CLAIM = [*_NAME, "year", "on_output"]
 # A cost that is within 1e-4 of a smooth optimum leaves its slope off by about the root of that.
 _FLAT_OPTIMUM = 0.02
 
@@ -58,12 +66,12 @@ class SolvedPlan:
     """Those of the periods that were solved."""
     state: Array
 
-    def units(self, factors: Array | None = None) -> pd.DataFrame:
-        """`unit_costs` at these factors or at those paid, with each asset's `subsidy`."""
+    def units(self, factors: Array | None = None, saved: Savings | None = None) -> pd.DataFrame:
+        """`unit_costs` with each asset's `subsidy`; by default those paid, and those needed."""
         membership = self.membership
         paid = membership.cost_model.factors(self.state[DRIVER])
         units = unit_costs(membership, paid if factors is None else factors)
-        return units.assign(subsidy=self.per_unit(units, self.savings()))
+        return units.assign(subsidy=self.per_unit(units, saved or self.savings()))
 
     def savings(self, regions: pd.Series | None = None) -> Savings:
         """All savings, or those in each asset's own region."""
@@ -78,11 +86,16 @@ class SolvedPlan:
         total = total.reindex(pd.MultiIndex.from_frame(units[_NAME])).to_numpy()
         return total / units["active_periods"].where(units["active_periods"] > 0, np.inf)
 
-    def output_subsidies(self) -> pd.DataFrame:
+    def output_subsidies(self, saved: Savings) -> pd.DataFrame:
         """For a MWh, in the units of `marginal_cost`: by `asset` and position of the period."""
         weights = self.membership.horizon.weights
-        per_mwh = self.savings().by_output / np.where(weights > 0, weights, np.inf)
+        per_mwh = saved.by_output / np.where(weights > 0, weights, np.inf)
         return pd.DataFrame(per_mwh).groupby(self.membership.producers["asset"].to_numpy()).sum()
+
+    def per_mwh(self, assets: pd.DataFrame, saved: Savings) -> Array:
+        """The same for rows with an `asset` and a `period`."""
+        by_period = self.output_subsidies(saved).reindex(assets["asset"], fill_value=0.0)
+        return by_period.to_numpy()[np.arange(len(assets)), assets["period"]]
 
 
 def solved_plan(n: Network) -> SolvedPlan:
@@ -144,26 +157,80 @@ def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
     membership, model = plan.membership, plan.membership.cost_model
     regions = _member_regions(n, membership, by)
     last_factors = model.curves.cost(model.priced_span(model.reached(plan.state[DRIVER]))[1])
-    units, last = plan.units(), plan.units(last_factors)
+    saved, at_home = plan.savings(), plan.savings(regions)
+    units, last = plan.units(saved=saved), plan.units(last_factors, saved)
     paid = _whole_cost(units)
     built = new_capacity(plan.n, units) * units["probability"]
-    by_output = plan.output_subsidies().reindex(units["asset"], fill_value=0.0).to_numpy()
-    elsewhere = units["subsidy"] - plan.per_unit(units, plan.savings(regions))
+
+    def elsewhere(assets: pd.DataFrame) -> pd.Series:
+        whole = plan.per_unit(assets, saved)
+        rest = whole - plan.per_unit(assets, at_home)
+        # The two savings are summed in different orders, and so differ by rounding.
+        return rest.where(rest.abs() > 1e-10 * whole.abs(), 0)
+
     units = units.assign(
         paid_cost=paid,
         last_unit_cost=_whole_cost(last),
         marginal_cost=paid - units["subsidy"],
-        # The two savings are summed in different orders, and so differ by rounding.
-        saved_elsewhere=elsewhere.where(elsewhere.abs() > 1e-10 * units["subsidy"].abs(), 0),
+        saved_elsewhere=elsewhere(units),
         new_capacity=built,
         budget=units["subsidy"] * built * units["active_periods"],
-        output_subsidy=by_output[np.arange(len(units)), units["period"]],
+        output_subsidy=plan.per_mwh(units, saved),
     )
     sums = ["new_capacity", "budget"]
     means = [column for column in COLUMNS if column not in (*sums, "share")]
     table = by_row(units, row_labels(membership, units, regions), means, sums)
     share = table["subsidy"] / table["paid_cost"].where(table["paid_cost"] != 0)
-    return table.assign(share=share.mask(table["subsidy"] == 0, 0))[COLUMNS] + 0.0
+    table = table.assign(share=share.mask(table["subsidy"] == 0, 0))[COLUMNS] + 0.0
+    claims = _claims(membership)
+    built_now, producing = claims[~claims["on_output"]], claims[claims["on_output"]]
+    needs = {
+        "subsidy": built_now.assign(own=plan.per_unit(built_now, saved)),
+        "saved_elsewhere": built_now.assign(own=elsewhere(built_now)),
+        "output_subsidy": producing.assign(own=plan.per_mwh(producing, saved)),
+    }
+    _note_own_subsidies(table, needs, membership, regions)
+    return table
+
+
+def _claims(membership: Membership) -> pd.DataFrame:
+    """A row for each subsidy that a member can get, with the `period` of its row in the table."""
+    producers, horizon = membership.producers, membership.horizon
+    lives = producers["build_year"].to_numpy(), producers["lifetime"].to_numpy()
+    rows, periods = np.nonzero(horizon.activity(*lives))
+    columns = [*_NAME, "asset", "carrier", "period", "active_periods"]
+    claims = pd.concat([membership.purchases[columns], producers[columns].iloc[rows]])
+    bought = len(membership.purchases)
+    claims["period"] = np.append(claims["period"][:bought], periods).astype(int)
+    claims["on_output"] = np.arange(len(claims)) >= bought
+    claims["year"] = horizon.years[claims["period"]]
+    return claims.drop_duplicates(_CLAIM, ignore_index=True)
+
+
+def _note_own_subsidies(
+    table: pd.DataFrame, needs: dict[str, pd.DataFrame], membership: Membership, regions: pd.Series
+) -> None:
+    """Keep in the table's `attrs` what an asset needs, where that is not the mean of its row.
+
+    `needs` has, by column of the table, rows of `_claims` with their `own` subsidy.
+    """
+    apart: dict[str, list[Any]] = {}
+    for column, claims in needs.items():
+        rows = pd.MultiIndex.from_frame(row_labels(membership, claims, regions))
+        mean = table[column].reindex(rows, fill_value=0.0).to_numpy()
+        differs = ~np.isclose(claims["own"], mean, 1e-9, 0)
+        if column == "output_subsidy" and len(unseen := rows[differs & (mean == 0)].unique()):
+            logger.warning(
+                "Output needs a subsidy in %s, where no member of its curve can be built, so the "
+                "table lacks it. To get it, add an extendable member of that period with a "
+                "maximum of 0. decentralised() and accounts() count it in any case.",
+                some(map(str, unseen.tolist())),
+            )
+        listed = claims.assign(mean=mean).loc[differs & (mean != 0), [*_CLAIM, "mean", "own"]]
+        # Plain lists, as pandas compares and stores a table's attrs.
+        for key, values in listed.items() if len(listed) else ():
+            apart.setdefault(str(key), []).extend(values.tolist())
+    table.attrs = {"by_asset": apart} if apart else {}
 
 
 def check_bus_column(n: Network, column: str) -> None:
@@ -185,18 +252,79 @@ def _member_regions(n: Network, membership: Membership, by: str | None) -> pd.Se
 
 
 def given_subsidies(
-    n: Network, membership: Membership, subsidies: pd.Series | None, sees: str | None = None
-) -> pd.DataFrame:
-    """Give each asset that can be built the subsidy of its row of `n.learning.subsidies()`.
+    n: Network, membership: Membership, subsidies: Subsidies | None, sees: str | None = None
+) -> Columns:
+    """The `amount` that each asset gets of subsidies by row, with the columns of `_CLAIM`.
 
-    The result has the first row of `purchases` for each asset, with its `component`, `name`,
-    `active_periods` and `subsidy` in the units of `capital_cost`.
+    A row's number goes to all of its assets alike, unless it is the mean that `subsidies()` gave.
+    Then each gets its own, from the `attrs`.
     """
-    assets = membership.purchases.drop_duplicates("asset")
-    given = assets[[*_NAME, "active_periods"]].assign(subsidy=0.0)
-    if subsidies is None:
-        return given
-    subsidies = _checked(subsidies)
+    claims = _claims(membership).assign(amount=0.0)
+    columns = {} if subsidies is None else _checked(subsidies)
+    for on_output, numbers in columns.items():
+        chosen = claims["on_output"] == on_output
+        claims.loc[chosen, "amount"] = _by_claim(n, membership, claims[chosen], numbers, sees)
+    if list(columns) == [False] and claims["on_output"].any():
+        logger.warning(
+            "Some curves learn from output, and subsidies has none for that. To support the best "
+            "plan, pass the whole table of n.learning.subsidies(), and no `sees`."
+        )
+    claims = claims[claims["amount"] != 0]
+    return claims[[*_CLAIM, "amount"]].to_dict("list")
+
+
+def as_savings(membership: Membership, given: Columns) -> Savings:
+    """What `given_subsidies` adds to the income of a unit, or of a MWh of yearly output."""
+    amounts = pd.DataFrame(given, columns=[*_CLAIM, "amount"]).set_index(_CLAIM)["amount"]
+    purchases, producers, horizon = membership.purchases, membership.producers, membership.horizon
+
+    def paid(rows: pd.DataFrame, year: Any, on_output: bool) -> Array:
+        claims = pd.MultiIndex.from_frame(rows[_NAME].assign(year=year, on_output=on_output))
+        # An asset that is on several curves gets its subsidy once.
+        is_first = ~rows.duplicated("asset").to_numpy()
+        return amounts.reindex(claims, fill_value=0.0).to_numpy(dtype=float) * is_first
+
+    yearly = paid(purchases, horizon.years[purchases["period"]], False)
+    per_mwh = np.column_stack([paid(producers, year, True) for year in horizon.years])
+    return Savings(yearly * purchases["active_periods"].to_numpy(), per_mwh * horizon.weights)
+
+
+def _by_claim(
+    n: Network, membership: Membership, claims: pd.DataFrame, numbers: pd.Series, sees: str | None
+) -> Array:
+    """Share one column of subsidies among the rows of `_claims` that it is for."""
+    rows = _rows_of(n, membership, claims, numbers, sees)
+    shared = claims.assign(mean=numbers.reindex(rows, fill_value=0.0).to_numpy())
+    known = pd.DataFrame(numbers.attrs.get("by_asset", {}), columns=[*_CLAIM, "mean", "own"])
+    known = known.drop_duplicates([*_CLAIM, "mean"]).astype(shared[[*_CLAIM, "mean"]].dtypes)
+    own = shared.merge(known, "left", [*_CLAIM, "mean"])["own"].to_numpy(dtype=float)
+    flat = pd.DataFrame({"is_flat": np.isnan(own), "kind": _kinds(membership, claims)}, rows)
+    by_rows = flat[(shared["mean"] != 0).to_numpy()].groupby(INDEX)
+    if (uneven := by_rows["is_flat"].all() & (by_rows["kind"].nunique() > 1)).any():
+        logger.warning(
+            "The assets in %s get the same subsidy, though they differ in lifetime, coupling or "
+            "curves, and so in what they need. For each to get its own, pass the rows of "
+            "n.learning.subsidies() unchanged and not through a file, or take them by='name'.",
+            some(map(str, uneven.index[uneven].tolist())),
+        )
+    return np.where(np.isnan(own), shared["mean"], own)
+
+
+def _kinds(membership: Membership, claims: pd.DataFrame) -> NDArray:
+    """A text for each claim. Those of a period with the same text always need the same."""
+    members, model = membership.members, membership.cost_model
+    on_output = model.from_output[members["curve"]]
+    worth = members["coupling"] / members["active_periods"].mask(on_output, 1)
+    parts = members["curve"].astype(str) + worth.map(":{:.9g} ".format)
+    kinds = parts.groupby([members["asset"], on_output]).sum()
+    wanted = pd.MultiIndex.from_frame(claims[["asset", "on_output"]])
+    return kinds.reindex(wanted, fill_value="").to_numpy()
+
+
+def _rows_of(
+    n: Network, membership: Membership, assets: pd.DataFrame, subsidies: pd.Series, sees: str | None
+) -> pd.MultiIndex:
+    """The assets' labels in the index of the subsidies, or an error if that has other rows."""
 
     def rows(by: str | None) -> pd.MultiIndex:
         regions = _member_regions(n, membership, by)
@@ -206,45 +334,56 @@ def given_subsidies(
     expected: list[str | None] = [None] if sees is None else [sees, None]
     others: list[str | None] = [key for key in (*n.c.buses.static, "name") if isinstance(key, str)]
     for columns in (*([by] for by in expected), others):
-        fitting = {
-            by: subsidies.reindex(labels, fill_value=0.0).to_numpy()
-            for by in columns
-            if subsidies.index.isin(labels := rows(by)).all()
-        }
-        if len({values.tobytes() for values in fitting.values()}) > 1:
+        fitting = {by: found for by in columns if subsidies.index.isin(found := rows(by)).all()}
+        amounts = (subsidies.reindex(found, fill_value=0.0) for found in fitting.values())
+        if len({values.to_numpy().tobytes() for values in amounts}) > 1:
             raise LearningError(
                 f"The regions of subsidies fit the bus columns {some(map(str, fitting))}, which "
                 "place the members differently. Remove or rename the values of all but one."
             )
         if fitting:
-            return given.assign(subsidy=next(iter(fitting.values())))
+            return next(iter(fitting.values()))
     closest = max(map(rows, [*expected, *others]), key=lambda r: subsidies.index.isin(r).sum())
     unknown = subsidies.index[~subsidies.index.isin(closest)]
+    if subsidies.name == "output_subsidy":
+        raise LearningError(
+            f"output_subsidy has the rows {some(map(str, unknown.tolist()))}, in which no member "
+            "of a curve on output runs. Set them to 0."
+        )
     raise LearningError(
         f"subsidies has the rows {some(map(str, unknown.tolist()))}, in which no member can be "
         f"built. Use those of n.learning.subsidies(), such as {closest[:1].tolist()}."
     )
 
 
-def _checked(subsidies: pd.Series) -> pd.Series:
-    """The Series as numbers, with its levels in the order of `INDEX`."""
-    if not isinstance(subsidies, pd.Series) or subsidies.index.nlevels != len(INDEX):
+def _checked(subsidies: Subsidies) -> dict[bool, pd.Series]:
+    """By whether they are on output: the subsidies as numbers, with the levels of `INDEX`."""
+    columns = [subsidies] if isinstance(subsidies, pd.Series) else []
+    if isinstance(subsidies, pd.DataFrame):
+        columns = [c for name, c in subsidies.items() if name in ("subsidy", "output_subsidy")]
+    if not columns or subsidies.index.nlevels != len(INDEX):
         raise LearningError(
             f"subsidies must be a Series with the index ({', '.join(INDEX)}), such as "
-            "n.learning.subsidies()['subsidy']. To keep all levels, select with drop_level=False."
+            "n.learning.subsidies()['subsidy'], or a table of `subsidy` and `output_subsidy`. To "
+            "keep all levels, select with drop_level=False."
         )
-    if set(subsidies.index.names) == set(INDEX):
-        subsidies = subsidies.reorder_levels(INDEX)
-    numbers = pd.to_numeric(subsidies, errors="coerce").astype(float)
-    faults = {
-        "no finite number": ~np.isfinite(numbers),
-        "several values": numbers.index.duplicated(),
-    }
-    for fault, rows in faults.items():
-        if rows.any():
-            named = some(map(str, numbers.index[rows].tolist()))
-            raise LearningError(f"subsidies has {fault} for {named}. Give each row one number.")
-    return numbers
+    checked = {}
+    for column in columns:
+        ordered = column.reorder_levels(INDEX) if set(column.index.names) == set(INDEX) else column
+        numbers = pd.to_numeric(ordered, errors="coerce").astype(float)
+        faults = {
+            "no finite number": ~np.isfinite(numbers),
+            "several values": numbers.index.duplicated(),
+        }
+        for fault, rows in faults.items():
+            if rows.any():
+                named = some(map(str, numbers.index[rows].tolist()))
+                raise LearningError(f"subsidies has {fault} for {named}. Give each row one number.")
+        on_output = column.name == "output_subsidy"
+        # The table has that column for all members, with 0 for those that it is not for.
+        checked[on_output] = numbers[numbers != 0] if on_output else numbers
+        checked[on_output].attrs = subsidies.attrs
+    return checked
 
 
 def decentralised(n: Network) -> Network:
@@ -299,10 +438,8 @@ def _by_position(
 
 def _subsidise_output(market: Network, plan: SolvedPlan) -> None:
     """Take each period's subsidy on output off the producers' `marginal_cost`."""
-    producers, by_period = (
-        plan.membership.producers.drop_duplicates("asset"),
-        plan.output_subsidies(),
-    )
+    producers = plan.membership.producers.drop_duplicates("asset")
+    by_period = plan.output_subsidies(plan.savings())
     weights = market.snapshot_weightings
     # Output is counted with one weighting, and `marginal_cost` is paid with another.
     hours = weights["generators"] / weights["objective"].where(weights["objective"] != 0, np.inf)

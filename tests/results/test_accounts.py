@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from horizons import cap_atmosphere
 from networks import YEARS, one_year, random_pathway
 from toy import Toy, vintages
 
@@ -105,6 +106,26 @@ def test_each_kind_of_limit_takes_its_rent_from_the_owners(kind, carrier, consta
     assert mu < 0
     assert net["limits"] * n.objective == pytest.approx(-mu * constant)
     np.testing.assert_allclose(net.drop(["limits", "state", "consumers"]), 0, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [-1, 0.5])
+def test_pypsa_eurs_cap_on_the_atmosphere_earns_its_rent(factor):
+    """Its row is on the store's level, whatever factor marks the carrier."""
+    n = one_year()
+    n.remove("Generator", "gas")
+    n.add("Carrier", "co2", co2_emissions=factor)
+    n.add("Bus", ["fuel", "air"], carrier=["gas", "co2"])
+    n.add("Generator", "fuel", bus="fuel", carrier="gas", p_nom=99, marginal_cost=1)
+    ports = {"bus0": "fuel", "bus1": "a", "bus2": "air", "efficiency2": 0.2}
+    n.add("Link", "turbine", carrier="gas", p_nom=99, **ports)
+    n.add("Store", "air", bus="air", carrier="co2", e_nom=np.inf, e_min_pu=-1)
+    n.add("GlobalConstraint", "CO2Limit", type="co2_atmosphere", sense="<=", constant=4)
+    n.optimize(extra_functionality=cap_atmosphere, **QUICK)
+    net, mu = net_of(n), n.c.global_constraints.static.at["CO2Limit", "mu"]
+    assert mu < 0
+    assert net["limits"] * n.objective == pytest.approx(-mu * 4)
+    np.testing.assert_allclose(net[["co2", "gas", "solar"]], 0, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -155,12 +155,13 @@ def test_rows_find_their_assets_whichever_column_they_are_by(solved):
     n = solved[1].copy()
     n.c.buses.static["zone"] = ["north", "south"]
     membership, by_zone = stored_membership(n), n.learning.subsidies(by="zone")["subsidy"]
-    given = given_subsidies(n, membership, by_zone.iloc[[4]]).set_index("name")["subsidy"]
-    assert given[given != 0].to_dict() == {"b-2030": by_zone.iloc[4]}
+    given = given_subsidies(n, membership, by_zone.iloc[[4]])
+    assert (given["name"], given["amount"]) == (["b-2030"], [by_zone.iloc[4]])
     faulty = {
         "must be a Series": by_zone.droplevel(0),
         "no finite number": by_zone * np.nan,
         "several values": by_zone.iloc[[0, 0]],
+        "no member of a curve on output": by_zone.rename("output_subsidy"),
         "no member can be built": by_zone.rename({2030: 2031}),
     }
     for message, subsidies in faulty.items():
