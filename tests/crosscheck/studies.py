@@ -41,6 +41,11 @@ class Study:
         return {name: _respelt(t) for name, t in self.technologies.items()}
 
     @property
+    def can_be_decentralised(self):
+        """An unpolished MILP plan is optimal only on its chords. No price acts at a weight of 0."""
+        return self.options.get("warm_start", True) and 0 not in self.system.weights
+
+    @property
     def features(self):
         names = {key for parameters in self.stated.values() for key in parameters}
         if any(isinstance(t["learning_rate"], dict) for t in self.technologies.values()):

@@ -23,9 +23,10 @@ from crosscheck.studies import (
     random_study,
 )
 from crosscheck.verdict import SCIP_NODES, Trial, Verdict, judge, plain_model
+from pypsa_learning.parameters.schema import Technology
 
-# Three networks that have most features between them.
-SEEDS = [*range(200, 210), *range(290, 300), *range(650, 660)]
+# Three networks that have most features between them, and a study with the rarest parameters.
+SEEDS = [*range(200, 210), *range(290, 300), *range(650, 660), 412]
 # Studies that are hard on MILP tolerances, prices, degenerate masters and tiny buses.
 HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 # An interior-point solve leaves slack in what this one pays in mark-ups.
@@ -62,6 +63,12 @@ def test_those_studies_cover_every_method_path_and_parameter():
         "load shedding",
         "integers",
     }
+
+
+def test_they_judge_the_subsidies_of_every_kind_of_curve():
+    studies = [random_study(seed, ADDITIONS * (seed in HARD)) for seed in SEEDS + HARD]
+    judged = {name for study in studies if study.can_be_decentralised for name in study.features}
+    assert {*Technology.model_fields, "output", "cumulative_output"} <= judged
 
 
 @pytest.fixture(scope="module")

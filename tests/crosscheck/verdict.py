@@ -119,8 +119,7 @@ class Trial:
         problem, plain, study = self.problem, self.problem.plain, self.study
         has_packages = any(k.edges is not None for k in problem.terms)
         has_integers = has_packages or plain.is_integer.any()
-        # An unpolished MILP plan is optimal on its chords only, and no price acts at a weight of 0.
-        if not study.options.get("warm_start", True) or 0 in plain.system.weights:
+        if not study.can_be_decentralised:
             return
         market = self.n.learning.decentralised()
         extra = plain_model(study.seed // STUDIES_PER_SYSTEM).extra_costs_in(market)
