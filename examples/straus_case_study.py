@@ -127,9 +127,8 @@ def draw_iso_costs(ax, global_share):
     europe, years = np.meshgrid(np.linspace(160, 2160, 60), np.linspace(2020, 2050, 61))
     outside = np.interp(years, YEARS, rest_of_world("solar"))
     cost = PLANTS["solar"]["cost"] * hybrid_factor("solar", europe, outside, global_share)
-    ax.clabel(
-        ax.contour(europe, years, cost, levels=range(275, 550, 50)), fmt="%d €/kW", fontsize=8
-    )
+    lines = ax.contour(europe, years, cost, levels=range(275, 550, 50), colors="0.2")
+    ax.clabel(lines, fmt="%d €/kW", fontsize=8)
     ax.set(
         xlabel="Solar in Europe (GW)", ylabel="Year", title=f"{global_share:.0%} learns globally"
     )
@@ -144,7 +143,6 @@ above, below = figure.subfigures(2)
 for ax, share in zip(above.subplots(1, 2), (1, GLOBAL_SHARE), strict=True):
     draw_iso_costs(ax, share)
 for ax, (title, built) in zip(below.subplots(1, 3, sharey=True), plans.items(), strict=True):
-    built.plot.bar(
-        ax=ax, title=title, ylabel="New capacity (GW)", color=["#e8b90f", "#235ebc"], rot=0
-    )
+    built.plot.bar(ax=ax, title=title, color=["#e8b90f", "#235ebc"], rot=0)
+    ax.set(xlabel="Period", ylabel="New capacity (GW)")
 figure.savefig("straus-case-study.png", dpi=100)

@@ -233,7 +233,8 @@ def subsidies(ax: Axes, table: pd.DataFrame, column: str, colour: str, unit: str
         if (elsewhere := table["saved_elsewhere"]).abs().max() > 1e-9 * amounts.abs().max():
             ax.bar(at, elsewhere, 0.4, color="0.3", label="saved in other regions")
             ax.legend(frameon=False, fontsize=8)
-    ax.set(xlabel="Period", ylabel=f"Subsidy ({unit})")
+    what = "Yearly subsidy" if column == "subsidy" else "Subsidy"
+    ax.set(xlabel="Period", ylabel=f"{what} ({unit})")
     ax.margins(y=0.15)
     ax.grid(visible=False, axis="x")
     footnote(ax, "; ".join(notes))

@@ -306,7 +306,7 @@ def _result(
         of_experience = value in ("learning_value", "target_price")
         one = (look.experience_scale if of_experience else look.capacity_scale)(0, unit).unit
         scale = scale._replace(unit=scale.unit + f" per {one}" * (value in _IN_MONEY_A_UNIT))
-    shades = iter(plt.get_cmap("viridis")(np.linspace(0.8, 0.15, table.shape[1])))
+    shades = iter(plt.get_cmap("viridis")(np.linspace(0.15, 0.8, table.shape[1])[::-1]))
     return _Drawn(
         table=(table / scale.divisor).rename(columns=str),
         colours=["black" if column == _ALL_PERIODS else next(shades) for column in table],
@@ -534,8 +534,9 @@ def plot_alternatives(dataset: xr.Dataset, *, unit: Unit = "MW") -> Figure:
             label, style = (f"{label}, within the gap", "o--") if near[plan] else (label, "o-")
             # Later plans are thinner, so that one which agrees with an earlier one leaves it seen.
             colour, width = plt.get_cmap("tab10")(plan), 3.5 * 0.75**plan
-            path = paths[plan] / divisor
-            ax.plot(shown["period"], path, style, ms=3, label=label, color=colour, linewidth=width)
+            # A plan that builds nothing lies on the axis, which must not hide it.
+            line: dict[str, Any] = {"color": colour, "lw": width, "clip_on": False, "zorder": 3}
+            ax.plot(shown["period"], paths[plan] / divisor, style, ms=3, label=label, **line)
         ax.set(xlabel="Period", ylabel=f"Built so far ({name})", ylim=(0, None))
         period_ticks(ax, shown.indexes["period"])
         group_thousands(ax.yaxis)

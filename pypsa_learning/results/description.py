@@ -153,7 +153,8 @@ def describe(n: Network) -> str:
         raise LearningError("The network has no technologies. Add one with n.learning.add(...).")
     sentences = [
         "Investment costs follow these experience curves: the part of the cost that learns falls "
-        "by the learning rate with each doubling of experience, towards its floor."
+        "by the learning rate with each doubling of experience, towards its floor. Amounts are in "
+        "the network's units."
     ]
     if solution is None:
         sentences.append("The network has not been solved with them.")
@@ -280,12 +281,16 @@ def _share(fraction: float) -> str:
 
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{_value(key)}: {_value(item)}" for key, item in value.items())
+        return ", ".join(f"{_value(key)}: {_item(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ", ".join(f"({_value(v)})" if isinstance(v, Mapping) else _value(v) for v in value)
+        return ", ".join(map(_item, value))
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e6 <= abs(value) < 1e18 else f"{value:,.7g}"
     return _text(value)
+
+
+def _item(value: Any) -> str:
+    return f"({_value(value)})" if isinstance(value, Mapping) else _value(value)
 
 
 def _text(value: object) -> str:

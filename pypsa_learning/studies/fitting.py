@@ -105,8 +105,11 @@ class Fit:
         lines = {self._rate_text(): self._fitted(experience)}
         if self.control_exponents:
             factors = _log_factors(self.data)[:, 1:] @ list(self.control_exponents.values())
-            label = f"the same, with {some(self.control_exponents)} as observed"
-            lines[label] = self._fitted(self.data["experience"].to_numpy(), np.exp(factors))
+            names, observed = some(self.control_exponents), self.data["experience"].to_numpy()
+            lines = {
+                f"{self._rate_text()},\nwith {names} as last observed": self._fitted(experience),
+                f"with {names} as at the time": self._fitted(observed, np.exp(factors)),
+            }
         return plot_history(self.data, lines, self.floor * self.initial_cost, ax)
 
     def forecast(self, experience: Any, confidence: float = 0.95) -> pd.DataFrame:

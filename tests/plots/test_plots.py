@@ -150,7 +150,7 @@ def test_regions_are_stacked_and_their_subsidies_shown():
     shown = table[["subsidy", "saved_elsewhere"]]
     [ax] = n.learning.plot.subsidies(by="country", currency="$").axes
     assert heights(ax) == pytest.approx((0.4 * shown.loc["A"] + 0.6 * shown.loc["B"]).unstack())
-    assert ax.get_ylabel() == r"Subsidy (\$/MW)"
+    assert ax.get_ylabel() == r"Yearly subsidy (\$/MW)"
     [ax] = n.learning.plot.subsidies("solar", by="country", region="B").axes
     assert heights(ax) == pytest.approx(shown.loc["B"].unstack())
     assert float(texts(ax)[0][:-1]) == pytest.approx(100 * table.loc[("B", 2020), "share"], 0.05)
@@ -255,7 +255,7 @@ def test_every_plot_of_a_battery_counted_in_power_says_so():
         assert "(MW)" in ax.get_xlabel() + ax.get_ylabel()
         assert "Wh" not in ax.get_xlabel() + ax.get_ylabel()
     # A price is for a unit of the Store itself.
-    assert plot.subsidies().axes[0].get_ylabel() == "Subsidy (currency/MWh)"
+    assert plot.subsidies().axes[0].get_ylabel() == "Yearly subsidy (currency/MWh)"
 
 
 def test_ticks_have_room_on_any_logarithmic_axis():
