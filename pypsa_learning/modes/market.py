@@ -148,27 +148,22 @@ class _Answered(NamedTuple):
 class _Steps:
     """The LPs of one search. Only the best plan is offered to it, as cost is not what counts."""
 
-    def __init__(self, search: Search, prices: _Prices) -> None:
+    def __init__(self, search: Search, prices: _Prices, program: Program | None = None) -> None:
+        """`program` replaces the problem's own."""
         self._search, self._prices = search, prices
+        self._program = program or search.problem.program
         self._most_gain = MOST_GAIN_ON_LARGE_LPS if search.profile.spares_lps else MOST_GAIN
         self._corners: list[Plan] = []
         self._best: _Answered | None = None
 
     def run(self, is_subsidised: bool) -> Ending:
-        plan, mixes = self._first_plan(), False
-        start = plan if is_subsidised and self._search.task.start else None
-        for _ in range(MOST_STEPS):
-            answered = self._answered(plan)
-            if plan is start and answered.gain <= MOST_GAIN_OF_A_SUBSIDISED_START:
-                answered = answered._replace(gain=0.0)
-            if not plan.slack and (self._best is None or answered.gain < self._best.gain):
-                self._best = answered
-                if answered.gain <= self._most_gain:
-                    return Ending()
-            mixes = mixes or self._goes_round()
-            if mixes and self._search.problem.program.is_discrete:
-                break
-            plan = self._mixture() if mixes else answered.reply
+        plan, start, most_gain = self._first_plan(), self._search.task.start, self._most_gain
+        if start and is_subsidised:
+            most_gain = MOST_GAIN_OF_A_SUBSIDISED_START
+            if self._search.problem.model.from_output.any():
+                self._corners.append(plan := self._best_dispatch(plan))
+        if self._settle(plan, most_gain):
+            return Ending()
         assert self._best is not None
         gain, error = percent(self._best.gain), percent(self._error(*self._best[:2]))
         cause = (
@@ -177,6 +172,43 @@ class _Steps:
         )
         logger.warning("Learning: %s.", cause)
         return Ending("suboptimal", cause)
+
+    def _settle(self, plan: Plan, most_first_gain: float) -> bool:
+        """Take steps from this plan, the last corner. Returns whether they came to rest."""
+        mixes = False
+        for count in range(MOST_STEPS):
+            answered = self._answered(plan)
+            if not count and answered.gain <= most_first_gain:
+                answered = answered._replace(gain=0.0)
+            if not plan.slack and (self._best is None or answered.gain < self._best.gain):
+                self._best = answered
+                if answered.gain <= self._most_gain:
+                    return True
+            mixes = mixes or self._goes_round()
+            if mixes and self._program.is_discrete:
+                break
+            plan = self._mixture() if mixes else answered.reply
+        return False
+
+    def _best_dispatch(self, plan: Plan) -> Plan:
+        """The plan's capacities, run at the system's marginal prices.
+
+        A `start` has no dispatch. Where its subsidy just pays for some output, investors are
+        indifferent, and only the cost tells how much the start made.
+        """
+        search, problem = self._search, self._search.problem
+        assert search.task.start is not None
+
+        def at(values: Array) -> Array:
+            state = values.reshape(problem.units.shape) * problem.units
+            return (problem.model.gradient(state) * problem.units).ravel()
+
+        held = held_at(search, self._program, search.task.start)
+        steps = _Steps(search, _Prices(problem.state_columns.ravel(), at), held)
+        steps._corners.append(plan)
+        with suppress(Stop):
+            steps._settle(plan, self._most_gain)
+        return steps._best.plan if steps._best else plan
 
     def offer_best(self) -> float:
         """Give the search the plan that is nearest to an equilibrium, and say how far off it is."""
@@ -211,7 +243,7 @@ class _Steps:
         return _Answered(plan, reply, gain / size)
 
     def _priced(self, primal: Array) -> Program:
-        program, (columns, at) = self._search.problem.program, self._prices
+        program, (columns, at) = self._program, self._prices
         added = np.bincount(columns, at(primal[columns]), program.columns)
         return replace(program, cost=program.cost + added)
 
@@ -219,9 +251,8 @@ class _Steps:
         """If endless building pays, as it may by a rounding, it stays near the state `around`."""
         search, request = self._search, Request(slack=slack, mip_gap=self._most_gain)
         outcome = search.solve(program, request)
-        if "unbounded" in outcome.condition and (
-            near := held_near(search.problem, program, around)
-        ):
+        is_endless = "unbounded" in outcome.condition
+        if is_endless and (near := held_near(search.problem, program, around)):
             program, outcome = near, search.solve(near, request)
         if outcome.primal is None or outcome.condition == "time_limit":
             raise Stop(outcome.condition)

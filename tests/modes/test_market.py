@@ -127,6 +127,26 @@ def test_with_the_whole_table_each_asset_gets_what_it_needs(curve, caplog):
 
 
 @pytest.mark.slow
+def test_a_start_keeps_the_output_that_it_made_for_the_learning_alone():
+    curve = {
+        "learning_rate": 0.2,
+        "initial_experience": 20,
+        "driver": "cumulative_output",
+        "lag": 1,
+    }
+    plants = [Plant("none", 2020, 4, most=0), *vintages(YEARS[1:], 4, lifetime=10)]
+    n = Toy(YEARS, [30, 60, 70], [5] * 3, plants, {"solar": curve}, [9, 7, 5]).network()
+    dear = {"p_nom": 30, "build_year": 2020, "lifetime": 10, "marginal_cost": 9}
+    n.add("Generator", "old", bus="A", carrier="solar", **dear)
+    best = n.copy()
+    best.optimize(learning={"method": "sequential"}, **MULTI)
+    assert 1 < best.c.generators.dynamic["p"]["old"].iloc[0] < 29
+    status = n.learning.optimize_market(None, best.learning.subsidies(), learning={"start": best})
+    assert status == ("ok", "optimal")
+    assert n.objective == pytest.approx(best.objective, rel=1e-6)
+
+
+@pytest.mark.slow
 def test_only_a_subsidy_that_is_truly_above_the_price_makes_endless_building_pay(caplog):
     curve = {"learning_rate": 0.2, "initial_experience": 2, "lag": 1}
     toy = Toy(YEARS, [1, 60, 70], [5] * 3, vintages(YEARS, 4, lifetime=10), {"solar": curve})
