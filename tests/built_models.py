@@ -66,7 +66,8 @@ def _inputs(n, arguments):
     # A file keeps the sub-networks' names, and only building gives them their objects back.
     is_from_file = n.c.sub_networks.static.reindex(columns=["obj"]).isna().any(axis=None)
     is_plain = not (has_branches or is_piecewise or is_from_file or n.has_scenarios)
-    if not is_plain or len(n.snapshots) > MOST_SNAPSHOTS:
+    # A model in chunks cannot be pickled.
+    if not is_plain or len(n.snapshots) > MOST_SNAPSHOTS or arguments.get("chunk"):
         return None
     parts = [sorted(arguments.items()), n.snapshots.tolist()]
     tables = [n.snapshot_weightings, n.investment_period_weightings]
