@@ -113,7 +113,7 @@ def allow_partial_solve(n: Network) -> None:
                 frame.index = pd.MultiIndex.from_frame(frame.index.to_frame())
 
 
-def repair_copy(n: Network) -> None:
+def _repair_copy(n: Network) -> None:
     """In older PyPSA, a copy's sub-networks still point to the source, and cannot be pickled."""
     restore_snapshot_name(n)
     if not hasattr(n, "_restore_references") and not n.c.sub_networks.static.empty:
@@ -195,7 +195,7 @@ def copy_without_model(n: Network) -> Network:
         n._model = model
         if build is not None:
             setattr(n.optimize, BUILD, build)
-    repair_copy(copied)
+    _repair_copy(copied)
     return copied
 
 
@@ -244,12 +244,12 @@ def read_network(path: Path) -> Network:
         raise LearningError(f"{path} is not a PyPSA network ({reason}). Check the file.") from None
     if n.c.buses.static.empty:
         raise LearningError(f"{path} holds no buses. Check that it is a PyPSA network.")
-    for note in keep_old_meaning(n, path):
+    for note in _keep_old_meaning(n, path):
         logger.warning(note)
     return n
 
 
-def keep_old_meaning(n: Network, path: Path) -> list[str]:
+def _keep_old_meaning(n: Network, path: Path) -> list[str]:
     """Restate a network that was just read from this path. Returns a note on each change."""
     version, columns = _written(path)
     if not version.startswith("0."):

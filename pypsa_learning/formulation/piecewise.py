@@ -303,7 +303,7 @@ class Segmentation:
         for k, count in enumerate(self.counts):
             curve, is_scarce = model.only(k), False
             if count is None and error is not None:
-                count = segments_for(curve, lower[k], upper[k], error / max(falls.sum(), 1))
+                count = _segments_for(curve, lower[k], upper[k], error / max(falls.sum(), 1))
                 is_scarce = model.is_concave and count > affordable
                 count = affordable if is_scarce else count
             count = (count or DEFAULT_SEGMENTS) if falls[k] else 1
@@ -317,7 +317,7 @@ class Segmentation:
             elif self.rule == "times":
                 room = min(self.room[k], longest) if np.isfinite(self.room[k]) else 0
                 most = max(room, upper[k].max())
-                grids.append(times_breakpoints(curve, most, count))
+                grids.append(_times_breakpoints(curve, most, count))
             else:
                 near = None if plan is None else plan[k]
                 place = shared_breakpoints if is_scarce else even_breakpoints
@@ -325,7 +325,7 @@ class Segmentation:
         return grids
 
 
-def times_breakpoints(model: CostModel, most: float, segments: int) -> Array:
+def _times_breakpoints(model: CostModel, most: float, segments: int) -> Array:
     """TIMES's rule, by which each segment holds twice the cost of the last: equation (23).
 
     Like `even_breakpoints`, returns an array of breakpoints by periods.
@@ -382,7 +382,7 @@ def _share_points(earlier: Array, later: Array) -> None:
     inner[:] = np.where((nearest > halfway[:-1]) & (nearest < halfway[1:]), nearest, inner)
 
 
-def segments_for(model: CostModel, lower: Array, upper: Array, error: float) -> int:
+def _segments_for(model: CostModel, lower: Array, upper: Array, error: float) -> int:
     """How many segments keep the chords of one curve within a total error."""
     if (model.lag > 0).any():
         # A lagged price is only bounded to first order in a segment's width.

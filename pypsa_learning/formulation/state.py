@@ -47,7 +47,7 @@ class StateMap:
     def box(self, model: CostModel, most: Array, room: Array) -> Box:
         """The states that upper bounds on those variables and `max_experience` allow."""
         upper = (self.matrix @ most + self.constant).reshape(2, *model.size)
-        limits = driver_limits(model, room)[:, None]
+        limits = _driver_limits(model, room)[:, None]
         if (own := self.own).indirect.any():
             z = np.minimum(
                 (own.matrix @ most + own.constant).reshape(model.size), own.limits[:, None]
@@ -119,7 +119,7 @@ def define_cost(
     return block, *variables.curve.write(model, block, variables.labels)
 
 
-def driver_limits(model: CostModel, room: Array) -> Array:
+def _driver_limits(model: CostModel, room: Array) -> Array:
     """The largest driver of each curve that stays within its `max_experience`."""
     return np.maximum(room, 0) + np.nan_to_num(model.output_record)
 
@@ -131,7 +131,7 @@ def _definition(source: StateMap) -> Program:
 
 
 def _limit_experience(writer: Writer, cost_model: CostModel, z: Positions, room: Array) -> None:
-    limit = driver_limits(cost_model, room)
+    limit = _driver_limits(cost_model, room)
     limited = np.isfinite(limit)
     writer.rows((1, z[limited].reshape(-1, 1)), upper=np.repeat(limit[limited], z.shape[1]))
 

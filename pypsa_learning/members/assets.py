@@ -56,7 +56,7 @@ def is_written(c: Components, cost: str) -> pd.Series:
     return (_shown(c, cost) - written).abs() <= 1e-12 * written.abs()
 
 
-def input_capital_cost(n: Network, c: Components) -> Array:
+def _input_capital_cost(n: Network, c: Components) -> Array:
     """What PyPSA charges for a unit at the input costs, annuity included and `fom_cost` not."""
     overnight = input_cost(c, "overnight_cost")
     # PyPSA has no annuity for periods of unequal length, but needs none for fixed assets.
@@ -210,7 +210,7 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "reversible": _reversible(n, component),
         "build_year": numbers("build_year"),
         "lifetime": numbers("lifetime"),
-        "cost": input_capital_cost(n, c),
+        "cost": _input_capital_cost(n, c),
         "fom_cost": np.nan_to_num(input_cost(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
         "mark_up_basis": own_numbers(MARK_UP_BASIS),

@@ -190,7 +190,7 @@ def shape_for(technology: Technology, progress: float = 1.0) -> PiecewisePower:
     return PiecewisePower.of(_terms_of(technology, progress))
 
 
-def period_curves(curves: list[CurveEntry]) -> PeriodCurves:
+def _period_curves(curves: list[CurveEntry]) -> PeriodCurves:
     reference = np.array([[curve.timeline.reference] for curve in curves])
     start, growth = np.stack([c.timeline.pricing(c.technology.lag) for c in curves], axis=1)
     priced = PeriodCurves(_shapes(curves, start / reference), reference, start, growth)
@@ -273,7 +273,7 @@ def payers(curves: list[CurveEntry], exchange: Array) -> NDArray[np.intp]:
 
 def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataFrame) -> CostModel:
     """`purchases` names the `curve` that each adds to and the `payer` that carries its cost."""
-    priced = period_curves(curves)
+    priced = _period_curves(curves)
     size = priced.start.shape
     curve, payer, period = (purchases[key].to_numpy() for key in ("curve", "payer", "period"))
     coupling = purchases["coupling"].to_numpy()

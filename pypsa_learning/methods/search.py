@@ -322,6 +322,10 @@ class Difference(NamedTuple):
 def difference(
     search: Search, state: Array, other: Array, degree: tuple[float, float] = DIFFERENT
 ) -> Difference | None:
+    """Where two states differ by most money, or None if that is less than `degree`.
+
+    `degree` is the ratio of the two amounts, and the share of the total cost that is at stake.
+    """
     model, (ratio, share) = search.problem.model, degree
     own, others = model.reached(state[DRIVER]), model.reached(other[DRIVER])
     prices = model.most_weight * np.maximum(*(model.factors(s[DRIVER]) for s in (state, other)))

@@ -1,8 +1,8 @@
 """Make a pathway: `expand_to_periods` from a network of one year, `join_periods` from several.
 
-Both check their arguments, bring the costs to one year each, and call `build_pathway`. That reads
+Both check their arguments, bring the costs to one year each, and call `_build_pathway`. That reads
 downwards: the periods, each component (`assets`), the global constraints (`limits`,
-`store_limits`). `check_and_report` then runs the independent check in `differences`.
+`store_limits`). `_check_and_report` then runs the independent check in `differences`.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ class Arguments(BaseModel):
     demand_by_carrier: dict[str, ByYear] | None = None
 
 
-def parse_arguments(given: Mapping[str, Any], problems: list[str]) -> Arguments:
+def _parse_arguments(given: Mapping[str, Any], problems: list[str]) -> Arguments:
     """Raises at once, with the problems so far, if an argument is of the wrong kind."""
     plain = {
         key: value.to_dict() if isinstance(value, pd.Series) and key != "periods" else value
@@ -113,7 +113,7 @@ def _mistyped_years(arguments: Arguments) -> list[str]:
     ]
 
 
-def mismatches(arguments: Arguments, networks: Sequence[Network]) -> list[str]:
+def _mismatches(arguments: Arguments, networks: Sequence[Network]) -> list[str]:
     """Arguments that would have no effect on these networks."""
     carriers = {
         carrier
@@ -132,7 +132,7 @@ def mismatches(arguments: Arguments, networks: Sequence[Network]) -> list[str]:
     return problems
 
 
-def build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
+def _build_pathway(horizons: Horizons, arguments: Arguments) -> Network:
     """What cannot be joined is collected in `horizons.findings`, for the caller to report."""
     pathway, findings = _empty_periods(horizons, arguments.discount_rate), horizons.findings
     for n in horizons.networks if horizons.names_carry_years else horizons.networks[:1]:
@@ -225,7 +225,7 @@ def _record_arguments(pathway: Network, arguments: Arguments) -> None:
         pathway.meta[ARGUMENTS] = json.loads(json.dumps(given))
 
 
-def check_and_report(
+def _check_and_report(
     pathway: Network, horizons: Horizons, networks: list[Network], expected: Iterable[str] = ()
 ) -> None:
     """Hold the pathway against the user's networks. The `expected` reasons get no warning."""
@@ -285,20 +285,20 @@ def expand_to_periods(
     if n.has_scenarios:
         problems.append("A stochastic network cannot be expanded. Expand one of its scenarios.")
     given = {"periods": periods, "discount_rate": discount_rate, "lifetimes": lifetimes}
-    arguments = parse_arguments(given | {"co2_limits": co2_limits} | _as_given(demand), problems)
+    arguments = _parse_arguments(given | {"co2_limits": co2_limits} | _as_given(demand), problems)
     carriers = [] if n.has_scenarios else _load_carriers(n).unique().tolist()
     problems += [
         f"demand names {carrier!r}, which is no load's carrier. {suggestion(carrier, carriers)}"
         for carrier in arguments.demand_by_carrier or []
         if carrier not in carriers
     ]
-    raise_problems(problems + mismatches(arguments, [n]))
+    raise_problems(problems + _mismatches(arguments, [n]))
     years = np.array(arguments.periods)
     horizons = Horizons(years, [at_input_costs(n)] * len(years), names_carry_years=False)
-    pathway = build_pathway(horizons, arguments)
+    pathway = _build_pathway(horizons, arguments)
     _scale_demand(pathway, arguments, horizons.findings)
     # Assets that come and go by their own dates are what an expansion is for.
-    check_and_report(pathway, horizons, horizons.networks, expected=[RETIRED, NOT_YET])
+    _check_and_report(pathway, horizons, horizons.networks, expected=[RETIRED, NOT_YET])
     return pathway
 
 
@@ -388,7 +388,7 @@ def join_periods(
     problems: list[str] = []
     by_year = sorted(networks.items(), key=lambda item: _sort_key(item[0]))
     given = {"periods": [year for year, _ in by_year], "discount_rate": discount_rate}
-    arguments = parse_arguments(
+    arguments = _parse_arguments(
         given | {"lifetimes": lifetimes, "co2_limits": co2_limits}, problems
     )
     opened = []
@@ -398,11 +398,11 @@ def join_periods(
         except LearningError as error:
             problems.append(f"{year}: {error}")
     if len(opened) == len(by_year):
-        problems += mismatches(arguments, opened) + _unlike_snapshots(opened)
+        problems += _mismatches(arguments, opened) + _unlike_snapshots(opened)
     raise_problems(problems)
     horizons = _horizons_of_one_year(np.array(arguments.periods), opened)
-    pathway = build_pathway(horizons, arguments)
-    check_and_report(pathway, horizons, opened)
+    pathway = _build_pathway(horizons, arguments)
+    _check_and_report(pathway, horizons, opened)
     return pathway
 
 

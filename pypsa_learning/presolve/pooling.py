@@ -55,7 +55,7 @@ class Levelling:
 
 def level_costs(program: Program, blocks: Blocks, tolerance: float) -> Levelling | None:
     """`tolerance` is the most that running a unit throughout a period may become cheaper."""
-    leader = near_leaders(program, blocks, tolerance)
+    leader = _near_leaders(program, blocks, tolerance)
     if (blocks.costs(program.cost) == blocks.costs(program.cost)[leader]).all():
         return None
     for _ in range(2):
@@ -67,7 +67,7 @@ def level_costs(program: Program, blocks: Blocks, tolerance: float) -> Levelling
     return None
 
 
-def near_leaders(program: Program, blocks: Blocks, tolerance: float) -> Positions:
+def _near_leaders(program: Program, blocks: Blocks, tolerance: float) -> Positions:
     """For each block, the cheapest of a run of like blocks whose summed costs lie close."""
     owned, structure = blocks.of_column >= 0, blocks.structure
     total = np.bincount(blocks.of_column[owned], program.cost[owned], len(structure))
@@ -151,7 +151,7 @@ def _has_company(
     """By column: whether its block would be pooled, if all chosen assets got their columns."""
     trial, trial_layout = _as_columns(program, layout, chosen)
     blocks = Blocks.of(trial.program, trial_layout)
-    leader = near_leaders(trial.program, blocks, tolerance)
+    leader = _near_leaders(trial.program, blocks, tolerance)
     return (np.bincount(leader)[leader] > 1)[blocks.of_column[: program.columns]]
 
 

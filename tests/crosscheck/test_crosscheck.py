@@ -33,9 +33,10 @@ HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 LOOSE_MARK_UPS = 3001
 
 
-@pytest.mark.ci_cases(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", [*SEEDS, *(pytest.param(s, marks=pytest.mark.ci) for s in HARD[:1]), *HARD[1:]]
+    "seed",
+    [pytest.param(s, marks=[pytest.mark.ci] * (s in (*SEEDS[1:3], HARD[0]))) for s in SEEDS + HARD],
 )
 def test_a_seeded_study_holds_nothing_false(seed):
     verdict = judge(random_study(seed, without=ADDITIONS * (seed in HARD)))

@@ -63,6 +63,7 @@ def test_the_cost_is_that_of_quadrature(seed):
         assert cost == pytest.approx(toy.cost(built), 1e-7)
 
 
+@pytest.mark.quick_cases(5)
 def test_many_plans_at_once_cost_what_each_does(seed):
     study, random = study_of(seed), np.random.default_rng(seed)
     states = [study.state(study.plan(random)) for _ in range(4)]

@@ -161,10 +161,8 @@ def unequal(cases, networks, expected, **arguments):
     return {island: pair for island, pair in pairs.items() if not np.isclose(*pair, 1e-5)}
 
 
-@pytest.mark.parametrize(
-    "group", [pytest.param(g, marks=[pytest.mark.ci] * (g == "maintenance")) for g in GROUPS]
-)
 @pytest.mark.slow
+@pytest.mark.parametrize("group", GROUPS)
 def test_a_network_joined_to_itself_costs_the_same_each_year(group):
     cases = of_one_year(group)
     warned = warned_of(cases, dict.fromkeys(PERIODS, network(cases)))

@@ -270,7 +270,6 @@ def test_ticks_have_room_on_any_logarithmic_axis():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_ticks_have_room_for_many_periods():
     years = list(range(2020, 2044))
     curve = {"members": "solar", "learning_rate": 0.2, "initial_experience": 4e3, "share": 0.3}

@@ -48,13 +48,13 @@ def limit_one_vintage(n, snapshots):
 @pytest.mark.parametrize(
     ("variable", "site", "attribute", "value"),
     [
+        ("Generator-p", "solar a", None, None),
         ("Link-p", "cable", "efficiency", 0.8),
         ("Generator-p", "solar a", "marginal_cost", 0.01),
         ("StorageUnit-state_of_charge", "battery", "max_hours", 3),
         ("StorageUnit-state_of_charge", "battery", "cyclic_state_of_charge_per_period", False),
         ("Store-e", "tank", "standing_loss", 0.1),
         ("Link-p", "cable", "committable", True),
-        ("Generator-p", "solar a", None, None),
     ],
 )
 def test_vintages_that_differ_stay_apart(variable, site, attribute, value):

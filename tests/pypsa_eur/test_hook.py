@@ -121,7 +121,6 @@ def test_a_later_horizon_grows_from_what_the_one_before_built(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_each_horizon_meets_its_target_of_experience(tmp_path):
     targets = {"min_experience": {2030: 150, 2035: 270}}
     assert chain_with_diesel(tmp_path, targets, 1) == pytest.approx([50, 120])

@@ -25,6 +25,7 @@ QUICK = {"learning": {"method": "sequential"}}
 STORED = Path(__file__).parents[1] / "stored"
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("seed", [0, 1, 2, 5, 9, 14])
 def test_the_marginal_cost_is_a_finite_difference(seed):
     toy = random_toy(seed)

@@ -138,7 +138,7 @@ def envelope(model: CostModel, box: Box) -> Envelope:
     separable, to_blame = _without_wide_tangents(model, box)
     chord_slopes, chord_levels = _chords(separable, box)
     slopes, levels = np.empty((0, PLANES, 2, model.size[1])), np.empty((0, PLANES))
-    terms = (_tangents, separable, _convex(model)), (product_planes, model, model.spend_weight > 0)
+    terms = (_tangents, separable, _convex(model)), (_product_planes, model, model.spend_weight > 0)
     for planes, of, present in terms:
         if present.any():
             more_slopes, more_levels = planes(of, box)
@@ -231,7 +231,7 @@ def _tangents(model: CostModel, box: Box) -> tuple[Array, Array]:
     return slopes, -model.convex_weight * model.next_integral(z) - by_z * z
 
 
-def product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
+def _product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
     """Slopes and levels, by plane, curve and period: equation (21).
 
     M_p is convex in y, so for any slope s the least of x M - s y over the box is concave in x, and

@@ -26,7 +26,7 @@ from pypsa_learning.solvers.highs import SmallLpSolver
 from pypsa_learning.solvers.interface import ROUNDING, dual_terms
 
 
-def with_least_rents(
+def _with_least_rents(
     program: Program, capacity: Positions, operating: Flags, duals: Array
 ) -> Array:
     """Magnanti and Wong's choice among duals: the least rent for a capacity, at given prices.
@@ -76,7 +76,7 @@ def varied_duals(
     for cut in PEAKS_CUT:
         cap = _cap(abs(prices[is_balance]), loads, 1 - cut)
         flatter = units * np.clip(prices, -cap, cap) / (1 - cut)
-        flatter = with_least_rents(program, storage, layout.operating, flatter * is_balance)
+        flatter = _with_least_rents(program, storage, layout.operating, flatter * is_balance)
         for level, limits in product(PRICE_LEVELS, limit_prices):
             yield np.where(is_balance, level * flatter, limits * on_limits)
 
@@ -182,7 +182,7 @@ class Operation:
         own = np.where(self.row_stage >= 0, duals[: self._program.rows], 0)
         unbuilt = np.where(primal[self._capacity] < UNBUILT, self._capacity, -1)
         if (unbuilt >= 0).any():
-            own = with_least_rents(self._program, unbuilt, self.column_stage >= 0, own)
+            own = _with_least_rents(self._program, unbuilt, self.column_stage >= 0, own)
         return self._repaired(own)[self.rows]
 
     def cuts(self, duals: Array) -> tuple[Array, Array]:

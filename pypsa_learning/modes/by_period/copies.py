@@ -69,7 +69,7 @@ class Sampler:
         self.rows = [np.flatnonzero(periods == period) for period in n.periods]
         """The positions of each period's snapshots."""
         self._bare = copy_without_model(n)
-        drop_output_series(self._bare)
+        _drop_output_series(self._bare)
         restore_input_costs(self._bare)
         self._inputs = [
             (c.name, key)
@@ -163,7 +163,7 @@ class Sampler:
         return demand.sub(supply, fill_value=0).T.to_numpy(dtype=float)
 
 
-def drop_output_series(n: Network) -> None:
+def _drop_output_series(n: Network) -> None:
     """The dispatch and prices of an earlier solve."""
     for c in n.components:
         outputs = c.defaults.index[c.defaults["status"] == "Output"]
@@ -420,7 +420,7 @@ def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tabl
 
 def give_outputs(n: Network, periods: Sequence[Tables]) -> None:
     """Capacities are those of the last step. A limit's price is that of the step that it bound."""
-    drop_output_series(n)
+    _drop_output_series(n)
     for name in dict.fromkeys(name for tables in periods for name in tables if name != TARGETS):
         kind, component, key = name.split(" ", 2)
         c = n.c[component]

@@ -71,19 +71,19 @@ from pypsa_learning.solvers.option_names import sets_precision
 logger = logging.getLogger(__name__)
 
 
-def first_guess(search: Search, slack: float = PREVIEW_SLACK) -> Ending:
+def _first_guess(search: Search, slack: float = PREVIEW_SLACK) -> Ending:
     _hopeful_step(search, np.zeros((2, *search.problem.model.size)), slack)
     return Ending()
 
 
-def second_guess(known: Array, search: Search) -> Ending:
+def _second_guess(known: Array, search: Search) -> Ending:
     if not search.profile.spares_lps:
         return sequential(search)
     _hopeful_step(search, known, PREVIEW_SLACK)
     return Ending()
 
 
-def next_step(known: Array, period: int, search: Search) -> Ending:
+def _next_step(known: Array, period: int, search: Search) -> Ending:
     """A large LP is solved again only for what this period buys: later steps mend the rest."""
     model = search.problem.model
     if not search.profile.spares_lps:
@@ -174,9 +174,9 @@ class PeriodPlanner:
         samples, known = copies.first_samples, np.zeros(self._storage.count, dtype=bool)
         split = copies.build(samples, periods)
         stage = self._stage(split, samples, known, periods, free)
-        preview = self._previewed(self._solve_samples(stage, first_guess), samples, known)
+        preview = self._previewed(self._solve_samples(stage, _first_guess), samples, known)
         stage = self._stage(split, samples, preview.seasonal, periods, free)
-        solved = self._solve_samples(stage, partial(second_guess, stage.state_at(preview.values)))
+        solved = self._solve_samples(stage, partial(_second_guess, stage.state_at(preview.values)))
         preview = self._previewed(solved, samples, preview.seasonal)
         return RunSoFar.starting(preview, np.zeros((self._count, skeleton.rows)))
 
@@ -193,7 +193,7 @@ class PeriodPlanner:
             return stage.relaxed_after(period).tolerating(preview.values, margins)
 
         stage = staged(self._with_reserves(so_far, split, periods.stop))
-        method = partial(next_step, stage.state_at(preview.values), period)
+        method = partial(_next_step, stage.state_at(preview.values), period)
         solved = self._solve(stage, method, period)
         if _is_infeasible(solved) and period < self._count - 1:
             solved = self._solve_softly(staged(so_far.limits), method, period)
@@ -213,7 +213,7 @@ class PeriodPlanner:
         limits = free.holding(split.tie_places, preview.values)
         stage = self._stage(split, samples, preview.seasonal, alone, limits)
         stage = stage.tolerating(preview.values, 0 * so_far.margins[period])
-        method = partial(first_guess, slack=ROUGH)
+        method = partial(_first_guess, slack=ROUGH)
         search = self._solve(self._without_exact_prices(stage), method).search
         if search.best is None:
             return np.empty((0, len(preview.values) + 1))
