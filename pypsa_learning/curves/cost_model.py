@@ -23,6 +23,9 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array, PeriodCurves
 
 DRIVER, SPEND = 0, 1
+# A plan counts as on a kink within this share of its experience. Over that range a smooth curve's
+# slope changes by less than a third of `_LEAST_BEND`.
+_NEAR, _LEAST_BEND = 2e-3, 0.03
 _BY_CURVE = (
     "lag",
     "least_weight",
@@ -111,6 +114,18 @@ class CostModel:
             holder = [np.argmax(outputs[: p + 2]) for p in range(len(driver[k]))]
             effect[k] = np.bincount(holder, effect[k], len(outputs))[1:]
         return effect
+
+    def effects_beside(self, state: Array) -> tuple[Array, Array]:
+        """The `learning_effect` with a little less experience, and with a little more."""
+        step = np.zeros(state.shape)
+        step[DRIVER] = _NEAR * (self.curves.start + self.reached(state[DRIVER]))
+        return self.learning_effect(state - step), self.learning_effect(state + step)
+
+    def is_on_kink(self, state: Array) -> NDArray[np.bool_]:
+        """The drivers at which further experience saves abruptly less, as at a clipped floor."""
+        steep, flat = self.effects_beside(state)
+        bends = (flat - steep > _LEAST_BEND * np.abs(steep)) & (steep < 0)
+        return np.asarray(bends & (self.lag[:, None] > 0))
 
     def driver_of(self, built: Array) -> Array:
         """y for what each curve's own members build in each period, or produce."""

@@ -17,8 +17,9 @@ from pypsa_learning.presolve.reduction import Point
 from pypsa_learning.settings import LEAST_GAP, MARGIN_PER_ERROR, MOST_FORGONE, NARROW_MARGINS
 from pypsa_learning.solvers.interface import Outcome, Request
 
-# How far, relative to itself, the state may move in an LP that is held close to the plan.
-_CLOSE = 1e-3
+# How far, relative to itself, a driver may move in an LP that is held close to the plan. One on a
+# kink is held closer, so that its own limit gets the dual that says which slope supports the plan.
+_CLOSE, _ON_KINK = 1e-3, 3e-5
 # Prices are differences of costs, and magnify their errors: `Report.price_error` has the factor.
 _SAME = 2e-4
 
@@ -114,7 +115,10 @@ def _solved(search: Search, program: Program) -> tuple[Program, Outcome]:
 
 def _held_close(search: Search, program: Program) -> Plan:
     state, problem = search.plan.state, search.problem
-    reach = _CLOSE * (np.abs(state) + problem.units)
+    reach = np.abs(state) + problem.units
+    reach[DRIVER] *= np.where(problem.model.is_on_kink(state), _ON_KINK, _CLOSE)
+    # At given drivers the cost is linear in the spend.
+    reach[SPEND] = np.inf
     close = problem.within(program, Box(state - reach, state + reach))
     # The duals of a vertex put no more on the narrow box than they must.
     outcome = search.solve(close, Request(strict=not search.profile.spares_lps))

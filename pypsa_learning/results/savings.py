@@ -23,10 +23,6 @@ if TYPE_CHECKING:
 Kinks = Sequence[tuple[int, int, float]]
 """Where a plan stands on a kink: the curve, the period, and the weight of the steeper slope."""
 
-# A plan counts as on a kink within this share of its experience. Over that range a smooth curve's
-# slope changes by less than a third of `_LEAST_BEND`.
-_NEAR, _LEAST_BEND = 2e-3, 0.03
-
 
 class Savings(NamedTuple):
     """What one more unit saves, in the objective's units."""
@@ -76,7 +72,7 @@ def saving_by_curve(model: CostModel, state: Array, kinks: Kinks = ()) -> Array:
     """What a unit of each curve's own building in each period saves, or a MWh of yearly output."""
     effect = model.learning_effect(state)
     if len(kinks):
-        steep, flat = _effects_beside(model, state)
+        steep, flat = model.effects_beside(state)
         for k, p, weight in kinks:
             effect[k, p] = weight * steep[k, p] + (1 - weight) * flat[k, p]
     return -model.effect_of_own(effect)
@@ -93,17 +89,9 @@ def kinks_of(search: Search) -> Kinks:
     if plan.prices is None or plan.priced_at is None or not problem.model.lag.any():
         return []
     model, columns = problem.model, problem.state_columns[DRIVER]
-    steep, flat = _effects_beside(model, plan.state)
+    steep, flat = model.effects_beside(plan.state)
     supporting = plan.priced_at[DRIVER] - plan.prices.reduced[columns] / problem.units[DRIVER]
-    is_kink = (flat - steep > _LEAST_BEND * np.abs(steep)) & (steep < 0) & (model.lag[:, None] > 0)
     return [
         (k, p, float(np.clip((flat[k, p] - supporting[k, p]) / (flat - steep)[k, p], 0, 1)))
-        for k, p in np.argwhere(is_kink & np.isfinite(supporting)).tolist()
+        for k, p in np.argwhere(model.is_on_kink(plan.state) & np.isfinite(supporting)).tolist()
     ]
-
-
-def _effects_beside(model: CostModel, state: Array) -> tuple[Array, Array]:
-    """The learning effect with a little less experience, and with a little more."""
-    step = np.zeros(state.shape)
-    step[DRIVER] = _NEAR * (model.curves.start + model.reached(state[DRIVER]))
-    return model.learning_effect(state - step), model.learning_effect(state + step)
