@@ -173,4 +173,6 @@ def _overlooks_small_assets(search: Search) -> bool:
     best = np.where(reduced > 0, program.lower[small], program.upper[small])
     # An LP's duals allow for such columns in the bound, and a MILP solver's own bound does not.
     most = SOLVER_MARGIN if program.is_discrete or search.milp.pieces else 1e-5
-    return bool(reduced @ (plan.primal[small] - best) > most * search.size)
+    # If only the LP of the prices has overlooked them, the descent may have ended too soon.
+    gains = (reduced @ (point[small] - best) for point in (plan.primal, plan.prices.primal))
+    return bool(max(gains) > most * search.size)

@@ -31,6 +31,8 @@ SEEDS = [*range(200, 210), *range(290, 300), *range(650, 660), 412]
 HARD = [152, 244, 451, 491, 492, 592, 772, 1214, 1294]
 # An interior-point solve leaves slack in what this one pays in mark-ups.
 LOOSE_MARK_UPS = 3001
+# The LPs of this one's descent overlook a tiny bus, and those of its proof do not.
+OVERLOOKED_BUS = 6034
 
 
 @pytest.mark.slow
@@ -48,6 +50,11 @@ def test_a_seeded_study_holds_nothing_false(seed):
 @pytest.mark.slow
 def test_mark_ups_are_those_of_the_plan_however_loosely_it_was_solved():
     assert not judge(random_study(LOOSE_MARK_UPS, ADDITIONS[1:])).findings
+
+
+@pytest.mark.slow
+def test_a_descent_that_overlooks_a_tiny_bus_is_repeated_in_finer_units():
+    assert not judge(random_study(OVERLOOKED_BUS)).findings
 
 
 def test_those_studies_cover_every_method_path_and_parameter():
