@@ -91,7 +91,7 @@ def test_a_pathway_by_hand():
     ("kind", "carrier", "constant", "period"),
     [
         ("operational_limit", "gas", 3000, np.nan),
-        ("tech_capacity_expansion_limit", "battery", 5, 2030),
+        ("tech_capacity_expansion_limit", "solar", 5, 2030),
         ("transmission_volume_expansion_limit", "AC", 5, np.nan),
         ("transmission_expansion_cost_limit", "AC, cable", 9, np.nan),
     ],
