@@ -99,6 +99,9 @@ def test_a_pathway_by_hand():
 def test_each_kind_of_limit_takes_its_rent_from_the_owners(kind, carrier, constant, period):
     n = grid()
     n.remove("GlobalConstraint", "co2")
+    if carrier == "solar":
+        # Without the cap, none is built beside cheap gas.
+        n.c.generators.static.loc[["gas a", "gas b"], "marginal_cost"] = 3.0
     limit = {"carrier_attribute": carrier, "constant": constant, "investment_period": period}
     n.add("GlobalConstraint", "limit", type=kind, sense="<=", **limit)
     n.optimize(**MULTI, **QUICK)
