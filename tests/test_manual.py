@@ -27,8 +27,9 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 def as_case(page):
-    """CI runs the notebooks when it builds the site."""
-    marks = [pytest.mark.slow] * (page.parent.name == "notebooks")
+    """The README is a quick test. CI runs all pages, and the notebooks when it builds the site."""
+    marks = {"docs": [pytest.mark.slow, pytest.mark.ci], "notebooks": [pytest.mark.slow]}
+    marks = [] if page.name == "README.md" else marks[page.parent.name]
     return pytest.param(page, marks=marks, id=page.name)
 
 

@@ -102,6 +102,8 @@ def findings_with(solved, change=None, **report):
     return set(verdict.findings)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_judge_notices_planted_faults(solved):
     def serve_less(components):
         components.generators.dynamic["p"] *= 0.999

@@ -152,6 +152,8 @@ def test_regret_prices_other_plans_on_their_output():
     np.testing.assert_allclose(found["regret"], costs - costs.diagonal(), atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_such_a_chain_cannot_limit_it():
     first, second, _ = horizons().values()
     first.learning.add("solar", max_experience=99, **CURVE)

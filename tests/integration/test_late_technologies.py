@@ -70,6 +70,8 @@ def test_a_model_that_no_longer_fits_is_refused(n):
         n.optimize.solve_model()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_names_like_ours_and_a_kind_of_component_that_is_all_inactive():
     def cap(n, snapshots):
         for name in ("learning_curve_cap", "learning_curve_rows_0", "learning_limits_cap"):

@@ -40,6 +40,8 @@ def test_every_store_is_inactive():
     assert n.objective == pytest.approx(2 * yearly)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_output_of_a_snapshot_without_weight_leaves_the_proof_whole():
     n = gas_and_solar(build_year=2030, lifetime=10)
     plant = {"carrier": "solar", "p_nom_extendable": True, "capital_cost": 100}

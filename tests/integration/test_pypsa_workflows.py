@@ -131,6 +131,8 @@ def test_modular_capacities():
     assert n.objective == pytest.approx(COSTS[::700].min())
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_quadratic_costs():
     n = one_year()
     n.c.generators.static.loc["gas", "marginal_cost_quadratic"] = 0.6

@@ -68,6 +68,8 @@ def test_limits_and_mark_ups_of_any_plan(seed):
         np.testing.assert_allclose(paid, mark_ups(built[region], own, prices, 15))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_every_method_keeps_the_pace_and_pays_for_haste():
     toy = study(**CURVE, **PACE, **HASTE)
     grid = itertools.product(np.linspace(0, 3.1, 7), np.linspace(0, 2.8, 6), np.linspace(0, 15, 7))

@@ -111,6 +111,8 @@ def test_a_change_in_how_a_fleet_runs_changes_none_of_its_experience(seed):
     np.testing.assert_allclose(added.reindex(YEARS, fill_value=0), expected, err_msg=key)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_region_that_brings_all_its_experience_starts_its_curve_then():
     toy = Toy(YEARS, [0, 0, 0], [1] * 3, [Plant("A", 2020, 5), Plant("B", 2040, 5, country="B")])
     n = toy.network()

@@ -16,6 +16,8 @@ CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 YEARS = [2020, 2030]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_results_capex_and_objective_agree_with_weights_and_fom():
     toy = Toy(YEARS, [0, 6], [9, 9], vintages(YEARS, 3, lifetime=10), {"solar": CURVE}, [10, 5])
     n = toy.network()
@@ -81,6 +83,8 @@ def test_existing_capacity_is_neither_paid_as_new_nor_counted_twice(constant):
     assert report.gap == pytest.approx((report.objective - report.lower_bound) / total)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_each_asset_counts_in_its_first_active_period_at_its_own_weight():
     plants = [
         Plant("ancient", 0, 2.0),

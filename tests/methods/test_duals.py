@@ -12,6 +12,8 @@ from pypsa_learning.methods.search import Search
 SUN = np.random.default_rng(0).uniform(0, 1, 150) ** 2
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_solar_earns_its_marginal_cost_or_the_report_says_by_how_much_it_misses(monkeypatch):
     monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
     n, missed = one_year(len(SUN), p_max_pu=SUN, capital_cost=300), {}

@@ -91,6 +91,8 @@ def test_a_solver_whose_duals_are_no_prices_is_refused(monkeypatch):
         two_curves().network().optimize(**MULTI, solver_name="scip")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_default_gives_the_same_answer_on_every_run():
     first, second = (two_curves().solved() for _ in range(2))
     assert first.learning.results.equals(second.learning.results)
@@ -162,6 +164,8 @@ def test_a_time_limit_keeps_the_best_plan_and_a_bound(monkeypatch):
     assert 0 < n.learning.report.lower_bound <= optimum
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     def press_ctrl_c(*_):
         signal.raise_signal(signal.SIGINT)
@@ -190,6 +194,8 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     assert ("iteration 3, cost 1234.5, gap 1.23%" in screen.getvalue()) == terminal
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_users_solver_options_win(tmp_path):
     n, log = two_curves().network(), tmp_path / "highs.log"
     options = {"solver": "ipx", "presolve": "off"}

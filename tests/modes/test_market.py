@@ -73,6 +73,8 @@ def test_where_steps_go_round_the_plan_is_a_mixture():
     assert n.learning.report.price_error > 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_start_chooses_among_equilibria():
     best, n = village(), village()
     best.optimize(**MULTI)

@@ -43,6 +43,8 @@ def test_periods_that_share_no_asset_cost_what_their_networks_do(tmp_path):
     np.testing.assert_allclose(wood.filter(like="south").sum(axis=1), [5, 3])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_one_period_is_the_network_itself():
     n = blank()
     plant = new(3, p_nom=4, p_nom_min=2, marginal_cost=1, build_year=2000, lifetime=20)

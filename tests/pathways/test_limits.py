@@ -138,6 +138,8 @@ def test_limits_on_transmission_still_count_what_exists():
     }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_limit_that_the_model_lacks_stops_a_solve_with_learning(caplog):
     n = with_atmosphere(blank(), "co2_atmosphere")
     n.learning.add("solar", learning_rate=0, initial_experience=1)

@@ -293,6 +293,8 @@ def test_a_budget_for_transmission_is_refused_only_if_it_would_misprice_a_member
         assert n.c.links.static.at["cable", "p_nom_opt"] == pytest.approx(built)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_constraint_of_the_users_on_input_costs_is_warned_of(caplog):
     names = ["sum", "Link-capex", "GlobalConstraint-budget", "site_budget"]
 
@@ -308,6 +310,8 @@ def test_a_constraint_of_the_users_on_input_costs_is_warned_of(caplog):
     assert re.findall("'(.*)' seems to count 'cable'", caplog.text) == names
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_input_that_the_table_lacks_is_warned_of_unless_it_is_at_its_default(
     monkeypatch, caplog
 ):

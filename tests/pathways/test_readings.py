@@ -79,6 +79,8 @@ def test_a_join_and_its_curves_see_the_same_sites(caplog):
     assert "'place k large' (Generator) follow each other" in apart
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_free_link_lasts_as_long_as_the_plant_that_it_is_part_of(caplog):
     networks = {year: blank() for year in YEARS[:2]}
     for step, n in enumerate(networks.values()):

@@ -73,6 +73,8 @@ def test_regions_and_files_keep_the_sums(solved, tmp_path):
     assert table.at[(2030, "A", "consumers"), "revenue"] == pytest.approx(-bill)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_pathway_by_hand():
     n = pypsa_learning.examples.village()
     n.learning.add("solar", learning_rate=0.2, initial_experience=4)
