@@ -13,6 +13,8 @@ def evidence(monkeypatch):
     return importlib.import_module("evidence")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_fine_and_remind(evidence):
     for table in (evidence.fine(None).dropna(), evidence.remind(None)):
         np.testing.assert_allclose(table["ours"], table["theirs"], 1e-7)

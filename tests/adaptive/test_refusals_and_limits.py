@@ -56,6 +56,8 @@ def test_bad_input_is_refused_before_a_model_is_built(n, revealed, arguments, me
         n.learning.optimize_adaptive(revealed, extra_functionality=pytest.fail, **arguments)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("row", "message"),
     [
@@ -70,6 +72,8 @@ def test_a_model_that_has_no_such_plan_says_why(row, message):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(("by", "after"), [("clock", 2), ("Ctrl-C", 25)])
 def test_a_search_that_is_cut_short_keeps_its_best_plan(monkeypatch, by, after):
     solve, count = Search.solve, []
@@ -93,6 +97,8 @@ def test_a_search_that_is_cut_short_keeps_its_best_plan(monkeypatch, by, after):
     assert CASE.faults(plan, gap=math.inf) == []
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_bound_covers_the_patterns_that_were_left_out(monkeypatch):
     monkeypatch.setattr(planner, "MOST_PATTERNS", 1)
     plan = CASE.solve(method="auto")

@@ -268,6 +268,8 @@ def test_a_failed_run_says_where_and_changes_nothing(caplog):
     assert n.equals(before)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [

@@ -79,6 +79,8 @@ def test_a_pathway_that_is_cut_short_values_experience_beyond_its_end(foresight)
         assert n.learning.report.lower_bound is None
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_outlook_of_another_study_is_refused(foresight, tmp_path):
     n = Toy([2020, 2035], [1, 1], [1, 1], vintages([2020, 2035], 1), {"solar": CURVE | {"lag": 0}})
     n = n.network()

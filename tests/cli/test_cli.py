@@ -49,6 +49,8 @@ def test_no_plan_leaves_the_old_output(tmp_path):
     assert (tmp_path / "out.nc").read_text() == "earlier"
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_failed_export_leaves_the_old_output(tmp_path, monkeypatch):
     def half_written(self, path):
         path.write_text("half")
@@ -61,6 +63,8 @@ def test_a_failed_export_leaves_the_old_output(tmp_path, monkeypatch):
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("command", "message"),
     [

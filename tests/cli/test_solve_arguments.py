@@ -86,6 +86,8 @@ def test_solver_options_arrive_with_their_types(tmp_path, calls):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_limit_that_pypsa_does_not_build_is_refused_even_if_nothing_learns(capsys):
     n = pypsa.Network("n.nc")
     n.c.generators.static["p_nom_extendable"] = False
@@ -140,6 +142,8 @@ def test_the_constraints_that_a_workflows_file_lacks_are_named(
     assert re.search(words, capsys.readouterr().out)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_real_network_of_pypsa_earth_is_recognised(shared_data, capsys):
     assert (
         main(["check", str(shared_data / "networks/earth_kenya.nc"), "--learning", "l.yaml"]) == 0

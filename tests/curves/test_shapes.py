@@ -115,6 +115,8 @@ def test_upkeep_learns_and_early_vintages_keep_their_costs():
     assert results["investment"].tolist() == pytest.approx(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_chain_carries_every_parameter():
     solar = REGIONAL | {"regional_spillover": 0.3, "forgetting": 0.03, "from_year": 2030}
     solar |= {"trend": 0.01, "rest_of_world": {2020: 1, 2050: 30}}

@@ -85,6 +85,8 @@ def test_names_like_ours_and_a_kind_of_component_that_is_all_inactive():
     assert n.model.constraints["learning_curve_rows_0"].rhs.item() == 4
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_costs_stay_written_until_the_next_solve_with_learning():
     n = one_year()
     n.optimize(learning=SEQUENTIAL | {"write_costs": True})
@@ -97,6 +99,8 @@ def test_costs_stay_written_until_the_next_solve_with_learning():
     assert n.c.generators.static.loc["solar", "capital_cost"] == 12
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_sigterm_ends_all_iterations_of_transmission_expansion(monkeypatch):
     n, solves = one_year(), []
     n.add("Bus", "b")

@@ -35,6 +35,8 @@ def test_it_does_not_see_later_prices():
     assert toy.built(toy.solved()).sum() == 0
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_period_that_earlier_ones_leave_short_is_named(caplog):
     n = Toy(YEARS, [1, 1, 5], [9, 9, 9], vintages(YEARS[:1], 1), {"solar": CURVE}).network()
     n.c.generators.static.loc["fuel", "p_nom"] = 1

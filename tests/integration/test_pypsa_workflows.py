@@ -23,6 +23,8 @@ def built(n):
     return n.c.generators.static["p_nom_opt"].iloc[1]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_other_networks_are_solved_as_before():
     n = one_year()
     n.optimize()
@@ -39,6 +41,8 @@ def test_other_networks_are_solved_as_before():
     assert other.meta == {}
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_created_model_holds_the_curves():
     n = one_year()
     model = n.optimize.create_model()
@@ -53,6 +57,8 @@ def test_the_created_model_holds_the_curves():
     assert n.objective == pytest.approx((12 * BUILT + 10 * residual_load(BUILT).sum(axis=1)).min())
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_assumed_bound_never_limits_the_plan_silently(caplog):
     n = one_year()
     n.add("Generator", "sales", bus="a", p_nom=1e6, p_min_pu=-1, p_max_pu=0, marginal_cost=9)
@@ -298,6 +304,8 @@ def test_dispatch_after_fixing_the_plan_keeps_the_costs_paid():
     pd.testing.assert_frame_equal(n.learning.results, results)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @needs_pypsa("1.3")
 def test_the_new_components_api_and_flat_snapshots():
     toy = Toy(YEARS, [3, 8, 12], [1.2] * 3, vintages(YEARS, 1.3), CURVE)

@@ -10,6 +10,8 @@ from pypsa_learning.members.input_warnings import input_warnings
 CURVE = {"learning_rate": 0.2, "initial_experience": 2}
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("marks", "cost", "members"),
     [

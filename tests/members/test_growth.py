@@ -97,6 +97,8 @@ def test_only_a_flat_curve_can_do_without_experience():
         study(learning_rate=0.1, growth_rate=0.05).network()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_limit_on_capacity_without_learning_is_a_plain_lp():
     toy = study(learning_rate=0, growth_of="capacity", growth_rate=0.05, growth_start=2)
     toy.plants = vintages(YEARS, 0.5)
@@ -162,6 +164,8 @@ def test_a_chain_carries_the_pace():
     assert built == pytest.approx([0.6, 5 * 0.6 * 1.2**5])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_limit_that_makes_the_study_infeasible_is_named(caplog):
     n = study(**CURVE, growth_rate=0.1, growth_start=0.1).network()
     n.c.generators.static.loc["fuel", "p_nom"] = 3.0

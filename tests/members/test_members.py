@@ -52,6 +52,8 @@ def test_units_do_not_change_the_plan():
         np.testing.assert_allclose(solved(megawatts, money), expected, 1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_overnight_costs_give_the_same_plan():
     annuity = 0.07 / (1 - 1.07**-25) * 4 / 8760
     n = one_year(capital_cost=0, overnight_cost=12 / annuity, discount_rate=0.07, lifetime=25)
@@ -157,6 +159,8 @@ def test_experience_is_summed_over_regions_and_components():
     }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("names", "expected"),
     [

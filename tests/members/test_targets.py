@@ -59,6 +59,8 @@ def test_the_price_of_a_target_is_the_slope_of_the_objective(shape):
     np.testing.assert_allclose(prices(solved(6)), [[0, slope, 0]], rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_record_of_output_may_be_set_before_the_year_of_its_target():
     toy = study(min_experience={2040: 6}, driver="output", lag=1)
     toy.plants = [Plant("A", 2020, 20, 10), Plant("B", 2040, 200, 10)]
@@ -143,6 +145,8 @@ def test_a_chain_meets_each_target_in_its_own_year():
     assert reached == [(2, False), (pytest.approx(6), True), (pytest.approx(6), False)]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("limit", "named"),
     [
@@ -171,6 +175,8 @@ def test_faulty_targets_are_explained(parameters, message):
         study(**parameters).network()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_target_after_the_last_period_gets_a_warning(caplog):
     with caplog.at_level(logging.WARNING):
         study(min_experience={2050: 6}).network().optimize.create_model(**PATHWAY)

@@ -142,6 +142,8 @@ def test_a_fixed_overnight_cost_needs_no_equal_periods():
     assert n.learning.members["learning_cost"].tolist() == [3]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [

@@ -69,6 +69,8 @@ def test_a_gap_is_a_share_of_the_cost_with_its_constant():
     assert relative_gap(objective=-10, lower_bound=-12, constant=110) == pytest.approx(0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_default_goes_on_past_one_percent_unless_a_gap_is_named():
     built, n, reports = np.linspace(0, 120, 12001), one_year(), []
     for learning in ({"gap": 0.01}, {}):

@@ -108,6 +108,8 @@ def test_a_marginal_cost_of_50_is_a_price_of_50(method):
     np.testing.assert_allclose(toy.solved(method=method).c.buses.dynamic["marginal_price"], 50)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_price_is_the_marginal_cost_of_learning():
     curve = {"solar": {"learning_rate": 0.2, "initial_experience": 1}}
     n = Toy([2020], [7], [50], vintages([2020], 20), curve).solved(method="binary", segments=2)
@@ -125,6 +127,8 @@ def test_infeasible_leaves_no_stale_results(method):
     assert n.learning.results.empty
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_learning_that_makes_endless_building_pay_is_unbounded():
     curve = {"solar": {"learning_rate": 0.3, "initial_experience": 1}}
     n = Toy([2020], [50], [9], vintages([2020], 2), curve).network()
@@ -142,12 +146,16 @@ def test_learning_that_makes_endless_building_pay_is_unbounded():
     assert "unbounded" in condition
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_time_limit_without_a_plan_is_not_ok():
     n = two_curves().solved()
     assert n.optimize(**MULTI, learning={"time_limit": 1e-6}) == ("warning", "time_limit")
     assert n.learning.report is None
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_time_limit_keeps_the_best_plan_and_a_bound(monkeypatch):
     def out_of_time(search, plan):
         search.clock.limit_to(0)
@@ -204,6 +212,8 @@ def test_the_users_solver_options_win(tmp_path):
     assert n.objective == pytest.approx(two_curves().solved().objective)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

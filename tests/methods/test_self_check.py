@@ -100,6 +100,8 @@ def test_global_finishes_with_rising_weights_and_next_to_no_experience():
     assert report.lower_bound <= toy.optimum() <= report.objective * (1 + 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_unrelated_integer_does_not_stall_the_descent():
     curve = {"solar": {"learning_rate": 0.2, "initial_experience": 0.5, "lag": 1}}
     toy = Toy(YEARS, [10, 15, 20], [1.0] * 3, vintages(YEARS, 1.5, lifetime=10), curve, [10, 7, 5])

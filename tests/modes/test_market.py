@@ -213,6 +213,8 @@ def test_one_region_that_sees_all_builds_the_best_plan(shape):
     assert n.objective == pytest.approx(best.objective, rel=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_subsidy_moves_the_plan_and_is_not_taken_off_its_cost():
     n = village()
     n.optimize(**MULTI)
@@ -221,6 +223,8 @@ def test_a_subsidy_moves_the_plan_and_is_not_taken_off_its_cost():
     assert n.objective == pytest.approx(least)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [({"sees": "contry"}, "not a bus column"), ({"subsidies": 3}, "must be a Series")],

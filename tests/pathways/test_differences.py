@@ -154,6 +154,8 @@ def test_a_fault_in_the_joining_is_warned_of(monkeypatch, caplog):
     assert "In 2030, the p_set of 'el' is 10 in the network and 20 in the pathway" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_rules_that_change_what_a_period_can_do_are_named_and_warned_of(caplog):
     networks = {year: blank() for year in YEARS}
     for step, n in enumerate(networks.values()):

@@ -71,6 +71,8 @@ def test_active_vintages_share_the_potential():
     assert pathway.c.loads.dynamic["p_set"]["el"].tolist() == [10, 20, 25]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_co2_limits_are_yearly_and_linear_between_their_years():
     pathway = expand_to_periods(study(), YEARS, co2_limits={2030: 20, 2050: 8})
     limits = pathway.c.global_constraints.static.query("type == 'primary_energy'")
@@ -84,6 +86,8 @@ def test_all_faults_come_in_one_error():
         expand_to_periods(study(), [2040, 2030], discount_rate=3, lifetimes={"solr": 20})
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_new_components_api():
     with pypsa.option_context("api.new_components_api", True):
         assert "battery-2040" in expand_to_periods(study(), YEARS).c.storage_units.static.index

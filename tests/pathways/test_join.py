@@ -98,6 +98,8 @@ def test_what_the_networks_repeat_counts_once():
     assert limits.to_numpy().tolist() == [[2050, 7]] * 5
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_existing_capacity_follows_the_networks():
     networks = {year: blank() for year in YEARS}
     for (year, n), size in zip(networks.items(), [10, 6, 8], strict=True):

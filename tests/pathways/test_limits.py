@@ -110,6 +110,8 @@ def test_each_site_keeps_to_its_own_limits_on_capacity():
     assert standing(n, "Store", "tank", "e_nom_opt") == pytest.approx([2, 2, 2])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_potentials_in_the_columns_of_the_first_release_hold():
     n = blank()
     n.set_investment_periods(YEARS[:2])
@@ -165,6 +167,8 @@ def test_a_limit_of_the_users_own_type_is_carried_with_a_warning(caplog):
     assert n.c.global_constraints.static["constant"].tolist() == [5, 5]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_period_can_be_solved_alone_when_all_limits_lie_in_others():
     n = blank()
     n.investment_periods = [2030, 2040]

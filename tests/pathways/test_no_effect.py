@@ -162,6 +162,8 @@ def keep_the_fleet(n, _):
     n.model.add_constraints(kept >= most.sum(), name="kept")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_network_that_is_stamped_with_one_date_gets_its_vintages(caplog):
     assert ends(expand_to_periods(with_option(), YEARS)) == {y: y + 30 for y in YEARS}
     assert "read as new plants, which outlast it" in caplog.text
@@ -171,6 +173,8 @@ def test_a_network_that_is_stamped_with_one_date_gets_its_vintages(caplog):
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_name_that_holds_its_year_stays():
     networks = {year: blank() for year in YEARS}
     for step, (year, n) in enumerate(networks.items()):

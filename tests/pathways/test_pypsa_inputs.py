@@ -327,6 +327,8 @@ def test_an_input_that_the_table_lacks_is_warned_of_unless_it_is_at_its_default(
         assert "'cable' (Link) set 'p_max_pu', which this version" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_type_of_limit_that_the_table_lacks_is_warned_of(monkeypatch, caplog):
     monkeypatch.delitem(LIMIT_TYPES, "transmission_expansion_cost_limit")
     with_cable(0, carrier_attribute="DC").optimize.create_model()

@@ -16,6 +16,8 @@ def joined(networks, caplog, **arguments):
     return pathway
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_fleets_and_projects(caplog):
     networks = {year: blank() for year in YEARS}
     for step, (year, n) in enumerate(networks.items()):
@@ -114,6 +116,8 @@ def test_blank_dates_are_no_dates():
     }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_later_ban_leaves_earlier_periods_alone(caplog):
     networks = {year: blank() for year in YEARS}
     for step, n in enumerate(networks.values()):

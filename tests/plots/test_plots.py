@@ -222,6 +222,8 @@ def storage(**parameters):
     return n
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("parameters", "capacity", "experience"),
     [
@@ -258,6 +260,8 @@ def test_every_plot_of_a_battery_counted_in_power_says_so():
     assert plot.subsidies().axes[0].get_ylabel() == "Yearly subsidy (currency/MWh)"
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_ticks_have_room_on_any_logarithmic_axis():
     random = np.random.default_rng(0)
     for _ in range(12):

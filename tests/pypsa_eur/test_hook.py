@@ -167,6 +167,8 @@ def test_iterative_expansion_that_imports_us_in_its_first_solve(tmp_path, page):
     later.learning.continue_from(n, year=2040)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_manuals_configuration_and_function_of_ones_own(page, tmp_path):
     config = yaml.safe_load(page["config/config.yaml"])
     assert config["solving"]["options"]["custom_extra_functionality"][3:] in page
@@ -211,6 +213,8 @@ def with_technologies(**technologies):
     return {"learning": {"technologies": technologies}}
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("year", "changes", "words"),
     [
@@ -305,6 +309,8 @@ def test_each_layout_finds_its_year_and_the_result_before(
     assert n.learning.ledger()["experience"].sum() == pytest.approx(400)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_rule_for_operations_dispatches_the_plan(results):
     n = pypsa.Network(results / "base_2040_2030.nc")
     n.optimize.fix_optimal_capacities()

@@ -176,6 +176,8 @@ def test_unit_commitment_and_existing_capacity_add_up():
     assert net_of(n)["state (carrier)"] > 0
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_cost_that_the_accounts_cannot_see_is_named(caplog):
     n = one_year()
     n.optimize(**QUICK)

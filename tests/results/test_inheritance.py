@@ -36,6 +36,8 @@ def first():
     return n
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("plants", "year", "existing", "committed", "reading"),
     [
@@ -83,6 +85,8 @@ def test_existing_capacity_that_each_vintage_states_comes_back_once(carried, com
     assert ["out of one of them" in warning for warning in warnings] == [True] * bool(committed)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_technology_without_members_waits_and_still_teaches(first):
     second = network({"pv": NEW})
     second.learning.continue_from(first)
@@ -104,6 +108,8 @@ def test_a_technology_without_members_waits_and_still_teaches(first):
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_network_with_nothing_to_build_still_adds_its_fixed_capacity(first):
     second = network({"park": {"p_nom": 120, "p_max_pu": 1, "marginal_cost": 1}})
     second.learning.continue_from(first, year=2040)

@@ -187,6 +187,8 @@ def test_a_fixed_period_counts_in_a_solve_of_all(looked_ahead):
     np.testing.assert_allclose(list(paid(n).values()), np.diff(solar_cost([0, 6, 10, 15])))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_curves_that_start_anew_say_so(looked_ahead):
     n = looked_ahead
     del n.meta["pypsa_learning"]
@@ -217,6 +219,8 @@ def test_costs_are_those_of_a_whole_unit():
     assert costs["paid_cost"] @ costs["new_capacity"] == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @needs_pypsa("1.1")
 def test_upkeep_that_learns_is_in_costs_statistics_and_exogenous_copies():
     n = horizon(2020, 6, fom_cost=4)

@@ -101,6 +101,8 @@ def logged():
     return n, [entry.getMessage() for entry in log.buffer]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_one_closing_line(logged):
     n, messages = logged
     [line] = [message for message in messages if "on the exact curves" in message]

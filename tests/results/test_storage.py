@@ -163,6 +163,8 @@ def test_format_2_opens_whole():
     assert n.learning.costs()["new_capacity"].sum() == pytest.approx(16)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_chain_begun_in_format_1_goes_on():
     n = pypsa.Network()
     n.add("Bus", "a")
@@ -180,6 +182,8 @@ def test_a_chain_begun_in_format_1_goes_on():
     assert n.statistics.capex().sum() == pytest.approx(previous.objective + n.objective)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_what_version_0_1_left_in_a_pickle_is_set_aside():
     """The sample is our attribute of `n.optimize` alone: the rest of a pickle is PyPSA's."""
     n = one_year(p_nom_min=6, p_nom_max=6)

@@ -325,6 +325,8 @@ IDLE_OPTIONS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_each_option_counts_unless_it_leaves_the_model_as_it_is():
     for name, value in OPTIONS.items():
         assert deciding_options(Options(**{name: value})) == {name: value}

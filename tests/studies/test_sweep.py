@@ -125,6 +125,8 @@ def test_a_signal_ends_the_workers_and_keeps_the_finished_cases(to_all, name, tm
     assert open_sweep(tmp_path)["objective"].item() == pytest.approx(optimum(0.2))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_ctrl_c_ends_a_sweep_in_this_process(tmp_path):
     def interrupt(n, snapshots):
         if list(tmp_path.iterdir()):
@@ -150,6 +152,8 @@ def test_ctrl_c_is_heard_by_a_wait_that_no_signal_ends(monkeypatch):
     assert not case.done()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_labels_are_the_values_that_were_solved(tmp_path):
     n = one_year()
     n.learning.add("solar", learning_rate=0.2, initial_experience=2, floor=0.6, overwrite=True)

@@ -247,6 +247,8 @@ def test_an_outlook_counts_by_its_content(tmp_path, solves):
         sweep(n, [CASE], regret=True, learning={"outlook": outlook})
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_case_that_fell_short_is_tried_with_more_time_or_a_new_start(tmp_path, solves):
     n, start = one_year(), edited("Generator", p_nom_opt=5.0)
     solves.report |= {"condition": "time_limit", "gap": 0.3}

@@ -174,6 +174,8 @@ def test_faulty_yaml(tmp_path, content, message):
         read(tmp_path, content, "file.yaml")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_write_and_read_give_the_same_technologies(tmp_path):
     n, other = random_pathway(), random_pathway()
     for name in ("NO", "1e3", "Wärme: 2030"):
