@@ -246,9 +246,9 @@ class Setup:
         return search, ending
 
     def found(
-        self, search: Search, ending: Ending, is_least_cost: bool = False, **notes: Any
+        self, search: Search, ending: Ending, is_least_cost: bool = False, **fields: Any
     ) -> Found:
-        """The plan of such a search, for the network whose model it is. `notes` go to `Answer`."""
+        """Wrap what `search` has returned for `run_mode`. `fields` are further ones of `Answer`."""
 
         def assign() -> Array:
             write_plan(self.matrices, search, ending.condition)
@@ -263,7 +263,7 @@ class Setup:
             is_least_cost=is_least_cost and math.isclose(self.matrices.share, 1),
             steps=search.steps,
             pieces=search.milp.pieces,
-            **notes,
+            **fields,
         )
         found = Found(ending.condition, report_of(self.matrices, search, ending), [answer])
         if self.call.warm_start is None:
@@ -282,6 +282,7 @@ class Setup:
 
 
 def _refusals(mode: Mode, call: Call) -> list[str]:
+    """A message for each option or argument that the call gives and the mode cannot take."""
     given = call.options(stored_options(call.n)).given() | call.named | call.others
     return [
         f"{mode.function} cannot take `{key}`: {reason}. Leave it out, or use n.optimize()."

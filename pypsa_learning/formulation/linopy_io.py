@@ -90,10 +90,8 @@ def read_program(model: linopy.Model) -> Program:
 
 def _require_numbers(model: linopy.Model, matrices: linopy_api.ModelArrays) -> None:
     """A plain solve refuses a bound or a limit that is NaN, too."""
-    no_bound, no_limit = (
-        np.isnan(matrices.lower) | np.isnan(matrices.upper),
-        np.isnan(matrices.limit),
-    )
+    no_bound = np.isnan(matrices.lower) | np.isnan(matrices.upper)
+    no_limit = np.isnan(matrices.limit)
     if no_bound.any() or no_limit.any():
         names = _holding(model.variables, linopy_api.column_labels(model)[no_bound])
         names += _holding(model.constraints, linopy_api.row_labels(model)[no_limit])
@@ -143,7 +141,10 @@ def columns_of(model: linopy.Model, labels: np.ndarray) -> Positions:
 def write_program(
     model: linopy.Model, program: Program, shared_labels: Positions, name: str
 ) -> tuple[Positions, Positions]:
-    """Add a program whose first columns exist already. Returns the column and row labels."""
+    """Add a program's columns and rows, and return their labels. A row that is left out has -1.
+
+    Its first columns exist already, with `shared_labels`. No row may have two different ends.
+    """
     labels = np.full(program.columns, -1)
     labels[: len(shared_labels)] = shared_labels
     for kind, length in sorted({(kind, len(at)) for kind, at in program.ordered_sets}):

@@ -36,9 +36,11 @@ class Position:
     """Binaries that are 1 from each inner breakpoint on; none under SOS2."""
 
     def interpolate(self, values: Array) -> Term:
+        """The term that is linear in z between these values, one for each row of the grid."""
         return (values[self.used, None] * self.coefficients).ravel(), self.columns.ravel()
 
     def weights(self, times: Array) -> Term:
+        """A term with a row for each breakpoint: its weight, times its entry of `times`."""
         return times[:, None] * self.coefficients, self.columns
 
     @property
@@ -48,6 +50,7 @@ class Position:
 
     @property
     def most(self) -> Array:
+        """The most z at which each breakpoint has weight."""
         return np.append(self.points[1:], self.points[-1])
 
 
@@ -361,7 +364,7 @@ def even_breakpoints(
 def shared_breakpoints(
     model: CostModel, lower: Array, upper: Array, segments: int, around: Array | None
 ) -> Array:
-    """The same in all periods, so that one branch on a breakpoint settles it for later ones too."""
+    """Breakpoints that all periods share, so that a branch on one settles it for later ones too."""
     z, effort = _effort(model, lower, upper, around)
     common = np.unique(z)
     steps = np.diff([np.interp(common, at, e) for e, at in zip(effort.T, z.T, strict=True)])

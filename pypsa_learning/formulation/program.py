@@ -65,6 +65,7 @@ class Program:
         return bool(((values >= least - slack) & (values <= most + slack)).all())
 
     def reduced_costs(self, x: Array, duals: Array) -> Array:
+        """The objective's slope at x, less what the rows' duals pay for each column."""
         slope = self.cost if self.hessian is None else self.cost + self.hessian @ x
         # As `duals @ matrix`, whose transposition takes longer than the product on a small LP.
         products = np.repeat(duals, np.diff(self.matrix.indptr)) * self.matrix.data
@@ -78,6 +79,7 @@ class Program:
         return replace(self, **changed)
 
     def with_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> Program:
+        """A copy with further rows at the end."""
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, compact(matrix)], format="csr"),
@@ -86,6 +88,7 @@ class Program:
         )
 
     def with_columns(self, lower: Array, upper: Array, cost: Any = 0, kind: Any = 0) -> Program:
+        """A copy with further columns at the end, which stand in no row yet."""
         count = self.columns + len(lower)
         return replace(
             self,
@@ -133,7 +136,7 @@ class Program:
 def with_integers_fixed(program: Program, primal: Array) -> Program:
     """The continuous program that is left when the discrete choices of a solution stand."""
     lower, upper = program.lower.copy(), program.upper.copy()
-    whole = (program.kind != CONTINUOUS) & (program.kind != SEMI_CONTINUOUS)
+    whole = program.kind == INTEGER
     lower[whole] = upper[whole] = primal[whole].round()
     switched = program.kind == SEMI_CONTINUOUS
     for _, members in program.ordered_sets:
@@ -182,6 +185,7 @@ class Writer:
     def columns(
         self, count: int, lower: Any = 0, upper: Any = np.inf, kind: int = CONTINUOUS
     ) -> Positions:
+        """Add columns with these bounds and no cost, and return their positions."""
         described = np.empty((count, 3))
         described[:, 0], described[:, 1], described[:, 2] = lower, upper, kind
         self._columns.append(described)
@@ -233,6 +237,7 @@ class Box:
         return bool((self.lower > self.upper + 1e-9 * np.abs(self.upper)).any())
 
     def capped(self, upper: Array) -> Box:
+        """The box cut off at these upper ends, but never below its lower ones."""
         return Box(self.lower, np.maximum(np.minimum(self.upper, upper), self.lower))
 
     def split(self, at: tuple[int, ...], below: float, above: float) -> tuple[Box, Box]:

@@ -125,6 +125,7 @@ def _driver_limits(model: CostModel, room: Array) -> Array:
 
 
 def _definition(source: StateMap) -> Program:
+    """The rows that define the state. Their columns are the state, and then its variables."""
     matrix = sparse.hstack([sparse.eye_array(len(source.constant)), -source.matrix], format="csr")
     empty = Writer(shared=matrix.shape[1]).program()
     return empty.with_rows(matrix, source.constant, source.constant)

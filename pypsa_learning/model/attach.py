@@ -63,17 +63,15 @@ class Attachment:
 
     @property
     def room(self) -> Array:
+        """The experience that each curve may gain before it reaches `max_experience`."""
         return np.array([curve.room for curve in self.membership.curves])
 
     @property
-    def parts(self) -> list[Part]:
-        rules = [*(rows.part for rows in self.growth), self.targets.part]
-        return [self.variables.limits, self.variables.curve, self.outputs, *rules]
-
-    @property
     def own_names(self) -> set[str]:
-        """Of all the variables and constraints that learning has added."""
-        names = {name for part in self.parts for name in (*part.variables, *part.constraints)}
+        """The names of all the variables and constraints that learning has added to the model."""
+        parts = [self.variables.limits, self.variables.curve, self.outputs, self.targets.part]
+        parts += [rows.part for rows in self.growth]
+        names = {name for part in parts for name in (*part.variables, *part.constraints)}
         state = self.variables.variable
         return {state, state.replace("_state", "_existing"), *names}
 
@@ -95,6 +93,7 @@ class Attachment:
         return float(coefficients[labels == self.variables.cost].sum() / self.variables.cost_unit)
 
     def segmentation(self, options: Options) -> Segmentation:
+        """The options `segments` and `breakpoints` by curve, or an error if they do not fit."""
         curves, counts, rule = self.membership.curves, options.segments, options.breakpoints
         names = [curve.name for curve in curves]
         given = rule if isinstance(rule, dict) else {}
@@ -122,7 +121,7 @@ class Attachment:
 
 
 def _breakpoint_problems(curves: list[CurveEntry], points: list[float], counted: bool) -> list[str]:
-    """For the curves of one technology."""
+    """What is wrong with the breakpoints of one technology. It is `counted` if it has segments."""
     name, start = curves[0].name, min(curve.timeline.inside[0] for curve in curves)
     if counted:
         return [f"{name!r} has both segments and breakpoints. Keep one."]
@@ -157,21 +156,14 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         coefficients = np.append(coefficients, variables.cost_unit)
         labels = np.append(labels, fixed.labels.item())
     growth = [
-        _add_growth(
-            model,
-            f"{name}_growth{k}",
-            rules,
-            _growth_labels(model, rules),
-            membership.horizon.years,
-        )
+        _add_growth(model, f"{name}_growth{k}", rules, membership.horizon.years)
         for k, rules in enumerate(membership.growth)
     ]
-    for excess in (rows.excess for rows in growth):
-        coefficients, labels = (
-            np.append(coefficients, excess["cost"]),
-            np.append(labels, excess.index),
-        )
+    for rows in growth:
+        coefficients = np.append(coefficients, rows.excess["cost"])
+        labels = np.append(labels, rows.excess.index)
     model.objective.expression = model.objective.expression + sum_of(model, coefficients, labels)
+    target_rows = _add_targets(model, f"{name}_target", membership, targets, source, variables)
     return Attachment(
         membership,
         options,
@@ -181,9 +173,7 @@ def attach(n: Network, membership: Membership, options: Options, snapshots: pd.I
         snapshots,
         (coefficients, labels),
         growth,
-        _add_targets(
-            model, f"{name}_target", membership, targets, source.own, source.labels, variables.state
-        ),
+        target_rows,
         outputs,
     )
 
@@ -271,8 +261,8 @@ def capacity_scale(n: Network, membership: Membership) -> Array:
     # The regions of one technology share the load between them.
     regions = members.groupby("technology")["curve"].transform("nunique")
     scale /= regions.groupby(members["curve"]).first().to_numpy()
-    scale = membership.cost_model.exchange @ scale
-    return np.where(scale > 0, scale, membership.cost_model.curves.reference[:, 0])
+    scale = model.exchange @ scale
+    return np.where(scale > 0, scale, model.curves.reference[:, 0])
 
 
 def snapshot_periods(snapshots: pd.Index) -> Positions:
@@ -283,7 +273,10 @@ def snapshot_periods(snapshots: pd.Index) -> Positions:
 
 
 def _remove_rows(model: linopy.Model, attachment: Attachment) -> None:
-    """The columns of mark-ups stay, as the objective has them. Without their rows they are 0."""
+    """Take out all the constraints that learning has added.
+
+    The columns of mark-ups stay, as the objective has them. Without their rows they are 0.
+    """
     attachment.variables.curve.remove_from(model)
     attachment.variables.limits.remove_from(model)
     attachment.targets.part.remove_from(model)
@@ -291,13 +284,8 @@ def _remove_rows(model: linopy.Model, attachment: Attachment) -> None:
     model.remove_constraints([name for part in lasting for name in part.constraints])
 
 
-def _growth_labels(model: linopy.Model, growth: Growth) -> Positions:
-    labels, used = np.full(len(growth.members), -1), np.unique(growth.matrix.indices)
-    labels[used] = _capacity_labels(model, growth.members.iloc[used])
-    return labels
-
-
 def _capacity_labels(model: linopy.Model, assets: pd.DataFrame) -> Positions:
+    """The label of each asset's capacity variable, found by its `component` and `name`."""
     labels = np.empty(len(assets), dtype=np.intp)
     for component in assets["component"].unique():
         chosen = (assets["component"] == component).to_numpy()
@@ -403,11 +391,10 @@ class GrowthRows:
     and the weight of the `active_periods` over which that is paid."""
 
 
-def _add_growth(
-    model: linopy.Model, name: str, growth: Growth, capacities: Positions, years: np.ndarray
-) -> GrowthRows:
-    """`capacities` are the labels of the members that have a variable, and else -1."""
-    used, hard = np.flatnonzero(capacities >= 0), growth.technology.growth_rate
+def _add_growth(model: linopy.Model, name: str, growth: Growth, years: np.ndarray) -> GrowthRows:
+    """Add a technology's `growth_rate` as rows, and its `growth_costs` as columns that pay."""
+    used, hard = np.unique(growth.matrix.indices), growth.technology.growth_rate
+    capacities = _capacity_labels(model, growth.members.iloc[used])
     program, limited, excess = Writer(shared=len(used)).program(), np.empty(0, dtype=int), []
     if hard is not None:
         matrix, room = growth.rows(hard)
@@ -423,7 +410,7 @@ def _add_growth(
         program = program.with_columns(np.zeros(count), np.full(count, np.inf))
         program = _at_most(program, rows, room[cells])
         excess.append(paying.assign(cost=step * paying["price"]))
-    columns, row_labels = (part := Part(name)).write(model, program, capacities[used])
+    columns, row_labels = (part := Part(name)).write(model, program, capacities)
     region, period = np.divmod(limited, len(years))
     names = [
         growth.name + f" in {growth.regions[r]}" * (growth.regions[r] != GLOBAL) + f", {years[p]}"
@@ -451,16 +438,17 @@ def _add_targets(
     name: str,
     membership: Membership,
     targets: Array,
-    own: OwnBuild,
-    labels: Positions,
-    state: Positions,
+    source: StateMap,
+    variables: StateVariables,
 ) -> TargetRows:
-    """The rows are on the capacities, so a myopic period sees what later ones cannot build."""
-    periods, outputs = (
-        targets.shape[1],
-        len(labels) + np.arange(targets.size).reshape(targets.shape),
-    )
-    writer, cells, choices = Writer(shared=len(labels) + targets.size), [], []
+    """Add rows for the `targets`: the own experience that is needed, by curve and period.
+
+    The rows are on the capacities, so a myopic period sees what later ones cannot build.
+    """
+    own, periods = source.own, targets.shape[1]
+    labels = np.append(source.labels, variables.state[DRIVER])
+    outputs = np.arange(len(source.labels), len(labels)).reshape(targets.shape)
+    writer, cells, choices = Writer(shared=len(labels)), [], []
     for k, p in np.argwhere(targets > 0).tolist():
         if not membership.cost_model.by_record[k]:
             row = own.matrix[[k * periods + p]]
@@ -479,7 +467,7 @@ def _add_targets(
         writer.rows((1, chosen), lower=1)
     part, row_labels = Part(name), np.empty(0, dtype=np.intp)
     if cells:
-        row_labels = part.write(model, writer.program(), np.append(labels, state[DRIVER]))[1]
+        row_labels = part.write(model, writer.program(), labels)[1]
     rows = pd.DataFrame(cells, row_labels[: len(cells)], ["curve", "period"], dtype=np.intp)
     return TargetRows(part, rows.assign(name=[target_name(membership, *cell) for cell in cells]))
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -29,7 +29,7 @@ from pypsa_learning.compat.pypsa_api import (
     modelled,
     restore_snapshot_name,
 )
-from pypsa_learning.errors import LearningError, raise_problems
+from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.piecewise import Pieces
 from pypsa_learning.formulation.state import StateVariables
 from pypsa_learning.history import storage
@@ -63,8 +63,9 @@ class Build:
     curves: Any = None
     """What the network stored of its technologies when they were attached."""
     options: dict[str, Any] = field(default_factory=dict)
-    """Those that were given for this model, before its solve."""
+    """The learning options that were given for this model, before its solve."""
     pieces: Pieces | None = None
+    """The breakpoints of the piecewise curves that the model was last built or solved with."""
     is_ours: bool = False
     """False if PyPSA built it before this package was imported."""
     declined: bool = False
@@ -79,7 +80,9 @@ class Build:
     budget_from: storage.LeastCost | None = None
     """In a near-optimal run, the optimum from which its budget is taken."""
     had_written_costs: bool = False
+    """Whether the assets held the costs paid, by `write_costs`, when this solve began."""
     switched_off: bool = False
+    """True while PyPSA's own code runs for a call with `learning=False`."""
     workflow: Signals | None = None
     """What has been heard during a workflow of PyPSA's that solves several times."""
 
@@ -145,13 +148,14 @@ def build(call: Call) -> Attachment:
 
 
 def options_of(call: Call) -> Options:
-    """The call's own override those given for its model, which override the stored ones."""
+    """The options of a call, over those given for its model, over the stored ones."""
     return call.options(stored_options(call.n) | build_of(call.n).options)
 
 
 def model_with_learning(call: Call) -> Attachment:
     """Build for a call of `create_model`, and attach the curves."""
     n, snapshots = call.n, chosen_snapshots(call.n, call.named["snapshots"])
+    # Faulty options are refused before the long build.
     call.options(stored_options(n))
     membership = _membership(n, snapshots, call.named["multi_investment_periods"])
     plain_model(call)
@@ -181,12 +185,10 @@ def adopt_model(n: Network) -> None:
         held.is_ours = True
 
 
-@contextmanager
-def from_input_costs(n: Network) -> Iterator[Callable[[], None]]:
+def from_input_costs(n: Network) -> AbstractContextManager[Callable[[], None]]:
     """As `input_costs`, and note for the solve that costs were written."""
     build_of(n).had_written_costs |= has_written_costs(n)
-    with input_costs(n) as take_back:
-        yield take_back
+    return input_costs(n)
 
 
 def build_of(n: Network) -> Build:
@@ -220,7 +222,10 @@ def present_parts(n: Network) -> dict[str, str]:
 
 
 def note_as_built(n: Network) -> None:
-    """Whatever is changed in the network's model from now on is an edit by hand."""
+    """Whatever is changed in the network's model from now on is an edit by hand.
+
+    A model without learning is noted too, as its network may get technologies afterwards.
+    """
     build_of(n).as_built = _parts_if_readable(n)
 
 
@@ -278,6 +283,7 @@ def _stored_curves(n: Network) -> Any:
 
 
 def _current_attachment(n: Network) -> Attachment:
+    """The model's attachment, which is made anew if the technologies have changed since."""
     held = build_of(n)
     if held.attachment is not None and held.curves == _stored_curves(n):
         return held.attachment
@@ -310,11 +316,9 @@ def _unpickled(held: bytes) -> Build:
 
 def _membership(n: Network, snapshots: pd.Index, multi_investment_periods: bool) -> Membership:
     if n.has_periods and not multi_investment_periods:
-        raise_problems(
-            [
-                "The network has investment periods, and learning needs them modelled. "
-                "Pass multi_investment_periods=True, or learning=False."
-            ]
+        raise LearningError(
+            "The network has investment periods, and learning needs them modelled. "
+            "Pass multi_investment_periods=True, or learning=False."
         )
     membership = stored_membership(n, snapshots.unique("period") if n.has_periods else None)
     check_inputs(n, membership)

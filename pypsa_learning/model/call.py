@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import linopy
-import numpy as np
 import polars as pl
 from linopy import Model
 from linopy.io import get_printers
@@ -191,9 +190,9 @@ def _solver_problems(name: str, arguments: dict[str, Any]) -> list[str]:
         known, fault = [solver.value for solver in linopy.solvers.SolverName], "known to linopy"
     else:
         known, fault = list(linopy.available_solvers), "installed"
-    return (
-        [] if name in known else [f"The solver {name!r} is not {fault}. {suggestion(name, known)}"]
-    )
+    if name in known:
+        return []
+    return [f"The solver {name!r} is not {fault}. {suggestion(name, known)}"]
 
 
 def _argument_problems(arguments: dict[str, Any]) -> list[str]:
@@ -224,9 +223,8 @@ def _argument_problems(arguments: dict[str, Any]) -> list[str]:
 def _applicable(name: str, options: dict[str, Any]) -> dict[str, Any]:
     """Without the options that would mean something else in the LPs that we solve."""
     names = names_for(name)
-    on_objective, on_files = (
-        named(options, n.split()) for n in (names.on_objective, names.on_files)
-    )
+    on_objective = named(options, names.on_objective.split())
+    on_files = named(options, names.on_files.split())
     if on_objective:
         logger.warning(
             "solver_options: %s is not used, as with learning the solver's objective is scaled "
@@ -324,9 +322,9 @@ def _write_solution(model: Model, choice: SolverChoice) -> None:
         for _, variable in model.variables.items():
             labels = variable.labels.to_numpy()
             values = variable.solution.transpose(*variable.labels.dims).to_numpy()[labels >= 0]
-            if len(values):
-                values = values * (units.variables[labels[labels >= 0]] if units else 1)
-                parts = name_parts(pl.Series("labels", np.ravel(labels[labels >= 0])))
+            if len(labels := labels[labels >= 0]):
+                values = values * (units.variables[labels] if units else 1)
+                parts = name_parts(pl.Series("labels", labels))
                 names = pl.select(pl.concat_str(parts)).to_series()
                 lines = zip(names, values.tolist(), strict=True)
                 file.writelines(f"{name.strip()} {value!r}\n" for name, value in lines)

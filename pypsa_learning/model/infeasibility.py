@@ -89,11 +89,10 @@ def compute_infeasibilities(model: Model) -> list[int]:
 
 
 def _without_idle_curves(model: Model, variables: StateVariables) -> Model:
-    """A copy. Unless a constraint limits the cost, the curves' integers would only slow it."""
+    """A copy to search for a conflict. It keeps the curves only if a constraint limits the cost."""
     copy = deepcopy(model)
     variables.curve.remove_from(copy)
-    limited = any(variables.cost in rows_in(rows)[1] for _, rows in copy.constraints.items())
-    if limited:
+    if any(variables.cost in rows_in(rows)[1] for _, rows in copy.constraints.items()):
         return deepcopy(model)
     # Without its curves the cost has no lower end, which would let the solver call it unbounded.
     copy.objective = 0 * copy.objective.expression

@@ -33,7 +33,6 @@ logger = logging.getLogger(__name__)
 
 
 ATMOSPHERE = "co2_atmosphere"
-PYPSA_TYPES = tuple(LIMIT_TYPES)
 _NOT_THE_USERS = ("Kirchhoff", "CVaR", "site_", "learning")
 _ON_SIZE = re.compile(r"-ext-._nom-|-growth_limit")
 
@@ -196,6 +195,7 @@ def _standing(n: Network, component: str, column: str) -> pd.DataFrame:
 
 
 def _limit_capacity(n: Network, component: str, sense: str, standing: pd.DataFrame) -> None:
+    """Bound the active capacity of each site, in the periods in which a vintage arrives."""
     name = f"{component}-{nominal_attrs[component]}"
     if name not in n.model.variables:
         return
@@ -215,6 +215,7 @@ def _limit_capacity(n: Network, component: str, sense: str, standing: pd.DataFra
 
 
 def _limit_energy(n: Network, sense: str, standing: pd.DataFrame) -> None:
+    """Bound the yearly output of each site's generators, in each period and scenario."""
     variable = n.model.variables["Generator-p"]
     snapshots = n.snapshots.get_indexer(list(model_snapshots(n)))
     weights = n.snapshot_weightings["generators"].to_numpy()[snapshots]
@@ -232,10 +233,8 @@ def _limit_energy(n: Network, sense: str, standing: pd.DataFrame) -> None:
         variable.labels.transpose(..., "snapshot", "name").to_numpy().reshape(-1, shape[1])
     )
     scenarios = len(by_scenario)
-    sums, bounds = (
-        sparse.block_diag([sums] * scenarios, "csr"),
-        pd.concat([bounds[used]] * scenarios),
-    )
+    sums = sparse.block_diag([sums] * scenarios, "csr")
+    bounds = pd.concat([bounds[used]] * scenarios)
     name = "site_e_sum_max" if sense == "<=" else "site_e_sum_min"
     _add_rows(n.model, sums, by_scenario.ravel(), sense, bounds, name)
 
@@ -259,7 +258,7 @@ def check_limits_are_built(n: Network) -> None:
     if n.c.global_constraints.static.empty:
         return
     limits = n.c.global_constraints.static.groupby(level="name", sort=False).first()
-    modelled = list({snapshot[0] for snapshot in model_snapshots(n)}) if n.has_periods else []
+    modelled = _modelled_periods(n) if n.has_periods else []
     period = limits["investment_period"]
     limits = limits[period.isna() | period.isin(modelled) | ~period.isin(n.periods)]
     limits = limits.loc[

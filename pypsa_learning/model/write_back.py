@@ -68,16 +68,11 @@ def write_plan(matrices: Matrices, search: Search, condition: str) -> None:
         defining = written.matrix[:, [at]].toarray().ravel()
         worth = matrices.cost_price - duals @ matrices.cost_entries
         own_duals = np.divide(worth, defining, out=np.zeros(len(rows)), where=defining != 0)
-        write_solution(
-            matrices.n.model,
-            (np.append(matrices.column_labels, columns[at:]), np.append(primal, values)),
-            (
-                np.append(matrices.row_labels, rows[rows >= 0]),
-                np.append(duals, own_duals[rows >= 0]),
-            ),
-            search.reported.objective,
-            condition,
-        )
+        has_label = rows >= 0
+        by_column = np.append(matrices.column_labels, columns[at:]), np.append(primal, values)
+        labels = np.append(matrices.row_labels, rows[has_label])
+        by_row = labels, np.append(duals, own_duals[has_label])
+        write_solution(matrices.n.model, by_column, by_row, search.reported.objective, condition)
     warn_of_made_up_bounds(attachment, search.milp.pieces, plan.state)
     build_of(matrices.n).pieces = search.milp.pieces
     handover_of(matrices.n.model).turn = Turn.RECORDED
@@ -153,6 +148,7 @@ def report_of(matrices: Matrices, search: Search, ending: Ending) -> Report:
 
 
 def _alternative(membership: Membership, search: Search) -> str | None:
+    """In words, a different plan that the search has met and that is within its gap."""
     if not math.isfinite(search.reported.lower_bound) or search.task.limits_cost:
         return None
     if (rival := nearest_rival(search, max(search.gap, search.wanted_gap))) is None:

@@ -36,7 +36,7 @@ from pypsa_learning.errors import LearningError, some
 from pypsa_learning.history.replay import continuity_warnings, stored_membership
 from pypsa_learning.members.assets import asset_table
 from pypsa_learning.members.input_warnings import input_warnings
-from pypsa_learning.model.site_limits import PYPSA_TYPES
+from pypsa_learning.members.pypsa_inputs import LIMIT_TYPES
 from pypsa_learning.parameters.files.text import YAML
 from pypsa_learning.parameters.presets import PRESETS
 
@@ -248,5 +248,5 @@ def _unbuilt_limits(n: Network) -> list[str]:
         f"PyPSA does not build {some(limits.index)}, of type {kind!r}. A solve is refused unless "
         "--extra-functionality builds them."
         for kind, limits in types.groupby(types)
-        if kind not in PYPSA_TYPES
+        if kind not in LIMIT_TYPES
     ]
