@@ -117,13 +117,10 @@ def solve_model(self: Optimizer, *args: Any, **kwargs: Any) -> tuple[str, str]:
         with changing_curves(n):
             detach(n.model, build.attachment)
             build.attachment, build.declined = None, True
-    if (
-        build.attachment is None
-        and call.learning is not False
-        and call.named["extra_functionality"]
-    ):
+    extra_functionality = call.named["extra_functionality"]
+    if extra_functionality and build.attachment is None and call.learning is not False:
         # It may add the first technologies.
-        call.named["extra_functionality"](n, model_snapshots(n))
+        extra_functionality(n, model_snapshots(n))
         call = replace(call, named=call.named | {"extra_functionality": None})
     if _model_learns(n, call.learning):
         status = run_mode(Mode(), call).status

@@ -152,22 +152,22 @@ def install(accessor: type) -> None:
     """
     if original:
         return
+    optimizer = find(_OPTIMIZE)
     # Our argument would take the place of PyPSA's own, so its solves are then left alone.
-    solves = [getattr(find(_OPTIMIZE), name, None) for name in _SOLVES]
+    solves = [getattr(optimizer, name, None) for name in _SOLVES]
     clashes = any("learning" in inspect.signature(f).parameters for f in solves if f)
     for path, name, ours in PATCHES:
-        if clashes and path in (_OPTIMIZE, _MGA):
+        if (owner := find(path)) is None or (clashes and path in (_OPTIMIZE, _MGA)):
             continue
-        theirs = inspect.getattr_static(owner := find(path), name, None) if find(path) else None
-        if theirs is not None:
+        if (theirs := inspect.getattr_static(owner, name, None)) is not None:
             original[name] = getattr(owner, name)
             setattr(owner, name, _in_place_of(theirs, ours))
     for name in _SOLVES:
         if name in original:
-            _show_learning(getattr(find(_OPTIMIZE), name))
+            _show_learning(getattr(optimizer, name))
     if "__call__" in original:
         # `help(n.optimize)` begins with the docstring of the class.
-        find(_OPTIMIZE).__doc__ = f"{inspect.getdoc(find(_OPTIMIZE))}\n\n{_LEARNING}"
+        optimizer.__doc__ = f"{inspect.getdoc(optimizer)}\n\n{_LEARNING}"
     count_paid_costs()
     # Unless `n.optimize()` is ours, it would ignore the technologies without a word.
     getter = accessor if "__call__" in original else partial(_refuse, clashes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,23 +49,22 @@ def workflow(name: str) -> Callable[..., Any]:
     """One of PyPSA's workflows, refused where it would be wrong and true to `learning=False`."""
 
     def run(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        result = checked(self, *args, **kwargs)
-        if holds_model(n := network_of(self)):
+        n, theirs = network_of(self), partial(original[name], self, *args, **kwargs)
+        off = kwargs.get("learning") is False
+        learns = not off and bool(storage.load(n).technologies)
+        if learns and name == ROLLING:
+            _refuse_rolling_investment(n)
+        if learns and name == ITERATIVE:
+            sized_links = Call.of(n, name, *args, **kwargs).named["link_unit_size"]
+            refuse_learning_branches(n, sized_links or ())
+            result = _iterate(n, theirs)
+        else:
+            with switched_off(n) if off else nullcontext():
+                result = theirs()
+        if holds_model(n):
             # What the workflow has added to its model is no edit of the user's.
             note_as_built(n)
         return result
-
-    def checked(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        n, off = network_of(self), kwargs.get("learning") is False
-        if off or not storage.load(n).technologies:
-            with switched_off(n) if off else nullcontext():
-                return original[name](self, *args, **kwargs)
-        if name == ROLLING:
-            _refuse_rolling_investment(n)
-        if name != ITERATIVE:
-            return original[name](self, *args, **kwargs)
-        refuse_learning_branches(n, Call.of(n, name, *args, **kwargs).named["link_unit_size"] or ())
-        return _iterate(n, lambda: original[name](self, *args, **kwargs))
 
     return run
 
@@ -128,7 +128,10 @@ def _refuse_rolling_investment(n: Network) -> None:
 
 
 def refuse_learning_branches(n: Network, link_carriers: Iterable[str]) -> None:
-    """For iterative transmission expansion, which fixes lines, DC links and these links."""
+    """Raise if a branch learns that iterative transmission expansion would fix.
+
+    That fixes lines, DC links, and the links of these carriers.
+    """
     members = stored_members(n)
     links = (members["component"] == "Link") & members["carrier"].isin({"DC", *link_carriers})
     branches = members[members["extendable"] & (links | (members["component"] == "Line"))]
@@ -163,6 +166,7 @@ def capex(expressions: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 def _learns(purchases: pd.DataFrame, attribute: str) -> pd.Series | bool:
+    """For each purchase, whether this cost attribute of it follows a curve."""
     if attribute == "fom_cost":
         return ~purchases["early"] & (purchases["learning_fom"] > 0)
     invested = ~purchases["early"] & (purchases["learning_cost"] + purchases["replaced_cost"] > 0)
