@@ -68,9 +68,8 @@ class CbcModel(ExecutableModel):
         values = np.fromfile(self._solution, float, offset=2 * np.dtype(np.intc).itemsize)
         duals, primal = values[1 + rows : 1 + 2 * rows], values[1 + 2 * rows :][:columns]
         if not self.program.is_discrete:
-            return (
-                Outcome(condition, primal, duals) if condition == "optimal" else Outcome(condition)
-            )
+            is_solved = condition == "optimal"
+            return Outcome(condition, primal, duals) if is_solved else Outcome(condition)
         # Without a plan, the file holds the relaxation's point.
         if not re.search(r"^Objective value:", log, re.MULTILINE):
             return Outcome(condition, mip_bound=_stated_bound(log, math.inf, condition))

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import reduce
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, TextIO
 
 import cplex
@@ -19,7 +18,7 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import LiveModel, Rows
+from pypsa_learning.solvers.native import SENSE_LETTERS, LiveModel, Rows, log_streams
 from pypsa_learning.solvers.option_names import names_for
 
 # By CPLEX's names for its solution statuses. Any other is "unknown". In those of a MILP that was
@@ -45,7 +44,6 @@ _ERRORS = {
     error_codes.CPXERR_NO_MEMORY: "resource_interrupt",
     error_codes.CPXERR_RESTRICTED_VERSION: "licensing_problems",
 }
-_SENSES = {"<": "L", ">": "G", "=": "E"}
 _TYPES = np.array(["C", "I", "S"])
 # CPLEX takes Python lists, which for a whole model would need more memory than solving it.
 _ROWS_AT_ONCE = 50_000
@@ -54,11 +52,8 @@ _ROWS_AT_ONCE = 50_000
 @contextmanager
 def open_model(choice: SolverChoice) -> Iterator[LiveCplex]:
     """The model ends with the block, and with it its environment."""
-    with ExitStack() as stack:
-        streams: list[TextIO] = [sys.stdout] if choice.is_loud else []
-        if "log_fn" in choice.arguments:
-            streams.append(stack.enter_context(Path(choice.arguments["log_fn"]).open("w")))
-        model = LiveCplex(stack.enter_context(cplex.Cplex()), _Log(streams) if streams else None)
+    with log_streams(choice) as streams, cplex.Cplex() as problem:
+        model = LiveCplex(problem, _Log(streams) if streams else None)
         model.accept(choice.options)
         yield model
 
@@ -99,10 +94,8 @@ class LiveCplex(LiveModel):
         self._parameter(name).set(value)
 
     def truncate(self, rows: int, columns: int) -> None:
-        for items, kept in (
-            (self._model.linear_constraints, rows),
-            (self._model.variables, columns),
-        ):
+        model = self._model
+        for items, kept in ((model.linear_constraints, rows), (model.variables, columns)):
             if items.get_num() > kept:
                 items.delete(kept, items.get_num() - 1)
 
@@ -123,12 +116,12 @@ class LiveCplex(LiveModel):
     def add_rows(self, rows: Rows) -> None:
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             part = rows[first : first + _ROWS_AT_ONCE]
-            senses = "".join(_SENSES[sense] for sense in part.sense)
+            senses = "".join(SENSE_LETTERS[sense] for sense in part.sense)
             self._model.linear_constraints.add(_pairs(part.matrix), senses, part.limit.tolist())
 
     def change_rows(self, rows: list[int], senses: list[str], limits: list[float]) -> None:
         constraints = self._model.linear_constraints
-        constraints.set_senses(zip(rows, (_SENSES[sense] for sense in senses), strict=True))
+        constraints.set_senses(zip(rows, (SENSE_LETTERS[sense] for sense in senses), strict=True))
         constraints.set_rhs(zip(rows, limits, strict=True))
 
     def change_entries(self, rows: list[int], columns: list[int], values: list[float]) -> None:

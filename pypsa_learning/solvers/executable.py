@@ -12,12 +12,11 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import threading
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Self, TextIO
@@ -29,9 +28,7 @@ from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import Outcome, SolverChoice
-from pypsa_learning.solvers.native import NativeModel, Rows
-
-_SENSES = {"<": "L", ">": "G", "=": "E"}
+from pypsa_learning.solvers.native import SENSE_LETTERS, NativeModel, Rows, log_streams
 
 
 @contextmanager
@@ -50,7 +47,7 @@ def write_mps(path: Path, program: Program, rows: Rows) -> None:
     matrix.eliminate_zeros()
     with path.open("w", encoding="ascii") as file:
         file.write("NAME learning FREE\nROWS\n N cost\n")
-        file.writelines(f" {_SENSES[sense]} r{i}\n" for i, sense in enumerate(rows.sense.tolist()))
+        file.writelines(f" {SENSE_LETTERS[s]} r{i}\n" for i, s in enumerate(rows.sense.tolist()))
         file.write("COLUMNS\n")
         file.writelines(_columns(program, matrix))
         file.write("RHS\n")
@@ -113,12 +110,8 @@ class ExecutableModel(NativeModel):
     @classmethod
     @contextmanager
     def open(cls, choice: SolverChoice) -> Iterator[Self]:
-        with ExitStack() as stack:
-            logs: list[TextIO] = [sys.stdout] if choice.is_loud else []
-            if "log_fn" in choice.arguments:
-                path = Path(choice.arguments["log_fn"])
-                logs.append(stack.enter_context(path.open("w", encoding="utf-8")))
-            model = cls(stack.enter_context(scratch_folder(choice)), logs)
+        with log_streams(choice) as logs, scratch_folder(choice) as folder:
+            model = cls(folder, logs)
             model.accept(choice.options)
             yield model
 
@@ -132,17 +125,20 @@ class ExecutableModel(NativeModel):
 
     @property
     def path(self) -> str:
-        """Of the program. It is absolute, since the solver runs in another folder."""
+        """Where the executable is. The path is absolute, as the solver runs in another folder."""
         found = shutil.which(self.executable)
         return str(Path(found).absolute()) if found else self.executable
 
     @abstractmethod
     def arguments(self, options: list[str]) -> list[str]:
-        """It runs in the folder, and gets bare names: CBC misreads a path with a drive letter."""
+        """The command line after the executable, with these words for the options in it.
+
+        Files have bare names, as the solver runs in their folder: CBC misreads a drive letter.
+        """
 
     @abstractmethod
     def read(self, log: str) -> Outcome:
-        """From the solution file and the log. The plan may have further columns at its end."""
+        """The outcome that the solution file and the log state. Its plan may have spare columns."""
 
     def parameter(self, name: str) -> Any:
         return self._options.get(name)

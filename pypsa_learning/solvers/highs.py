@@ -21,7 +21,7 @@ import numpy as np
 from highspy import HighsModelStatus as Status
 from scipy import sparse
 
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.settings import MOST_ENTRIES_TO_SOLVE_TWICE, is_large
 from pypsa_learning.solvers.interface import (
@@ -132,15 +132,14 @@ class LiveHighs:
             self.highs.passHessian(p.columns, half.nnz, 1, half.indptr, half.indices, half.data)
 
     def _update_rows(self, program: Program, last: Program) -> bool:
+        """Tell HiGHS how the rows differ from the last program's. Returns whether they may."""
         if program.matrix is last.matrix and program.row_lower is last.row_lower:
             return False
         matrix, lower, upper = program.matrix, program.row_lower, program.row_upper
         entries = np.flatnonzero(matrix.data[: last.matrix.nnz] != last.matrix.data)
         rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
-        for entry in zip(
-            *(a.tolist() for a in (rows, matrix.indices[entries], matrix.data[entries])),
-            strict=True,
-        ):
+        columns, values = matrix.indices[entries], matrix.data[entries]
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self.highs.changeCoeff(*entry)
         moved = (lower[: last.rows] != last.row_lower) | (upper[: last.rows] != last.row_upper)
         for row in np.flatnonzero(moved).tolist():
@@ -274,7 +273,7 @@ class HighsSolver(Solver):
     ) -> Iterator[Outcome]:
         """Solve in the calling thread, with ever safer settings."""
         if program.is_discrete and program.hessian is not None:
-            raise_problems([_NO_MIQP])
+            raise LearningError(_NO_MIQP)
         highs = self._live.highs
         attempts = self._attempts(program, request, self._live.load(program))
         if request.start is not None:
@@ -298,6 +297,7 @@ class HighsSolver(Solver):
             self._live.start_afresh()
 
     def _attempts(self, program: Program, request: Request, only_costs: bool) -> list[Settings]:
+        """The options of each try. With `only_costs`, the last basis is still feasible."""
         users = self._user_options
         if program.hessian is not None:
             return self._quadratic_attempts(program, request)
@@ -451,7 +451,7 @@ class SmallLpSolver:
         self._live.set(simplex_strategy=strategy)
         highs.run()
         outcome = self._live.outcome()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kObjectiveBound:
+        if highs.getModelStatus() == Status.kObjectiveBound:
             solution = highs.getSolution()
             if solution.dual_valid:
                 return Outcome(outcome.condition, duals=np.array(solution.row_dual))

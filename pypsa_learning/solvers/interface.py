@@ -61,7 +61,7 @@ class SolverChoice:
     options: dict[str, Any] = field(default_factory=dict)
     arguments: dict[str, Any] = field(default_factory=dict)
     session: Callable[[Program], Solver] | None = None
-    """Makes solvers that share the call's one environment and model. None means HiGHS."""
+    """Makes solvers that share the call's one environment and model, if we drive it ourselves."""
     counts_as_large: bool = False
     """For small parts of a large model, which are too hard for HiGHS's simplex all the same."""
     directory: Path | None = None
@@ -191,7 +191,7 @@ class DualTerms(NamedTuple):
 
 
 def usable_duals(program: Program, duals: Array) -> Array:
-    """0 for those that point at a side which their row does not have."""
+    """The duals, with 0 for those that are not finite or point at a side that their row lacks."""
     side = np.where(duals > 0, program.row_lower, program.row_upper)
     return np.where(np.isfinite(side) & np.isfinite(duals), duals, 0)
 
@@ -231,10 +231,12 @@ def dual_misfit(program: Program, primal: Array, duals: Array) -> float:
 
 
 def are_prices_of(program: Program, primal: Array, duals: Array) -> bool:
+    """Whether the duals fit this plan to within 1% of its cost."""
     return dual_misfit(program, primal, duals) <= 0.01
 
 
 def require_prices(solver: str, program: Program, primal: Array, duals: Array) -> None:
+    """Raise an error that names the solver, unless its duals are prices of its plan."""
     if not are_prices_of(program, primal, duals):
         raise LearningError(
             f"The solver {solver!r} returned duals that do not fit its solution, so prices would "
@@ -387,7 +389,7 @@ def settings_to_try(
 
 
 def release_memory() -> None:
-    """A network and its model refer to each other, as a solver and its callbacks do, and linger."""
+    """Give back the memory of networks and solvers that are done with, but linger in cycles."""
     gc.collect()
     trim_heap()
 

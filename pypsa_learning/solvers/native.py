@@ -8,10 +8,13 @@ into the `Solver` that the methods use, with retries, a time limit and Ctrl-C.
 from __future__ import annotations
 
 import logging
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +32,7 @@ from pypsa_learning.solvers.interface import (
     Outcome,
     Request,
     Solver,
+    SolverChoice,
     is_plan,
     require_prices,
     run_interruptibly,
@@ -38,6 +42,17 @@ from pypsa_learning.solvers.interface import (
 from pypsa_learning.solvers.option_names import OptionNames, Settings, overridden, plain_name
 
 logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def log_streams(choice: SolverChoice) -> Iterator[list[TextIO]]:
+    """Where the user wants the solver's log: the console, the file `log_fn`, both or neither."""
+    console = [sys.stdout] if choice.is_loud else []
+    if "log_fn" not in choice.arguments:
+        yield console
+        return
+    with Path(choice.arguments["log_fn"]).open("w", encoding="utf-8") as file:
+        yield [*console, file]
 
 
 def without_ranges(program: Program) -> tuple[Program, Positions]:
@@ -82,6 +97,8 @@ class Rows:
         return len(self.limit)
 
 
+SENSE_LETTERS = {"<": "L", ">": "G", "=": "E"}
+"""As MPS files, CPLEX and Xpress spell the sense of a row."""
 QUADRATIC, SETS, SWITCHES = "quadratic costs", "special ordered sets", "semi-continuous variables"
 
 
@@ -124,6 +141,7 @@ class NativeModel(ABC):
         return self._first_value(name) if self.is_stated(name) else None
 
     def is_stated(self, name: str) -> bool:
+        """Whether the user has set this parameter, in any spelling."""
         return plain_name(name) in self._stated
 
     def _first_value(self, name: str) -> Any:
@@ -212,7 +230,7 @@ MOST_CHANGED_ENTRIES = 10_000
 
 
 class LiveModel(NativeModel):
-    """What a solver must offer to be kept alive."""
+    """A model that stays in the solver, and is told only how each program differs from the last."""
 
     takes = (QUADRATIC, SETS, SWITCHES)
 

@@ -99,10 +99,8 @@ class ScipModel(NativeModel):
         if condition == "optimal" and program.hessian is not None and not program.is_discrete:
             # SCIP has no duals for quadratic costs, but the tangent at the optimum has the same.
             slope = program.cost + program.hessian @ self._primal
-            tangent, path = (
-                replace(program, cost=slope, hessian=None),
-                self._path.with_stem("tangent"),
-            )
+            tangent = replace(program, cost=slope, hessian=None)
+            path = self._path.with_stem("tangent")
             write_mps(path, tangent, Rows.of(tangent))
             if (ending := self._solve(path)) != "optimal":
                 return ending if ending in LIMITS else "suboptimal"

@@ -32,17 +32,15 @@ _OLDEST = {"xpress": ("xpress", "9.8"), "copt": ("coptpy", "7.2"), "scip": ("pys
 def open_session(choice: SolverChoice, directory: Path | None = None) -> Iterator[SolverChoice]:
     """The choice, ready to solve until the block ends. Temporary files go to the directory."""
     local, choice = "remote" not in choice.arguments, replace(choice, directory=directory)
-    if local and choice.name == "highs":
-        yield choice
-    elif local and choice.name in _NATIVE and _is_recent(choice.name):
+    if local and choice.name in _NATIVE and _is_recent(choice.name):
         with import_module(f"{__package__}.{choice.name}").open_model(choice) as model:
             yield replace(choice, session=partial(NativeSolver, model))
     else:
-        yield replace(choice, session=partial(LinopySolver, choice=choice))
+        yield choice
 
 
 def solver_for(program: Program, choice: SolverChoice) -> Solver:
-    """A solver for programs like this one. Outside a session, all but HiGHS go through linopy."""
+    """A solver for programs like this one. Without a driver's session, it is HiGHS or linopy."""
     if choice.session is not None:
         return choice.session(program)
     if choice.name == "highs" and "remote" not in choice.arguments:

@@ -16,7 +16,7 @@ from scipy import sparse
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.solvers.interface import SolverChoice
-from pypsa_learning.solvers.native import QUADRATIC, SETS, NativeModel, Rows
+from pypsa_learning.solvers.native import QUADRATIC, SENSE_LETTERS, SETS, NativeModel, Rows
 from pypsa_learning.solvers.option_names import names_for
 
 _STOPS = {
@@ -31,7 +31,6 @@ _STOPS = {
     "LICENSELOST": "licensing_problems",
 }
 _VERDICTS = {"OPTIMAL": "optimal", "INFEASIBLE": "infeasible", "UNBOUNDED": "unbounded"}
-_SENSES = {"<": "L", ">": "G", "=": "E"}
 # From Python's stable C interface, as `signal.signal` works only in the main thread.
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
@@ -71,7 +70,7 @@ class XpressModel(NativeModel):
         problem, matrix = self._problem, rows.matrix.tocsc()
         whole = np.flatnonzero(program.kind)
         arrays: dict[str, Any] = {
-            "rowtype": [_SENSES[sense] for sense in rows.sense],
+            "rowtype": [SENSE_LETTERS[sense] for sense in rows.sense],
             "rhs": rows.limit,
             "objcoef": program.cost,
             "start": matrix.indptr,
