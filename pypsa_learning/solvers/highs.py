@@ -133,9 +133,9 @@ class LiveHighs:
 
     def _update_rows(self, program: Program, last: Program) -> bool:
         """Tell HiGHS how the rows differ from the last program's. Returns whether they may."""
-        if program.matrix is last.matrix and program.row_lower is last.row_lower:
-            return False
         matrix, lower, upper = program.matrix, program.row_lower, program.row_upper
+        if matrix is last.matrix and lower is last.row_lower and upper is last.row_upper:
+            return False
         entries = np.flatnonzero(matrix.data[: last.matrix.nnz] != last.matrix.data)
         rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
         columns, values = matrix.indices[entries], matrix.data[entries]

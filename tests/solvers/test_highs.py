@@ -176,3 +176,13 @@ def test_a_later_plain_solve_may_choose_its_own_threads(n):
         assert plain.run() == highspy.HighsStatus.kOk
     finally:
         highspy.Highs.resetGlobalScheduler(True)
+
+
+def test_a_program_that_differs_only_in_its_rows_upper_ends_is_solved_anew():
+    writer = Writer(0)
+    writer.rows((1, writer.columns(1)), upper=4)
+    program = replace(writer.program(), cost=np.array([-1.0]))
+    solver = highs.HighsSolver(program, {})
+    assert solver.solve(program, Request()).primal == pytest.approx([4])
+    wider = replace(program, row_upper=np.array([5.0]))
+    assert solver.solve(wider, Request()).primal == pytest.approx([5])
