@@ -258,7 +258,7 @@ def check_limits_are_built(n: Network) -> None:
     if n.c.global_constraints.static.empty:
         return
     limits = n.c.global_constraints.static.groupby(level="name", sort=False).first()
-    modelled = _modelled_periods(n) if n.has_periods else []
+    modelled = list(_modelled_periods(n)) if n.has_periods else []
     period = limits["investment_period"]
     limits = limits[period.isna() | period.isin(modelled) | ~period.isin(n.periods)]
     limits = limits.loc[
