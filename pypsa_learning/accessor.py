@@ -652,4 +652,6 @@ class LearningAccessor(AddsTechnologies):
             changed = stored.model_copy(update={"technologies": technologies})
             check_technologies(self._n, changed, problems, incomplete=incomplete)
         raise_problems(problems)
-        change_technologies(self._n, technologies, options=parsed.stated())
+        # To name an option can matter even at its default, as with `gap` and `exact_prices`.
+        named = parsed.model_dump(exclude_unset=True, exclude_none=True)
+        change_technologies(self._n, technologies, options=named)

@@ -1,3 +1,5 @@
+import json
+
 import openpyxl
 import pytest
 from networks import one_year, random_pathway
@@ -205,6 +207,17 @@ def test_a_faulty_file_adds_nothing(tmp_path):
     with pytest.raises(LearningError, match=r"did you mean 0\.2"):
         n.learning.read(tmp_path / "a.csv")
     assert list(n.learning.technologies.index) == ["solar", "battery"]
+
+
+def test_a_file_names_an_option_even_at_its_default(tmp_path):
+    """As in a call, `gap` then counts beside `absolute_gap`, and `exact_prices` by period."""
+    named = {"gap": 0.01, "absolute_gap": 2, "exact_prices": True}
+    path, n = tmp_path / "learning.yaml", one_year()
+    path.write_text(json.dumps({"technologies": {}, "options": named | {"outlook": None}}))
+    n.learning.read(path)
+    assert n.meta["pypsa_learning"]["options"] == named
+    n.learning.write(path)
+    assert read_parameters(path).options == named
 
 
 def test_presets_fill_in_what_is_not_stated():
