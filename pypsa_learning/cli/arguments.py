@@ -24,6 +24,7 @@ from pypsa_learning.compat.pypsa_api import read_network
 from pypsa_learning.errors import LearningError, suggestion
 from pypsa_learning.model.call import require_installed
 from pypsa_learning.parameters.files.text import YAML, load_yaml, read_text
+from pypsa_learning.parameters.options import Options
 
 logger = logging.getLogger(__name__)
 
@@ -106,18 +107,6 @@ def read_study(given: Namespace) -> Network:
     return n
 
 
-_LEARNING_OPTIONS = (
-    "method",
-    "gap",
-    "absolute_gap",
-    "time_limit",
-    "start",
-    "checkpoint",
-    "outlook",
-    "write_costs",
-)
-
-
 def add_solve_arguments(parser: ArgumentParser) -> None:
     """Add the flags that `optimize_arguments` reads."""
     parser.add_argument("--method", help="auto, sequential, global, binary or sos2")
@@ -147,7 +136,8 @@ def optimize_arguments(n: Network, given: Namespace) -> Iterator[dict[str, Any]]
     require_installed(given.solver)
     for warning in [] if given.extra_functionality else lost_constraints(n):
         logger.warning(warning)
-    options = {key: getattr(given, key, None) for key in _LEARNING_OPTIONS}
+    # A flag that is named like an option of a solve sets that option.
+    options = {key: getattr(given, key, None) for key in Options.model_fields}
     arguments = {
         "multi_investment_periods": n.has_periods,
         "solver_name": given.solver,
@@ -194,7 +184,7 @@ def lost_constraints(n: Network) -> list[str]:
 
 
 def _solver_options(entries: list[str]) -> dict[str, Any]:
-    """An option given by name overrides the same one in a file."""
+    """The options in NAME=VALUE entries and YAML files. The former override the latter."""
     files = [entry for entry in entries if entry.lower().endswith(YAML)]
     named = [entry for entry in entries if entry not in files]
     options: dict[str, Any] = {}
@@ -214,7 +204,7 @@ def _options_in(path: Path) -> dict[str, Any]:
 
 
 def _option_value(text: str) -> Any:
-    """Solvers insist on types. HiGHS's "on" and "off" are text."""
+    """A number or a flag if it reads as one, as solvers insist on types. "on" and "off" stay."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
@@ -261,7 +251,10 @@ def _split(reference: str) -> tuple[Path, str]:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """The module is not left importable, so a sweep sends its code to the workers, not its name."""
+    """Run a Python file, and return it as a module.
+
+    That is not left importable, so a sweep sends its code to the workers, and not its name.
+    """
     try:
         code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
     except (SyntaxError, ValueError) as error:
@@ -291,5 +284,6 @@ def _function(module: ModuleType, name: str, path: Path) -> Callable[..., Any]:
 
 
 def _line_in(path: Path, error: BaseException) -> int | None:
+    """The last line of this file that the error passed through, or None."""
     frames = traceback.extract_tb(error.__traceback__)
     return next((f.lineno for f in reversed(frames) if f.filename == str(path)), None)

@@ -68,7 +68,10 @@ def write(path: Path, export: Callable[[Path], object]) -> None:
 
 
 def write_sweep(path: Path, dataset: xr.Dataset) -> None:
-    """A parameter whose name netCDF refuses gets a near one, and keeps its own as `long_name`."""
+    """Write a sweep's dataset as netCDF.
+
+    A parameter whose name netCDF refuses gets a near one, and keeps its own as `long_name`.
+    """
     names: dict[str, str] = {}
     for name in json.loads(dataset.attrs["parameters"]):
         end = unicodedata.normalize("NFC", name).encode()[-_LONGEST_NAME:].decode(errors="ignore")

@@ -137,7 +137,7 @@ def test_the_demo(monkeypatch, capsys):
     def small(learning):
         return europe(learning, countries=["ES"])
 
-    monkeypatch.setattr("pypsa_learning.cli.commands.solving.europe", small)
+    monkeypatch.setattr("pypsa_learning.cli.solving.europe", small)
     assert run("demo") == 0
     assert "proven within" in capsys.readouterr().out
 

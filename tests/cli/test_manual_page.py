@@ -8,8 +8,7 @@ import matplotlib.pyplot as plt
 import pypsa
 import pytest
 
-from pypsa_learning.cli.commands import COMMANDS
-from pypsa_learning.cli.main import main
+from pypsa_learning.cli.main import COMMANDS, main
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
 BLOCKS = re.findall(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```', PAGE, re.DOTALL | re.MULTILINE)

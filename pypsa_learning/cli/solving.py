@@ -103,7 +103,10 @@ def _way_to_solve(n: Network, given: Namespace) -> Callable[..., Any]:
 
 
 def _checking_limits(own: Callable[..., Any] | None) -> Callable[..., None]:
-    """Where nothing can learn, plain PyPSA solves, and would drop a limit that it does not know."""
+    """The user's `extra_functionality`, if any, followed by a check that all limits are built.
+
+    Where nothing can learn, plain PyPSA solves, and would drop a limit that it does not know.
+    """
 
     def extra_functionality(n: Network, snapshots: Any) -> None:
         if own:
@@ -111,9 +114,6 @@ def _checking_limits(own: Callable[..., Any] | None) -> Callable[..., None]:
         check_limits_are_built(n)
 
     return extra_functionality
-
-
-_SETTINGS = ("samples", "seed", "workers", "folder")
 
 
 def add_sweep_options(parser: ArgumentParser) -> None:
@@ -145,7 +145,7 @@ def sweep(given: Namespace) -> int:
     check_output(given.plot, PICTURES)
     check_output(given.regret_plot, PICTURES)
     n, cases = read_study(given), _cases(given)
-    settings = {key: getattr(given, key) for key in _SETTINGS}
+    settings = {key: getattr(given, key) for key in ("samples", "seed", "workers", "folder")}
     settings["regret"] = given.regret or given.regret_plot is not None
     with optimize_arguments(n, given) as arguments, _client(given.scheduler) as client:
         dataset = pypsa_learning.sweep(n, cases, client=client, **settings, **arguments)

@@ -18,7 +18,6 @@ from pypsa_learning.accessor import LearningAccessor
 from pypsa_learning.cli.arguments import (
     add_network_argument,
     add_pairs_argument,
-    add_study_arguments,
     lost_constraints,
     read_pairs,
     read_study,
@@ -102,7 +101,7 @@ def _add_pathway_arguments(parser: ArgumentParser) -> None:
 
 
 def _pathway_arguments(given: Namespace) -> dict[str, Any]:
-    """Those that were given; the others keep the function's defaults."""
+    """The keywords that `expand_to_periods` and `join_periods` share, as far as they were given."""
     arguments = {
         "discount_rate": given.discount_rate,
         "lifetimes": _lifetimes(given.lifetimes),
@@ -169,7 +168,10 @@ _TAIL = """\
 
 
 def _parameter_template(n: Network) -> str:
-    """Carriers that look like a preset are switched on; the others stand ready as comments."""
+    """The text of a parameter file with a technology for each carrier that could learn.
+
+    Carriers that look like a preset are switched on, and the others stand ready as comments.
+    """
     assets = asset_table(n).drop_duplicates(["component", "name"])
     assets = assets[assets["active"] & (assets["carrier"] != "")]
     carriers = assets["carrier"][assets["extendable"] & (assets["cost"] > 0)].unique()
@@ -189,6 +191,7 @@ def _parameter_template(n: Network) -> str:
 
 
 def _block(name: str, assets: pd.DataFrame, before_presets: bool) -> str:
+    """One technology's lines. `before_presets` says that the network begins before their paths."""
     new = assets[assets["extendable"]]
     usable = name in PRESETS and not before_presets and not (new["component"] == "Store").any()
     members = ", ".join(map(_quoted, assets["carrier"].unique()))
@@ -202,16 +205,16 @@ def _block(name: str, assets: pd.DataFrame, before_presets: bool) -> str:
     ]
     if usable:
         preset = PRESETS[name]
-        lines.append(
-            f"  preset: {name}    # rate {preset.learning_rate}, floor {preset.floor}, world path"
-        )
-        lines.append("  # share: 1    # the fraction of the cost that learns")
+        lines += [
+            f"  preset: {name}    # rate {preset.learning_rate}, floor {preset.floor}, world path",
+            "  # share: 1    # the fraction of the cost that learns",
+        ]
     else:
-        lines.append("  learning_rate: 0.1    # cost reduction per doubling")
-        lines.append(
-            "  initial_experience: 1000    # cumulative capacity at which today's cost holds"
-        )
-        lines.append("  floor: 0.2    # the lowest cost, as a fraction of today's")
+        lines += [
+            "  learning_rate: 0.1    # cost reduction per doubling",
+            "  initial_experience: 1000    # cumulative capacity at which today's cost holds",
+            "  floor: 0.2    # the lowest cost, as a fraction of today's",
+        ]
     return "".join(f"{'' if usable else '#'}  {line}\n" for line in lines) + "\n"
 
 
@@ -219,10 +222,6 @@ def _quoted(name: str) -> str:
     """A YAML string on one line. What is not printable could end the line, or be tidied away."""
     quoted = json.dumps(name, ensure_ascii=False)
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in quoted)
-
-
-def add_check_options(parser: ArgumentParser) -> None:
-    add_study_arguments(parser)
 
 
 def check(given: Namespace) -> int:

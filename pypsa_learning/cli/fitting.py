@@ -109,7 +109,7 @@ def _fit(given: Namespace) -> Fit:
         experience=experience,
         floor=given.floor,
         confidence=given.confidence,
-        controls=controls or None,
+        controls=controls,
     )
 
 
@@ -126,7 +126,10 @@ def _read(given: Namespace, heading: str | None) -> tuple[pd.Series, pd.Series]:
 
 
 def _coming_experience(given: Namespace, last: float) -> Any:
-    """By year or by step, and empty if no forecast is asked for."""
+    """The cumulative production to forecast at, from the history's `last` one on.
+
+    It is a mapping by year or a list by step, and empty if no forecast is asked for.
+    """
     if given.growth is not None:
         if given.forecast:
             raise LearningError("--forecast and --growth say the same thing. Give only one.")
