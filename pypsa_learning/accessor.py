@@ -1,4 +1,4 @@
-"""`n.learning`."""
+"""`n.learning`: the methods that users call, each of which hands its work to another folder."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_learning.adding import AddsTechnologies
-from pypsa_learning.errors import raise_problems, suggestion
+from pypsa_learning.errors import LearningError, raise_problems, suggestion
 from pypsa_learning.history import storage
 from pypsa_learning.history.recording import change_technologies, checked_year, continue_from
 from pypsa_learning.history.replay import (
@@ -52,7 +52,7 @@ class LearningAccessor(AddsTechnologies):
     def _add(self, name: str, parameters: dict[str, Any], overwrite: bool) -> None:
         problems = []
         if not isinstance(name, str) or not name:
-            raise_problems([f"A technology's name must be text, not {name!r}."])
+            raise LearningError(f"A technology's name must be text, not {name!r}.")
         if name in storage.load(self._n).technologies and not overwrite:
             problems.append(
                 f"technology {name!r} exists already. Pass overwrite=True to replace it."
@@ -73,7 +73,9 @@ class LearningAccessor(AddsTechnologies):
         """
         technologies = dict(storage.load(self._n).technologies)
         if technologies.pop(name, None) is None:
-            raise_problems([f"There is no technology {name!r}. {suggestion(name, technologies)}"])
+            raise LearningError(
+                f"There is no technology {name!r}. {suggestion(name, technologies)}"
+            )
         change_technologies(self._n, technologies)
 
     def read(
@@ -114,7 +116,7 @@ class LearningAccessor(AddsTechnologies):
         self._store(file.for_network(stated, carriers), file.options, [])
 
     def write(self, path: str | Path) -> None:
-        """Write the technologies and the stored options to a YAML file.
+        """Write the technologies to a .yaml, .csv or .xlsx file. Only YAML holds the options too.
 
         Examples
         --------
@@ -175,8 +177,8 @@ class LearningAccessor(AddsTechnologies):
     def year(self, year: int | None) -> None:
         stored, year = storage.load(self._n), checked_year(self._n, year)
         if year is not None and stored.history.years and year <= stored.history.years[-1]:
-            raise_problems(
-                [f"The year must be after the previous network's {stored.history.years[-1]}."]
+            raise LearningError(
+                f"The year must be after the previous network's {stored.history.years[-1]}."
             )
         if year != stored.year:
             storage.update(self._n, year=year, solution=None)
@@ -635,6 +637,10 @@ class LearningAccessor(AddsTechnologies):
         problems: list[str],
         incomplete: bool = False,
     ) -> None:
+        """Store these technologies and options, or raise `problems` together with their own.
+
+        While technologies are added one by one, they are `incomplete`, and only the new is checked.
+        """
         stored = storage.load(self._n)
         technologies: dict[str, Technology] = dict(stored.technologies)
         for name, parameters in given.items():

@@ -74,7 +74,7 @@ def _knowledge_by_year(value: Any) -> Any:
 
 
 def _targets(value: Any) -> Any:
-    """The years come first. A table, or a mapping with the regions first, is turned that way."""
+    """`min_experience` by year and then region, also from a table or with the regions first."""
     if isinstance(value, pd.DataFrame):
         value = {label: row.dropna() for label, row in value.iterrows()}
     if not isinstance(value, Mapping | pd.Series):
@@ -90,12 +90,12 @@ def _targets(value: Any) -> Any:
 
 
 def _is_year(label: Any) -> bool:
-    """Regions may be numbered, but hardly with four digits."""
+    """Whether a key is a year. Regions may be numbered, but hardly with four digits."""
     return re.fullmatch(r"\d{4}(\.0)?", str(getattr(label, "year", label))) is not None
 
 
 def _by_rate(value: Any, entries: str = "probabilities") -> Any:
-    """Files hold the rates as text."""
+    """A mapping with its keys as rates, which files hold as text. Anything else stays as it is."""
     if not isinstance(value, Mapping | pd.Series):
         return value
     probabilities = {}
@@ -210,6 +210,7 @@ def salvage(
 def _explain(
     key: Any, detail: Mapping[str, Any], known: tuple[str, ...], is_fraction: bool = False
 ) -> str:
+    """One of pydantic's errors as a sentence with a remedy."""
     if key == "stages" and key in known and detail["type"] != "too_long":
         return _explain_stage(detail)
     if detail["type"] in ("extra_forbidden", "invalid_key"):

@@ -224,6 +224,7 @@ def parse_technology(name: str, given: Mapping[str, Any]) -> tuple[Technology, l
 
 
 def _resolve_rate(values: dict[str, Any]) -> list[str]:
+    """Give `values` a learning_rate, from its progress_ratio or else 0, and return any problems."""
     if "progress_ratio" not in values:
         if "learning_rate" in values:
             return []
@@ -236,10 +237,11 @@ def _resolve_rate(values: dict[str, Any]) -> list[str]:
         number = float(not_a_flag(ratio))
     except (TypeError, ValueError):
         number = math.nan
-    # Rounded so that a ratio of 0.8 is exactly a rate of 0.2.
-    values["learning_rate"] = round(1 - number, 15) if 0 < number <= 1 else 0.0
     if 0 < number <= 1:
+        # Rounded so that a ratio of 0.8 is exactly a rate of 0.2.
+        values["learning_rate"] = round(1 - number, 15)
         return []
+    values["learning_rate"] = 0.0
     remedy = f"did you mean {number / 100:g}?" if 1 < number <= 100 else "it is 1 - learning_rate."
     return [f"progress_ratio must be above 0 and at most 1, but is {ratio!r}: {remedy}"]
 
@@ -300,10 +302,9 @@ def _conflicts(technology: Technology) -> list[str]:
     for key, amounts in regional.items():
         if technology.by is None and any(isinstance(amount, dict) for amount in amounts):
             problems.append(f"{key} is given by region, but `by` is not set. Add by='country'.")
+    has_regions = technology.by or technology.growth_by
     for key in ("growth_seed", "growth_start"):
-        if isinstance(getattr(technology, key), dict) and not (
-            technology.by or technology.growth_by
-        ):
+        if isinstance(getattr(technology, key), dict) and not has_regions:
             problems.append(
                 f"{key} is given by region, but there are none. Add growth_by='country'."
             )
@@ -327,7 +328,10 @@ def _conflicts(technology: Technology) -> list[str]:
 
 
 def _package_conflicts(technology: Technology) -> list[str]:
-    """Two ways to price a package need the experience at its first unit to be known beforehand."""
+    """Problems of those ways to price a package that need the experience at its first unit.
+
+    That is known beforehand only if a curve's experience is what it has built itself.
+    """
     if not (technology.packages and technology.beyond_own_build) or technology.lag:
         return []
     has_world = technology.rest_of_world or technology.teachers

@@ -30,6 +30,7 @@ from pypsa_learning.parameters.files.values import Quantity, keys_for, states_sc
 logger = logging.getLogger(__name__)
 
 
+TEXT_TABLES, WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
 MOST_ROWS, MOST_CELLS = 2000, 50_000
 # No-break and zero-width spaces, and the full-width characters of East Asian keyboards.
 _PLAIN = {0xA0: " ", 0x200B: ""} | {0xFF01 + i: chr(0x21 + i) for i in range(94)}
@@ -46,6 +47,8 @@ class Cell:
 
 
 Row = list[Cell]
+Rows = dict[int, list[Any]]
+"""The values of each row, under its number in the file."""
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,17 @@ class Grid:
     """The decimal mark to assume where the numbers do not show it."""
 
 
-def csv_grid(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> Grid:
-    """The grid of a CSV file. `is_heading` knows the header's words, which show the delimiter."""
-    text = read_text(path, encoding)
+def file_grids(path: Path, encoding: str | None, is_heading: Callable[[str], bool]) -> list[Grid]:
+    """A grid for each visible sheet of a workbook, or the one of a CSV file.
+
+    `is_heading` knows the header's words, which show the delimiter of a CSV file.
+    """
+    if path.suffix.lower() in WORKBOOKS:
+        return _workbook_grids(path)
+    return [_csv_grid(read_text(path, encoding), is_heading)]
+
+
+def _csv_grid(text: str, is_heading: Callable[[str], bool]) -> Grid:
     if text.count("\n") > MOST_CELLS:
         raise _too_large()
     declared = re.match(r'"?sep=(.)"?[;, \t]*\n', text, re.IGNORECASE)
@@ -90,31 +101,29 @@ def _split(text: str, delimiter: str) -> dict[int, list[str]]:
 
 
 def _check_quotes(text: str, delimiter: str, last_line: int) -> None:
-    """A quote that is never closed swallows all later rows, as it does one added here."""
+    """Refuse a quote that is never closed. It swallows all later rows, such as one added here."""
     *_, last = _split(text + "\nend", delimiter).values()
     if last != ["end"]:
         raise LearningError(f"line {last_line} opens a quote that is never closed. Close it.")
 
 
 def _delimiter(text: str, is_heading: Callable[[str], bool]) -> str:
-    """The one that splits most lines alike; a comma, which may be decimal, loses a tie.
+    """The delimiter that splits the header, and of those the one that splits most lines alike.
 
+    A comma, which may be decimal, loses a tie.
     `csv.Sniffer` and CleverCSV take the comma for a table of semicolons whose titles have commas.
     """
 
-    def fit(delimiter: str) -> int:
-        rows = _split(text[:20_000], delimiter).values()
-        return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+    def fit(delimiter: str) -> tuple[bool, int]:
+        rows = [row for row in _split(text[:20_000], delimiter).values() if len(row) > 1]
+        splits_header = any(is_heading(cell) for row in rows for cell in row)
+        return splits_header, max(Counter(map(len, rows)).values(), default=0)
 
-    def in_header(delimiter: str) -> bool:
-        rows = _split(text[:20_000], delimiter).values()
-        return any(len(row) > 1 and any(map(is_heading, row)) for row in rows)
-
-    return max(";\t|,", key=lambda delimiter: (in_header(delimiter), fit(delimiter)))
+    return max(";\t|,", key=fit)
 
 
-def _make_grid(title: str | None, rows: dict[int, list[Any]], usual_decimal: str | None) -> Grid:
-    """The grid of some rows, each under its number in the file."""
+def _make_grid(title: str | None, rows: Rows, usual_decimal: str | None) -> Grid:
+    """The grid of these rows, with their values tidied."""
     cleaned = {i: [_cleaned(value) for value in row] for i, row in rows.items()}
     filled = {i: row for i, row in cleaned.items() if any(value is not None for value in row)}
     used = sorted({j for row in filled.values() for j, v in enumerate(row) if v is not None})
@@ -150,11 +159,9 @@ def _too_large() -> LearningError:
 
 MOST_UNPACKED, MOST_SHEETS, MOST_WORKBOOK_CELLS, MOST_MERGED = 5 * MOST_BYTES, 30, 200_000, 2000
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)')
-Rows = dict[int, list[Any]]
 
 
-def workbook_grids(path: Path) -> list[Grid]:
-    """A grid for each visible sheet of an Excel file."""
+def _workbook_grids(path: Path) -> list[Grid]:
     data = read_bytes(path)
     try:
         with warnings.catch_warnings():
@@ -234,7 +241,7 @@ def _as_shown(cell: Any) -> Any:
 
 
 def _fill_merged(rows: Rows, sheet: Any) -> None:
-    """A merged cell holds for each row and column that it covers, unless it is a title."""
+    """Copy a merged cell's value to all the cells that it covers, unless it is a title."""
     # openpyxl lists merged cells only outside its read-only mode, where their size is unbounded.
     with sheet._get_source() as source:
         areas = re.findall(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source.read())

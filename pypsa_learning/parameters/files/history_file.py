@@ -19,9 +19,15 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pypsa_learning.errors import LearningError, some
-from pypsa_learning.parameters.files.grids import Cell, Grid, Row
-from pypsa_learning.parameters.files.table_layout import is_note
-from pypsa_learning.parameters.files.tables import TEXT_TABLES, WORKBOOKS, file_grids
+from pypsa_learning.parameters.files.grids import (
+    TEXT_TABLES,
+    WORKBOOKS,
+    Cell,
+    Grid,
+    Row,
+    file_grids,
+)
+from pypsa_learning.parameters.files.table_layout import STRAY_COMMA, is_note
 from pypsa_learning.parameters.files.values import (
     decimal_mark,
     is_number,
@@ -106,7 +112,7 @@ def _order(
 
 
 def _year(value: Any) -> int | None:
-    """It may have a mark, as in "FY2023", "2023e" or "2022*"."""
+    """The year in a cell, or None. It may have a mark, as in "FY2023", "2023e" or "2022*"."""
     marked = re.fullmatch(rf"(?:[cf]y\s?)?{_YEAR}\D*", str(value).lower())
     return int(marked[1]) if marked else year_of(value)
 
@@ -154,8 +160,8 @@ def _unambiguous(text: str) -> pd.Timestamp | None:
     if words or len(numbers) not in (2, 3) or len(numbers[0]) != 4:
         return None
     # 2015.5 is a number, and 2015.05 a month.
-    is_number = re.fullmatch(r"\d{4}[.,]\d|\d+,\d+|\d[.,]\d+", text)
-    return None if is_number else _date(*numbers)
+    is_decimal = re.fullmatch(r"\d{4}[.,]\d|\d+,\d+|\d[.,]\d+", text)
+    return None if is_decimal else _date(*numbers)
 
 
 def _date(y: str, m: str, d: str = "1") -> pd.Timestamp | None:
@@ -247,7 +253,7 @@ def _chosen_table(
 
 
 def _columns(rows: list[Row], headings: dict[str, str | None]) -> list[_Column]:
-    """Of a table that runs down the page, or else of one that runs across it."""
+    """The columns of a table that runs down the page, or the rows of one that runs across it."""
     rows = [row for row in rows if not is_note(row)]
     kinds = is_number, is_date
     wide = [row for row in rows if any(sum(kind(c.value) for c in row) > 1 for kind in kinds)]
@@ -283,6 +289,7 @@ def _is_total(row: Row) -> bool:
 
 
 def _roles_named(texts: list[str], headings: dict[str, str | None]) -> int:
+    """How many of the two roles, cost and experience, have a heading among these texts."""
     return sum(any(_names(text, role, headings[role]) for text in texts) for role in _WORDS)
 
 
@@ -311,12 +318,11 @@ def _column_of(role: str, wanted: str | None, columns: list[_Column]) -> _Column
 
 
 def _check_alignment(columns: list[_Column]) -> None:
-    """A comma in a number pushes the rest of its row beyond the last heading."""
+    """Refuse a number beyond the last heading, where a comma in another has pushed it."""
     last = columns[-1]
     if not last.heading and (stray := [cell for cell in last.cells if is_number(cell.value)]):
         raise LearningError(
-            f"{stray[0].place}: {stray[0].value!r} has no heading. Add one, or if a number has a "
-            "comma in it, put that in quotes or separate the cells with ';'."
+            f"{stray[0].place}: {stray[0].value!r} has no heading. Add one, {STRAY_COMMA}"
         )
 
 

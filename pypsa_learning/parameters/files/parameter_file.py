@@ -19,13 +19,8 @@ from openpyxl.utils.exceptions import IllegalCharacterError
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.errors import LearningError, raise_problems, some, suggestion
-from pypsa_learning.parameters.files.tables import (
-    TEXT_TABLES,
-    WORKBOOKS,
-    Entries,
-    path_in,
-    table_entries,
-)
+from pypsa_learning.parameters.files.grids import TEXT_TABLES, WORKBOOKS
+from pypsa_learning.parameters.files.tables import Entries, path_in, table_entries
 from pypsa_learning.parameters.files.text import YAML, dump_yaml, load_yaml, read_text
 from pypsa_learning.parameters.files.values import (
     BY_YEAR,
@@ -65,7 +60,10 @@ class ParameterFile:
     """Paths for technologies of which the file says nothing else."""
 
     def for_network(self, stated: Entries, carriers: Collection[str]) -> Entries:
-        """The technologies to store, spelt as the network does, with lone paths given a home."""
+        """The technologies to store, with names in the letter case that the network uses.
+
+        `stated` are those that it has already. A path in `rest_of_world` goes to one of them.
+        """
         named, problems = [], []
         for written, parameters in self.technologies.items():
             known = stated if MEMBERS & set(parameters) else [*stated, *carriers]
@@ -94,28 +92,47 @@ def read_parameters(
 
     `unit` is the network's unit of capacity. `decimal` and `encoding` settle ambiguous files.
     """
-    path, problems = Path(path), list[str]()
-    _check_arguments(unit, decimal)
-    reading, entries, options = Reading(unit, decimal), Entries(), dict[str, Any]()
-    try:
-        if path.suffix.lower() in YAML:
-            data = load_yaml(read_text(path, encoding))
-            entries, options = _yaml_sections(data, reading, problems)
-        else:
-            entries = table_entries(path, reading, encoding, problems)
-    except LearningError as error:
-        problems.append(str(error))
-    return _completed(path, entries, options, reading, encoding, problems)
+    problems = []
+    if power_of(str(unit)) is None:
+        problems.append(f"unit is {unit!r}. Give the network's, such as 'kW', 'MW' or 'GW'.")
+    if decimal not in (None, ".", ","):
+        problems.append(f"decimal is {decimal!r}. Give '.' or ','.")
+    raise_problems(problems)
+    return _read(Path(path), Reading(unit, decimal, encoding))
 
 
 def read_section(name: str, text: str) -> ParameterFile:
     """Read YAML that is a section of another file. It links files from the working directory."""
-    reading, problems = Reading("MW", None), list[str]()
+    return _read(Path(name), Reading("MW"), text)
+
+
+def _read(path: Path, reading: Reading, yaml_text: str | None = None) -> ParameterFile:
+    """What a file states, or `yaml_text` in its place. One error lists all problems."""
+    entries, options, problems = Entries(), dict[str, Any](), list[str]()
     try:
-        entries, options = _yaml_sections(load_yaml(text), reading, problems)
+        if yaml_text is None and path.suffix.lower() in YAML:
+            yaml_text = read_text(path, reading.encoding)
+        if yaml_text is None:
+            entries = table_entries(path, reading, problems)
+        else:
+            entries, options = _yaml_sections(load_yaml(yaml_text), reading, problems)
     except LearningError as error:
-        entries, options, problems = {}, {}, [*problems, str(error)]
-    return _completed(Path(name), entries, options, reading, None, problems)
+        problems.append(str(error))
+    for key in BY_YEAR:
+        problems += _read_linked_paths(entries, key, path.parent, reading)
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more problems."]
+    raise_problems([f"{path.name}: {problem}" for problem in problems])
+
+    if isinstance(outlook := options.get("outlook"), str):
+        options["outlook"] = str(path.parent / Path(outlook).expanduser())
+    file = ParameterFile({}, options)
+    for name, entry in entries.items():
+        if set(entry) == {PATH} and entry[PATH] is not None:
+            file.rest_of_world[name] = entry[PATH]
+        else:
+            file.technologies[name] = _with_preset_path(entry, reading)
+    return file
 
 
 def _yaml_sections(
@@ -189,44 +206,8 @@ def _value(key: str, unit: str | None, value: Any, reading: Reading) -> Any:
     return reading.value(key, value, unit)
 
 
-def _completed(
-    path: Path,
-    entries: Entries,
-    options: dict[str, Any],
-    reading: Reading,
-    encoding: str | None,
-    problems: list[str],
-) -> ParameterFile:
-    """With linked paths and those of presets filled in, or an error with all problems."""
-    for key in BY_YEAR:
-        problems += _read_linked_paths(entries, key, path.parent, reading, encoding)
-    if len(problems) > _MOST_PROBLEMS:
-        problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more problems."]
-    raise_problems([f"{path.name}: {problem}" for problem in problems])
-    if isinstance(outlook := options.get("outlook"), str):
-        options = options | {"outlook": str(path.parent / Path(outlook).expanduser())}
-    paths = {name: entry[PATH] for name, entry in entries.items() if _is_lone_path(entry)}
-    technologies = {
-        name: _with_preset_path(entry, reading)
-        for name, entry in entries.items()
-        if name not in paths
-    }
-    return ParameterFile(technologies, options, paths)
-
-
-def _check_arguments(unit: str, decimal: str | None) -> None:
-    problems = []
-    if power_of(str(unit)) is None:
-        problems.append(f"unit is {unit!r}. Give the network's, such as 'kW', 'MW' or 'GW'.")
-    if decimal not in (None, ".", ","):
-        problems.append(f"decimal is {decimal!r}. Give '.' or ','.")
-    raise_problems(problems)
-
-
-def _read_linked_paths(
-    entries: Entries, key: str, folder: Path, reading: Reading, encoding: str | None
-) -> list[str]:
-    """Replace each file name under `key` by the path in that file."""
+def _read_linked_paths(entries: Entries, key: str, folder: Path, reading: Reading) -> list[str]:
+    """Replace each file name under `key` by that file's values by year. Return any problems."""
     problems: list[str] = []
     tables: dict[str, Entries | None] = {}
     what = "capacities" if key == PATH else "stocks of knowledge"
@@ -245,7 +226,7 @@ def _read_linked_paths(
             if link not in tables:
                 tables[link] = None
                 file = folder / link.replace("\\", "/")
-                table = table_entries(file, reading, encoding, found, key)
+                table = table_entries(file, reading, found, key)
                 tables[link] = None if found else table
             if (sound := tables[link]) is not None:
                 entry[key] = path_in(sound, name, key)
@@ -255,12 +236,8 @@ def _read_linked_paths(
     return problems
 
 
-def _is_lone_path(entry: dict[str, Any]) -> bool:
-    return set(entry) == {PATH} and entry[PATH] is not None
-
-
 def _with_preset_path(entry: dict[str, Any], reading: Reading) -> dict[str, Any]:
-    """Presets are in MW, and only here is it known that the network is not."""
+    """The entry with its preset's world path converted, if the network's unit is not MW."""
     preset = find_preset(entry.get("preset"))
     if preset is None or entry.get(PATH) is not None or power_of(reading.unit) == power_of("MW"):
         return entry
@@ -290,7 +267,9 @@ def write_parameters(
     try:
         with atomic_path(path) as draft:
             if path.suffix.lower() in YAML:
-                _write_yaml(draft, stated, options)
+                data = {"format": FORMAT, "technologies": stated}
+                text = dump_yaml(data | ({"options": dict(options)} if options else {}))
+                draft.write_text(text, encoding="utf-8")
             else:
                 _write_table(draft, stated, options)
     except OSError as error:
@@ -299,14 +278,11 @@ def write_parameters(
         ) from None
 
 
-def _write_yaml(path: Path, stated: Entries, options: Mapping[str, Any]) -> None:
-    data = {"format": FORMAT, "technologies": stated}
-    text = dump_yaml(data | ({"options": dict(options)} if options else {}))
-    path.write_text(text, encoding="utf-8")
-
-
 def _write_table(path: Path, stated: Entries, options: Mapping[str, Any]) -> None:
-    """Reading tidies a table, so a name such as "NA" or "# 2" would not come back."""
+    """Write a CSV file or a workbook, and refuse it unless it reads back exactly.
+
+    Reading tidies a table, so a name such as "NA" or "# 2" would not come back.
+    """
     if not stated:
         raise LearningError("A file without technologies is written as YAML only. Add one first.")
     save = _save_csv if path.suffix.lower() == ".csv" else _save_workbook
@@ -347,7 +323,7 @@ def _cells(parameters: dict[str, Any]) -> dict[str, Any]:
 
 
 def _save_csv(path: Path, rows: list[list[Any]]) -> None:
-    """With the byte-order mark by which Excel knows UTF-8."""
+    """Save the rows with the byte-order mark by which Excel knows UTF-8."""
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         csv.writer(file).writerows([_never_a_formula(value) for value in row] for row in rows)
 

@@ -19,6 +19,7 @@ from pypsa_learning.parameters.files.values import (
     CAPACITY_UNIT,
     COST_UNIT,
     COSTS,
+    INDEXES,
     NAMES,
     NOTES,
     PARAMETERS,
@@ -43,6 +44,7 @@ logger = logging.getLogger(__name__)
 
 
 _MOST_TITLE_ROWS = 50
+STRAY_COMMA = "or if a number has a comma in it, put that in quotes or separate the cells with ';'."
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ def _without_row_count(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
     """Drop the unnamed index that pandas and R save."""
     counted = all(re.fullmatch(r"\d{1,3}", str(row[0].value)) for row in body)
     first, *others = labels_of(header)
-    if first in ("", "index") and counted and set(others) & (NAMES | YEARS | PARAMETERS):
+    if first in ("", "index") and counted and set(others) & INDEXES:
         return header[1:], [row[1:] for row in body]
     return header, body
 
@@ -182,7 +184,8 @@ def statements(table: Table, problems: list[str]) -> list[Statement]:
         return list(_long(table, name_at, axis, problems))
     if axis is None and name_at is None and is_field(labels[0]):
         raise LearningError(f"{table.header[0].place}: no column is headed `technology`. Add one.")
-    if axis is None and (any(map(is_field, labels)) or not _has_fields_down(table)):
+    has_fields_down = any(is_field(label_of(row[0].value)) for row in table.body)
+    if axis is None and (any(map(is_field, labels)) or not has_fields_down):
         return list(_wide(table.header, table.body, name_at or 0, problems))
     return list(_wide(*_turned(table, axis or 0), 0, problems))
 
@@ -199,10 +202,6 @@ def _turned(table: Table, axis: int) -> tuple[Row, list[Row]]:
 
 def _position(labels: list[Label], words: set[str]) -> int | None:
     return next((j for j, label in enumerate(labels) if label in words), None)
-
-
-def _has_fields_down(table: Table) -> bool:
-    return any(is_field(label_of(row[0].value)) for row in table.body)
 
 
 def _wide(header: Row, body: list[Row], name_at: int, problems: list[str]) -> Iterator[Statement]:
@@ -253,6 +252,7 @@ def _long(table: Table, name_at: int, axis: int, problems: list[str]) -> Iterato
 
 
 def _holds_units(row: Row, name_at: int) -> bool:
+    """Whether a row of the body gives the units of the columns, in place of data."""
     name = row[name_at].value
     if label_of(name) in UNITS:
         return True
@@ -267,12 +267,9 @@ def _units(*stated: Any) -> list[str]:
 
 def _name_and_unit(cell: Cell, problems: list[str]) -> tuple[str | None, str | None]:
     if cell.value is None or str(cell.value).startswith("#"):
-        problems.append(
-            f"{cell.place}: a technology's name is missing. Add it, or if a number has a "
-            "comma in it, put that in quotes or separate the cells with ';'."
-        )
+        problems.append(f"{cell.place}: a technology's name is missing. Add it, {STRAY_COMMA}")
         return None, None
-    if label_of(cell.value) in NAMES | YEARS | PARAMETERS:
+    if label_of(cell.value) in INDEXES:
         problems.append(f"{cell.place}: a second table begins. Give it a sheet or file of its own.")
         return None, None
     name, unit = split_unit(cell.value)
@@ -283,6 +280,7 @@ def _name_and_unit(cell: Cell, problems: list[str]) -> tuple[str | None, str | N
 
 
 def _check_field(heading: Cell, cells: list[Cell], problems: list[str]) -> bool:
+    """Whether a heading is a parameter or a year. If not, that is a problem unless all is empty."""
     label = label_of(heading.value)
     if is_field(label):
         return True
@@ -297,16 +295,14 @@ def _check_field(heading: Cell, cells: list[Cell], problems: list[str]) -> bool:
 
 
 def _stray(heading: Cell, cells: list[Cell], axis: Label) -> str:
+    """The problem of a column that has no heading, or no place in a table with rows by `axis`."""
     if heading.value is not None:
         return (
             f"{heading.place}: {heading.value!r:.60} has no place in a table of technology, "
             f"{axis}, value and unit. Remove it, or head it `note`."
         )
     cell = next((cell for cell in cells if cell.value is not None), heading)
-    return (
-        f"{cell.place}: {cell.value!r:.60} has no heading. Add one, or if a number has a "
-        "comma in it, put that in quotes or separate the cells with ';'."
-    )
+    return f"{cell.place}: {cell.value!r:.60} has no heading. Add one, {STRAY_COMMA}"
 
 
 _MENTION = re.compile(

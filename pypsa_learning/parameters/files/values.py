@@ -57,19 +57,20 @@ def power_of(unit: str) -> int | None:
 
 def keys_for(unit: str) -> set[str]:
     """The parameters that can be given in a unit."""
-    if unit.strip().lower() in _PERCENT:
+    unit = unit.strip()
+    if unit.lower() in _PERCENT:
         return FRACTIONS
-    if re.fullmatch(YEARLY_PERCENT, unit.strip(), re.IGNORECASE):
+    if re.fullmatch(YEARLY_PERCENT, unit, re.IGNORECASE):
         return _YEARLY_FRACTIONS
-    if re.fullmatch(COST_UNIT, unit.strip(), re.IGNORECASE):
+    if re.fullmatch(COST_UNIT, unit, re.IGNORECASE):
         return COSTS
-    if re.fullmatch(YEARLY_CAPACITY, unit.strip(), re.IGNORECASE):
+    if re.fullmatch(YEARLY_CAPACITY, unit, re.IGNORECASE):
         return _YEARLY_CAPACITIES
     return set() if power_of(unit) is None else CAPACITIES
 
 
 def states_scale(unit: str) -> bool:
-    """False for a mere currency, which must not overrule a heading's "per kW"."""
+    """Whether a unit is more than a currency, which must not overrule a heading's "per kW"."""
     return not re.fullmatch(rf"{_CURRENCY}(?:{_YEARLY})?", unit.strip(), re.IGNORECASE)
 
 
@@ -102,6 +103,8 @@ TARGETS = "min_experience"
 NAMES = {"technology", "technologies", "technology_name", "name", "tech", "carrier"}
 YEARS = {"year", "years", "period"}
 PARAMETERS = {"parameter", "parameters"}
+INDEXES = NAMES | YEARS | PARAMETERS
+"""The headings of columns that say what their row is about."""
 VALUES = {"value", "capacity", "cumulative_capacity", "world", "world_capacity", PATH}
 UNITS = {"unit", "units"}
 NOTES = {
@@ -175,7 +178,7 @@ def parameter_and_year(label: Label) -> tuple[str, int | None]:
 def is_heading(text: str) -> bool:
     """Whether the text could stand in the header of a table of parameters."""
     label = label_of(text)
-    return is_field(label) or label in NAMES | YEARS | PARAMETERS
+    return is_field(label) or label in INDEXES
 
 
 def spelt_like(name: str, known: Collection[str]) -> str:
@@ -214,7 +217,10 @@ class Quantity:
 
 
 def decimal_mark(cells: Iterable[Any], usual: str | None) -> str | None:
-    """The mark that a table's unambiguous numbers agree on; without commas, the `usual` one."""
+    """The decimal mark that a table's unambiguous numbers agree on.
+
+    Failing that, it is the `usual` one if no number has a comma, and else None.
+    """
     parts = (_parts(cell) for cell in cells if isinstance(cell, str))
     numbers = [part["digits"] for part in parts if part]
     readings = [_readings(digits) for digits in numbers]
@@ -290,7 +296,10 @@ class Reading:
 
     unit: str
     """The network's unit of capacity."""
-    decimal: str | None
+    decimal: str | None = None
+    """The decimal mark, for numbers that could be read either way."""
+    encoding: str | None = None
+    """That of a text file without a byte-order mark. By default it is guessed."""
 
     def value(self, key: str, given: Any, unit: str | None = None) -> Any:
         """The value of the parameter `key` in the network's units, from what the file has `given`.
@@ -398,7 +407,10 @@ COLLECTIONS = NAME_LISTS | CAPACITIES | {RESEARCH, "learning_rate", "stages", "g
 
 
 def collection_in(key: str, given: Any) -> Any:
-    """A cell such as "CCGT=0.65; OCGT", "DE=54; FR=12" or a list as Python prints it."""
+    """The mapping or list in a cell, with its numbers still as text; or else the cell as it is.
+
+    It reads "CCGT=0.65; OCGT", "DE=54; FR=12", and a list or mapping as Python prints it.
+    """
     text = str(given)
     if text[0] + text[-1] in ("[]", "{}"):
         return load_yaml(text)
