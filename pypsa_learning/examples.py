@@ -1,4 +1,4 @@
-"""A small European pathway that needs no download."""
+"""Two small pathways that need no download: a village, and five European countries."""
 
 from __future__ import annotations
 
@@ -207,6 +207,8 @@ def _weather(snapshots: pd.DatetimeIndex) -> dict[str, pd.DataFrame]:
 
 
 def _with_means(shapes: Array, means: pd.Series) -> Array:
+    """Each column scaled so that, once cut off at 1, it has its mean."""
+
     def excess(scale: float, shape: Array, mean: float) -> float:
         return float(np.minimum(scale * shape, 1).mean() - mean)
 

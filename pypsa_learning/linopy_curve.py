@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import replace
@@ -102,9 +103,8 @@ def add_learning_curve(
     room = math.inf if max_experience is None else max_experience - curve.initial_experience
     if not room >= 0:
         problems.append("max_experience is below the curve's initial experience. Raise it.")
-    name = name or next(
-        n for i in range(10**6) if f"{(n := f'learning{i}')}_state" not in model.variables
-    )
+    numbered = (f"learning{i}" for i in itertools.count())
+    name = name or next(free for free in numbered if f"{free}_state" not in model.variables)
     if f"{name}_state" in model.variables:
         problems.append(f"The model has a curve named {name!r} already. Choose another name.")
     cost_model = _cost_model(curve, _weights(weights, built, problems))
@@ -123,6 +123,7 @@ def add_learning_curve(
 def _by_period(
     new_capacity: linopy.Variable | linopy.LinearExpression, dim: Hashable | None
 ) -> linopy.LinearExpression:
+    """The new capacity with the periods as its only dimension."""
     built = new_capacity.to_linexpr() if isinstance(new_capacity, linopy.Variable) else new_capacity
     dims = list(built.coord_dims)
     if not dims:
@@ -137,12 +138,13 @@ def _by_period(
 
 
 def _weights(weights: Any, built: linopy.LinearExpression, problems: list[str]) -> Array:
+    """A weight for each period. Faulty ones add to `problems`, and are replaced by ones."""
     periods = built.indexes[built.coord_dims[0]]
-    if isinstance(weights, xr.DataArray | dict):
-        weights = pd.Series(weights) if isinstance(weights, dict) else weights.to_pandas()
-    values = np.asarray(
-        weights.reindex(periods) if isinstance(weights, pd.Series) else weights, float
-    )
+    if isinstance(weights, xr.DataArray):
+        weights = weights.to_pandas()
+    if isinstance(weights, pd.Series | dict):
+        weights = pd.Series(weights).reindex(periods)
+    values = np.asarray(weights, float)
     if values.shape in ((), (len(periods),)) and (np.isfinite(values) & (values >= 0)).all():
         return np.broadcast_to(values, len(periods))
     problems.append(f"weights needs a number of 0 or more for each of the {len(periods)} periods.")
@@ -150,9 +152,8 @@ def _weights(weights: Any, built: linopy.LinearExpression, problems: list[str]) 
 
 
 def _cost_model(curve: Curve, weights: Array) -> CostModel:
-    shape = Shape(
-        *np.array(shape_of(curve.learning_rate, curve.floor, curve.floor_mode))[:, None, None]
-    )
+    numbers = shape_of(curve.learning_rate, curve.floor, curve.floor_mode)
+    shape = Shape(*np.array(numbers)[:, None, None])
     start = np.full((1, len(weights)), float(curve.initial_experience))
     curves = PeriodCurves(shape, start[:, :1], start, np.zeros_like(start))
     weights = weights[None]
@@ -160,6 +161,7 @@ def _cost_model(curve: Curve, weights: Array) -> CostModel:
 
 
 def _cumulative(built: linopy.LinearExpression) -> StateMap:
+    """The curve's state in the model's variables: all that is built by each period, then zeros."""
     labels, coefficients = (
         a.transpose(..., TERM_DIM).to_numpy() for a in (built.vars, built.coeffs)
     )
@@ -168,7 +170,7 @@ def _cumulative(built: linopy.LinearExpression) -> StateMap:
     by_period = sparse.csr_array((coefficients[used], at), shape=(periods, used.sum()))
     running = np.vstack([np.tri(periods), np.zeros((periods, periods))])
     constant = running @ np.nan_to_num(built.const.to_numpy())
-    matrix, periods = sparse.csr_array(running) @ by_period, len(constant) // 2
+    matrix = sparse.csr_array(running) @ by_period
     own = OwnBuild(matrix[:periods], constant[:periods], np.array([False]), np.array([np.inf]), {})
     return StateMap(matrix, labels[used], constant, own)
 

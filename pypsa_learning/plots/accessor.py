@@ -158,9 +158,8 @@ class LearningPlots:
         colours = carrier_colours(self._n, list(table.index.unique("carrier")))
         for ax, (_, look, mean, column) in zip(grid, shown, strict=True):
             per = (look.capacity_scale if column == "subsidy" else look.experience_scale)(0, unit)
-            panels.subsidies(
-                ax, mean, column, colours[look.name], f"{literal(currency)}/{per.unit}"
-            )
+            money = f"{literal(currency)}/{per.unit}"
+            panels.subsidies(ax, mean, column, colours[look.name], money)
         return figure
 
     def approximation(
@@ -228,7 +227,7 @@ class LearningPlots:
         return solution
 
     def _membership(self) -> Membership:
-        """That of the periods which were solved."""
+        """The members and curves of the periods that were solved."""
         years = pd.Index(self._solution().results["period"]).unique()
         return stored_membership(self._n, years if self._n.has_periods else None)
 

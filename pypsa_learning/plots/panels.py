@@ -47,7 +47,11 @@ def curve(
     divisor: float,
     alone: bool,
 ) -> None:
-    """One region's curve with its periods. Those with their own `progress` have their own curve."""
+    """One region's curve, with a point for each period of its results `rows`.
+
+    `progress` is the share of the cost that `trend` and `research` leave in each period, and
+    `divisor` scales experience. A region that is `alone` in its panel is drawn in full detail.
+    """
     counted = rows["experience"] > 0
     if not counted.any():
         return
@@ -76,7 +80,7 @@ def _other_curves(technology: Technology, progress: Array) -> Iterator[tuple[str
 
 
 def _label_periods(ax: Axes, points: pd.DataFrame, width: float) -> None:
-    """Periods that lie on one spot share a label."""
+    """Write each point's year, or a range where several lie on one spot. `width` is in log x."""
     moves = np.log(points).diff().abs().fillna(np.inf)
     apart = (moves["x"] > 0.06 * width) | (moves["y"] > 0.1)
     for count, spot in points.groupby(apart.cumsum()):
@@ -124,9 +128,8 @@ def deployment(
     scale = look.experience_scale((total if is_dwarfed else total + world).max(), unit)
     total = total / scale.divisor
     _stack_regions(ax, own / scale.divisor, look.colour)
-    ax.set(
-        xlabel="Period", ylabel=f"{'Own experience' if is_dwarfed else 'Experience'} ({scale.unit})"
-    )
+    what = "Own experience" if is_dwarfed else "Experience"
+    ax.set(xlabel="Period", ylabel=f"{what} ({scale.unit})")
     period_ticks(ax, own.index, at)
     if len(held := own.index.get_indexer(pd.Index(limited))):
         ax.plot(held, total.iloc[held], "k^", markersize=7, label="growth at its limit")
@@ -174,7 +177,7 @@ def _stack_regions(ax: Axes, own: pd.DataFrame, colour: str) -> None:
 
 
 def _label_additions(ax: Axes, front: Axes, tops: pd.Series, built: pd.Series) -> None:
-    """What a period builds can be too little to see on top of the initial experience."""
+    """Write over each bar what its period builds, which can be too little to see."""
     for x, (top, amount) in enumerate(zip(tops, built, strict=True)):
         if amount > 1e-6 * built.max():
             front.annotate(
@@ -194,9 +197,8 @@ def _legend_above(twins: list[Axes]) -> None:
     handles = [handle for ax in twins for handle in ax.get_legend_handles_labels()[0]]
     rows = len(handles) if len(handles) <= 3 else -(-len(handles) // 2)
     for ax in twins:
-        ax.set_ylim(
-            0, (ax.dataLim.ymax if ax.dataLim.ymax > 0 else 1) / max(0.86 - 0.075 * rows, 0.4)
-        )
+        top = ax.dataLim.ymax if ax.dataLim.ymax > 0 else 1
+        ax.set_ylim(0, top / max(0.86 - 0.075 * rows, 0.4))
         group_thousands(ax.yaxis)
     columns = 1 + (rows < len(handles))
     twins[0].legend(
@@ -328,10 +330,8 @@ def building(ax: Axes, built: pd.DataFrame, colours: list[str], scale: Scale) ->
     """One technology's new capacity, with the periods down and the plans across, side by side."""
     at, width = np.arange(len(built)), 0.8 / built.shape[1]
     for number, ((plan, amounts), colour) in enumerate(zip(built.items(), colours, strict=True)):
-        left = at - 0.4 + number * width
-        ax.bar(
-            left, amounts / scale.divisor, width, align="edge", color=colour, label=literal(plan)
-        )
+        left, heights = at - 0.4 + number * width, amounts / scale.divisor
+        ax.bar(left, heights, width, align="edge", color=colour, label=literal(plan))
     ax.set(xlabel="Period", ylabel=f"New capacity ({scale.unit})")
     ax.grid(visible=False, axis="x")
     period_ticks(ax, built.index, at)
@@ -384,7 +384,7 @@ def plot_fan(
     ax.loglog(x, np.append(last["cost"], median), color=_MODELLED, label="median forecast")
     for depth, (confidence, ends) in enumerate(bands.items(), 1):
         # Opaque, so that the legend shows each band's own shade.
-        shade = 1 - 0.17 * depth * (1 - np.array(to_rgb(_MODELLED)))
+        shade = _paler(_MODELLED, 0.17 * depth)
         low, high = (np.append(last["cost"], end) for end in ends)
         ax.fill_between(x, low, high, color=shade, lw=0, label=f"{confidence:.0%} interval")
     return _finish(ax)

@@ -172,7 +172,7 @@ def _parameters(dataset: xr.Dataset) -> pd.DataFrame:
 
 
 def _look(dataset: xr.Dataset, name: str) -> Look:
-    """A dataset of an earlier release does not say what its technologies count."""
+    """A technology's look as the dataset stores it, or a guess for one of an earlier release."""
     if stored := json.loads(dataset.attrs.get("looks", "{}")).get(name):
         return Look(*stored)
     has_stores = "carrier" in dataset.coords and dataset["carrier"].str.startswith("Store:").any()
@@ -239,24 +239,21 @@ def _most_moved(result: xr.DataArray, swept: list[str], period: int | None) -> s
     return None if moved.empty else str((first if len(first) else moved).idxmax())
 
 
+def _built(dataset: xr.Dataset) -> pd.DataFrame:
+    """The new capacity of all periods, with the cases down and the carriers across."""
+    return pd.DataFrame(dataset["built"].transpose("case", ...).to_pandas()).fillna(0)
+
+
 def _rivals(dataset: xr.Dataset) -> pd.DataFrame:
     """By case: the new capacity of the carriers of power in which the cases differ, or of all."""
-    built = pd.DataFrame(dataset["built"].transpose("case", ...).to_pandas()).fillna(0)
+    built = _built(dataset)
     power = built.loc[:, ~built.columns.str.startswith("Store:")]
     changing = power.max() - power.min() > _MOVED * power.max().max()
     return power.loc[:, changing] if changing.any() else built
 
 
 def _carriers(dataset: xr.Dataset, carriers: Sequence[str] | None, unit: Unit) -> _Drawn:
-    built = _rivals(dataset)
-    if carriers:
-        built = (
-            dataset["built"]
-            .sel(carrier=list(carriers))
-            .transpose("case", ...)
-            .to_pandas()
-            .fillna(0)
-        )
+    built = _built(dataset)[list(carriers)] if carriers else _rivals(dataset)
     unit = unit if isinstance(unit, str) else "MW"
     is_store, largest = built.columns.str.startswith("Store:"), built.max(axis=None)
     scale = capacity_unit(largest, unit, ENERGY if is_store.all() else POWER)
@@ -328,7 +325,7 @@ def _axis_label(value: str, scale: Scale) -> str:
 
 
 def _for_axis(values: pd.Series) -> pd.Series:
-    """Numbers stay. Text is shortened, as far as that keeps different values apart."""
+    """A parameter's values for an axis: numbers, or text, shortened if it stays distinct."""
     if values.dtype.kind in "if" and values.notna().all():
         return values
     short = values.map(case_label)
@@ -336,6 +333,7 @@ def _for_axis(values: pd.Series) -> pd.Series:
 
 
 def _lines(ax: Axes, x: pd.Series, drawn: _Drawn, near: pd.Series) -> None:
+    """A line for each column. The cases that are `near` another in cost get hollow markers."""
     mean = drawn.table.groupby(x, sort=x.dtype.kind in "if").mean()
     for (name, values), colour in zip(drawn.table.items(), drawn.colours, strict=True):
         ax.plot(mean[name], color=colour, label=name if len(drawn.colours) > 1 else None)
@@ -360,11 +358,10 @@ def _ranges(ax: Axes, x: pd.Series, dataset: xr.Dataset, currency: str) -> None:
 
 
 def _map(ax: Axes, x: pd.Series, y: pd.Series, drawn: _Drawn, near: pd.Series) -> None:
+    """A square for each pair of values, coloured by the result or by the leading carrier."""
     spots = [x.rename("x"), y.rename("y")]
-    table, near = (
-        drawn.table.groupby(spots, sort=False).mean(),
-        near.groupby(spots, sort=False).any(),
-    )
+    table = drawn.table.groupby(spots, sort=False).mean()
+    near = near.groupby(spots, sort=False).any()
     xs, ys = (table.index.get_level_values(level) for level in ("x", "y"))
     size = np.clip(6000 / len(table), 20, 400)
     if drawn.are_rivals:
@@ -391,9 +388,8 @@ def _label_parameter(ax: Axes, which: str, values: pd.Series) -> None:
         return
     names = [textwrap.shorten(name, 60, placeholder=" \u2026") for name in shown.unique()]
     every = -(-len(names) // (_MOST_LABELLED // 2))
-    axis.set_ticks(
-        range(0, len(names), every), names[::every], **(_slant(names) if which == "x" else {})
-    )
+    slant = _slant(names) if which == "x" else {}
+    axis.set_ticks(range(0, len(names), every), names[::every], **slant)
 
 
 def _slant(names: list[str]) -> dict[str, Any]:
@@ -517,9 +513,8 @@ def plot_alternatives(dataset: xr.Dataset, *, unit: Unit = "MW") -> Figure:
     >>> n.learning.add("solar", learning_rate=0.2, initial_experience=2)
     >>> figure = pypsa_learning.plot_alternatives(n.learning.alternatives(slack=0.05))
     """
-    if not isinstance(dataset, xr.Dataset) or not {"relative_extra_cost", "plan"} <= set(
-        dataset.variables
-    ):
+    needed = {"relative_extra_cost", "plan"}
+    if not isinstance(dataset, xr.Dataset) or not needed <= set(dataset.variables):
         raise LearningError("plot_alternatives draws the result of n.learning.alternatives().")
     built = dataset["new_capacity"].sum("region").cumsum("period")
     chosen = _most_different(built)

@@ -65,9 +65,9 @@ class Look(NamedTuple):
     def _scale(self, largest: float, unit: Unit, counts: str) -> Scale:
         if isinstance(unit, str):
             return capacity_unit(largest, unit, counts)
-        return capacity_unit(
-            largest, unit.get(self.name, "MW"), POWER if self.name in unit else counts
-        )
+        if self.name in unit:
+            return capacity_unit(largest, unit[self.name])
+        return capacity_unit(largest, "MW", counts)
 
 
 def looks_of(n: Network) -> dict[str, Look]:
