@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.history import storage
 from pypsa_learning.legacy.networks import LACKING_IN_INHERITED
 from pypsa_learning.members import sites
 from pypsa_learning.members.assets import (
@@ -25,9 +26,8 @@ from pypsa_learning.members.assets import (
     is_member,
     planned_capacity,
 )
-from pypsa_learning.members.experience import Columns
+from pypsa_learning.members.experience import Columns, History
 from pypsa_learning.members.membership import retirable_assets
-from pypsa_learning.parameters.schema import Technology
 
 MINIMUM, RESIZED, GROWN, OLD, TWICE = "minimum", "same size", "grown", "old", "twice"
 READINGS = sites.READINGS | {
@@ -50,10 +50,11 @@ _LISTED = [*_PLACE, "name", "build_year", "lifetime", "extendable"]
 _COSTS = ["cost", "change", "fom_change"]
 
 
-def members_handed_on(
-    n: Network, technologies: Mapping[str, Technology], last_year: int
-) -> Columns:
-    """What the next network of a chain inherits of the members, in the plan that this one holds."""
+def handed_on(n: Network, history: History) -> storage.Record:
+    """The record of the next network of a chain, where this one's plan ends that history.
+
+    Beside the history it lists the members, with their capacities and the costs that they paid.
+    """
     assets = asset_table(n)
     changes = [cost_changes(n, n.c[component]) for component in assets["component"].unique()]
     change, upkeep = np.concatenate([np.zeros((2, 0)), *changes], axis=1)
@@ -63,13 +64,14 @@ def members_handed_on(
         change=change,
         fom_change=upkeep,
     )
-    held = is_member(technologies, assets) & assets["active"]
+    held = is_member(storage.load(n).technologies, assets) & assets["active"]
     held &= (assets["planned"] > 0) | (assets["existing"] > 0)
     if n.has_periods:
-        held &= assets["build_year"] <= last_year
+        held &= assets["build_year"] <= history.years[-1]
     columns = ["scenario", *_LISTED, "existing", "least", "planned", *_COSTS]
     # JSON has no infinity.
-    return assets.loc[held, columns].replace([np.inf, np.nan], None).to_dict("list")
+    members = assets.loc[held, columns].replace([np.inf, np.nan], None).to_dict("list")
+    return storage.Record(history=history, inherited=members)
 
 
 def with_inheritance(
@@ -77,8 +79,8 @@ def with_inheritance(
 ) -> pd.DataFrame:
     """The asset table of `year`, with what its `members` continue of the network of year `last`.
 
-    `inherited` is what `members_handed_on` gave there. The columns that are filled in are listed in
-    `asset_table`.
+    `inherited` is that of the record which it `handed_on`. The columns that are filled in are
+    listed in `asset_table`.
     """
     previous = pd.DataFrame(LACKING_IN_INHERITED | inherited)
     previous = previous.astype(dict.fromkeys(["lifetime", "least", "planned", *_COSTS], float))
@@ -86,9 +88,8 @@ def with_inheritance(
     candidates: list[_CurrentAsset] = []
     for scenario, present in members.assign(standing=_standing(members)).groupby("scenario"):
         source = scenario if scenario in inherited["scenario"] else inherited["scenario"][0]
-        candidates += _Matching(
-            previous[previous["scenario"] == source], present, last, year
-        ).matched()
+        earlier = previous[previous["scenario"] == source]
+        candidates += _Matching(earlier, present, last, year).matched()
     found = pd.DataFrame(
         [current.outcome(last) for current in candidates],
         [current.asset.Index for current in candidates],
@@ -239,8 +240,8 @@ class _Matching:
         now, then = current.asset, earlier.asset
         # A dated plant that is smaller than what was built cannot be a statement of all of it.
         project = then.extendable and not now.extendable and now.standing < earlier.left
-        if now.name != then.name and not (project and now.build_year > self._last):
-            dated = now.build_year > self._last
+        dated = now.build_year > self._last
+        if now.name != then.name and not (project and dated):
             self._namesake(current, earlier, current.site_reading or (sites.FLEET if dated else ""))
 
     def _merged(self, current: _CurrentAsset, earlier: _EarlierAsset) -> None:
@@ -250,9 +251,8 @@ class _Matching:
             return
         # What an asset has grown by is taken for another only if it has room for all of that.
         fits = wanted * (1 + ROUNDING) - current.taken >= earlier.left
-        stands = (
-            then.lifetime + (then.build_year if then.build_year > 0 else self._last) > self._year
-        )
+        built = then.build_year if then.build_year > 0 else self._last
+        stands = built + then.lifetime > self._year
         if not current.continues or (fits and stands):
             current.take(earlier, wanted)
 

@@ -16,7 +16,7 @@ from pypsa import Network
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError, raise_problems
 from pypsa_learning.history import storage
-from pypsa_learning.history.inheritance import members_handed_on
+from pypsa_learning.history.inheritance import handed_on
 from pypsa_learning.history.replay import (
     check_technologies,
     continued_membership,
@@ -26,6 +26,7 @@ from pypsa_learning.history.replay import (
     stored_members,
 )
 from pypsa_learning.history.storage import Record
+from pypsa_learning.legacy.solutions import record_with_members
 from pypsa_learning.members.experience import History
 from pypsa_learning.members.membership import Membership
 from pypsa_learning.parameters.fields import Count
@@ -43,12 +44,6 @@ def record_plan(n: Network, membership: Membership, snapshots: pd.Index, factors
         first, since = int(membership.horizon.years[0]), storage.load(n).record.since
         storage.update_record(n, since=min(first, since or first))
     return handed_on(n, history_after(n, membership, snapshots))
-
-
-def handed_on(n: Network, history: History) -> Record:
-    """The record of the network that follows this one, whose plan ends this history."""
-    members = members_handed_on(n, storage.load(n).technologies, history.years[-1])
-    return Record(history=history, inherited=members)
 
 
 def change_technologies(n: Network, technologies: Mapping[str, Technology], **others: Any) -> None:
@@ -106,19 +101,16 @@ def _refuse_limits_on_summed_output(technologies: dict[str, Technology]) -> None
 
 
 def _record_after(previous: Network) -> Record:
-    solution = current_solution(previous)
-    if solution is None:
-        # With nothing to build, a network is solved as plain PyPSA, and hands on what it got.
-        has_curves = storage.load(previous).technologies and previous.is_solved
-        if has_curves and _has_nothing_to_learn(previous):
-            return handed_on(previous, _passed_through(previous))
-        raise LearningError(
-            "The previous network has no learning results. Solve it with its technologies first."
-        )
-    if solution.handed_on.inherited is None:
-        # Formats 1 and 2 left the members to be read from the network.
-        return handed_on(previous, solution.handed_on.history)
-    return solution.handed_on
+    """What a solved network hands on to the next of its chain."""
+    if (solution := current_solution(previous)) is not None:
+        return record_with_members(previous, solution)
+    # With nothing to build, a network is solved as plain PyPSA, and hands on what it got.
+    has_curves = storage.load(previous).technologies and previous.is_solved
+    if has_curves and not stored_members(previous)["extendable"].any():
+        return handed_on(previous, _passed_through(previous))
+    raise LearningError(
+        "The previous network has no learning results. Solve it with its technologies first."
+    )
 
 
 def _passed_through(n: Network) -> History:
@@ -127,10 +119,6 @@ def _passed_through(n: Network) -> History:
         history = opening_history(n)
         return history.model_copy(update={"pace": {name: {} for name in history.pace}})
     return history_after(n, continued_membership(n), n.snapshots)
-
-
-def _has_nothing_to_learn(n: Network) -> bool:
-    return not stored_members(n)["extendable"].any()
 
 
 def checked_year(n: Network, year: Any) -> int | None:

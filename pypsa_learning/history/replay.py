@@ -123,9 +123,8 @@ def current_solution(n: Network) -> storage.Solution | None:
         return _with_moved_constant(n, solution)
     if not holds_fixed_plan(n):
         raise LearningError(STALE)
-    return solution.model_copy(
-        update={"report": asdict(Report("dispatch", float(n.objective or 0)))}
-    )
+    report = Report("dispatch", float(n.objective or 0))
+    return solution.model_copy(update={"report": asdict(report)})
 
 
 def is_stale(n: Network) -> bool:
@@ -275,14 +274,7 @@ def continued_membership(
         past = counts & (assets["bought_in"] < first)
         history = _replayed(n, stored, _as_when_solved(assets, past), solved)
     return resolve_membership(
-        n,
-        stored.technologies,
-        history,
-        periods,
-        stored.year,
-        problems,
-        assets,
-        added=added,
+        n, stored.technologies, history, periods, stored.year, problems, assets, added=added
     )
 
 
@@ -301,9 +293,8 @@ def check_technologies(
         return horizon_of(n, None, stored.year, members)
     held = storage.load(n).technologies
     added = [name for name, technology in technologies.items() if technology != held.get(name)]
-    return continued_membership(
-        n, None, stored, problems, added=added if incomplete else None
-    ).horizon
+    checked = added if incomplete else None
+    return continued_membership(n, None, stored, problems, added=checked).horizon
 
 
 def opening_history(n: Network) -> History:
@@ -352,8 +343,7 @@ def _as_when_solved(assets: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
 def _replayed(
     n: Network, stored: storage.Stored, assets: pd.DataFrame, periods: pd.Index
 ) -> History:
-    history = stored.history
-    earlier = resolve_membership(n, stored.technologies, history, periods, assets=assets)
+    earlier = resolve_membership(n, stored.technologies, stored.history, periods, assets=assets)
     snapshots = n.snapshots[n.snapshots.get_level_values("period").isin(periods)]
     return history_after(n, earlier, snapshots)
 

@@ -140,7 +140,8 @@ def update(n: Network, **changes: Any) -> None:
     """Change parts of what is stored, in a new `meta`: the old one may be shared."""
     stored = load(n).model_copy(update=changes)
     data = stored.model_dump(mode="json", exclude_defaults=True)
-    n.meta = {**_without_parts(n.meta), KEY: {"format": FORMAT, **data}}
+    others = {key: value for key, value in n.meta.items() if not _is_part(key)}
+    n.meta = {**others, KEY: {"format": FORMAT, **data}}
 
 
 def update_record(n: Network, **changes: Any) -> None:
@@ -187,10 +188,6 @@ def _joined(meta: Mapping[str, Any]) -> Any:
         return meta[KEY]
     parts = (meta[f"{KEY}.{number}"]["text"] for number in range(meta[KEY]["parts"]))
     return json.loads("".join(parts))
-
-
-def _without_parts(meta: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in meta.items() if not _is_part(key)}
 
 
 def _is_part(key: object) -> bool:

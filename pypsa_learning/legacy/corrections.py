@@ -86,9 +86,8 @@ class CaseTraits:
         members = self.membership.buyable
         years = members["name"].astype(str).str.extractall(r"((?:19|20|21)\d\d[-_/]?\d*)")[0]
         known = np.union1d(self.membership.horizon.years, members["build_year"].astype(int))
-        return (
-            not years.isin(known.astype(str)).all() or (self.member_column("carrier") == "").any()
-        )
+        has_odd_year = not years.isin(known.astype(str)).all()
+        return has_odd_year or (self.member_column("carrier") == "").any()
 
     @property
     def has_free_members(self) -> bool:
@@ -123,9 +122,8 @@ class CaseTraits:
     def has_late_curves(self) -> bool:
         """Whether it continues a chain, with a region or technology that the ledger lacks."""
         history = self.membership.history
-        known = set(
-            zip(*(history.ledger.get(k, ()) for k in ("technology", "region")), strict=True)
-        )
+        names, regions = (history.ledger.get(key, ()) for key in ("technology", "region"))
+        known = set(zip(names, regions, strict=True))
         curves = {(curve.name, curve.region) for curve in self.membership.curves}
         return bool(history.years and curves - known)
 

@@ -12,24 +12,29 @@ from pypsa import Network
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.errors import LearningError
 from pypsa_learning.history import storage
+from pypsa_learning.history.inheritance import handed_on
 from pypsa_learning.history.replay import continued_membership, history_after
 from pypsa_learning.members.experience import BUILT, INHERITED, History, as_entries
 from pypsa_learning.members.membership import Membership
+from pypsa_learning.results.table import table_index
 
 
 def cost_factors(n: Network, results: pd.DataFrame) -> tuple[Membership, Array]:
     """What `cost_table` needs, from the table of results. Format 1 stored no costs."""
     membership = continued_membership(n, results.index.unique("period") if n.has_periods else None)
-    labels = [
-        (c.name, c.region, int(y)) for c in membership.curves for y in membership.horizon.years
-    ]
-    factors = results["cost_factor"].reindex(labels).to_numpy()
+    factors = results["cost_factor"].reindex(table_index(membership)).to_numpy()
     if np.isnan(factors).any() or (membership.buyable.empty and results["new_capacity"].any()):
         raise LearningError(
             "An earlier version solved this network without storing its costs, and its members "
             "have been fixed or changed since. Make them extendable as they were, or solve again."
         )
     return membership, factors.reshape(membership.cost_model.size)
+
+
+def record_with_members(n: Network, solution: storage.Solution) -> storage.Record:
+    """The record that a solution hands on. Formats 1 and 2 left its members in the network."""
+    record = solution.handed_on
+    return handed_on(n, record.history) if record.inherited is None else record
 
 
 def history_with_assets(n: Network, solution: storage.Solution) -> History:

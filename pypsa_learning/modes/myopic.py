@@ -125,18 +125,13 @@ class _Decisions:
     @classmethod
     def of(cls, matrices: Matrices, search: Search) -> _Decisions:
         n, horizon, presolved = matrices.n, matrices.attachment.membership.horizon, search.presolved
-        layout, state, stated = (
-            presolved.layout,
-            search.problem.state_columns,
-            stated_periods(matrices),
-        )
+        layout, state = presolved.layout, search.problem.state_columns
+        stated = stated_periods(matrices)
         period, rents = layout.period.copy(), np.ones((len(layout.period), len(horizon.years)))
         sized_once, is_investment = np.zeros((2, len(period)), dtype=bool)
         dated = np.flatnonzero((stated >= 0) & (matrices.layout.period < 0))
-        period[presolved.columns[dated]], is_investment[presolved.columns[dated]] = (
-            stated[dated],
-            True,
-        )
+        period[presolved.columns[dated]] = stated[dated]
+        is_investment[presolved.columns[dated]] = True
         is_investment[state] = False
         assets = asset_table(n).drop_duplicates(["component", "name"])
         assets = assets.assign(once=_is_sized_once(assets, horizon)).set_index("name")
@@ -250,9 +245,8 @@ def _is_sized_once(assets: pd.DataFrame, horizon: Horizon) -> pd.Series:
     """Whether an asset is no vintage: not named for its year, and the last at its place."""
     place = [assets[key] for key in ("component", "carrier", "bus", "other_bus")]
     arrival = pd.Series(horizon.arrival(assets["build_year"].to_numpy()), assets.index)
-    latest = (
-        arrival.where(assets["extendable"] & assets["active"], 0).groupby(place).transform("max")
-    )
+    can_be_built = assets["extendable"] & assets["active"]
+    latest = arrival.where(can_be_built, 0).groupby(place).transform("max")
     years = zip(assets["build_year"], assets["name"], strict=True)
     named = np.array([year > 0 and f"{year:.0f}" in str(name) for year, name in years], dtype=bool)
     is_branch = assets["component"].isin(["Line", "Transformer"])

@@ -49,8 +49,7 @@ _LEVELS = {
 
 def accounts(n: Network, by: str | None) -> pd.DataFrame:
     """The table of `n.learning.accounts()`; an empty one if there is no solve."""
-    if by is not None:
-        check_bus_column(n, by)
+    check_bus_column(n, by)
     plan = solved_plan(n) if current_solution(n) else None
     if plan is None and not n.is_solved:
         return pd.DataFrame(columns=[*INDEX, *AMOUNTS, "net"]).set_index(INDEX).astype(float)
@@ -106,9 +105,8 @@ class _Books:
         weightings = n.snapshot_weightings.loc[self.snapshots]
         self.hours = self.in_period * weightings["generators"].to_numpy()
         """By period and snapshot: the weights that turn power into yearly output."""
-        self.weights = (
-            self.horizon.weights[:, None] * in_period * weightings["objective"].to_numpy()
-        )
+        objective = weightings["objective"].to_numpy()
+        self.weights = self.horizon.weights[:, None] * in_period * objective
         """By period and snapshot: the objective's weights."""
         lives = self.assets["build_year"].to_numpy(), self.assets["lifetime"].to_numpy()
         self.active = self.horizon.activity(*lives).T & self.assets["active"].to_numpy()
@@ -116,6 +114,7 @@ class _Books:
         """By period and asset: the weight of a yearly payment on its capacity."""
         self.sized = np.where(self.assets["extendable"], planned_capacity(n, self.assets), 0)
         """By asset: the capacity that the solve chose. A fixed one may be infinite, and has 0."""
+        self.probability = self.assets["probability"].to_numpy()
         self.is_served = n.c.loads.static["active"].to_numpy()
         self.prices = self._nodal_prices()
 
@@ -141,9 +140,8 @@ class _Books:
         for column in static.columns[static.columns.astype(str).str.fullmatch(pattern)]:
             port, buses = column.removeprefix("bus"), static[column].to_numpy()
             if self.n.has_scenarios:
-                buses = pd.MultiIndex.from_arrays(
-                    [static.index.get_level_values("scenario"), buses]
-                )
+                scenarios = static.index.get_level_values("scenario")
+                buses = pd.MultiIndex.from_arrays([scenarios, buses])
             prices = self.prices.reindex(columns=buses, fill_value=0.0).to_numpy()
             sign = -1 if port else static["sign"].to_numpy()
             # PyPSA's prices carry their scenario's probability already.
@@ -152,7 +150,7 @@ class _Books:
 
     def opex(self) -> Array:
         """All costs of operation that PyPSA's objective has."""
-        return self._by_asset(self._running_costs) * self.active * self._probability
+        return self._by_asset(self._running_costs) * self.active * self.probability
 
     def capex(self) -> Array:
         """What extendable assets pay for their capacity, with upkeep and mark-ups."""
@@ -164,7 +162,7 @@ class _Books:
             units = self.plan.units()
             learnt = (units["change"] + units["fom_change"]) * new_capacity(self.n, units)
             yearly[units["asset"]] += learnt + asset_mark_ups(self.n, self.plan.membership, units)
-        return np.where(assets["extendable"], yearly, 0) * self.lifelong * self._probability
+        return np.where(assets["extendable"], yearly, 0) * self.lifelong * self.probability
 
     def subsidies(self) -> Array:
         """Those that the plan needs, or after a market run those that were given."""
@@ -173,12 +171,12 @@ class _Books:
             return on_output
         given = plan.solution.subsidies
         saved = plan.savings() if given is None else as_savings(plan.membership, given)
-        units, per_mwh = plan.units(saved=saved), plan.output_subsidies(saved)
+        units, per_mwh = plan.units(saved), plan.output_subsidies(saved)
         output = self._by_asset(lambda c: self.hours @ self._dispatch(c))[:, per_mwh.index]
         on_output[:, per_mwh.index] = self.horizon.weights[:, None] * per_mwh.T * output
         yearly[units["asset"]] = units["subsidy"] * new_capacity(self.n, units)
         on_capacity = np.where(self.assets["extendable"], yearly, 0) * self.lifelong
-        return (on_capacity + on_output * self.active) * self._probability
+        return (on_capacity + on_output * self.active) * self.probability
 
     def rents(self) -> Array:
         """What assets pay for their part in the global constraints, at the shadow prices."""
@@ -206,13 +204,10 @@ class _Books:
         else:
             by_carrier = self.n.c.carriers.static[limit["carrier_attribute"]]
             rates = carriers.map(by_carrier).to_numpy(dtype=float, na_value=0.0)
-        years = np.ones((len(counted), 1))
+        years = self.horizon.lengths[:, None]
         if limit["type"] == "co2_atmosphere":
             rates = -1.0 * (rates != 0) * (c.name == "Store")
-        elif self.n.has_periods:
-            years = self.n.investment_period_weightings.loc[
-                self.horizon.years, ["years"]
-            ].to_numpy()
+            years = np.ones_like(years)
         if c.name == "Generator":
             used = self._output(c, "p")
             if limit["type"] == "primary_energy":
@@ -284,10 +279,6 @@ class _Books:
                 "more time."
             )
         return prices.fillna(0.0)
-
-    @property
-    def _probability(self) -> Array:
-        return self.assets["probability"].to_numpy()
 
     def _by_asset(self, of_component: Any) -> Array:
         """Join a function's values for each component, in the order of the asset table."""

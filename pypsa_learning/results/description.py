@@ -8,19 +8,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_learning.compat.support import installed
 from pypsa_learning.errors import LearningError, some
 from pypsa_learning.history import storage
-from pypsa_learning.history.replay import (
-    current_solution,
-    opening_history,
-)
+from pypsa_learning.history.replay import current_solution, opening_history
 from pypsa_learning.legacy.solutions import history_with_assets
 from pypsa_learning.members.experience import (
     BUILT,
@@ -260,19 +257,12 @@ def _proof(report: Report) -> Iterable[str]:
 
 def _software(run: Mapping[str, Any], is_solved: bool) -> str:
     """The versions of the solve. Networks that an earlier release solved do not have them."""
-    versions = run.get("versions") or {package: _installed(package) for package in _PACKAGES}
+    versions = run.get("versions") or {package: installed(package) for package in _PACKAGES}
     named = ", ".join(f"{_PACKAGES.get(key, _text(key))} {_text(v)}" for key, v in versions.items())
     if is_solved and "versions" not in run:
         return f"The versions of that solve were not stored; this text was written with {named}."
     solver = f", with the solver {_text(run['solver'])}" if run.get("solver") else ""
     return f"The software is {named}{solver}."
-
-
-def _installed(package: str) -> str:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return "(unknown version)"
 
 
 def _share(fraction: float) -> str:

@@ -178,7 +178,7 @@ def closing_line(report: Report, target: float | None) -> str:
     if report.alternative:
         line += f" There is {report.alternative}: see n.learning.alternatives()."
     stuck = report.method == "global" and report.condition != "optimal"
-    if target is None or stuck or (report.gap is not None and report.gap <= 1e-6):
+    if target is None or stuck or (report.gap is not None and report.gap <= CLOSED):
         return line
     tighter = target if report.gap is None or report.gap > target else report.gap / 10
     return f"{line} To prove more, pass learning={{'method': 'global', 'gap': {tighter:.2g}}}."

@@ -66,11 +66,9 @@ class SolvedPlan:
     """Those of the periods that were solved."""
     state: Array
 
-    def units(self, factors: Array | None = None, saved: Savings | None = None) -> pd.DataFrame:
-        """`unit_costs` with each asset's `subsidy`; by default those paid, and those needed."""
-        membership = self.membership
-        paid = membership.cost_model.factors(self.state[DRIVER])
-        units = unit_costs(membership, paid if factors is None else factors)
+    def units(self, saved: Savings | None = None) -> pd.DataFrame:
+        """`unit_costs` at the prices paid, with each asset's `subsidy`: by default that needed."""
+        units = unit_costs(self.membership, self.membership.cost_model.factors(self.state[DRIVER]))
         return units.assign(subsidy=self.per_unit(units, saved or self.savings()))
 
     def savings(self, regions: pd.Series | None = None) -> Savings:
@@ -116,9 +114,8 @@ def solved_plan(n: Network) -> SolvedPlan:
     found = {"cost_factor": factors.ravel(), "investment": (spent * factors).ravel()}
     for column, values in found.items():
         stored = np.array(solution.results[column])
-        if stored.shape != values.shape or not np.allclose(
-            values, stored, 1e-3, 1e-6 * stored.max()
-        ):
+        noise = 1e-6 * stored.max()
+        if stored.shape != values.shape or not np.allclose(values, stored, rtol=1e-3, atol=noise):
             raise LearningError(
                 "The members' costs, capacities or output have changed since the solve with "
                 "learning, so its prices no longer follow from the network. Undo that, or solve "
@@ -149,8 +146,7 @@ def _extendable_again(n: Network, periods: pd.Index | None) -> Network:
 
 def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
     """The table of `n.learning.subsidies()`; an empty one if there is no solve."""
-    if by is not None:
-        check_bus_column(n, by)
+    check_bus_column(n, by)
     if current_solution(n) is None:
         return pd.DataFrame(columns=INDEX + COLUMNS).set_index(INDEX).astype(float)
     plan = solved_plan(n)
@@ -158,7 +154,7 @@ def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
     regions = _member_regions(n, membership, by)
     last_factors = model.curves.cost(model.priced_span(model.reached(plan.state[DRIVER]))[1])
     saved, at_home = plan.savings(), plan.savings(regions)
-    units, last = plan.units(saved=saved), plan.units(last_factors, saved)
+    units = plan.units(saved)
     paid = _whole_cost(units)
     built = new_capacity(plan.n, units) * units["probability"]
 
@@ -170,7 +166,7 @@ def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
 
     units = units.assign(
         paid_cost=paid,
-        last_unit_cost=_whole_cost(last),
+        last_unit_cost=_whole_cost(unit_costs(membership, last_factors)),
         marginal_cost=paid - units["subsidy"],
         saved_elsewhere=elsewhere(units),
         new_capacity=built,
@@ -233,10 +229,10 @@ def _note_own_subsidies(
     table.attrs = {"by_asset": apart} if apart else {}
 
 
-def check_bus_column(n: Network, column: str) -> None:
-    """Raise an error unless this names a column of the buses, or is "name"."""
+def check_bus_column(n: Network, column: str | None) -> None:
+    """Raise an error unless this names a column of the buses, or is "name" or None."""
     columns = [*n.c.buses.static.columns, "name"]
-    if not isinstance(column, str) or column not in columns:
+    if column is not None and not (isinstance(column, str) and column in columns):
         raise LearningError(f"{column!r} is not a bus column. {suggestion(str(column), columns)}")
 
 
@@ -463,14 +459,11 @@ _WHAT_IS_LIMITED = "members", "assets", "by", "initial_experience", "driver", "l
 
 def _limits(technologies: dict[str, Technology]) -> dict[str, Technology]:
     """The technologies that limit building, without their learning."""
-    stated = {name: technology.stated() for name, technology in technologies.items()}
-    limiting = {
-        name: {
-            key: value for key, value in given.items() if key.startswith(_LIMITS + _WHAT_IS_LIMITED)
-        }
-        for name, given in stated.items()
-        if any(key.startswith(_LIMITS) for key in given)
-    }
+    limiting, kept = {}, _LIMITS + _WHAT_IS_LIMITED
+    for name, technology in technologies.items():
+        given = technology.stated()
+        if any(key.startswith(_LIMITS) for key in given):
+            limiting[name] = {key: value for key, value in given.items() if key.startswith(kept)}
     # Several may have the same member, whose shares must not add up to more than its cost.
     flat = {"learning_rate": 0.0, "vintage_costs": "keep", "share": 1 / max(len(limiting), 1)}
     return {name: Technology.model_validate(given | flat) for name, given in limiting.items()}

@@ -65,8 +65,8 @@ def results_table(
     experience = reached + [timeline.at_end for timeline in timelines]
     last_factors = model.curves.cost(model.priced_span(reached)[1])
     saved = savings(membership, state, kinks=kinks)
-    typical = _typical_unit(membership, bought, last_factors)
-    last_unit = typical(_whole_prices(membership, last_factors))
+    last_prices = _whole_prices(membership, last_factors)
+    typical = _typical_unit(membership, bought, last_prices)
     marginal = typical(_whole_prices(membership, factors, saved.by_purchase))
     # On this curve alone: the last unit's price, less the price paid, plus what the unit saves.
     on_curve = typical(purchases["weight"]) * (last_factors - factors)
@@ -76,15 +76,17 @@ def results_table(
         experience / model.curves.reference, out=np.zeros(model.size), where=counted
     )
     values = built, experience, factors, spent * factors, own, world, doublings
-    labels = [
-        (c.name, c.region, int(year))
-        for c in membership.curves
-        for year in membership.horizon.years
-    ]
     haste = membership.by_curve_and_period(mark_ups(n, membership))
-    columns = np.stack([*values, last_unit, marginal, value, haste, target_prices])
+    columns = np.stack([*values, typical(last_prices), marginal, value, haste, target_prices])
     columns = columns.reshape(len(COLUMNS), -1).T
-    return pd.DataFrame(columns + 0.0, pd.MultiIndex.from_tuples(labels, names=INDEX), COLUMNS)
+    return pd.DataFrame(columns + 0.0, table_index(membership), COLUMNS)
+
+
+def table_index(membership: Membership) -> pd.MultiIndex:
+    """The table's rows, in the order of a flattened array by curve and period."""
+    years = membership.horizon.years.tolist()
+    labels = [(curve.name, curve.region, year) for curve in membership.curves for year in years]
+    return pd.MultiIndex.from_tuples(labels, names=INDEX)
 
 
 def _whole_prices(membership: Membership, factors: Array, saved: Array | float = 0) -> pd.Series:
@@ -96,16 +98,16 @@ def _whole_prices(membership: Membership, factors: Array, saved: Array | float =
 
 
 def _typical_unit(
-    membership: Membership, bought: Array, factors: Array
+    membership: Membership, bought: Array, prices: pd.Series
 ) -> Callable[[pd.Series], Array]:
     """A function from a value by purchase to its mean for a unit of each curve and period.
 
-    The mean is over what was built, or else it is the value of the cheapest member at `factors`.
+    The mean is over what was built, or else it is the value of the cheapest member at `prices`.
     """
     purchases = membership.purchases
     units = purchases[["curve", "period"]].assign(
         full=purchases["most"] <= purchases["existing"],
-        price=_whole_prices(membership, factors) / purchases["coupling"],
+        price=prices / purchases["coupling"],
     )
     cheapest = units.sort_values(["full", "price"]).drop_duplicates(["curve", "period"]).index
     built = membership.by_curve_and_period(bought)[purchases["curve"], purchases["period"]]
@@ -149,10 +151,8 @@ def asset_mark_ups(n: Network, membership: Membership, assets: pd.DataFrame) -> 
 
 def unit_mark_ups(n: Network, membership: Membership) -> Array:
     """By row of `buyable`: those mark-ups for each new unit; 0 if it buys no more than a trace."""
-    paid, built = (
-        asset_mark_ups(n, membership, membership.buyable),
-        new_capacity(n, membership.buyable),
-    )
+    paid = asset_mark_ups(n, membership, membership.buyable)
+    built = new_capacity(n, membership.buyable)
     largest = planned_capacity(n, membership.members).max()
     return paid / np.where(built > 1e-9 * largest, built, np.inf)
 

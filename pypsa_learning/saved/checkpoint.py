@@ -24,7 +24,7 @@ from pydantic import BaseModel, ConfigDict
 
 from pypsa_learning.atomic import atomic_path
 from pypsa_learning.curves.cost_model import CostModel
-from pypsa_learning.errors import raise_problems
+from pypsa_learning.errors import LearningError
 from pypsa_learning.fingerprint import fingerprint, is_readable
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.legacy import digests as legacy
@@ -61,10 +61,10 @@ class CheckpointFile:
         self.path = Path(path).expanduser()
         folder = self.path.parent
         if self.path.is_dir():
-            raise_problems([f"checkpoint: {path!r} is a folder. Name a file in it."])
+            raise LearningError(f"checkpoint: {path!r} is a folder. Name a file in it.")
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise_problems(
-                [f"checkpoint: there is no folder {str(folder)!r} to write to. Create it."]
+            raise LearningError(
+                f"checkpoint: there is no folder {str(folder)!r} to write to. Create it."
             )
 
     def read(self, parse: Callable[[bytes], Content | None]) -> Content | None:
@@ -97,9 +97,8 @@ class CheckpointFile:
     def _set_aside(self, why: str) -> Path:
         """The path may have been given by mistake, so what it holds is never written over."""
         names = (f"{self.path.name}.{why}{f'-{i}' * bool(i)}" for i in itertools.count())
-        return self.path.rename(
-            next(p for name in names if not (p := self.path.with_name(name)).exists())
-        )
+        unused = next(path for path in map(self.path.with_name, names) if not path.exists())
+        return self.path.rename(unused)
 
 
 class Notes(BaseModel):
@@ -223,9 +222,8 @@ class Checkpoint:
 
     def _save_if_due(self, search: Search) -> None:
         start = time.perf_counter()
-        if start >= self._next_save or (
-            search.solves > self._saved_solves and search.profile.marks_each_lp
-        ):
+        has_new_lp = search.solves > self._saved_solves
+        if start >= self._next_save or (has_new_lp and search.profile.marks_each_lp):
             self.save(search)
             self._saved_solves = search.solves
             self._next_save = start + max((time.perf_counter() - start) / MOST_SHARE_OF_TIME, 0.2)

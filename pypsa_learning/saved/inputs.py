@@ -92,11 +92,7 @@ def network_inputs(
         "risk": n.risk_preference,
     }
     technologies = storage.load(n).technologies.values()
-    referred_to = {
-        *bus_columns,
-        *(t.by for t in technologies),
-        *(t.growth_by for t in technologies),
-    }
+    referred_to = set(bus_columns).union(*((t.by, t.growth_by) for t in technologies))
     for c in n.components:
         if c.name in ("SubNetwork", "Shape") or (static := _static(n, c)).empty:
             continue

@@ -468,9 +468,8 @@ def _half_width(design: Array, residuals: Array, confidence: float) -> float:
         return 0.0
     by_lag = np.correlate(to_exponent, to_exponent, "full")
     lags = np.abs(np.arange(1 - count, count))
-    log_weights, scales = [], []
+    both, log_weights, scales = np.column_stack([design, residuals]), [], []
     for rho in _AUTOCORRELATIONS:
-        both = np.column_stack([design, residuals])
         white = np.vstack([np.sqrt(1 - rho**2) * both[:1], both[1:] - rho * both[:-1]])
         diagonal = np.maximum(np.abs(np.diag(np.linalg.qr(white, mode="r"))), 1e-300)
         logs = np.log(diagonal)
@@ -480,8 +479,7 @@ def _half_width(design: Array, residuals: Array, confidence: float) -> float:
     weights = special.softmax(log_weights)
 
     def shortfall(width: float) -> float:
-        return float(
-            weights @ (2 * stats.t.cdf(width / np.array(scales), freedom) - 1) - confidence
-        )
+        covered = 2 * stats.t.cdf(width / np.array(scales), freedom) - 1
+        return float(weights @ covered - confidence)
 
     return float(optimize.brentq(shortfall, 0, 1e6 * max(scales)))

@@ -262,10 +262,14 @@ class Threshold:
         reached = self.gained @ primal >= self.needed - MOST_VIOLATION * self.amount
         return min(int(np.append(reached, True).argmax()), self.surely)
 
-    def limits(self, earliest: int, latest: int) -> tuple[np.ndarray, np.ndarray]:
-        """The periods in which it must be reached, and those in which it must not be passed."""
+    def limits(self, earliest: Positions, latest: Positions) -> tuple[Flags, Flags]:
+        """By leaf and period: where it must be reached, and where it must not be passed.
+
+        The arguments are columns with each leaf's first and last period of revelation.
+        """
         periods = np.arange(len(self.needed))
-        return (periods == latest) & (earliest == latest < self.surely), periods < earliest
+        is_due = (earliest == latest) & (latest < self.surely)
+        return is_due & (periods == latest), periods < earliest
 
 
 @dataclass(frozen=True)
@@ -409,10 +413,8 @@ class ExtensiveForm:
         pattern, box = self._pattern, self._study.task.box
         lower, upper = (np.stack([end] * len(self._leaves)) for end in (box.lower, box.upper))
         for k, threshold in self._study.thresholds.items() if pattern.binds else ():
-            spans = zip(
-                pattern.earliest[self._first, k], pattern.latest[self._first, k], strict=True
-            )
-            reached, unpassed = np.stack([threshold.limits(*span) for span in spans], axis=1)
+            earliest, latest = pattern.earliest[self._first, k], pattern.latest[self._first, k]
+            reached, unpassed = threshold.limits(earliest[:, None], latest[:, None])
             leaf, period = np.nonzero(reached | unpassed)
             program = program.with_rows(
                 self._placed(threshold.gained[period], leaf),

@@ -160,13 +160,10 @@ class AdaptivePlan:
         study, policy = yardsticks.study, yardsticks.policy
         self._names = list(study.outcomes.triggers)
         periods = np.append(study.years, np.nan)[policy.revealed]
-        columns = {
-            "probability": study.outcomes.probability,
-            "objective": [n.objective for n in networks],
-        }
+        objectives = [n.objective for n in networks]
         tables = (
             pd.DataFrame(study.outcomes.rates, columns=self._names),
-            pd.DataFrame(columns),
+            pd.DataFrame({"probability": study.outcomes.probability, "objective": objectives}),
             pd.DataFrame(periods, columns=self._names).add_suffix(" revealed"),
         )
         self.outcomes = pd.concat(tables, axis=1).rename_axis("outcome")
@@ -206,13 +203,8 @@ def _plot_tree(
     networks: list[Network], outcomes: Outcomes, policy: Policy, names: list[str], unit: str
 ) -> Figure:
     known = storage.load(networks[0]).technologies
-    raise_problems(
-        [
-            f"There is no technology {name!r}. {suggestion(name, known)}"
-            for name in names
-            if name not in known
-        ]
-    )
+    unknown = [name for name in names if name not in known]
+    raise_problems([f"There is no technology {x!r}. {suggestion(x, known)}" for x in unknown])
     figure, grid = panel_grid(names)
     looks = looks_of(networks[0])
     for ax, name in zip(grid, names, strict=True):

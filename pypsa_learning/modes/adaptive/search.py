@@ -448,10 +448,9 @@ class Yardsticks:
 
     def clairvoyant(self) -> float:
         """The mean cost of the best plans for known rates."""
-        told = self.policy.pattern.granted(0)
         if not self.study.all_patterns.latest.any():
             return self.policy.cost
-        return self._least_cost(told, "the plans for known rates")
+        return self._least_cost(self.policy.pattern.granted(0), "the plans for known rates")
 
     def _least_cost(self, pattern: Pattern, what: str) -> float:
         logger.info("Learning: solving %s.", what)

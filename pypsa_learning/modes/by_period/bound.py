@@ -20,10 +20,9 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.program import Program
+from pypsa_learning.formulation.program import Program, continuous_relaxation
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.methods.proof.master import Operation, varied_duals
-from pypsa_learning.methods.proof.relaxation import continuous_relaxation
 from pypsa_learning.methods.proof.tree import BranchAndBound
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.modes.by_period.split import Split

@@ -28,7 +28,7 @@ from pypsa_learning.compat.pypsa_api import (
     nominal_attrs,
 )
 from pypsa_learning.curves.curve import Array, Flags
-from pypsa_learning.errors import LearningError, raise_problems, some
+from pypsa_learning.errors import LearningError, some
 from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.linopy_io import write_solution
 from pypsa_learning.formulation.program import Program
@@ -81,16 +81,10 @@ class Sampler:
         self._annuitises = any(costs.notna().any() for costs in overnight)
         self._bare.set_snapshots(n.snapshots[[rows[0] for rows in self.rows]])
 
-    def series(self) -> Iterator[pd.DataFrame]:
-        """All inputs that vary in time."""
-        yield self._n.snapshot_weightings
-        for component, key in self._inputs:
-            yield self._frame(component, key)
-
     def sample(self, period: int, capacities: Array | None, share: float = 1) -> Sample:
         """Chosen by the load that generators of these capacities leave, if a plan is known."""
-        rows = self.rows[period]
-        series = np.hstack([_spread(frame.iloc[rows]) for frame in self.series()])
+        frames = [self._n.snapshot_weightings, *(self._frame(*name) for name in self._inputs)]
+        series = np.hstack([_spread(frame.iloc[self.rows[period]]) for frame in frames])
         residual = self._residual_loads(period, capacities)
         return choose_sample(series, residual, self._weights(period), share)
 
@@ -125,7 +119,8 @@ class Sampler:
         return self._n.snapshot_weightings["generators"].to_numpy(dtype=float)[self.rows[period]]
 
     def _sampled(self, component: str, key: str, period: int, sample: Sample) -> Array:
-        series = self._frame(component, key).iloc[self.rows[period]].to_numpy()
+        frame = self._frame(component, key)
+        series = frame.iloc[self.rows[period]].to_numpy()
         values = series[sample.chosen]
         if key in _LEVELS:
             values[-1] = series[-1]
@@ -137,12 +132,9 @@ class Sampler:
             values[:, finite] = means[:, copy_of.ravel()]
             if key == "p_min_pu" and not (most := self._frame(component, "p_max_pu")).empty:
                 # Each is stretched by itself, and they must not cross.
-                top = pd.DataFrame(
-                    self._sampled(component, "p_max_pu", period, sample), None, most.columns
-                )
-                values = np.fmin(
-                    values, top.reindex(columns=self._frame(component, key).columns).to_numpy()
-                )
+                top = self._sampled(component, "p_max_pu", period, sample)
+                aligned = pd.DataFrame(top, columns=most.columns).reindex(columns=frame.columns)
+                values = np.fmin(values, aligned.to_numpy())
         return values
 
     def _residual_loads(self, period: int, capacities: Array | None) -> Array:
@@ -297,7 +289,7 @@ class SampledModels:
         small.investment_period_weightings["objective"] = weights
         if storage.load(small).technologies != technologies:
             problem = "extra_functionality changes the technologies, but only those of a copy."
-            raise_problems([f"{problem} Add them before calling optimize_by_period."])
+            raise LearningError(f"{problem} Add them before calling optimize_by_period.")
 
     def _reads_snapshots(self, first: Split) -> bool:
         """Whether the user's function makes a shared row depend on the snapshots that it sees.
@@ -379,11 +371,9 @@ def _refuse_spanning_costs(split: Split) -> None:
     if program.hessian is not None:
         spans |= bool(np.not_equal(*period[np.array(program.hessian.nonzero())]).any())
     if spans:
-        raise_problems(
-            [
-                "optimize_by_period cannot keep quadratic costs or ordered sets across "
-                "periods, as extra_functionality adds here. Use n.optimize()."
-            ]
+        raise LearningError(
+            "optimize_by_period cannot keep quadratic costs or ordered sets across periods, as "
+            "extra_functionality adds here. Use n.optimize()."
         )
 
 
@@ -399,12 +389,12 @@ def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tabl
     primal, duals = np.zeros(split.program.columns), np.zeros(split.program.rows)
     primal[stage.columns] = point.primal[: len(stage.columns)]
     duals[stage.rows] = point.duals[: len(stage.rows)]
-    labels = split.matrices.column_labels, split.matrices.row_labels
-    solution = [
-        (own, values[: len(own)]) for own, values in zip(labels, (primal, duals), strict=True)
-    ]
+    column_labels, row_labels = split.matrices.column_labels, split.matrices.row_labels
+    # The columns and rows of the ties come last, and are no part of the model.
+    values = column_labels, primal[: len(column_labels)]
+    prices = row_labels, duals[: len(row_labels)]
     with linopy_as_in_pypsa():
-        write_solution(small.model, solution[0], solution[1], 0.0, "optimal")
+        write_solution(small.model, values, prices, 0.0, "optimal")
         assign_plan(small, all_duals)
     rows = small.snapshots.get_level_values("period") == small.periods[period]
     tables = {TARGETS: target_prices(small.model, split.matrices.attachment)}

@@ -169,10 +169,10 @@ class PeriodPlanner:
 
     def preview(self) -> RunSoFar:
         """Solve the whole pathway on samples, twice: the first plan shows how storage is used."""
-        copies, skeleton = self._models, self._models.skeleton.program
-        periods, free = copies.periods, Limits.none(skeleton.columns)
-        samples, known = copies.first_samples, np.zeros(self._storage.count, dtype=bool)
-        split = copies.build(samples, periods)
+        models, skeleton = self._models, self._models.skeleton.program
+        periods, free = models.periods, Limits.none(skeleton.columns)
+        samples, known = models.first_samples, np.zeros(self._storage.count, dtype=bool)
+        split = models.build(samples, periods)
         stage = self._stage(split, samples, known, periods, free)
         preview = self._previewed(self._solve_samples(stage, _first_guess), samples, known)
         stage = self._stage(split, samples, preview.seasonal, periods, free)
@@ -256,9 +256,9 @@ class PeriodPlanner:
     def _solve_samples(self, stage: Stage, method: Method) -> SolvedStage:
         stage = self._without_exact_prices(stage).relaxed_after(-1)
         solved = self._solve(stage, method)
-        return _with_plan(
-            self._solve_softly(stage, method, -1) if _is_infeasible(solved) else solved
-        )
+        if _is_infeasible(solved):
+            solved = self._solve_softly(stage, method, -1)
+        return _with_plan(solved)
 
     def _solve_softly(self, stage: Stage, method: Method, period: int) -> SolvedStage:
         """A sample can ask for more than its period does, so it may break rows at a price.
@@ -362,6 +362,5 @@ def _within_window(found: Preview, before: Preview, stage: Stage) -> Preview:
     """What no period of the stage uses costs nothing there, and so has been given any value."""
     program = stage.task.program
     used = np.isin(stage.shared, program.matrix[np.flatnonzero(stage.row_period >= 0)].indices)
-    return replace(
-        before, values=np.where(used, found.values, before.values), seasonal=found.seasonal
-    )
+    values = np.where(used, found.values, before.values)
+    return replace(before, values=values, seasonal=found.seasonal)

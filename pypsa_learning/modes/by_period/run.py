@@ -101,11 +101,8 @@ class ByPeriod(Mode):
 
     def _plan(self, setup: Setup, planner: PeriodPlanner) -> RunSoFar:
         """The preview and a step for each period, as far as no checkpoint holds them."""
-        periods, session, file = (
-            self._call.n.periods,
-            setup.session,
-            self._checkpoint(setup, planner),
-        )
+        periods, session = self._call.n.periods, setup.session
+        file = self._checkpoint(setup, planner)
         so_far = file.read(RunSoFar.from_saved) if file else None
         if so_far:
             done, session.solves = len(so_far.settled), so_far.solves

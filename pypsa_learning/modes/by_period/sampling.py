@@ -226,10 +226,8 @@ class StorageKinds:
     ) -> Flags:
         """By kind, as a plan runs it on the samples."""
         moved, held = np.zeros((2, self.count + 1))
-        periods, values = (
-            snapshot_periods(split.matrices.attachment.snapshots),
-            np.append(primal, 0),
-        )
+        periods = snapshot_periods(split.matrices.attachment.snapshots)
+        values = np.append(primal, 0)
         for storage in self._operations(split):
             for period in np.flatnonzero(_is_sampled(samples)):
                 levels = values[storage.levels[periods == period]]
@@ -264,14 +262,13 @@ class StorageKinds:
                 spans, in_days = spans + own, in_days + [has_days] * len(own)
         if not spans:
             return program, np.empty(0, dtype=np.intp)
-        last = np.array([span[-1] for span in spans])
-        order = np.arange(program.rows + len(spans))
-        order[last[in_days]] = program.rows + np.flatnonzero(in_days)
-        order = np.delete(order, program.rows + np.flatnonzero(in_days))
+        last, is_day = np.array([span[-1] for span in spans]), np.array(in_days)
         both = _shortened(program, stretch, is_level).with_rows(*_summed(program, spans))
-        return both.subset(order, np.arange(both.columns)), split.row_period[
-            last[~np.array(in_days)]
-        ]
+        # The sum of a day takes the place of its last balance, and that of a year is a further row.
+        order, sums = np.arange(program.rows), program.rows + np.arange(len(spans))
+        order[last[is_day]] = sums[is_day]
+        operated = both.subset(np.append(order, sums[~is_day]), np.arange(both.columns))
+        return operated, split.row_period[last[~is_day]]
 
     def _operations(self, split: Split) -> Iterator[_DispatchColumns]:
         matrices, model = split.matrices, split.matrices.n.model
@@ -304,9 +301,8 @@ def _is_stock(n: Network, component: str) -> pd.Series:
     limits, carriers = n.c.global_constraints.static, n.c.carriers.static
     counted = carriers.reindex(columns=limits["carrier_attribute"].unique(), fill_value=0)
     stock |= static["carrier"].isin(carriers.index[(counted != 0).any(axis=1)])
-    stock |= static["carrier"].isin(
-        limits["carrier_attribute"][limits["type"] == "operational_limit"]
-    )
+    limited = limits["carrier_attribute"][limits["type"] == "operational_limit"]
+    stock |= static["carrier"].isin(limited)
     cyclic = "e_cyclic" if component == "Store" else "cyclic_state_of_charge"
     return stock & ~(static[cyclic] | static[f"{cyclic}_per_period"])
 

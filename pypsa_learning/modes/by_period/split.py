@@ -16,11 +16,12 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_learning.curves.curve import Flags
-from pypsa_learning.errors import raise_problems, some
+from pypsa_learning.errors import LearningError, some
 from pypsa_learning.formulation.linopy_io import columns_of
 from pypsa_learning.formulation.program import Positions, Program
 from pypsa_learning.model.attach import snapshot_periods
 from pypsa_learning.model.matrices import Matrices
+from pypsa_learning.modes.timing import row_periods
 from pypsa_learning.presolve.reduction import Layout
 
 
@@ -53,18 +54,11 @@ class Split:
         program, period = matrices.program, matrices.layout.period
         names, owner, place = _row_places(matrices)
         rows, columns = program.row_of_entries(), program.matrix.indices
-        row_period = np.full(program.rows, -1)
-        np.maximum.at(row_period, rows, period[columns])
-        row_period = np.where(owner >= 0, owner, row_period)
+        row_period = np.where(owner >= 0, owner, row_periods(program, period))
         foreign = (period[columns] >= 0) & (period[columns] != row_period[rows])
         unowned = np.flatnonzero(owner < 0)
-        sums = dict(
-            zip(
-                zip(names[unowned], place[unowned].tolist(), strict=True),
-                unowned.tolist(),
-                strict=True,
-            )
-        )
+        keys = zip(names[unowned], place[unowned].tolist(), strict=True)
+        sums = dict(zip(keys, unowned.tolist(), strict=True))
         is_sum = np.zeros(program.rows, dtype=bool)
         is_sum[rows[foreign]] = True
         is_sum &= owner < 0
@@ -84,7 +78,12 @@ class Split:
             names[row] for row, t in zip(rows[carried], handed, strict=True) if t not in number
         ]
         strange += [t.name for t in ties if t not in last and t[1:3] not in sums]
-        _refuse(sorted(set(strange)))
+        if strange:
+            raise LearningError(
+                f"optimize_by_period cannot keep {some(sorted(set(strange)))}, as that ties "
+                "periods together through more than sums and their last snapshots. Keep it within "
+                "each period, or use n.optimize()."
+            )
 
         # A sum's terms move to the row that defines their part, and a carried value is replaced.
         rows, columns, added = rows.copy(), columns.copy(), np.arange(len(ties))
@@ -168,14 +167,6 @@ def rows_of(matrices: Matrices, labels: Positions) -> Positions:
     return row[labels]
 
 
-def _refuse(names: list[str]) -> None:
-    problem = (
-        f"optimize_by_period cannot keep {some(names)}, as that ties periods together through more "
-        "than sums and their last snapshots. Keep it within each period, or use n.optimize()."
-    )
-    raise_problems([problem] * bool(names))
-
-
 def _with_ties(program: Program, values: np.ndarray, at: tuple, count: int) -> Program:
     if not count:
         return program
@@ -191,10 +182,8 @@ def _with_ties(program: Program, values: np.ndarray, at: tuple, count: int) -> P
 def _row_places(matrices: Matrices) -> tuple[pd.Categorical, Positions, Positions]:
     """By row: its constraint, the period of its snapshot or -1, and its place otherwise."""
     model, snapshots = matrices.n.model, matrices.attachment.snapshots
-    names, periods = (
-        list(model.constraints),
-        dict(zip(snapshots, snapshot_periods(snapshots), strict=True)),
-    )
+    names = list(model.constraints)
+    periods = dict(zip(snapshots, snapshot_periods(snapshots), strict=True))
     constraint, period, place = np.full((3, len(matrices.row_labels) + 1), -1)
     for number, name in enumerate(names):
         labels, times = model.constraints[name].labels, [-1]

@@ -21,7 +21,6 @@ from pypsa_learning.methods.problem import Task
 from pypsa_learning.modes.by_period.split import Split
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Violation, worst_violation
-from pypsa_learning.presolve.reduction import Layout
 from pypsa_learning.settings import MOST_VIOLATION, PENALTY
 
 _NO_PERIOD = np.iinfo(np.intp).max
@@ -143,7 +142,7 @@ class Stage:
 
     def of_period(self, period: int) -> tuple[Positions, Positions]:
         """The rows and the operating columns of one period."""
-        layout: Layout = self.task.layout
+        layout = self.task.layout
         return np.flatnonzero(self.row_period == period), np.flatnonzero(layout.period == period)
 
     def limits_after(self, period: int, primal: Array, before: Limits) -> Limits:

@@ -232,10 +232,10 @@ def _best_of(first: CaseRecord, second: CaseRecord) -> CaseRecord:
     if bound is not None and bound > objective + SAME_CAPACITY * size:
         logger.warning("A case's bound lay above the cost of a plan, and is withdrawn.")
         bound, merged["condition"] = None, "suboptimal"
-    merged["lower_bound"] = None if bound is None else min(bound, objective)
-    merged["gap"] = (
-        None if bound is None else relative_gap(objective, bound, best["plan"]["constant"])
-    )
+    merged |= {"lower_bound": None, "gap": None}
+    if bound is not None:
+        merged["lower_bound"] = min(bound, objective)
+        merged["gap"] = relative_gap(objective, bound, best["plan"]["constant"])
     return best | {"report": best["report"] | merged}
 
 

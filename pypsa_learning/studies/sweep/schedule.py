@@ -174,10 +174,8 @@ class Sharing:
     def memory_for(self, case: int) -> WarmStart:
         count = self._donor_count(case)
         if count != self._merged[0]:
-            self._merged = (
-                count,
-                WarmStart.merged(self._found[donor] for donor in self._donors[:count]),
-            )
+            found = (self._found[donor] for donor in self._donors[:count])
+            self._merged = count, WarmStart.merged(found)
         return self._merged[1]
 
     def finish(self, case: int, found: WarmStart | None) -> None:

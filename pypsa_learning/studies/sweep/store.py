@@ -166,11 +166,8 @@ class CaseStore:
             corrected = corrected_since(min(map(release_of, old)), kind, is_found=False)
         except LearningError:  # solving the case says what is wrong with it
             return ""
-        return (
-            f" The cause may be what later releases have corrected: {'; '.join(corrected)}."
-            if corrected
-            else ""
-        )
+        hint = f" The cause may be what later releases have corrected: {'; '.join(corrected)}."
+        return hint if corrected else ""
 
 
 class SweepInputs:
