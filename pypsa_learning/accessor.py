@@ -34,8 +34,8 @@ from pypsa_learning.parameters.options import FOR_ONE_CALL, option_problems
 from pypsa_learning.parameters.schema import Technology, parse_technology
 from pypsa_learning.plots.accessor import LearningPlots
 from pypsa_learning.results.accounts import accounts
-from pypsa_learning.results.costs import stored_costs
 from pypsa_learning.results.description import describe, ledger, member_table, technology_table
+from pypsa_learning.results.paid_costs import stored_costs
 from pypsa_learning.results.report import Report
 from pypsa_learning.results.subsidies import Subsidies, decentralised, subsidy_table
 from pypsa_learning.results.table import results_table, table_from

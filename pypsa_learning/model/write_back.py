@@ -39,7 +39,7 @@ from pypsa_learning.model.build import Turn, build_of, handover_of
 from pypsa_learning.model.call import Call, original
 from pypsa_learning.model.matrices import Matrices
 from pypsa_learning.presolve.reduction import Point
-from pypsa_learning.results.costs import cost_table
+from pypsa_learning.results.paid_costs import cost_table
 from pypsa_learning.results.report import Report, percent
 from pypsa_learning.results.table import plan_warnings, results_table
 from pypsa_learning.solvers.interface import SolverChoice

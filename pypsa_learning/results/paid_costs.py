@@ -1,7 +1,9 @@
-"""Make PyPSA's statistics show the costs that were paid, without touching an input.
+"""What a new unit has cost with learning, in our table and in PyPSA's statistics.
 
-What learning changed of each asset's cost goes into output columns, which `compat.pypsa_api` adds
-to the input costs. The record keeps each purchase, so that it keeps its cost in later solves.
+`unit_costs` has that for each asset. `cost_table` joins the assets into the rows of
+`n.learning.costs()`, which the subsidies share. `book_plan` puts what learning changed of each
+asset's cost into output columns, which `compat.pypsa_api` adds to the input costs, so no input is
+touched. The record keeps each purchase, so that it keeps its cost in later solves.
 """
 
 from __future__ import annotations
@@ -21,12 +23,17 @@ from pypsa_learning.compat.pypsa_api import (
 )
 from pypsa_learning.curves.curve import Array
 from pypsa_learning.history import storage
-from pypsa_learning.history.replay import aligned, remembered_assets
+from pypsa_learning.history.replay import aligned, current_solution, remembered_assets
 from pypsa_learning.history.storage import ASSET
-from pypsa_learning.members.assets import planned_capacity
+from pypsa_learning.legacy.solutions import cost_factors
+from pypsa_learning.members.assets import GLOBAL, planned_capacity
 from pypsa_learning.members.membership import Membership, new_capacity
-from pypsa_learning.results.table import asset_mark_ups, unit_mark_ups
+from pypsa_learning.results.table import asset_mark_ups, table_from, unit_mark_ups
 from pypsa_learning.results.written_costs import restore_input_costs
+
+INDEX = ["component", "carrier", "region", "period"]
+COSTS = ["input_cost", "paid_cost", "input_fom_cost", "paid_fom_cost"]
+COLUMNS = [*COSTS, "new_capacity"]
 
 
 def unit_costs(membership: Membership, factors: Array, mark_ups: Array | float = 0) -> pd.DataFrame:
@@ -45,6 +52,63 @@ def unit_costs(membership: Membership, factors: Array, mark_ups: Array | float =
     totals = changes.groupby(buyable["asset"]).transform("sum")
     totals["change"] += mark_ups
     return buyable.assign(**totals).drop_duplicates("asset")
+
+
+def cost_table(n: Network, membership: Membership, factors: Array) -> pd.DataFrame:
+    """The table of `n.learning.costs()` for the network's plan, at these factors M_p."""
+    units = unit_costs(membership, factors, unit_mark_ups(n, membership))
+    units = units.assign(
+        input_cost=units["cost"],
+        paid_cost=units["cost"] + units["change"],
+        input_fom_cost=units["fom_cost"],
+        paid_fom_cost=units["fom_cost"] + units["fom_change"],
+        new_capacity=new_capacity(n, units) * units["probability"],
+    )
+    rows = row_labels(membership, units, curve_regions(membership))
+    return by_row(units, rows, means=COSTS, sums=["new_capacity"])
+
+
+def stored_costs(n: Network) -> pd.DataFrame:
+    """The table of the last solve; an empty one if there is none."""
+    solution = current_solution(n)
+    if solution is not None and solution.costs is None:
+        return cost_table(n, *cost_factors(n, table_from(solution.results)))
+    columns = (solution and solution.costs) or {name: [] for name in INDEX + COLUMNS}
+    return pd.DataFrame(columns).set_index(INDEX).astype(float)
+
+
+def curve_regions(membership: Membership) -> pd.Series:
+    """Each member's region on its curves, by `asset`. Curves by two columns give "DE, north"."""
+    members = membership.members
+    regions = members.loc[members["region"] != GLOBAL, ["asset", "region"]].drop_duplicates()
+    by_asset = regions.set_index("asset")["region"].astype(object)
+    if not by_asset.index.is_unique:
+        by_asset = by_asset.groupby("asset").agg(", ".join)
+    return by_asset.reindex(members["asset"].unique(), fill_value=GLOBAL)
+
+
+def row_labels(membership: Membership, assets: pd.DataFrame, regions: pd.Series) -> pd.DataFrame:
+    """The columns of `INDEX` for rows of `Membership.buyable`, with the `regions` by `asset`."""
+    return assets[["component", "carrier"]].assign(
+        region=regions[assets["asset"]].to_numpy(),
+        period=membership.horizon.years[assets["period"]],
+    )
+
+
+def by_row(
+    units: pd.DataFrame, labels: pd.DataFrame, means: list[str], sums: list[str]
+) -> pd.DataFrame:
+    """Join the assets and scenarios that have the same labels.
+
+    Means are weighted by `new_capacity`, so that a cost times the capacity is what was spent.
+    """
+    rows = [labels[key] for key in INDEX]
+    built = units["new_capacity"].groupby(rows).transform("sum")
+    # An interior-point solve leaves a trace of capacity on assets that it does not build.
+    is_built = built > 1e-9 * built.max()
+    weight = units["new_capacity"].where(is_built, units["probability"])
+    weight /= weight.groupby(rows).transform("sum")
+    return units[means].mul(weight, axis=0).join(units[sums]).groupby(rows).sum()
 
 
 def book_plan(n: Network, membership: Membership, factors: Array) -> None:

@@ -27,8 +27,14 @@ from pypsa_learning.members.assets import MARK_UP_BASIS, annuity_factor, regions
 from pypsa_learning.members.experience import Columns
 from pypsa_learning.members.membership import Membership, new_capacity, planned_state
 from pypsa_learning.parameters.schema import Technology
-from pypsa_learning.results.costs import INDEX, by_row, curve_regions, row_labels
-from pypsa_learning.results.paid_costs import book_plain_plan, unit_costs
+from pypsa_learning.results.paid_costs import (
+    INDEX,
+    book_plain_plan,
+    by_row,
+    curve_regions,
+    row_labels,
+    unit_costs,
+)
 from pypsa_learning.results.savings import Savings, savings
 
 logger = logging.getLogger(__name__)
