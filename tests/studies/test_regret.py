@@ -1,5 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import pypsa
 import pytest
 import xarray as xr
 from networks import one_year, random_pathway, residual_load
@@ -9,7 +11,7 @@ from pypsa_learning import LearningError, open_sweep, sweep
 from pypsa_learning.compat.pypsa_api import copy_without_model
 from pypsa_learning.history import storage
 from pypsa_learning.plots.studies import plot_regret
-from pypsa_learning.studies.sweep import regret
+from pypsa_learning.studies.sweep import job, regret
 from pypsa_learning.studies.sweep.cases import apply_case
 from pypsa_learning.studies.sweep.schedule import Schedule
 
@@ -56,6 +58,19 @@ def test_the_heat_map_has_plans_down_and_frames_the_choice(dataset):
     assert ax.patches[0].get_y() == -0.5
     with pytest.raises(LearningError, match="regret=True"):
         plot_regret(dataset.drop_vars("regret"))
+
+
+def test_output_counts_in_its_own_period_whatever_the_order_of_the_snapshots():
+    n = pypsa.Network()
+    n.set_snapshots(pd.MultiIndex.from_product([[2020, 2030], [0]]))
+    n.snapshot_weightings["generators"] = [10.0, 100.0]
+    n.add("Generator", "solar")
+    n.c.generators.dynamic["p"] = pd.DataFrame({"solar": [1.0, 2.0]}, n.snapshots)
+    backwards = n.snapshots[::-1]
+    plan = job._extract(n, {"snapshots": backwards}, with_output=True)
+    plans = regret._Plans([plan], regret._hours_by_period(n, backwards))
+    output = plans.yearly_output(pd.DataFrame({"component": ["Generator"], "row": [0]}))
+    assert output.ravel().tolist() == [10, 200]
 
 
 @pytest.mark.slow

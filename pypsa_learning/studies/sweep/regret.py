@@ -130,15 +130,16 @@ def _model_of(case: int, record: CaseRecord) -> str:
     return str(record.get("model_additions", record.get("additions")))
 
 
-def _hours_by_period(n: Network, snapshots: pd.Index) -> Array:
+def _hours_by_period(n: Network, snapshots: pd.Index) -> pd.Series:
+    """In the order in which the snapshots have the periods, as a plan's `output` is."""
     hours = n.snapshot_weightings["generators"].loc[snapshots]
-    return np.array(hours.groupby(level=0, sort=False).sum() if n.has_periods else [hours.sum()])
+    return hours.groupby(level=0, sort=False).sum() if n.has_periods else pd.Series([hours.sum()])
 
 
 class _Plans:
     """Several plans as arrays, whose last axis is that of the plans."""
 
-    def __init__(self, plans: list[CasePlan], hours: Array) -> None:
+    def __init__(self, plans: list[CasePlan], hours: pd.Series) -> None:
         self.count = len(plans)
         self._capacity = {
             component: np.array([plan["capacity"][component] for plan in plans], dtype=float).T
@@ -146,10 +147,10 @@ class _Plans:
         }
         with_output = all("output" in plan for plan in plans)
         self._output = {
-            component: np.array([plan["output"][component] for plan in plans]).T * hours[:, None]
+            component: np.array([plan["output"][component] for plan in plans]).T
             for component in (plans[0]["output"] if with_output else ())
         }
-        self._periods = len(hours)
+        self._hours = hours
 
     def capacity(self, assets: pd.DataFrame) -> Array:
         """By row of an asset table, as `planned_capacity` gives it for one plan."""
@@ -157,8 +158,10 @@ class _Plans:
         return np.where(np.isnan(settled), planned, settled)
 
     def yearly_output(self, assets: pd.DataFrame) -> Array:
-        """In MWh, by row of an asset table and period."""
-        return self._rows(self._output, assets, self._periods)
+        """In MWh, by row of an asset table and period, from the first period to the last."""
+        hours = self._hours
+        output = self._rows(self._output, assets, len(hours)) * hours.to_numpy()[:, None]
+        return output[:, hours.index.argsort()]
 
     def _rows(self, tables: dict[str, Array], assets: pd.DataFrame, *shape: int) -> Array:
         values = np.zeros((len(assets), *shape, self.count))
