@@ -114,7 +114,7 @@ def _record_after(previous: Network) -> Record:
 
 
 def _passed_through(n: Network) -> History:
-    """Fixed members still arrive, and still produce."""
+    """The history after a network with nothing to build, whose fixed members still count."""
     if stored_members(n).empty:
         history = opening_history(n)
         return history.model_copy(update={"pace": {name: {} for name in history.pace}})

@@ -148,7 +148,7 @@ def holds_fixed_plan(n: Network) -> bool:
 
 
 def _solved_since(n: Network, solution: storage.Solution) -> bool:
-    """Every solve that we see leaves the report with the network's objective."""
+    """Whether a solve that we did not see has changed the objective from that in the report."""
     objective, reported = n.objective if n.is_solved else None, solution.report["objective"]
     if objective is None or reported is None or math.isnan(objective):
         return False
@@ -205,7 +205,10 @@ def _bought(n: Network, membership: Membership) -> pd.DataFrame:
 
 
 def _produced(n: Network, membership: Membership, snapshots: pd.Index) -> list[pd.DataFrame]:
-    """Cumulative output counts whole. The rise in a record is shared as its period's output is."""
+    """The ledger's entries for the plan's output, a table for each period.
+
+    Cumulative output counts whole. The rise in a record is shared as its period's output is.
+    """
     producers, model = membership.producers, membership.cost_model
     if producers.empty:
         return []

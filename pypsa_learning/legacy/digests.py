@@ -171,7 +171,10 @@ NAME_LENGTH = 24
 
 
 class OldNames:
-    """They leave out what earlier solves carry, so a case that rests on that must not be used."""
+    """The names that versions 0.1 and 0.2 gave to the cases of a sweep.
+
+    They leave out what earlier solves carry, so a case that rests on that must not be used.
+    """
 
     def __init__(self, n: Network, stored: BaseModel, arguments: dict[str, Any]) -> None:
         """`stored` is the network's learning data, and `arguments` are those of `n.optimize`."""

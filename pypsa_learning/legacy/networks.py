@@ -66,7 +66,10 @@ def _history(old: Data, results: Data | None) -> Data:
 
 
 def _built(name: str, region: str, path: list[float], results: Data | None) -> list[float]:
-    """Format 1 tells builds from fixed assets only in its results; elsewhere all growth counts."""
+    """What a curve built in each period, for format 1, which stored only its path.
+
+    Only the results tell builds from fixed assets; elsewhere all growth counts.
+    """
     built = np.diff(path)
     if results:
         rows = zip(results["technology"], results["region"], results["own_experience"], strict=True)

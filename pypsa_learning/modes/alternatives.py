@@ -127,6 +127,7 @@ def _explore(search: Search, slack: float, found: list[Plan]) -> Ending:
 
 
 def _distinct(search: Search, plans: list[Plan], slack: float) -> list[Plan]:
+    """The plans within the slack that differ from all cheaper ones, cheapest first."""
     kept: list[Plan] = []
     for plan in sorted(plans, key=lambda plan: plan.cost):
         is_near = not kept or plan.cost <= kept[0].cost + slack * search.size
@@ -137,7 +138,7 @@ def _distinct(search: Search, plans: list[Plan], slack: float) -> list[Plan]:
 
 
 def _results(matrices: Matrices, search: Search, plan: Plan) -> pd.DataFrame:
-    """The network is our own copy, and gets the plan's capacities."""
+    """The plan's table of results. It writes its capacities into our copy of the network."""
     n, values = matrices.n, search.presolved.restore_primal(plan.primal)
     for component, nominal in nominal_attrs.items():
         static = n.c[component].static

@@ -75,6 +75,7 @@ class Myopic(Mode):
 
 
 def _at_input_costs(matrices: Matrices, search: Search) -> Ending:
+    """The method of `WithoutLearning`: one solve, with each member at its input cost."""
     program, replaced = search.problem.program, _by_column(matrices, search, "replaced").sum(axis=1)
     point, ended = _solve_with_duals(search, replace(program, cost=program.cost + replaced))
     search.offer(replace(search.problem.plan_of(point.primal), prices=point, ended=ended))
@@ -82,6 +83,7 @@ def _at_input_costs(matrices: Matrices, search: Search) -> Ending:
 
 
 def _in_turn(matrices: Matrices, search: Search) -> Ending:
+    """The method of `Myopic`: solve each period with the earlier ones fixed, and offer the plan."""
     problem, program = search.problem, search.problem.program
     decisions, weights = _Decisions.of(matrices, search), _by_column(matrices, search, "weight")
     primal, reduced = np.zeros((2, program.columns))
@@ -202,7 +204,10 @@ class _Decisions:
 
 
 def _factors_seen(search: Search, primal: Array, p: int) -> Array:
-    """In period p: those of the next unit, or with an outlook of the last unit that it expects."""
+    """The cost factors that an investor in period p counts on, by curve and period.
+
+    They are those of the next unit, or with an outlook those of the last unit that it expects.
+    """
     model, expected = search.problem.model, search.task.expected
     driver = search.problem.state_of(primal)[DRIVER]
     driver[:, p:] = model.carried(driver)[:, p : p + 1]

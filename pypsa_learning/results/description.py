@@ -196,7 +196,10 @@ def _curves(n: Network, technologies: Mapping[str, Technology]) -> list[str]:
 
 
 def _sources(technology: Technology) -> str:
-    """Of the values that are a preset's. One is known by its world, or by its rate and floor."""
+    """The sources of those values that are a preset's, or "" if there are none.
+
+    A preset is known by its world, or by its rate and floor.
+    """
     for name, preset in preset_table().iterrows():
         same = [key for key in _SOURCED if getattr(technology, key) == preset[key]]
         if "rest_of_world" in same or same == ["learning_rate", "floor"]:

@@ -179,7 +179,7 @@ def _write(n: Network, column: str, assets: pd.DataFrame) -> None:
 
 
 def _drop_stale_costs(n: Network) -> None:
-    """Those of assets sized anew, and discounts on a cost that has since been written off.
+    """Clear the adjustments of assets that are sized anew, or whose cost has been written off.
 
     This runs on networks without technologies too, as a slice or a cluster keeps the column.
     """

@@ -97,7 +97,7 @@ class SolvedPlan:
         return pd.DataFrame(per_mwh).groupby(self.membership.producers["asset"].to_numpy()).sum()
 
     def per_mwh(self, assets: pd.DataFrame, saved: Savings) -> Array:
-        """The same for rows with an `asset` and a `period`."""
+        """`output_subsidies` for each row of a table with an `asset` and a `period`."""
         by_period = self.output_subsidies(saved).reindex(assets["asset"], fill_value=0.0)
         return by_period.to_numpy()[np.arange(len(assets)), assets["period"]]
 

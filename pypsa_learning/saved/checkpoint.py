@@ -68,7 +68,10 @@ class CheckpointFile:
             )
 
     def read(self, parse: Callable[[bytes], Content | None]) -> Content | None:
-        """`parse` raises ValueError for damage, and returns None for a file of other inputs."""
+        """What `parse` makes of the file, or None to start anew. A useless file is set aside.
+
+        `parse` raises ValueError for damage, and returns None for a file of other inputs.
+        """
         if not self.path.exists():
             return None
         try:
@@ -95,7 +98,7 @@ class CheckpointFile:
             logger.warning("The checkpoint could not be saved (%s). The search goes on.", error)
 
     def _set_aside(self, why: str) -> Path:
-        """The path may have been given by mistake, so what it holds is never written over."""
+        """Rename the file, and return its new path. The user may have named it by mistake."""
         names = (f"{self.path.name}.{why}{f'-{i}' * bool(i)}" for i in itertools.count())
         unused = next(path for path in map(self.path.with_name, names) if not path.exists())
         return self.path.rename(unused)
@@ -152,7 +155,7 @@ class Notes(BaseModel):
 
 
 class Checkpoint:
-    """Of a search on the whole model: `open` it, `presolve`, `resume`, and at the end `save`."""
+    """The checkpoint of a search on the whole model: `open`, `presolve`, `resume`, then `save`."""
 
     def __init__(self, path: str) -> None:
         self._file, self._next_save, self._inputs = CheckpointFile(path), 0.0, ""
@@ -167,7 +170,7 @@ class Checkpoint:
             self._saved, self._notes = content
 
     def presolve(self, task: Task) -> Presolved:
-        """As the saved search did, whose plans and cuts are in its columns."""
+        """Presolve a task as the saved search did, whose plans and cuts are in those columns."""
         if self._notes and not self._notes.pools_fixed:
             layout, self._pools_fixed = task.layout, False
             task = replace(task, layout=Layout(layout.period, layout.capacity, layout.slot))
@@ -230,7 +233,10 @@ class Checkpoint:
 
 
 def _settings(search: Search) -> str | None:
-    """None if an argument cannot be read, as a solver's `env`, which may hold options."""
+    """A fingerprint of the solver and the options that decide where a search ends.
+
+    It is None if an argument cannot be read, as a solver's `env`, which may hold options.
+    """
     choice = search.choice
     solver = deciding_solver(choice.name, choice.options | choice.arguments)
     # An outlook's content is in the program, as its credit.
@@ -246,7 +252,7 @@ def _start(search: Search) -> str | None:
 
 
 class PeriodCheckpoint:
-    """Of a run by period. A finished period is final, so all that decides it counts."""
+    """The checkpoint of a run by period. A finished period is final, so all inputs count."""
 
     def __init__(
         self,

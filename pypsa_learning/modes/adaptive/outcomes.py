@@ -62,6 +62,7 @@ class Outcomes:
 
     @classmethod
     def of(cls, revealed: Any, technologies: Mapping[str, Technology]) -> Outcomes:
+        """The outcomes for the user's argument `revealed`, or an error that names its faults."""
         triggers = _triggers(revealed, technologies)
         chances = [technologies[name].rates for name in triggers]
         if (count := math.prod(map(len, chances))) > MOST_OUTCOMES:
@@ -179,7 +180,7 @@ class Pattern:
         return groups_of(self.tree[:, 0])
 
     def granted(self, period: int) -> Pattern:
-        """All rates are told in this period, whatever is built."""
+        """The pattern in which all rates are told in this period, whatever is built."""
         always = np.full_like(self.earliest, period)
         return Pattern(self.differ, self.periods, always, always, binds=False)
 
@@ -189,7 +190,10 @@ class Pattern:
         return not (apart & (np.arange(self.periods) < self._forks(revealed)[..., None])).any()
 
     def split(self, revealed: Positions) -> list[Pattern]:
-        """On the first rate that such a plan knows too early: it is revealed then, or later."""
+        """The patterns that part this one, given when a plan of it really reveals the rates.
+
+        It takes the first rate that the plan knows too early: that is revealed then, or later.
+        """
         early = np.where(self.earliest < revealed, self.earliest, self.periods)
         at = np.unravel_index(early.argmin(), early.shape)
         latest, earliest = self.latest.copy(), self.earliest.copy()
@@ -199,9 +203,10 @@ class Pattern:
         return [pattern for pattern in patterns if (pattern.earliest <= pattern.latest).all()]
 
     def propagated(self) -> Pattern:
-        """Use that outcomes which act alike have the same experience.
+        """The same plans within narrower periods.
 
-        So two that differ in one rate alone reach its threshold together.
+        Outcomes that act alike have the same experience. So two that differ in one rate alone reach
+        its threshold together.
         """
         alone = (self.differ.sum(axis=-1, keepdims=True) == self.differ).astype(bool)
         shared = (self.tree[:, None] == self.tree).sum(axis=-1, keepdims=True)
@@ -240,7 +245,7 @@ class Threshold:
 
     @classmethod
     def of(cls, matrices: Matrices, name: str, amount: float) -> Threshold:
-        """The own experience of a technology with regions is the sum of theirs."""
+        """The threshold at this own experience of a technology, summed over its regions."""
         attachment, membership = matrices.attachment, matrices.attachment.membership
         chosen = np.flatnonzero([curve.name == name for curve in membership.curves])
         curves, periods = [membership.curves[k] for k in chosen], membership.cost_model.size[1]
@@ -259,6 +264,7 @@ class Threshold:
         return cls(gained, needed, amount, surely, drivers, missing)
 
     def reached_in(self, primal: Array) -> int:
+        """The first period in which a plan reaches it; the number of periods if it never does."""
         reached = self.gained @ primal >= self.needed - MOST_VIOLATION * self.amount
         return min(int(np.append(reached, True).argmax()), self.surely)
 
@@ -375,7 +381,10 @@ class ExtensiveForm:
         return primal[self._columns.of_leaf[self._leaf_of]]
 
     def duals(self, duals: Array) -> Array:
-        """The same for its rows. In a shared period, a price is the mean of the outcomes'."""
+        """For each outcome of the family, the duals of the model's own rows.
+
+        In a shared period, a price is the mean of the outcomes'.
+        """
         rows = self._rows.of_leaf[self._leaf_of]
         return duals[rows] / self._rows.chance[rows]
 
@@ -429,7 +438,7 @@ class ExtensiveForm:
         return program, Box(_side_by_side(lower), _side_by_side(upper))
 
     def _layout(self) -> Layout:
-        """Nodes take the place of periods, so that each is pooled and cut by itself."""
+        """The task's layout, with nodes for periods, so that each is pooled and cut by itself."""
         one, leaf, source = self._study.task.layout, self._columns.leaf, self._columns.source
         copied = replace(one, **{key: part[source] for key, part in vars(one).items()})
         period, capacity, slot = copied.period, copied.capacity, copied.slot

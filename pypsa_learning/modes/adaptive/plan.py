@@ -221,7 +221,10 @@ def _plot_tree(
 def _draw_tree(
     ax: Axes, paths: pd.DataFrame, outcomes: Outcomes, policy: Policy, name: str
 ) -> None:
-    """A line is as wide as it is likely. A ring marks the period that reveals the rate."""
+    """Draw one technology's paths by outcome, each line as wide as it is likely.
+
+    A ring marks the period that reveals the rate.
+    """
     tree, years, values = policy.pattern.tree, paths.columns.to_numpy(), paths.to_numpy()
     leaves = groups_of(tree[:, -1])
     colours = plt.get_cmap("viridis")(np.linspace(0, 0.85, len(leaves)))

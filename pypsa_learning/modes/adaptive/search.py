@@ -79,7 +79,7 @@ class FamilySearch:
         return self.search.bound * self.search.unit
 
     def plan(self, starts: Sequence[Array], quickly: bool) -> None:
-        """`starts` have a state for each outcome of the study."""
+        """Search for a first plan. Each of the `starts` has a state for every outcome."""
         own = [self.form.state_of(start) for start in starts]
         self._run(partial(_first_plan, starts=own, quickly=quickly))
         self.doubt = self.ending.cause
@@ -90,7 +90,7 @@ class FamilySearch:
         self._run(partial(_proof, gap=gap, briefly=briefly))
 
     def is_infeasible(self) -> bool:
-        """By one LP, without a cost."""
+        """Whether one LP, without costs or integers, shows that the family has no plan."""
         program = continuous_relaxation(self.search.problem.program)
         self._session.solves += 1
         found = self.search.solve(replace(program, cost=np.zeros(program.columns)))
@@ -144,6 +144,7 @@ class PatternSearch:
         return next((part.ending.cause for part in self.parts if part.ending.cause), None)
 
     def plan(self, starts: Sequence[Array], quickly: bool = False) -> None:
+        """Search for a first plan of each family, and stop at one that has none."""
         for family in self.pattern.families:
             self._session.check_limits()
             form = ExtensiveForm(self._study, self.pattern, family)
@@ -153,7 +154,10 @@ class PatternSearch:
                 return
 
     def prove(self, target: float, briefly: bool = False) -> None:
-        """What one part proves beyond its share of the gap, the next ones need not."""
+        """Try to raise the bound to `target`, an expected cost in the objective's unit.
+
+        What one family proves beyond its share of the gap, the next ones need not.
+        """
         for at, part in enumerate(self.parts):
             self._session.check_limits()
             reached = sum(p.form.probability * p.bound for p in self.parts[:at])
@@ -162,6 +166,7 @@ class PatternSearch:
             part.prove(max(room, self.cost - target) * (1 - 1e-4), briefly)
 
     def policy(self) -> Policy:
+        """The families' best plans, joined into one for all outcomes."""
         order = np.argsort(np.concatenate([part.form.family for part in self.parts]))
         solutions = zip(*(part.solution() for part in self.parts), strict=True)
         primals, duals = (np.concatenate(values)[order] for values in solutions)
@@ -189,7 +194,10 @@ class PatternSearch:
 
 
 def _first_plan(search: Search, starts: Sequence[Array] = (), quickly: bool = False) -> Ending:
-    """`quickly` leaves out the starts around the best plan, as one pattern of many must."""
+    """The method that finds a family's plan, also by descents from the states in `starts`.
+
+    `quickly` leaves out the starts around the best plan, as one pattern of many must.
+    """
     options, problem = search.task.options, search.problem
     method = METHODS[options.method]
     if method is milp and not options.warm_start:
@@ -206,6 +214,7 @@ def _first_plan(search: Search, starts: Sequence[Array] = (), quickly: bool = Fa
 
 
 def _proof(search: Search, gap: float, briefly: bool) -> Ending:
+    """The method that bounds a family within a relative `gap`; with little work if `briefly`."""
     options, program = search.task.options, search.problem.program
     if search.best is None:
         _first_plan(search)
@@ -307,7 +316,7 @@ class PatternTree:
         return self.best.cost - self._options.wanted_gap(self.size) * (1 - 1e-6) * self.size
 
     def _planned(self, pattern: Pattern) -> PatternSearch:
-        """For a pattern beside the tree, whose plan is a start for those in it."""
+        """Search a pattern that is no part of the tree, and keep its plan as a start for those."""
         branch = PatternSearch(self._study, pattern, self._session)
         if policy := self._plan(branch):
             self._starts.append(self._states(policy))
@@ -336,7 +345,7 @@ class PatternTree:
         return policy.primals[:, self._study.task.state_columns]
 
     def _reachable(self, root: Pattern) -> Pattern:
-        """Without the first periods, as far as no plan can reveal a rate in them."""
+        """The root pattern without those first periods in which no plan can reveal a rate."""
         assert self.best is not None
         earliest, known = root.earliest.copy(), self.best.revealed[0]
         for k in self._study.thresholds:
@@ -345,6 +354,7 @@ class PatternTree:
         return replace(root, earliest=earliest)
 
     def _is_too_early(self, root: Pattern, k: int, period: int) -> bool:
+        """Whether no plan can build enough to reveal technology k's rate in this period."""
         self._session.check_limits()
         earliest, latest = np.zeros_like(root.earliest), np.full_like(root.latest, root.periods)
         earliest[:, k] = latest[:, k] = period
@@ -380,7 +390,7 @@ class PatternTree:
         return not branch.policy().is_allowed
 
     def _raise_floor(self, briefly: bool = False) -> None:
-        """No plan beats knowing the rates, and that bound takes only one outcome at a time."""
+        """Bound all patterns by the plans for known rates, which take one outcome at a time."""
         known = self._clairvoyant
         if known is None or not known.has_plan or self.best is None:
             return
@@ -391,7 +401,7 @@ class PatternTree:
         self._floor = known.bound
 
     def _prove(self, branch: PatternSearch) -> None:
-        """A pattern whose proof finds a better plan stays open, to be split or proven anew."""
+        """Work on a pattern's bound and close it, unless that finds a better plan to go on from."""
         assert self.best is not None
         before, room = branch.cost, self.best.cost - self._target
         wants_milp = self._options.method in ("binary", "sos2") and before <= self.best.cost
@@ -405,7 +415,7 @@ class PatternTree:
             self._close(branch)
 
     def _is_bounded(self, branch: PatternSearch) -> bool:
-        """Once one pattern has fallen short, the others need prove no more than it has."""
+        """Whether a pattern needs no more proof: it reaches the target, or a closed one's bound."""
         return max(branch.bound, self._floor) >= min(self._target, self._closed)
 
     def _close(self, branch: PatternSearch) -> None:
@@ -413,6 +423,7 @@ class PatternTree:
         self._open.remove(branch)
 
     def _doubt(self, best: Policy) -> str | None:
+        """Why the best plan is not to be called optimal, or None."""
         if best.violation > MOST_VIOLATION:
             return "the plan fails the check against your model"
         if self.bound >= self._target - LEAST_GAP * 1e-3 * self.size:

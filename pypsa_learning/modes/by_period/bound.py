@@ -37,7 +37,11 @@ _PROPAGATIONS = 3
 
 
 def period_cuts(stage: Stage, search: Search, outcomes: Iterable[Outcome], period: int) -> Array:
-    """A row for each cut: cost >= row[:-1] . shared columns + row[-1]."""
+    """Lower bounds on a period's cost of operation, from the duals of a step's LPs.
+
+    Each row is a cut in the model's own units: cost >= row[:-1] . shared columns + row[-1]. A step
+    that is no LP, or has a big M, gives none.
+    """
     rows, columns = stage.of_period(period)
     alone = stage.task.program.subset(rows, np.append(stage.shared, columns))
     shared = np.arange(len(stage.shared))
@@ -94,7 +98,11 @@ def tie_rows(split: Split, period: int) -> Array:
 
 
 def proven_bound(skeleton: Task, so_far: RunSoFar, limit: WorkLimit) -> float | None:
-    """By branch and bound on the skeleton, with a column for the cost of each period."""
+    """A bound on the pathway's objective in its own units, or None if none is proven.
+
+    It comes from branch and bound on the skeleton, with a column for the cost of each period, which
+    that period's cuts hold up.
+    """
     cuts, plan = [period.cuts for period in so_far.settled], so_far.preview.values
     if not all(map(len, cuts)):
         return None
@@ -149,7 +157,10 @@ def _with_cuts(skeleton: Program, cuts: list[Array], unit: float) -> Program:
 
 
 def _strong_duals(search: Search, outcomes: Iterable[Outcome], period: int) -> Iterator[Array]:
-    """For the rows of the stage. They are made exactly feasible where vintages are pooled."""
+    """Sets of duals for the stage's rows, each of which gives a cut for this period.
+
+    They are made exactly feasible where vintages are pooled.
+    """
     program, layout, plan = search.problem.program, search.presolved.layout, search.plan
     foreign = layout.operating & (layout.period != period)
     columns = np.flatnonzero(~foreign)

@@ -62,7 +62,7 @@ _LEVELS = ("e_min_pu", "e_max_pu", "e_set", "state_of_charge_set")
 
 
 class Sampler:
-    """Makes such copies. The pathway itself is only read."""
+    """Makes the small copies of a pathway, which itself is only read."""
 
     def __init__(self, n: Network) -> None:
         self._n, periods = n, n.snapshots.get_level_values("period")
@@ -82,14 +82,17 @@ class Sampler:
         self._bare.set_snapshots(n.snapshots[[rows[0] for rows in self.rows]])
 
     def sample(self, period: int, capacities: Array | None, share: float = 1) -> Sample:
-        """Chosen by the load that generators of these capacities leave, if a plan is known."""
+        """A sample of a period's snapshots, with this share of the usual size.
+
+        It is chosen by the load that generators of these capacities leave, if a plan is known.
+        """
         frames = [self._n.snapshot_weightings, *(self._frame(*name) for name in self._inputs)]
         series = np.hstack([_spread(frame.iloc[self.rows[period]]) for frame in frames])
         residual = self._residual_loads(period, capacities)
         return choose_sample(series, residual, self._weights(period), share)
 
     def network(self, samples: Sequence[Sample], paid: range) -> Network:
-        """With a sample of each period. Only the costs of the `paid` ones count."""
+        """A copy with these samples, one for each period. Only the `paid` periods' costs count."""
         n, small = self._n, copy_without_model(self._bare)
         chosen = np.concatenate(
             [rows[s.chosen] for rows, s in zip(self.rows, samples, strict=True)]
@@ -355,7 +358,7 @@ def _unlike_rows(found: Program, expected: Program, with_costs: bool = True) -> 
 
 
 def _refuse_rows(split: Split, period: int, unlike: Flags) -> None:
-    """`unlike` is by row of this period, or with -1 by shared row."""
+    """Raise if any row is `unlike`, which is by row of this period, or with -1 by shared row."""
     if unlike.any():
         names = split.row_names[np.flatnonzero(split.row_period == period)[unlike]].unique()
         _refuse(some(names), f"the snapshots of {'several' if period < 0 else 'other'} periods")
@@ -383,7 +386,10 @@ TARGETS = "prices of targets"
 
 
 def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tables:
-    """As PyPSA makes them of the solution. The keys are kind, component and attribute."""
+    """A period's dispatch and prices, and the capacities, as PyPSA makes them of a solution.
+
+    Each key is the kind of table, the component and the attribute.
+    """
     split, small = stage.split, stage.split.matrices.n
     given = {(c.name, key): frame for c in small.components for key, frame in c.dynamic.items()}
     primal, duals = np.zeros(split.program.columns), np.zeros(split.program.rows)
@@ -409,7 +415,10 @@ def outputs_of(stage: Stage, point: Point, period: int, all_duals: bool) -> Tabl
 
 
 def give_outputs(n: Network, periods: Sequence[Tables]) -> None:
-    """Capacities are those of the last step. A limit's price is that of the step that it bound."""
+    """Write the `outputs_of` all periods into the pathway.
+
+    Capacities are those of the last step. A limit's price is that of the step that it bound.
+    """
     _drop_output_series(n)
     for name in dict.fromkeys(name for tables in periods for name in tables if name != TARGETS):
         kind, component, key = name.split(" ", 2)

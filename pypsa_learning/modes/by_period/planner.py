@@ -72,11 +72,13 @@ logger = logging.getLogger(__name__)
 
 
 def _first_guess(search: Search, slack: float = PREVIEW_SLACK) -> Ending:
+    """The method for a rough plan, when nothing is known of the state yet."""
     _hopeful_step(search, np.zeros((2, *search.problem.model.size)), slack)
     return Ending()
 
 
 def _second_guess(known: Array, search: Search) -> Ending:
+    """The method that improves on the first guess, whose state is `known`."""
     if not search.profile.spares_lps:
         return sequential(search)
     _hopeful_step(search, known, PREVIEW_SLACK)
@@ -84,7 +86,10 @@ def _second_guess(known: Array, search: Search) -> Ending:
 
 
 def _next_step(known: Array, period: int, search: Search) -> Ending:
-    """A large LP is solved again only for what this period buys: later steps mend the rest."""
+    """The method for the step that settles `period`, from the `known` state of the last plan.
+
+    A large LP is solved again only for what this period buys: later steps mend the rest.
+    """
     model = search.problem.model
     if not search.profile.spares_lps:
         descend(search, step(search, model.gradient(known), around=known))
@@ -103,7 +108,7 @@ def _next_step(known: Array, period: int, search: Search) -> Ending:
 
 
 def _slack(search: Search) -> float:
-    """A step's plan is an answer, so the user's word on its precision holds."""
+    """How rough a step's LPs may be: not at all if the user has asked for a precision."""
     is_given = sets_precision(search.choice.options)
     return 0 if is_given or search.task.options.exact_prices else STEP_SLACK
 
@@ -120,7 +125,7 @@ class SolvedStage(NamedTuple):
 
 
 class _StageSearch(Search):
-    """It spends its LPs as the whole pathway would, and bounds nothing, as a sample cannot."""
+    """The search on a stage. It spends LPs as the whole pathway would, and proves no bound."""
 
     def __init__(
         self, stage: Stage, period: int, careful: bool, session: Session, snapshots: int
@@ -144,7 +149,7 @@ class _StageSearch(Search):
 
     @property
     def violation(self) -> Violation:
-        """A sample's operation is no part of the answer, and need not be exact."""
+        """The worst in the period at full resolution. A sample's operation need not be exact."""
         if self._period < 0:
             return Violation()
         primal = self.presolved.restore_primal(self.plan.primal)
@@ -152,7 +157,7 @@ class _StageSearch(Search):
 
 
 class PeriodPlanner:
-    """Its steps raise `Stop` where they find no plan."""
+    """Makes the preview and the steps of a run. They raise `Stop` where they find no plan."""
 
     def __init__(
         self, call: Call, models: SampledModels, options: Options, session: Session, window: int
@@ -202,7 +207,7 @@ class PeriodPlanner:
         return self._settled(so_far, _with_plan(solved), samples, periods)
 
     def cuts_alone(self, so_far: RunSoFar, period: int) -> Array:
-        """From the period by itself, which rents all that it needs at the curves' best prices.
+        """Further cuts, from the period by itself, which rents all at the curves' best prices.
 
         The steps' own duals promise an asset more over its life than it costs, if samples have
         looked easier than their periods were. A bound then has to scale all prices down.
@@ -243,7 +248,10 @@ class PeriodPlanner:
         return stage.with_task(steered(task, split.matrices) if sees_the_end else task)
 
     def _with_reserves(self, so_far: RunSoFar, split: Split, horizon: int) -> Limits:
-        """The periods beyond the window keep what the preview gave them of each limit and store."""
+        """The limits of a step whose window ends before the period `horizon`.
+
+        The later periods keep what the preview gave them of each limit and store.
+        """
         if horizon == self._count:
             return so_far.limits
         kept = np.array([tie.period >= horizon - (not tie.is_sum) for tie in split.ties], bool)
@@ -273,7 +281,7 @@ class PeriodPlanner:
         return solved
 
     def _solve(self, stage: Stage, method: Method, period: int = -1) -> SolvedStage:
-        """The plan is checked in the given period."""
+        """Run a method on a stage, and check its plan in this period, or with -1 in none."""
         session, snapshots = self._session, len(self._call.n.snapshots)
 
         def attempt(search: Search) -> Ending:
@@ -327,6 +335,10 @@ class PeriodPlanner:
         return RunSoFar(preview, limits, so_far.margins, [*so_far.settled, settled])
 
     def _begun_again(self, so_far: RunSoFar, stage: Stage, method: Method) -> RunSoFar:
+        """A fresh run that keeps for this infeasible period what it lacks of the shared limits.
+
+        Raises `Stop` if that is not the cause, or if the run has begun again too often.
+        """
         period = len(so_far.settled)
         year, shared = self._call.n.periods[period], stage.row_period < 0
         on_ties = abs(stage.task.program.matrix[:, stage.shared[stage.split.tie_places]])
@@ -359,7 +371,10 @@ def _with_plan(solved: SolvedStage) -> SolvedStage:
 
 
 def _within_window(found: Preview, before: Preview, stage: Stage) -> Preview:
-    """What no period of the stage uses costs nothing there, and so has been given any value."""
+    """The preview `before`, with the values `found` for the shared columns that the stage uses.
+
+    The others cost nothing there, and so have been given any value.
+    """
     program = stage.task.program
     used = np.isin(stage.shared, program.matrix[np.flatnonzero(stage.row_period >= 0)].indices)
     values = np.where(used, found.values, before.values)

@@ -132,7 +132,7 @@ class ByPeriod(Mode):
     def _with_closer_bound(
         self, report: Report, setup: Setup, planner: PeriodPlanner, so_far: RunSoFar
     ) -> Report:
-        """It takes a further LP for each period, so the caller must have asked for a gap."""
+        """The report with a bound from a further LP for each period, if a named gap needs that."""
         if report.lower_bound is None:
             return report
         options, clock = setup.options, setup.session.clock

@@ -41,7 +41,7 @@ MOST_TO_CLUSTER = 2000
 
 @dataclass(frozen=True)
 class Sample:
-    """Positions are those within the period."""
+    """The snapshots that stand for all of a period's, by their positions within the period."""
 
     chosen: Positions
     """In the order of time."""
@@ -63,6 +63,7 @@ class Sample:
         return len(self.chosen) == len(self.representative)
 
     def summed(self, weights: Array) -> Array:
+        """For each chosen snapshot, the sum of the weights of those that it stands for."""
         return np.bincount(self.representative, weights).astype(float)
 
     def with_same_mean(self, series: Array, weights: Array) -> Array:
@@ -199,7 +200,7 @@ LEAST_HOURS = 1e-3
 
 
 class _DispatchColumns(NamedTuple):
-    """Of one component. The tables are by snapshot and asset, with -1 where there is none."""
+    """Where one component's storage is in a program: by snapshot and asset, or -1 for nowhere."""
 
     kind: Positions
     levels: Positions
@@ -209,7 +210,10 @@ class _DispatchColumns(NamedTuple):
 
 
 class StorageKinds:
-    """A kind is a carrier of one component, so that vintages go on operating alike."""
+    """Tells seasonal storage from that which cycles often, and restates each for a sample.
+
+    A kind is a carrier of one component, so that vintages go on operating alike.
+    """
 
     def __init__(self, n: Network) -> None:
         self.count, self._least = 0, LEAST_HOURS * peak_load(n)
@@ -224,7 +228,7 @@ class StorageKinds:
     def seasonal(
         self, split: Split, samples: Sequence[Sample], primal: Array, before: Flags
     ) -> Flags:
-        """By kind, as a plan runs it on the samples."""
+        """Whether a plan runs each kind as seasonal. One that it hardly uses is as `before`."""
         moved, held = np.zeros((2, self.count + 1))
         periods = snapshot_periods(split.matrices.attachment.snapshots)
         values = np.append(primal, 0)

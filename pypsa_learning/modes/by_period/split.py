@@ -26,7 +26,7 @@ from pypsa_learning.presolve.reduction import Layout
 
 
 class Tie(NamedTuple):
-    """The same in every copy of the pathway, whatever its snapshots."""
+    """The label of a column that links periods. It is the same in every copy of the pathway."""
 
     is_sum: bool
     name: str
@@ -38,7 +38,10 @@ class Tie(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
-    """`program` is the model's, followed by a column for each tie and a row that defines it."""
+    """A copy's model in that form.
+
+    `program` is the model's, followed by a column for each tie and a row that defines it.
+    """
 
     matrices: Matrices
     program: Program
@@ -50,7 +53,10 @@ class Split:
 
     @classmethod
     def of(cls, matrices: Matrices, ties: list[Tie] | None = None) -> Split:
-        """With the ties of another copy, if they are given."""
+        """Split a model at the ties that it has, or at the given ones of another copy.
+
+        Raises an error for a constraint that links periods in any other way.
+        """
         program, period = matrices.program, matrices.layout.period
         names, owner, place = _row_places(matrices)
         rows, columns = program.row_of_entries(), program.matrix.indices

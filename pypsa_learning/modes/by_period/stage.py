@@ -47,7 +47,10 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """The task's columns begin with the split's `columns`, and its rows with the split's `rows`."""
+    """The task of one step, with the period of each of its rows, or -1 for a shared one.
+
+    The task's columns begin with the split's `columns`, and its rows with the split's `rows`.
+    """
 
     split: Split
     task: Task
@@ -64,7 +67,10 @@ class Stage:
         limits: Limits,
         options: Options,
     ) -> Stage:
-        """`operated` is the split's program with further rows, and the periods of those."""
+        """The stage in which these periods operate, within the limits of the others.
+
+        `operated` is the split's program with further rows, and the periods of those.
+        """
         program, row_period = operated[0], np.append(split.row_period, operated[1])
         shared, period = split.shared, split.layout.period
         program = program.with_values(
@@ -85,20 +91,21 @@ class Stage:
 
     @property
     def shared(self) -> Positions:
+        """Where the shared columns stand in the task."""
         return np.searchsorted(self.columns, self.split.shared)
 
     def with_task(self, task: Task) -> Stage:
-        """One that begins with this stage's columns and rows. Further rows are of no period."""
+        """The stage with a task that begins as its own does. Further rows are of no period."""
         further = np.full(task.program.rows - len(self.row_period), _NO_PERIOD)
         return replace(self, task=task, row_period=np.append(self.row_period, further))
 
     def with_program(self, program: Program) -> Stage:
-        """One that begins with this stage's columns, and has its rows."""
+        """The stage with a program that has the same rows, and may have further columns."""
         layout = self.task.layout.with_unknown(program.columns - self.task.program.columns)
         return replace(self, task=replace(self.task, program=program, layout=layout))
 
     def relaxed_after(self, period: int) -> Stage:
-        """A sample has no order of hours in which to ramp, start and stop."""
+        """The stage without integers and ramps in later periods, whose samples have no order."""
         program, names = self.task.program, self.split.row_names
         switched = np.flatnonzero((self.task.layout.period > period) & (program.kind != CONTINUOUS))
         lower = np.where(program.kind == SEMI_CONTINUOUS, 0, program.lower)[switched]
@@ -146,9 +153,10 @@ class Stage:
         return np.flatnonzero(self.row_period == period), np.flatnonzero(layout.period == period)
 
     def limits_after(self, period: int, primal: Array, before: Limits) -> Limits:
-        """A shared column may still move in a direction that no row of this period minds.
+        """The limits `before`, with what a solution settles of the shared columns in this period.
 
-        So a later period can add to what was built, where that is all that it lacks.
+        A column may still move in a direction that no row of this period minds. So a later period
+        can add to what was built, where that is all that it lacks.
         """
         program, rows = self.task.program, self.of_period(period)[0]
         entries = program.matrix[rows][:, self.shared].tocoo()
@@ -179,7 +187,7 @@ class Stage:
         return Violation(worst.size, -1 if worst.row < 0 else int(self.rows[own[worst.row]]))
 
     def state_at(self, values: Array) -> Array:
-        """For these values of the shared columns, whatever horizon they were planned for."""
+        """The curves' state at these values of the shared columns, whichever step planned them."""
         matrices, primal = self.split.matrices, np.zeros(self.split.program.columns)
         primal[self.split.shared], attachment = values, matrices.attachment
         membership, planned = attachment.membership, primal[self.columns[self.task.state_columns]]

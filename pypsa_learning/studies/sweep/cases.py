@@ -38,7 +38,7 @@ _NUMBERS = ["objective", "lower_bound", "gap", "max_violation", "solves", "secon
 def list_cases(
     cases: Any, samples: int | None, seed: int, technologies: Collection[str]
 ) -> list[Case]:
-    """From any form that `sweep` takes. Raises for a key that is no parameter of these names."""
+    """The cases, from any form that `sweep` takes. Each key must name a technology's parameter."""
     if isinstance(cases, pd.DataFrame):
         # A blank cell leaves a parameter as it is.
         cases = [row.dropna().to_dict() for _, row in cases.iterrows()]
@@ -73,7 +73,10 @@ def apply_case(n: Network, case: Case) -> None:
 
 
 def technologies_of(stated: Mapping[str, Technology], case: Case) -> dict[str, Technology]:
-    """All changed at once, as they may share costs or learn from each other."""
+    """The stated technologies with a case's values, or an error that names the faults.
+
+    All are changed at once, as they may share costs or learn from each other.
+    """
     changes: dict[str, dict[str, Any]] = {}
     for key, value in case.items():
         name, _, parameter = key.rpartition(".")
@@ -163,7 +166,10 @@ def dataset_of(
 
 
 def with_regret(dataset: xr.Dataset, regret: Array) -> xr.Dataset:
-    """A plan that does not fit every solved case has no worst regret, and cannot be chosen."""
+    """The dataset with the regret by plan and case, each plan's worst, and the least of those.
+
+    A plan that does not fit every solved case has no worst regret, and cannot be chosen.
+    """
     solved = dataset["objective"].notnull().to_numpy()
     worst = regret[:, solved].max(axis=1) if solved.any() else np.full(len(regret), np.nan)
     return dataset.assign_coords(plan=dataset["case"].to_numpy()).assign(
@@ -174,7 +180,7 @@ def with_regret(dataset: xr.Dataset, regret: Array) -> xr.Dataset:
 
 
 def _by_carrier(built: dict[str, list[Any]]) -> pd.DataFrame:
-    """Stores count energy and not power, so they stand apart."""
+    """The capacity built of each carrier. Stores count energy, so they stand apart."""
     table = pd.DataFrame(built)
     label = table["carrier"].mask(table["component"] == "Store", "Store:" + table["carrier"])
     return table.groupby(label)["new"].sum().to_frame("built")

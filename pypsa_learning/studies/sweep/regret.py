@@ -193,7 +193,10 @@ def _priced(membership: Membership, plans: _Plans) -> tuple[Array, Flags]:
 
 
 def _keeps_limits(membership: Membership, added: Array) -> Flags:
-    """Those on experience, and whole packages. `added` is by curve, period and plan."""
+    """Whether each plan keeps to the limits on experience, and to whole packages.
+
+    `added` is the own experience that it has added, by curve, period and plan.
+    """
     fits = np.ones(added.shape[-1], dtype=bool)
     for curve, own, targets in zip(membership.curves, added, membership.targets, strict=True):
         tolerance = SAME_CAPACITY * (curve.initial + own[-1])

@@ -154,7 +154,7 @@ class Schedule:
 
 
 class Sharing:
-    """A case starts from the first half of those before it in `order`, its donors."""
+    """Hands on plans and cuts: a case's donors are the first half of those before it in `order`."""
 
     def __init__(self, cases: int, workers: int, wanted: bool) -> None:
         self.order = _spread(cases) if wanted else list(range(cases))
@@ -202,7 +202,7 @@ def _from_text(text: str) -> WarmStart:
 
 
 def _spread(cases: int) -> list[int]:
-    """By multiples of the golden ratio, so that the first few lie all over a grid."""
+    """An order of the cases whose first few lie all over a grid, by the golden ratio."""
     return sorted(range(cases), key=lambda case: case * 0.6180339887498949 % 1)
 
 
@@ -270,7 +270,7 @@ class ThisProcess:
 
 
 class Processes:
-    """A process that dies breaks its pool, so each has a pool to itself."""
+    """Local workers. A process that dies breaks its pool, so each has a pool to itself."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -330,7 +330,7 @@ def _follow(caller: int) -> None:
 
 
 class Cluster:
-    """Each call carries the network itself: scattered data would be lost with its worker."""
+    """Dask's workers. Each call carries the network, as scattered data dies with its worker."""
 
     def __init__(self, client: Any) -> None:
         import distributed  # an optional extra, which whoever has a client has
