@@ -144,7 +144,7 @@ WIDEST_RATIO = 1e3
 UNBUILT = 0.05
 
 # --- One period at a time ---
-# How snapshots are sampled stands in modes/by_period/sampling.py and storage.py.
+# How snapshots are sampled stands in modes/by_period/sampling.py.
 
 # What is built now depends most on the next periods, so the samples of later ones are smaller.
 # Each has at most the first share of the usual size, and all together the second: so a step does

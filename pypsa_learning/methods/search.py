@@ -228,6 +228,7 @@ class Search:
             self.task = task
 
     def allowed_slack(self, wanted: float) -> float:
+        """The relative gap at which an LP on the way may stop: 0 unless LPs are large."""
         exact = self.task.options.exact_steps or self._strict
         return wanted if self.profile.spares_lps and not exact else 0.0
 
@@ -259,6 +260,7 @@ class Search:
         return True
 
     def prove(self, bound: float) -> None:
+        """Keep a lower bound on the cost of all plans, if it is the highest so far."""
         if bound > self._bound and math.isfinite(bound):
             self._bound = float(bound)
             self._record()
@@ -267,6 +269,7 @@ class Search:
         self._milp = milp
 
     def watch(self, watcher: Callable[[Search], None]) -> None:
+        """Have a function called at each `announce`, such as the log's or the checkpoint's."""
         self._watchers.append(watcher)
 
     def announce(self) -> None:

@@ -204,11 +204,14 @@ class _Steps:
             return (problem.model.gradient(state) * problem.units).ravel()
 
         held = held_at(search, self._program, search.task.start)
-        steps = _Steps(search, _Prices(problem.state_columns.ravel(), at), held)
-        steps._corners.append(plan)
+        return _Steps(search, _Prices(problem.state_columns.ravel(), at), held).settled_from(plan)
+
+    def settled_from(self, plan: Plan) -> Plan:
+        """The plan nearest to an equilibrium that steps from this one reach."""
+        self._corners.append(plan)
         with suppress(Stop):
-            steps._settle(plan, self._most_gain)
-        return steps._best.plan if steps._best else plan
+            self._settle(plan, self._most_gain)
+        return self._best.plan if self._best else plan
 
     def offer_best(self) -> float:
         """Give the search the plan that is nearest to an equilibrium, and say how far off it is."""

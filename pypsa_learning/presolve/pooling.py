@@ -4,15 +4,12 @@ Where all of a block's limits are multiples of its capacity, and two blocks agre
 coefficient and cost, one block bounded by the summed capacity does the same work: its operation is
 shared out in proportion to capacity, and its duals are those of each member.
 
-Give blocks that differ only by a little in their costs the least of those costs.
+`pool_vintages` does that. Two steps before it make more blocks agree:
 
-That is a relaxation: no feasible point costs more than before, so every bound stays true. It lets
-vintages be pooled although a workflow has added noise to their marginal costs.
-
-Write assets of fixed capacity as extendable ones are written, so that they can be pooled.
-
-PyPSA states their limits as constants. Here each gets a column that is fixed at its capacity, and
-its constants become multiples of that column. That is exact whatever the capacity is taken to be.
+- `fixed_as_columns` writes fixed assets as extendable ones are written. PyPSA states their limits
+  as constants, which become multiples of a column that is fixed at the capacity. That is exact.
+- `level_costs` gives blocks that differ a little in their costs, as after a workflow has added
+  noise, the least of those costs. No plan costs more than before, so every bound stays true.
 """
 
 from __future__ import annotations

@@ -244,7 +244,7 @@ def _product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
     most = np.where(bounded, most, least)
     spend = most + (least - most) * _ALONG[::_TANGENTS_APART]
     along_driver = spend[..., None] * by_driver[::_TANGENTS_APART]
-    at_least, at_most = (_least_of(x, by_driver, level, along_driver, box) for x in (least, most))
+    at_least, at_most = _least_of(np.stack([least, most]), by_driver, level, along_driver, box)
     chord = (at_most - at_least) / np.where(most > least, most - least, np.inf)
     # Over a very narrow range the chord's slope would be all rounding error.
     along_spend = np.where(most > least * (1 + 1e-7), np.clip(chord, lowest, None), lowest)
@@ -255,8 +255,8 @@ def _product_planes(model: CostModel, box: Box) -> tuple[Array, Array]:
     return weight[..., None, None] * slopes, weight * (at_least - along_spend * least)
 
 
-def _least_of(x: Array, by_driver: Array, level: Array, slopes: Array, box: Box) -> Array:
-    """For each slope s, a bound on x M - s y over the box, by the best of the tangents to M."""
+def _least_of(spends: Array, by_driver: Array, level: Array, slopes: Array, box: Box) -> Array:
+    """For each spend x and slope s, a bound on x M - s y over the box, by M's best tangent."""
     # Most factors depend on two drivers at most, and a long pathway has many.
     matters = by_driver.any(axis=0)
     at = np.argsort(~matters, axis=-1, kind="stable")[..., : matters.sum(axis=-1).max()]
@@ -264,8 +264,9 @@ def _least_of(x: Array, by_driver: Array, level: Array, slopes: Array, box: Box)
     lower, upper = (
         np.take_along_axis(end[DRIVER, :, None], at, -1) for end in (box.lower, box.upper)
     )
+    x = spends[:, None, None]
     rest = x[..., None] * by_driver - slopes[:, None]
-    return (x * level + (rest * np.where(rest >= 0, lower, upper)).sum(axis=-1)).max(axis=1)
+    return (x * level + (rest * np.where(rest >= 0, lower, upper)).sum(axis=-1)).max(axis=2)
 
 
 def _factor_planes(model: CostModel, box: Box) -> tuple[Array, Array, Array]:

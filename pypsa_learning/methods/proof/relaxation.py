@@ -176,14 +176,13 @@ class Relaxation:
         return SmallLp(problem, problem.with_planes)
 
     def small_bound(self, box: Box, start: Basis | None = None) -> Relaxed:
-        small, below = self.small, envelope(self.model, box)
+        """From the small LP, whose simplex may begin at the basis of a box nearby."""
+        search, small, below = self.search, self.small, envelope(self.model, box)
         program = small.relaxed(box, below)
         outcome = self._solve(self._solver, program, start, self._cutoff)
         relaxed = _relaxed(small.problem, program, outcome, below)
-        claimed = (
-            self.search.plan.cost if outcome.primal is None else program.objective(outcome.primal)
-        )
-        if relaxed.bound < claimed - LEAST_GAP / 10 * self.search.size:
+        claimed = search.plan.cost if outcome.primal is None else program.objective(outcome.primal)
+        if relaxed.bound < claimed - LEAST_GAP / 10 * search.size:
             # A basis that has been through many boxes can end on duals that prove little.
             self._solver = SmallLpSolver()
             outcome = self._solve(self._solver, program, cutoff=self._cutoff)
@@ -202,9 +201,7 @@ class Relaxation:
         if outcome.condition == "time_limit":
             raise Stop(outcome.condition)
         if "infeasible" in outcome.condition and not program.is_discrete:
-            outcome = SmallLpSolver().solve(
-                continuous_relaxation(program), None, False, self._cutoff
-            )
+            outcome = SmallLpSolver().solve(continuous_relaxation(program), cutoff=self._cutoff)
             proven = proven_bound(outcome, program) if outcome.primal is None else -math.inf
             return Relaxed(proven, below)
         if search.master is None or outcome.primal is None:
@@ -226,9 +223,8 @@ class Relaxation:
             # Cuts from near the plan promise each further unit the same gain, without an end.
             lowest = self.model.prices_at(self.model.lowest_factors(box.upper[DRIVER]))
             search.announce()
-            search.solve(
-                search.problem.priced(lowest), Request(slack=FIRST_SLACK, needs_plan=False)
-            )
+            request = Request(slack=FIRST_SLACK, needs_plan=False)
+            search.solve(search.problem.priced(lowest), request)
             search.master.knows_lowest_prices = True
             self._prove_by_cuts(box)
 
@@ -252,7 +248,7 @@ class Relaxation:
     def probe(self, program: Program, start: Basis | None = None) -> Outcome:
         """On a solver of its own, as these LPs have a row more."""
         self._count(PROBE_WORK)
-        return self._probe.solve(program, start, True)
+        return self._probe.solve(program, start, is_feasible=True)
 
     @property
     def work_of_one(self) -> float:
@@ -271,23 +267,20 @@ class Relaxation:
         if bound == -math.inf and may_solve and np.isinf(box.upper).any():
             program = continuous_relaxation(search.problem.within(search.problem.program, box))
             outcome = search.solve(program, Request(slack=ROUGH))
-            by_cuts = search.master is not None
-            bound = (
-                self._least_other_cost_by_cuts(box) if by_cuts else proven_bound(outcome, program)
-            )
+            if search.master:
+                bound = self._least_other_cost_by_cuts(box)
+            else:
+                bound = proven_bound(outcome, program)
         search.prove(min(bound, beyond))
         return bound if math.isfinite(bound) else -math.inf
 
     def _least_other_cost_by_cuts(self, box: Box) -> float:
-        if not self.search.master:
+        if not (master := self.search.master):
             return -math.inf
         problem, program = self.small
         terms = np.arange(problem.program.columns, program.columns)
         program = problem.within(program, box).with_values(terms, cost=0)
-        bound, master = (
-            proven_bound(self._solve(SmallLpSolver(), program), program),
-            self.search.master,
-        )
+        bound = proven_bound(self._solve(SmallLpSolver(), program), program)
         if box is self.search.task.box:
             # On an endless box, rounding in a new cut can lose what the earlier ones proved.
             bound = master.least_other_cost = max(bound, master.least_other_cost)
@@ -306,7 +299,7 @@ class Relaxation:
         cutoff: float = math.inf,
     ) -> Outcome:
         self._count(1)
-        return solver.solve(program, start, False, cutoff)
+        return solver.solve(program, start, cutoff=cutoff)
 
     def _count(self, lps: float) -> None:
         self.search.check_time()

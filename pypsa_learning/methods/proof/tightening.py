@@ -50,12 +50,7 @@ def by_optimisation(
     The envelope is that of the `widened` box.
     """
     model, last = relaxation.model, relaxation.work + most_work
-    free = np.stack(
-        [
-            np.broadcast_to(learns(model)[:, None], model.size),
-            model.spend_weight > 0,
-        ]
-    )
+    free = np.stack([np.broadcast_to(learns(model)[:, None], model.size), model.spend_weight > 0])
     room, shrinks = math.inf, True
     for _ in range(MOST_TIGHTENINGS if relaxation.search.master else 0):
         wanted = np.stack([free & (box.upper > box.lower)] * 2)
@@ -162,7 +157,7 @@ class Shrunk:
 
 
 def reduce_ranges(model: CostModel, box: Box, relaxed: Relaxed, cutoff: float) -> Shrunk:
-    """Shrunk-cost range reduction: what one LP's duals rule out of its own box.
+    """Reduced-cost range reduction: what one LP's duals rule out of its own box.
 
     No state costs less than the LP's bound, plus each coordinate's reduced cost times its distance
     from the best end, plus the height of each concave part above its chord. For one coordinate that

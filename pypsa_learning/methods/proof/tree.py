@@ -90,11 +90,11 @@ class BranchAndBound:
         return lowest < self._target and self._can_go_on and not self._search.is_contradicted
 
     def _cause(self) -> str:
-        if self._search.is_contradicted:
+        search = self._search
+        if search.is_contradicted:
             return "the bound was withdrawn"
         if not self._can_go_on:
             return "the work that this method allows itself is used up"
-        search = self._search
         if search.problem.program.is_discrete and not search.solver.features.states_mip_bound:
             return "this solver does not state a MILP's bound"
         if self._closed == -math.inf:
@@ -252,9 +252,8 @@ class BranchAndBound:
             same = np.allclose(tried[0], marginal)
             tried.append((marginal + model.gradient(search.plan.state)) / 2 if same else marginal)
         programs = [problem.priced(p) for p in tried]
-        outcomes = search.solve_all(
-            programs, Request(slack=self._slack, needs_plan=not self._slack)
-        )
+        request = Request(slack=self._slack, needs_plan=not self._slack)
+        outcomes = search.solve_all(programs, request)
         for at, program, outcome in zip(tried, programs, outcomes, strict=True):
             has_plan = outcome.primal is not None and is_plan(program, outcome.primal)
             plan = plan_from(search, program, outcome) if has_plan else None
