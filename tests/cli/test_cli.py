@@ -77,6 +77,8 @@ def test_a_failed_export_leaves_the_old_output(tmp_path, monkeypatch):
         ("solve n.nc --learning l.yaml --output out.nc --method best", "'auto'"),
         ("init n.nc --output l.yaml", "exists already"),
         ("sweep n.nc --learning l.yaml --output s.nc --vary solar.floor=low", "not a number"),
+        ("sweep n.nc -o s.nc --unit MWW --vary solar.initial_experience=5GW", "unit is 'MWW'"),
+        ("sweep n.nc -o s.nc --unit t --vary solar.capital_cost=5EUR/kW", "unit is 't'"),
     ],
 )
 def test_a_users_mistake_gets_a_message(command, message, capsys):

@@ -33,6 +33,7 @@ from pypsa_learning.parameters.files.values import (
     power_of,
     spelt_like,
     split_unit,
+    unit_problem,
 )
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.parameters.presets import find_preset
@@ -94,7 +95,7 @@ def read_parameters(
     """
     problems = []
     if power_of(str(unit)) is None:
-        problems.append(f"unit is {unit!r}. Give the network's, such as 'kW', 'MW' or 'GW'.")
+        problems.append(unit_problem(unit))
     if decimal not in (None, ".", ","):
         problems.append(f"decimal is {decimal!r}. Give '.' or ','.")
     raise_problems(problems)

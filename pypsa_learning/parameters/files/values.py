@@ -81,7 +81,7 @@ def is_unit(text: str) -> bool:
 
 def shift(key: str, unit: str, network_unit: str) -> int:
     """The power of ten that takes a parameter from a stated unit to the network's."""
-    stated, network = unit.strip().lower(), power_of(network_unit) or 0
+    stated, network = unit.strip().lower(), power_of(network_unit)
     if stated in _NONE:
         return 0
     if key not in keys_for(stated) or (key == "overnight_cost" and re.search(_YEARLY, stated)):
@@ -91,10 +91,17 @@ def shift(key: str, unit: str, network_unit: str) -> int:
         )
     if key in FRACTIONS:
         return -2
-    if key in CAPACITIES:
-        return (power_of(re.split(_PER, stated)[0]) or 0) - network
-    powers = [power_of(part) for part in re.split(_PER, stated)]
-    return next((network - power for power in powers if power is not None), 0)
+    powers = [power for part in re.split(_PER, stated) if (power := power_of(part)) is not None]
+    if not powers:
+        return 0
+    if network is None:
+        raise LearningError(unit_problem(network_unit))
+    return powers[0] - network if key in CAPACITIES else network - powers[0]
+
+
+def unit_problem(unit: Any) -> str:
+    """What to say of a network's unit to which no capacity can be converted."""
+    return f"unit is {unit!r}. Give the network's, such as 'kW', 'MW' or 'GW'."
 
 
 PATH, RESEARCH = "rest_of_world", "research"
