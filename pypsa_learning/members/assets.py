@@ -9,10 +9,9 @@ An asset that a technology catches also gets a coupling factor and a region.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fnmatch import translate
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
@@ -177,10 +176,7 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
     names = static.index.get_level_values("name")
 
     def numbers(column: str) -> Array:
-        return static[column].to_numpy(dtype=float)
-
-    def own_numbers(column: str) -> Array:
-        return numbers(column) if column in static else np.full(count, np.nan)
+        return static[column].to_numpy(dtype=float) if column in static else np.full(count, np.nan)
 
     def words(column: str) -> NDArray:
         return static[column].to_numpy(dtype=object) if column in static else np.full(count, "")
@@ -213,10 +209,10 @@ def _component_columns(n: Network, component: str) -> dict[str, NDArray]:
         "cost": _input_capital_cost(n, c),
         "fom_cost": np.nan_to_num(input_cost(c, "fom_cost").to_numpy(dtype=float)),
         "overnight_cost": _overnight_cost(n, c),
-        "mark_up_basis": own_numbers(MARK_UP_BASIS),
+        "mark_up_basis": numbers(MARK_UP_BASIS),
         "piecewise": names.isin(piecewise_names(c, "capital_cost")),
         "copy": (words(COPY) == 1) & (~extendable | (capacity >= numbers(f"{nominal}_max"))),
-        "grown": np.minimum(np.nan_to_num(own_numbers(GROWN)), capacity),
+        "grown": np.minimum(np.nan_to_num(numbers(GROWN)), capacity),
         "reversed": _is_reversed(component, static),
         "decided": np.zeros(count, dtype=bool),
         "bought": np.zeros(count),
@@ -322,13 +318,10 @@ def coupling_factors(
             )
         factors[caught] = factor
     if technology.driver == "capacity":
-        factors[_is_return_direction(assets)] = 0
+        # The second link of a two-way pair, if the first bears all the cost, is no second plant.
+        is_free = (assets["cost"] == 0) & (assets["fom_cost"] == 0)
+        factors[(assets["reversed"] & is_free).to_numpy()] = 0
     return factors
-
-
-def _is_return_direction(assets: pd.DataFrame) -> NDArray[np.bool_]:
-    """The second link of a two-way pair, if the first bears all the cost, is no second plant."""
-    return (assets["reversed"] & (assets["cost"] == 0) & (assets["fom_cost"] == 0)).to_numpy()
 
 
 def is_member(technologies: Mapping[str, Technology], assets: pd.DataFrame) -> NDArray[np.bool_]:
@@ -348,8 +341,7 @@ def _matches(
     if component in nominal_attrs:
         return _matches(rest, labels, components, patterns) & (components == component).to_numpy()
     if patterns:
-        matches = map(re.compile(translate(selector)).match, labels.tolist())
-        return np.fromiter(map(bool, matches), dtype=bool, count=len(labels))
+        return np.array([fnmatchcase(label, selector) for label in labels.tolist()], dtype=bool)
     return caught
 
 

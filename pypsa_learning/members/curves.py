@@ -94,12 +94,12 @@ def curve_entries(
     """
     if not present:
         return [], np.eye(0)
-    stocks, with_members = [own[key] for key in present], set(present)
+    stocks = [own[key] for key in present]
     # Others still learn from what had members in an earlier network only.
     sources = stocks + [
         stock
         for (name, region), stock in own.items()
-        if (name, region) not in with_members
+        if (name, region) not in present
         and name in technologies
         and (region == GLOBAL) == (technologies[name].by is None)
     ]
@@ -124,11 +124,8 @@ def _what_is_left(
     if technology.packages and bought:
         edges = np.cumsum([0, *technology.packages])
         nearest = edges[np.abs(edges - bought).argmin()]
-        used = (
-            nearest
-            if math.isclose(nearest, bought, rel_tol=ROUNDING, abs_tol=1e-6 * edges[1])
-            else bought
-        )
+        at_edge = math.isclose(nearest, bought, rel_tol=ROUNDING, abs_tol=1e-6 * edges[1])
+        used = nearest if at_edge else bought
         left = np.diff(edges[edges > used], prepend=used).tolist()
         technology = technology.model_copy(update={"packages": left or None})
         room = room if left else min(room, 0.0)
@@ -173,6 +170,7 @@ def _least_share(curve: CurveEntry) -> float:
 
 
 def output_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
+    """A problem if a technology learns from output, and has members whose output cannot count."""
     if technology.driver == "capacity":
         return []
     unfit = members[~members["component"].isin(OUTPUT_VARIABLES) | members["reversible"]]
@@ -272,7 +270,10 @@ def payers(curves: list[CurveEntry], exchange: Array) -> NDArray[np.intp]:
 
 
 def cost_model_of(curves: list[CurveEntry], exchange: Array, purchases: pd.DataFrame) -> CostModel:
-    """`purchases` names the `curve` that each adds to and the `payer` that carries its cost."""
+    """The exact cost function of these curves, which share experience by the matrix `exchange`.
+
+    `purchases` names the `curve` that each adds to and the `payer` that carries its cost.
+    """
     priced = _period_curves(curves)
     size = priced.start.shape
     curve, payer, period = (purchases[key].to_numpy() for key in ("curve", "payer", "period"))

@@ -57,7 +57,7 @@ class History(BaseModel):
     """Those of all assets so far, members or not. Formats 1 to 3 do not know them."""
 
     def with_carriers(self, carriers: Iterable[str]) -> History:
-        """With those of one more network, whose periods are still to be added."""
+        """This history with the carriers of one more network, whose periods are still to come."""
         if self.carriers is None and self.years:
             return self
         known = {*(self.carriers or ()), *map(str, carriers)}
@@ -213,21 +213,25 @@ def _stated_starts(
     technology: Technology, regions: list[str], known: Collection[str], problems: list[str]
 ) -> dict[str, float]:
     for key in ("initial_experience", "max_experience"):
-        table = getattr(technology, key)
-        # A table may cover more regions than the network, unless that hides a misspelling.
-        if isinstance(table, dict) and any(r not in table and r not in known for r in regions):
-            problems += _unknown_regions(key, table, [*regions, *known])
+        problems += region_problems(technology, key, regions, known)
     given = technology.initial_experience
     if not isinstance(given, dict):
         return {} if given is None else dict.fromkeys(regions, given)
     return given
 
 
-def _unknown_regions(key: str, given: dict[str, float], regions: list[str]) -> list[str]:
+def region_problems(
+    technology: Technology, key: str, regions: list[str], known: Collection[str] = ()
+) -> list[str]:
+    """Misspelt regions in a parameter, given this network's `regions` and those `known` before."""
+    table, choices = getattr(technology, key), [*regions, *known]
+    # A table may cover more regions than the network, unless that hides a misspelling.
+    if not isinstance(table, dict) or all(r in table or r in known for r in regions):
+        return []
     return [
-        f"{key} names the region {region!r}, which has no members. {suggestion(region, regions)}"
-        for region in given
-        if region not in regions
+        f"{key} names the region {region!r}, which has no members. {suggestion(region, choices)}"
+        for region in table
+        if region not in choices
     ]
 
 
@@ -354,6 +358,7 @@ def _along(path: dict[int, float], years: Array) -> Array:
 
 
 def path_problems(technology: Technology, horizon: Horizon) -> list[str]:
+    """A problem if `rest_of_world` starts after a pathway's first period."""
     first_known = min(technology.rest_of_world or [horizon.years[0]])
     if not horizon.has_periods or first_known <= horizon.years[0]:
         return []
@@ -407,18 +412,10 @@ def timelines(
     return found
 
 
-def teacher_problems(technologies: Mapping[str, Technology], awaited: Collection[str]) -> list[str]:
-    """What is wrong with each `learns_from`. The technologies that are `awaited` may be missing."""
-    return [
-        f"technology {name!r}: {problem}"
-        for name in technologies
-        for problem in _problems_of(name, technologies, awaited)
-    ]
-
-
-def _problems_of(
+def teacher_problems(
     name: str, technologies: Mapping[str, Technology], awaited: Collection[str]
 ) -> list[str]:
+    """What is wrong with a technology's `learns_from`. Those that are `awaited` may be missing."""
     problems = []
     for teacher, weight in (technologies[name].learns_from or {}).items():
         if teacher == name:

@@ -66,15 +66,19 @@ def _learning_shares(technology: Technology, members: pd.DataFrame, problems: li
     return np.where(usable, members["coupling"] * amount / np.where(usable, whole, 1), 0)
 
 
-def _member_problems(members: pd.DataFrame) -> list[str]:
+def _member_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
     """Buyable members that cannot be priced on a curve."""
+    cost, existing = members["cost"], members["existing"]
+    negative = (cost < 0) & (not technology.keeps_costs)
+    bad_upkeep = ~members["fom_cost"].between(0, 1e300) & bool(technology.fom_share)
     faults = {
         "have PyPSA's piecewise capital_cost, which cannot be combined with learning. Give them "
         "a plain capital_cost, or leave them out with `assets`.": members["piecewise"],
         "have a negative or missing investment cost. Correct it, or leave them out with "
-        "`assets`.": ~np.isfinite(members["cost"]) | (members["cost"] < 0),
-        "have a negative nominal or minimum capacity. Set it to 0 or more.": members["existing"]
-        < 0,
+        "`assets`.": ~np.isfinite(cost) | negative,
+        "have a negative nominal or minimum capacity. Set it to 0 or more.": existing < 0,
+        "have a negative or infinite fom_cost, of which fom_share cannot learn. Correct it, or "
+        "leave them out with `assets`.": bad_upkeep,
     }
     return [f"{_names(members, rows)} {fault}" for fault, rows in faults.items() if rows.any()]
 
@@ -116,13 +120,11 @@ def with_shares(
         early = members["period"].to_numpy() < np.searchsorted(horizon.years, technology.from_year)
         members = _with_first_costs_from(technology.from_year, members, ~early, history)
         # They pay their input costs whatever their share, so it cannot be at fault.
-        share[buyable & early] = _learning_shares(technology, members[buyable & early], []).clip(
-            0, 1
-        )
+        unchecked = _learning_shares(technology, members[buyable & early], [])
+        share[buyable & early] = unchecked.clip(0, 1)
     learns = buyable & ~early & ~subsidised
     share[learns] = _learning_shares(technology, members[learns], problems)
-    checked = members.assign(cost=members["cost"].mask(subsidised, -members["cost"]))
-    problems += _member_problems(checked[buyable]) + _upkeep_problems(technology, members)
+    problems += _member_problems(technology, members[buyable])
     replaces = ~early & (technology.vintage_costs == "replace")
     basis = np.where(replaces, members["first_cost"], members["cost"])
     is_amount = bool(technology.capital_cost or technology.overnight_cost)
@@ -191,15 +193,3 @@ def _with_first_costs_from(
     members = members.copy()
     members.loc[costs.index, costs.columns] = costs
     return members
-
-
-def _upkeep_problems(technology: Technology, members: pd.DataFrame) -> list[str]:
-    if not technology.fom_share:
-        return []
-    faulty = members["name"][members["buyable"] & ~members["fom_cost"].between(0, 1e300)]
-    if faulty.empty:
-        return []
-    return [
-        f"{some(faulty.unique())} have a negative or infinite fom_cost, of which fom_share cannot "
-        "learn. Correct it, or leave them out with `assets`."
-    ]

@@ -222,23 +222,22 @@ def resolve_membership(
         for name, t in technologies.items()
         if t.has_growth
     ]
-    first = members.drop_duplicates("curve").sort_values("curve")
-    present = list(zip(first["technology"], first["region"], strict=True))
+    present = _first_purchases(members)
     own = summed(entries, len(history.years) + len(horizon.years))
-    curves, exchange = curve_entries(
-        own, _first_purchases(members, present), technologies, horizon, history
-    )
+    curves, exchange = curve_entries(own, present, technologies, horizon, history)
     for name, technology in technologies.items():
         if technology.min_experience:
-            faults[name] += memberless_problems(name, technology, own, set(present), horizon)
-    problems = [*(problems or []), *_technology_problems(curves, faults)]
+            faults[name] += memberless_problems(name, technology, own, present, horizon)
+        faults[name] += start_problems([curve for curve in curves if curve.name == name])
+    problems = [*(problems or []), *_with_technology(faults)]
     problems += excess_share_problems(members[~members["early"]]) + excess_upkeep_problems(members)
     problems += _scenario_problems(n, members)
     if not (curves or problems):
         problems.append("No technology has an active member in this network. Check `members`.")
     # Two that learn from each other are added one after the other.
     awaited = set(assets["carrier"]) if added is not None and not problems else set()
-    raise_problems(problems + teacher_problems(stated, awaited))
+    of_teachers = {name: teacher_problems(name, stated, awaited) for name in stated}
+    raise_problems(problems + _with_technology(of_teachers))
     buyable = priced(members[members["buyable"]])
     purchases = _merge_scenarios(buyable) if n.has_scenarios else buyable
     purchases = purchases.assign(payer=payers(curves, exchange)[purchases["curve"]])
@@ -248,13 +247,11 @@ def resolve_membership(
     )
 
 
-def _first_purchases(
-    members: pd.DataFrame, present: list[tuple[str, str]]
-) -> dict[tuple[str, str], float]:
-    """By technology and region: the position of the first period that can build, or infinity."""
-    first, buyable = np.full(len(present), np.inf), members[members["buyable"]]
-    np.minimum.at(first, buyable["curve"].to_numpy(), buyable["period"].to_numpy())
-    return dict(zip(present, first.tolist(), strict=True))
+def _first_purchases(members: pd.DataFrame) -> dict[tuple[str, str], float]:
+    """By technology and region, in the curves' order: the first period that can build, or inf."""
+    period = members["period"].astype(float).where(members["buyable"], np.inf)
+    first = period.groupby([members[key] for key in ("curve", "technology", "region")]).min()
+    return first.droplevel("curve").to_dict()
 
 
 def _touched(
@@ -292,10 +289,8 @@ def _by_technology(
         found += path_problems(technology, horizon) + output_problems(technology, members)
         regions = regions_of(n, technology.by, members, found)
         numbers, names = pd.factorize(regions, sort=True)
-        members, curves = (
-            members.assign(region=regions, curve=curves + numbers),
-            curves + len(names),
-        )
+        members = members.assign(region=regions, curve=curves + numbers)
+        curves += len(names)
         if len(members):
             entries += opening_entries(name, technology, members, horizon, history, found)
         tables.append(with_shares(technology, members, horizon, history, found))
@@ -304,26 +299,22 @@ def _by_technology(
     return pd.concat(filled).reset_index(names="asset"), ledger
 
 
-def _technology_problems(curves: list[CurveEntry], faults: dict[str, list[str]]) -> list[str]:
-    return [
-        f"technology {name!r}: {problem}"
-        for name, found in faults.items()
-        for problem in found + start_problems([curve for curve in curves if curve.name == name])
-    ]
+def _with_technology(faults: Mapping[str, list[str]]) -> list[str]:
+    """Each technology's faults, as messages that name it."""
+    return [f"technology {name!r}: {fault}" for name, found in faults.items() for fault in found]
 
 
 def members_of(
     n: Network, technologies: Mapping[str, Technology], with_past: Collection[str] = ()
 ) -> pd.DataFrame:
     """The asset table's rows for the active members. A technology with a past may have none."""
-    assets, problems = asset_table(n), []
+    assets = asset_table(n)
     caught = np.zeros(len(assets), dtype=bool)
+    faults: dict[str, list[str]] = {name: [] for name in technologies}
     for name, technology in technologies.items():
-        found: list[str] = []
         lacking: list[str] | None = [] if name in with_past else None
-        caught |= coupling_factors(name, technology, assets, found, lacking) > 0
-        problems += [f"technology {name!r}: {problem}" for problem in found]
-    raise_problems(problems)
+        caught |= coupling_factors(name, technology, assets, faults[name], lacking) > 0
+    raise_problems(_with_technology(faults))
     return assets[caught & assets["active"]]
 
 
@@ -390,10 +381,8 @@ def counted_output(n: Network, membership: Membership, snapshots: pd.Index) -> A
     output = np.zeros((len(producers), len(membership.horizon.years)))
     for component in producers["component"].unique():
         chosen, c = (producers["component"] == component).to_numpy(), n.c[component]
-        dispatch = c.dynamic[OUTPUT_VARIABLES[component]]
-        dispatch = dispatch.reindex(
-            index=snapshots, columns=c.static.index[producers["row"][chosen]]
-        )
+        names = c.static.index[producers["row"][chosen]]
+        dispatch = c.dynamic[OUTPUT_VARIABLES[component]].reindex(index=snapshots, columns=names)
         output[chosen] = dispatch.mul(hours, axis=0).groupby(periods).sum().to_numpy().T
     output *= (producers["coupling"] * producers["probability"]).to_numpy()[:, None]
     return output * membership.cost_model.years_counted[producers["curve"]]

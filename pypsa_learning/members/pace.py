@@ -21,7 +21,7 @@ from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.errors import suggestion
 from pypsa_learning.members.assets import GLOBAL, ROUNDING, Horizon, regions_of
 from pypsa_learning.members.curves import CurveEntry
-from pypsa_learning.members.experience import History, OwnExperience
+from pypsa_learning.members.experience import History, OwnExperience, region_problems
 from pypsa_learning.parameters.schema import Technology
 
 if TYPE_CHECKING:
@@ -138,7 +138,10 @@ def growth_of(
     history: History,
     problems: list[str],
 ) -> Growth:
-    """For the rows of a technology's members, one for each scenario."""
+    """A technology's rules for growth, from its members' rows, which repeat for each scenario.
+
+    What is wrong with them is added to `problems`.
+    """
     basis = members["mark_up_basis"].fillna(members["cost"])
     paid = basis * members["active_periods"] * members["probability"]
     expected = paid.groupby([members["component"], members["name"]]).transform("sum")
@@ -210,13 +213,7 @@ def _by_region(
     given = getattr(technology, key)
     if not isinstance(given, dict):
         return np.full(len(regions), default if given is None else given)
-    if any(region not in given for region in regions):
-        problems += [
-            f"{key} names the region {region!r}, which has no members. "
-            + suggestion(region, regions)
-            for region in given
-            if region not in regions
-        ]
+    problems += region_problems(technology, key, list(regions))
     return np.array([given.get(region, default) for region in regions])
 
 
@@ -279,9 +276,8 @@ def memberless_problems(
 ) -> list[str]:
     """Targets that are due where this network has no member. Later ones may yet get some."""
     known = {region: stock for (owner, region), stock in own.items() if owner == name}
-    named = [
-        r for a in (technology.min_experience or {}).values() if isinstance(a, dict) for r in a
-    ]
+    targets = (technology.min_experience or {}).values()
+    named = [region for target in targets if isinstance(target, dict) for region in target]
     problems = []
     for region in dict.fromkeys([*known, *named]):
         due = [a for year, a in technology.targets_in(region).items() if year <= horizon.years[-1]]
@@ -308,8 +304,7 @@ def prices_of_steps(membership: Membership, by_step: list[Array], bought: Array)
     """
     built = membership.by_curve_and_period(bought * membership.purchases["coupling"])
     curves, periods = np.indices(built.shape)
-    decides = (built > 1e-6 * built.sum(axis=1, keepdims=True)) | membership.cost_model.from_output[
-        :, None
-    ]
+    decides = built > 1e-6 * built.sum(axis=1, keepdims=True)
+    decides[membership.cost_model.from_output] = True
     step = np.maximum.accumulate(np.where(decides, periods, 0), axis=1)
     return np.array(by_step)[step, curves, periods]

@@ -16,6 +16,7 @@ from pypsa import Network
 
 from pypsa_learning.compat.pypsa_api import cost_input, nominal_attrs
 from pypsa_learning.curves.curve import Array, Flags
+from pypsa_learning.members.assets import COPY, GROWN
 from pypsa_learning.members.pypsa_inputs import Join, attributes_joined_as, joined_as
 from pypsa_learning.model.site_limits import SITE, YEARLY
 from pypsa_learning.pathways.horizons import (
@@ -38,11 +39,6 @@ from pypsa_learning.pathways.stock import make_stock
 
 Rows = NDArray[np.intp]
 
-REPEATS = "pathway_repeats"
-"""Marks the later copies of an asset, whose capacity is not new."""
-GROWN = "pathway_grown"
-"""The part of such a copy's capacity that is new all the same."""
-
 
 def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> Sites:
     """Give the pathway a component's assets. The result is what `limits` needs to know of them."""
@@ -51,7 +47,7 @@ def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> S
     parts = [stock, vintages.assign(carried=False)]
     assets = pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True)
     assets["name"] = _distinct_names(listings, assets)
-    listings.horizons.findings.notes += listings.named(
+    listings.note(
         rows["name"][carries_horizon(listings) & ~rows["name"].isin(assets["name"])],
         "are parts of one plant or fleet, and have other names in the pathway",
     )
@@ -65,9 +61,9 @@ def join_assets(pathway: Network, listings: Listings, lifetimes: Lifetimes) -> S
 
 def _make_vintages(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
     """An asset for each buildable row, unless its build year is still to come."""
-    horizons, single = listings.horizons, len(listings.horizons) == 1
+    single = len(listings.horizons) == 1
     has_vintage = rows["buildable"] & (single | (rows["build_year"] <= rows["year"]))
-    horizons.findings.warnings += listings.named(
+    listings.warn(
         rows["name"][rows["buildable"] & ~any_of_site(rows, has_vintage)],
         "are never built, as their build_year comes after their period. Lower it if they may be.",
     )
@@ -101,15 +97,14 @@ def _vintage_lifetimes(
     offered = has_vintage.groupby(site).transform("sum")
     first = rows["period"].where(has_vintage).groupby(site).transform("min")
     other_terms = differs(rows[["least", "most"]], site) | (offered < len(horizons) - first)
-    other_plant = differs(
-        listings.static[[k for k in listings.static if _is_technical(listings, k)]], site
-    )
+    technical = [key for key in listings.static if _is_technical(listings, key)]
+    other_plant = differs(listings.static[technical], site)
     plant = _lifetime_of_plant(listings, rows, unstated & has_vintage, other_plant, lifetimes)
     holds_a_year = ~listings.column(CYCLIC.get(listings.component, ""), True).astype(bool)
     limited = rows["energy_limited"] | (holds_a_year & np.isfinite(rows["most"]))
     yearly = (rows["free"] & limited) | (unstated & (other_terms | other_plant))
     lifetime = rows["lifetime"].mask(yearly, (horizons.ends - horizons.years)[rows["period"]])
-    horizons.findings.notes += listings.named(
+    listings.note(
         rows["name"][plant.notna() & (plant != lifetime)],
         "cost nothing, and last as long as the opposite link or the store that bears their cost",
     )
@@ -130,16 +125,9 @@ def _lifetime_of_plant(
     if listings.component != "Link" or not chosen.any():
         return pd.Series(np.nan, rows.index)
     links = rows.assign(to=listings.static["bus1"])[rows["buildable"]]
-    pairs = (
-        links[chosen[links.index]]
-        .reset_index(names="row")
-        .merge(
-            links,
-            left_on=["period", "bus", "to"],
-            right_on=["period", "to", "bus"],
-            suffixes=("", "_back"),
-        )
-    )
+    free = links[chosen[links.index]].reset_index(names="row")
+    opposite = links.rename(columns={"bus": "to", "to": "bus"})
+    pairs = free.merge(opposite, on=["period", "bus", "to"], suffixes=("", "_back"))
     # Imports that cost and exports that do not have limits of their own.
     same_limits = ~differs(rows[["least", "most"]], rows["site"])[pairs["row"]].to_numpy()
     pairs = pairs[same_limits | (pairs["most"] == pairs["most_back"])]
@@ -151,7 +139,7 @@ def _lifetime_of_plant(
 
 
 def _stores(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
-    """Those that are bought, with their bus as `end`."""
+    """Each network's stores that cost something to build: `period`, bus as `end`, `lifetime`."""
     tables = []
     for period, n in enumerate(listings.horizons.networks):
         stores = n.c.stores.static
@@ -168,7 +156,7 @@ def _distinct_names(listings: Listings, assets: pd.DataFrame) -> pd.Series:
     names = assets["name"]
     renamed = assets["buildable"] & ~assets["vintage"] & names.duplicated(keep=False)
     names = names.mask(renamed, names + " existing")
-    listings.horizons.findings.problems += listings.named(
+    listings.refuse(
         names[names.duplicated()], "are in use, and needed as vintages' names. Rename those assets."
     )
     return names
@@ -195,7 +183,7 @@ def _static(listings: Listings, assets: pd.DataFrame) -> pd.DataFrame:
     if shared.any():
         columns[SITE] = _site_labels(assets).where(shared, "")
     if assets["repeats"].any():
-        columns[REPEATS] = assets["repeats"].astype(bool)
+        columns[COPY] = assets["repeats"].astype(bool)
     if "grown" in assets and (grown := assets["grown"].fillna(0)).any():
         columns[GROWN] = grown
     return static.assign(**columns)
@@ -207,11 +195,11 @@ def _for_whole_years(sites: Sites) -> dict[str, np.ndarray]:
     if len(listings.horizons) == 1:
         return {}
     columns = {}
-    costly_switch = listings.states("start_up_cost") | listings.states("shut_down_cost")
+    costly_switch = listings.states("start_up_cost", "shut_down_cost")
     yearly = listings.states("maintainable") | (listings.states("committable") & costly_switch)
     if (marked := any_of_site(sites.rows, yearly).to_numpy()[assets["row"]]).any():
         columns[YEARLY] = marked.astype(float)
-        listings.horizons.findings.warnings += listings.named(
+        listings.warn(
             assets["label"][marked],
             "have maintenance, or costs of starting and stopping, which PyPSA counts once for all "
             "years. They count in each year only while pypsa_learning is imported.",
@@ -231,15 +219,15 @@ def _site_labels(assets: pd.DataFrame) -> pd.Series:
 
 def join_by_name(pathway: Network, listings: Listings) -> None:
     """The union of the horizons' tables. A load is zero where its network lacks it."""
-    horizons, number = listings.horizons, pd.Series(pd.factorize(listings.names)[0])
+    number = pd.Series(pd.factorize(listings.names)[0])
     for key in listings.static.columns.intersection(_constant_attributes(listings)):
-        horizons.findings.problems += listings.named(
+        listings.refuse(
             listings.names[differs(listings.static[[key]], number)],
             f"have another {key} in some horizons. Make it the same, or name them differently.",
         )
     own = np.flatnonzero(~number.duplicated())
     static, active = listings.static.iloc[own], listings.column("active", True).to_numpy(dtype=bool)
-    listed = _rows_by_period(number, listings.period, len(own), len(horizons))
+    listed = _rows_by_period(number, listings.period, len(own), len(listings.horizons))
     present = (listed >= 0) & active[listed]
     if "active" in static:
         static = static.assign(active=present.any(axis=1))
@@ -305,6 +293,7 @@ def _join_series(pathway: Network, listings: Listings, sources: _Sources) -> Non
 
 
 def _joined(listings: Listings, key: str, sources: _Sources, nearest: Rows) -> tuple[Flags, Array]:
+    """Which assets need a time series of an attribute, and its values by snapshot and asset."""
     column = listings.varying_columns(key)
     if key in listings.series and key not in listings.defaults.index:
         column = listings.series[key].column
@@ -315,9 +304,9 @@ def _joined(listings: Listings, key: str, sources: _Sources, nearest: Rows) -> t
     alike = (beside >= 0) & ~varies[own] & ~varies[beside] & (static[own] == static[beside])
     follows = (sources.listed < 0) & (sources.namesake >= 0)
     follows &= alike | (varies[own] & (varies[sources.namesake] | ((beside >= 0) & varies[beside])))
-    rows = (
-        _nearest(np.where(follows, sources.namesake, sources.listed)) if follows.any() else nearest
-    )
+    rows = nearest
+    if follows.any():
+        rows = _nearest(np.where(follows, sources.namesake, sources.listed))
     if _is_technical(listings, key):
         # A time series of efficiencies is weather, as a heat pump's is.
         rows = np.where(sources.keeps_technology[:, None] & ~varies[own], own, rows)
@@ -334,7 +323,9 @@ def _joined(listings: Listings, key: str, sources: _Sources, nearest: Rows) -> t
         chosen |= is_set & ~sources.active.all(axis=1)
     lengths = [len(n.snapshots) for n in listings.horizons.networks]
     values = np.empty((sum(lengths), chosen.sum()))
-    for period, block in enumerate(np.split(values, np.cumsum(lengths)[:-1]) * int(chosen.any())):
+    if not chosen.any():
+        return chosen, values
+    for period, block in enumerate(np.split(values, np.cumsum(lengths)[:-1])):
         used, active = rows[chosen, period], sources.active[chosen, period]
         block[:] = static[used]
         _copy_series(listings, key, block, period, used, column[used], active)
@@ -355,10 +346,9 @@ def _is_technical(listings: Listings, key: str) -> bool:
 
 
 def _warn_of_old_prices(listings: Listings, rows: Rows, active: Flags) -> None:
-    """Of assets that run at an earlier network's cost, though their carrier's has changed since."""
-    asset, period = np.nonzero(
-        active & (listings.period.to_numpy()[rows] < np.arange(rows.shape[1]))
-    )
+    """Warn of assets that keep an earlier network's cost, though their carrier's has changed."""
+    from_earlier = listings.period.to_numpy()[rows] < np.arange(rows.shape[1])
+    asset, period = np.nonzero(active & from_earlier)
     if not len(asset):
         return
     carrier, price = listings.column("carrier", ""), listings.over_time("marginal_cost", "mean")
@@ -370,7 +360,7 @@ def _warn_of_old_prices(listings: Listings, rows: Rows, active: Flags) -> None:
     )
     # The old plant's own cost is among those of its time, so both ends must have moved.
     changed = (~np.isclose(then, now) & ~np.isnan(now)).all(axis=1) & (price[old] != 0)
-    listings.horizons.findings.warnings += listings.named(
+    listings.warn(
         listings.names[old[changed]],
         "keep their marginal_cost in later periods, whose networks lack them, though that of "
         "their carrier changes. To change theirs too, list them in those networks.",
@@ -380,22 +370,23 @@ def _warn_of_old_prices(listings: Listings, rows: Rows, active: Flags) -> None:
 def _copy_series(
     listings: Listings, key: str, block: Array, period: int, rows: Rows, column: Rows, active: Flags
 ) -> None:
+    """Fill one period's `block` of snapshots by assets, where their `rows` have a time series."""
     horizons, origins = listings.horizons, listings.period.to_numpy()[rows]
     for origin in np.unique(origins[column >= 0]):
         taken = (origins == origin) & (column >= 0)
         source, target = horizons.networks[origin], horizons.networks[period]
         table = source.c[listings.component].dynamic[key]
-        if len(table) == len(block):
+        if fits := len(table) == len(block):
             block[:, taken] = table.to_numpy(dtype=float)[:, column[taken]]
         if source.snapshots.equals(target.snapshots):
             continue
         outliving = listings.names.iloc[rows[taken & active]]
-        if len(table) == len(block):
-            horizons.findings.warnings += listings.named(
+        if fits:
+            listings.warn(
                 outliving, f"keep their {key} in later periods, whose networks lack them."
             )
         else:
-            horizons.findings.problems += listings.named(
+            listings.refuse(
                 outliving,
                 f"last into {horizons.years[period]}, whose network has other snapshots and no "
                 f"{key} for them. Add them to that network, or shorten their lifetime.",

@@ -60,6 +60,8 @@ _JOINED_BY_NAME = (
 
 
 class Arguments(BaseModel):
+    """The arguments of `expand_to_periods` and `join_periods`, once their kinds are checked."""
+
     periods: Annotated[
         list[Count], Field(min_length=1, max_length=MOST_PERIODS), BeforeValidator(as_list)
     ]
@@ -216,7 +218,7 @@ def _check_periods(pathway: Network, horizons: Horizons) -> None:
 
 
 def _record_arguments(pathway: Network, arguments: Arguments) -> None:
-    """So that `pathway_differences` can tell what was asked for, in a file too."""
+    """Store the arguments in `meta`, so that `pathway_differences` knows what was asked for."""
     given = arguments.model_dump(exclude={"periods", "discount_rate"}, exclude_none=True)
     if "demand_by_carrier" in given:
         given["demand"] = given.pop("demand_by_carrier")
@@ -326,10 +328,8 @@ def _scale_demand(n: Network, arguments: Arguments, findings: Findings) -> None:
     if not paths:
         findings.warnings.append("`demand` has no effect, as the network has no loads.")
         return
-    years, demand = (
-        n.snapshots.get_level_values("period"),
-        n.get_switchable_as_dense("Load", "p_set"),
-    )
+    years = n.snapshots.get_level_values("period")
+    demand = n.get_switchable_as_dense("Load", "p_set")
     factors = np.ones(demand.shape)
     for carrier, path in paths.items():
         growth = np.interp(years, list(path), list(path.values()))
@@ -436,18 +436,18 @@ def _unlike_snapshots(networks: list[Network]) -> list[str]:
 def _horizons_of_one_year(years: NDArray[np.int64], networks: list[Network]) -> Horizons:
     """Periods are weighted by their years, so each network's costs must be those of one year."""
     hours = np.array([n.snapshot_weightings["objective"].sum() for n in networks])
+    as_given = Horizons(years, networks, names_carry_years=True)
     if np.allclose(hours, hours.max(), _SAME_SPAN, 0):
-        return Horizons(years, networks, names_carry_years=True)
+        return as_given
     spans = np.round(hours / _HOURS_A_YEAR).clip(min=1)
     stated = ", ".join(f"{h:g} in {year}" for year, h in zip(years, hours, strict=True))
     stated = f"The networks' snapshots stand for different numbers of hours ({stated})"
     if not np.allclose(hours, spans * _HOURS_A_YEAR, _SAME_SPAN, 0):
-        horizons = Horizons(years, networks, names_carry_years=True)
-        horizons.findings.warnings.append(
+        as_given.findings.warnings.append(
             f"{stated}, yet each counts as one year. If that is not meant, scale their snapshot "
             "weightings, capital costs and yearly limits to the same span."
         )
-        return horizons
+        return as_given
     yearly = [_costs_of_one_year(n, span) for n, span in zip(networks, spans, strict=True)]
     horizons = Horizons(years, yearly, names_carry_years=True, weather_years=spans)
     horizons.findings.warnings.append(
@@ -460,7 +460,10 @@ def _horizons_of_one_year(years: NDArray[np.int64], networks: list[Network]) -> 
 
 
 def _costs_of_one_year(n: Network, span: float) -> Network:
-    """Energy keeps its weightings, so that storage and limits mean what they did."""
+    """A network of `span` years of weather, with its costs divided by that.
+
+    Energy keeps its weightings, so that storage and limits mean what they did.
+    """
     if span == 1:
         return n
     n = copy_without_model(n)

@@ -105,28 +105,42 @@ class Listings:
         return np.where(self.series[key].varies, self.series[key].column, -1)
 
     def over_time(self, key: str, summary: Literal["lowest", "mean", "highest"]) -> pd.Series:
-        """Of each row's values in all snapshots."""
+        """Each row's lowest, mean or highest value of an attribute over its network's snapshots."""
         static = self.column(key).astype(float)
         if (series := self.series.get(key)) is None:
             return static
         return static.mask(series.varies, getattr(series, summary))
 
-    def states(self, key: str) -> pd.Series:
-        """Whether each row has another value than PyPSA's default, in any snapshot."""
-        if key not in self.defaults.index:
-            return pd.Series(False, self.static.index)
-        ends = self.over_time(key, "lowest"), self.over_time(key, "highest")
-        low, high = (end.notna() & (end != self.defaults.at[key, "default"]) for end in ends)
-        return low | high
+    def states(self, *keys: str) -> pd.Series:
+        """Whether each row has another value than PyPSA's default, in any key and snapshot."""
+        stated = pd.Series(False, self.static.index)
+        for key in self.defaults.index.intersection(list(keys)):
+            for values in (self.over_time(key, "lowest"), self.over_time(key, "highest")):
+                stated |= values.notna() & (values != self.defaults.at[key, "default"])
+        return stated
 
-    def named(self, names: Iterable[str], statement: str) -> list[str]:
-        """A sentence about these names, if there are any."""
+    def note(self, names: Iterable[str], statement: str) -> None:
+        """Tell the user what is assumed of these names, if there are any."""
+        self.horizons.findings.notes += self._sentence(names, statement)
+
+    def warn(self, names: Iterable[str], statement: str) -> None:
+        """Ask the user to check these names, if there are any."""
+        self.horizons.findings.warnings += self._sentence(names, statement)
+
+    def refuse(self, names: Iterable[str], statement: str) -> None:
+        """Let the join fail if there are any names. It goes on, to list all problems at once."""
+        self.horizons.findings.problems += self._sentence(names, statement)
+
+    def _sentence(self, names: Iterable[str], statement: str) -> list[str]:
         distinct = list(dict.fromkeys(names))
         return [f"{some(distinct)} ({self.component}) {statement}"] if distinct else []
 
 
 def stack(horizons: Horizons, component: str, pathway: Network) -> Listings | None:
-    """None if no horizon has any. `pathway` learns of ports that its first network lacks."""
+    """One component's tables from all the networks, or None if they are all empty.
+
+    It also defines in `pathway` the ports, such as `bus2`, that only later networks use.
+    """
     tables = {
         period: _with_carriers(n, component)
         for period, n in enumerate(horizons.networks)
@@ -159,7 +173,7 @@ def stack(horizons: Horizons, component: str, pathway: Network) -> Listings | No
 
 
 def _series(tables: list[tuple[pd.DataFrame | None, pd.Index]]) -> Series:
-    """From each network's table, if it has one, and its names."""
+    """Summarise one attribute, from each network's time series (or None) and its assets' names."""
     parts = []
     for table, names in tables:
         if table is None or table.empty:
@@ -198,6 +212,7 @@ def _blank(defaults: pd.DataFrame, key: str, sample: pd.Series) -> Any:
 
 
 def set_static(pathway: Network, component: str, static: pd.DataFrame, names: Any) -> None:
+    """Replace a component's table in the pathway, with these names as its index."""
     pathway.c[component].static = static.set_axis(pd.Index(names, text_dtype(pathway), name="name"))
 
 
@@ -300,6 +315,7 @@ def piecewise_data(listings: Listings) -> pd.Series:
 
 
 def join_piecewise(pathway: Network, listings: Listings, assets: pd.DataFrame) -> None:
+    """Give each of the pathway's assets the piecewise curves of the `row` that it comes from."""
     curves = _curves(listings)
     by_attribute: dict[str, dict[str, pd.DataFrame]] = {}
     for name, row in assets.loc[assets["row"].isin(list(curves)), ["name", "row"]].to_numpy():

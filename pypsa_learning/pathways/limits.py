@@ -80,12 +80,18 @@ class Sites:
         return found.where(found != self.assets["site"], -1).to_numpy()
 
     def table(self, fill: float) -> Array:
+        """An array by site and period that holds `fill`."""
         return np.full((self.rows["site"].max() + 1, len(self.listings.horizons)), fill, float)
 
     def stated(self, rows: pd.DataFrame, column: str, fill: float) -> Array:
+        """By site and period, a column of these rows, and `fill` where there is no row."""
         table = self.table(fill)
         table[rows["site"], rows["period"]] = rows[column]
         return table
+
+    def last_stated(self, rows: pd.DataFrame, column: str) -> Array:
+        """The same, where a period without a row keeps the value before it, or else has NaN."""
+        return pd.DataFrame(self.stated(rows, column, np.nan)).ffill(axis=1).to_numpy()
 
     def total(self, amounts: NDArray, site: NDArray[np.intp] | None = None) -> Array:
         """By site and period, the sum over the assets."""
@@ -94,13 +100,17 @@ class Sites:
         return table
 
     def standing(self, values: pd.Series) -> Array:
+        """By asset and period, each asset's value where it is active, and otherwise 0."""
         return np.where(self.active, values.to_numpy(dtype=float)[:, None], 0)
 
 
 def stated_limits(
     pathway: Network, horizons: Horizons, co2_limits: dict[int, float] | None
 ) -> pd.DataFrame:
-    """By name in the pathway, each with its `investment_period` and its constant for one year."""
+    """The networks' global constraints and bus limits, with `co2_limits` as their CO2 caps.
+
+    Each is under its name in the pathway, with its `investment_period` and one year's constant.
+    """
     limits = combined([_own_limits(pathway, horizons), _bus_limits(pathway, horizons)])
     foreign = ~limits["type"].isin([*LIMIT_TYPES, ATMOSPHERE])
     if foreign.any():
@@ -117,6 +127,7 @@ def stated_limits(
 
 
 def combined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Tables of limits as one, in which a limit on no particular bus has the `bus` ""."""
     filled = [table for table in tables if len(table)]
     if not filled:
         return pd.DataFrame(columns=_COLUMNS).astype({"investment_period": int, "constant": float})
@@ -130,7 +141,7 @@ def _own_limits(pathway: Network, horizons: Horizons) -> pd.DataFrame:
         return combined([])
     years, stated = horizons.years[listings.period], listings.static["investment_period"]
     applies = stated.isna() | (stated == years)
-    horizons.findings.problems += listings.named(
+    listings.refuse(
         listings.names[~applies.groupby([listings.names, stated.fillna(0)]).transform("any")],
         "have an investment_period that is not their network's horizon. Clear it, or move them.",
     )
@@ -178,10 +189,9 @@ def _with_co2_limits(
     is_cap &= limits["carrier_attribute"] == "co2_emissions"
     path = dict(sorted(co2_limits.items()))
     constants = np.interp(horizons.years, list(path), list(path.values())) * horizons.weather_years
-    caps = {}
+    caps, usual = {}, next(iter(limits["type"][is_cap]), PRIMARY_ENERGY)
     for year, constant in zip(horizons.years, constants, strict=True):
         own = limits[is_cap & (limits["investment_period"] == year)].drop_duplicates("type")
-        usual = next(iter(limits["type"][is_cap]), PRIMARY_ENERGY)
         for name, kind in (own["type"].to_dict() or {f"CO2Limit-{year}": usual}).items():
             caps[name] = [kind, year, "", "co2_emissions", "<=", constant]
     horizons.findings.notes.append("co2_limits takes the place of the networks' CO2 caps")
@@ -206,41 +216,43 @@ def without_existing(limits: pd.DataFrame, components: dict[str, Sites]) -> pd.D
 
 
 def _counted_per_unit(component: str, sites: Sites, assets: pd.DataFrame) -> dict[str, np.ndarray]:
-    """By type of limit, asset and period."""
+    """By type of limit: what a unit of capacity counts in it, by asset and period."""
     per_unit = {CAPACITY_LIMIT: np.ones((len(assets), 1))}
     if component == "Link":
         listings = sites.listings
         costs = np.concatenate([capital_cost(n.c.links) for n in listings.horizons.networks])
         for kind, values in ((COST_LIMIT, costs), (VOLUME_LIMIT, listings.static["length"])):
-            stated = pd.DataFrame(sites.stated(sites.rows.assign(value=values), "value", np.nan))
-            per_unit[kind] = stated.ffill(axis=1).fillna(0).to_numpy()[assets["site"]]
+            stated = sites.last_stated(sites.rows.assign(value=values), "value")
+            per_unit[kind] = np.where(np.isnan(stated), 0, stated)[assets["site"]]
     return per_unit
 
 
 def _counted(totals: pd.DataFrame, limit: pd.Series) -> float:
     carrier, bus = (totals.index.get_level_values(level) for level in (0, 1))
     if limit["type"] == CAPACITY_LIMIT:
-        chosen = (carrier == limit["carrier_attribute"]) & (
-            (bus == limit["bus"]) | (not limit["bus"])
-        )
+        at_bus = (bus == limit["bus"]) | (not limit["bus"])
+        chosen = (carrier == limit["carrier_attribute"]) & at_bus
     else:
         chosen = carrier.isin(listed_carriers(limit["carrier_attribute"]))
     return float(totals.loc[chosen, limit["investment_period"]].sum())
 
 
 def limit_sites(pathway: Network, components: dict[str, Sites]) -> list[pd.DataFrame]:
-    """Sets bounds and columns, and returns the global constraints, by year."""
+    """Make the assets of each site share its limits on capacity and yearly energy.
+
+    Bounds and columns go into `pathway`. What global constraints can state is returned as tables
+    of limits, each with its constant for one year.
+    """
+    if not components:
+        return []
+    extendable = []
     for name, sites in components.items():
+        assets = sites.assets
         # A store may have got a carrier of its own since.
-        sites.assets["carrier"] = sites.assets["name"].map(
-            pathway.c[name].static.get("carrier", {})
-        )
-    extendable = [
-        sites.assets.loc[sites.assets["extendable"] & sites.assets["active"]].assign(component=name)
-        for name, sites in components.items()
-    ]
-    columns = ["component", "site", "carrier", "bus"]
-    places = pd.concat([assets[columns] for assets in extendable]) if extendable else None
+        assets["carrier"] = assets["name"].map(pathway.c[name].static.get("carrier", {}))
+        chosen = assets.loc[assets["extendable"] & assets["active"], ["site", "carrier", "bus"]]
+        extendable.append(chosen.assign(component=name))
+    places = pd.concat(extendable)
     limits = [
         _limit_capacity(pathway, sites, places)
         for sites in components.values()
@@ -265,7 +277,7 @@ def _limit_capacity(pathway: Network, sites: Sites, places: pd.DataFrame) -> pd.
     for sense, chosen in limits[~plain].groupby("sense"):
         values = chosen["bound"] + chosen["beside"]
         static[CAPACITY_COLUMNS[str(sense)]] = values.set_axis(chosen["name"])
-    listings.horizons.findings.warnings += listings.named(limits["label"][~plain], _NEEDS_US)
+    listings.warn(limits["label"][~plain], _NEEDS_US)
     words = {"<=": "potential", ">=": "minimum"}
     return _constraints(sites, limits[plain], words).assign(type=CAPACITY_LIMIT)
 
@@ -287,7 +299,7 @@ def _share_capacity_limits(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
     most = np.where(banned, 0, np.where(lives, room[site], np.inf).min(axis=1, initial=np.inf))
     # Existing capacity above the potential stays.
     most = np.maximum(most, np.minimum(vintages["capacity"], least))
-    sites.listings.horizons.findings.problems += sites.listings.named(
+    sites.listings.refuse(
         vintages["label"][(most < least) & (least <= room[site, period])],
         "have a minimum capacity that outlasts a later horizon's lower maximum. Align them.",
     )
@@ -307,11 +319,10 @@ def _unknown_plants(sites: Sites) -> Array:
     """Older plants of a site's name use up the potential of the networks that do not list them."""
     assets, periods = sites.assets, np.arange(len(sites.listings.horizons))
     older = (sites.namesake >= 0) & ~assets["extendable"] & np.isfinite(assets["capacity"])
-    unknown = (older & assets["carried"]).to_numpy()[:, None] & (
-        periods > sites.rows["period"].to_numpy()[assets["row"]][:, None]
-    )
+    listed_in = sites.rows["period"].to_numpy()[assets["row"]]
+    unknown = (older & assets["carried"]).to_numpy()[:, None] & (periods > listed_in[:, None])
     limited = sites.rows["site"][np.isfinite(sites.rows["most"])]
-    sites.listings.horizons.findings.notes += sites.listings.named(
+    sites.listings.note(
         assets["name"][older & np.isin(sites.namesake, limited)],
         "are fixed, and use up the potential of their name's site only in periods whose network "
         "does not list them",
@@ -346,8 +357,7 @@ def _limit_energy(pathway: Network, sites: Sites) -> pd.DataFrame:
     plain = limits["carrier"].map(counted["carrier"].value_counts()) == limits["site"].map(own)
     for sense, chosen in limits[~plain].groupby("sense"):
         static[ENERGY_COLUMNS[str(sense)]] = _on_newest_assets(sites, chosen)
-    listings = sites.listings
-    listings.horizons.findings.warnings += listings.named(limits["label"][~plain], _NEEDS_US)
+    sites.listings.warn(limits["label"][~plain], _NEEDS_US)
     stated = limits[plain & np.isfinite(limits["bound"])].assign(bus="")
     words = {"<=": "e_sum_max", ">=": "e_sum_min"}
     return _constraints(sites, stated, words).assign(type=OPERATIONAL_LIMIT)
@@ -367,8 +377,7 @@ def _share_energy_limits(sites: Sites) -> pd.DataFrame:
     described = assets.drop_duplicates("site").set_index("site").loc[site, ["label", "carrier"]]
     limits = []
     for sense, column in (("<=", "most_energy"), (">=", "least_energy")):
-        stated = pd.DataFrame(sites.stated(rows, column, np.nan)[shared], np.flatnonzero(shared))
-        bound = stated.ffill(axis=1).loc[site].to_numpy()[np.arange(len(site)), period]
+        bound = sites.last_stated(rows, column)[site, period]
         limits.append(described.reset_index().assign(period=period, sense=sense, bound=bound))
     return pd.concat(limits, ignore_index=True)
 
@@ -380,10 +389,8 @@ def counted_by_energy(n: Network) -> pd.DataFrame:
         static = n.c[component].static
         chosen = static["active"] & ~static.get(CYCLIC.get(component), np.False_)
         columns = static.loc[chosen, ["carrier", "bus", "build_year", "lifetime"]]
-        columns = columns.assign(
-            initial=static[INITIAL[component]][chosen] if component in INITIAL else 0.0
-        )
-        tables.append(columns.reset_index().assign(component=component))
+        initial = static[INITIAL[component]][chosen] if component in INITIAL else 0.0
+        tables.append(columns.assign(initial=initial, component=component).reset_index())
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
 
@@ -395,7 +402,7 @@ def _on_newest_assets(sites: Sites, limits: pd.DataFrame) -> pd.Series:
     newest = standing.groupby(["site", "period"])["build_year"].transform("max")
     standing = standing[standing["build_year"] == newest]
     by_asset = standing.groupby("name")["bound"]
-    sites.listings.horizons.findings.problems += sites.listings.named(
+    sites.listings.refuse(
         standing["label"][by_asset.transform("nunique") > 1],
         "have an e_sum_min or e_sum_max that changes in a period in which they get no vintage. "
         "Give each of them a carrier of its own.",
@@ -415,6 +422,7 @@ def _constraints(sites: Sites, limits: pd.DataFrame, words: dict[str, str]) -> p
 
 
 def write_limits(pathway: Network, horizons: Horizons, limits: pd.DataFrame) -> None:
+    """Make these limits, whose constants are for one year, the pathway's global constraints."""
     if len(taken := limits.index[limits.index.duplicated()]):
         horizons.findings.problems.append(
             f"The names {some(taken)} would be given to two global constraints. Rename yours."

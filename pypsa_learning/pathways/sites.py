@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,20 @@ _PASSIVE_BRANCHES = ("Line", "Transformer")
 
 
 def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
-    """A row for each of `listings`. `buildable` rows are those that can have vintages."""
+    """A row for each of `listings`, with its site and what the join makes of it.
+
+    Capacities are in the component's unit. The columns that the rest of the join reads most are:
+
+    - `site`, `label`: the number and the name that one site has in all the networks
+    - `capacity`, `least`, `most`: `*_nom`, `*_nom_min` and `*_nom_max`
+    - `buildable`: whether it can have vintages, beside the capacity that is `existing`
+    - `indivisible`: whether two assets in its place would mean something else
+    - `retirable`: whether it is extendable but stands already, and can only shrink
+    - `free`: whether its site's capacity costs nothing
+    - `banned`: whether its maximum bars new plants only
+    - `alive`: whether its own dates let it stand in its period
+    - `plant_end`: the year in which the plant that it would convert ends, or infinity
+    """
     rows = _stated(listings)
     rows["site"] = _site_numbers(listings, rows)
     rows = rows.join(name_sites(listings, rows["site"], rows["extendable"]))
@@ -46,15 +59,18 @@ def describe_sites(listings: Listings, lifetimes: Lifetimes) -> pd.DataFrame:
     # An option that is sized once would otherwise last for ever.
     rows["lifetime"] = rows["lifetime"].mask(np.isfinite(rows["plant_end"]), stated)
     rows["alive"] = _alive(listings, rows)
-    listings.horizons.findings.problems += _moved(listings, rows) + _solved_before(listings, rows)
+    _refuse_moved(listings, rows)
+    _refuse_solved(listings, rows)
     return rows
 
 
 def any_of_site(rows: pd.DataFrame, flag: pd.Series) -> pd.Series:
+    """For each row, whether the flag holds for any row of its site."""
     return flag.groupby(rows["site"]).transform("any")
 
 
 def given_lifetimes(carriers: pd.Series, lifetimes: Lifetimes) -> pd.Series:
+    """The years that the argument `lifetimes` gives each of these carriers, or NaN."""
     given = carriers.map(lifetimes) if isinstance(lifetimes, Mapping) else lifetimes
     return pd.Series(given, carriers.index, dtype=float)
 
@@ -97,14 +113,14 @@ def _site_numbers(listings: Listings, rows: pd.DataFrame) -> pd.Series:
         fixed=~rows["extendable"],
         terms=_terms(listings, rows),
     )
-    found, findings = find_sites(listed), listings.horizons.findings
+    found = find_sites(listed)
     # Assets without a carrier have nothing in common, and without a potential little is at stake.
     no_doubt = (found["reading"] == APART) & (rows["carrier"] == "")
     harmless = (found["reading"] == APART) & np.isinf(rows["most"])
     for reading, statement in READINGS.items():
         chosen = (found["reading"] == reading) & ~no_doubt
-        said = findings.notes if harmless[chosen].all() else findings.warnings
-        said += listings.named(rows["name"][chosen], statement)
+        tell = listings.note if harmless[chosen].all() else listings.warn
+        tell(rows["name"][chosen], statement)
     return found["site"]
 
 
@@ -154,11 +170,7 @@ def _indivisible(listings: Listings) -> pd.Series:
     keys = [key for key in attributes_joined_as(component, Join.SIZED_ONCE) if key != initial]
     # PyPSA ignores the initial level of cyclic storage.
     starts_filled = listings.states(initial) & listings.column(CYCLIC.get(component, "")).eq(False)
-    return _states_any(listings, keys) | starts_filled | (component in _PASSIVE_BRANCHES)
-
-
-def _states_any(listings: Listings, keys: Iterable[str]) -> pd.Series:
-    return pd.concat([listings.states(key) for key in keys], axis=1).any(axis=1)
+    return listings.states(*keys) | starts_filled | (component in _PASSIVE_BRANCHES)
 
 
 def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) -> pd.DataFrame:
@@ -172,16 +184,16 @@ def _settle_dates(listings: Listings, rows: pd.DataFrame, lifetimes: Lifetimes) 
     lifetime = lifetime.mask(open_ended & rows["active"] & ~rows["buildable"], np.inf)
     ageless = (rows["build_year"] == 0) & np.isfinite(lifetime)
     renewed = _renewed(listings, rows, lifetime)
-    notes = listings.horizons.findings.notes
     endless = rows["carrier"][rows["buildable"] & ~rows["free"] & np.isinf(lifetime)]
     if len(endless) and len(listings.horizons) > 1:
         carriers = some(sorted(set(endless)), 8)
-        notes.append(f"new {carriers} never retire; pass `lifetimes` if they should")
-    notes += listings.named(
+        note = f"new {carriers} never retire; pass `lifetimes` if they should"
+        listings.horizons.findings.notes.append(note)
+    listings.note(
         rows["name"][ageless & ~renewed & (rows["capacity"] > 0)],
         "have existing capacity without a build_year, which is new when it is first stated",
     )
-    notes += listings.named(
+    listings.note(
         rows["name"][renewed], "last no longer than a period, so each network states its own"
     )
     build_year = rows["build_year"].mask(ageless, _first_stated(rows))
@@ -232,18 +244,18 @@ def _ends_of_options(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     sign |= (end <= horizons.years[-1]) & ~any_of_site(rows, rows["year"] >= end)
     like_plant = old & any_of_site(rows, size.notna())
     converts = like_plant & any_of_site(rows, sign & size.notna())
-    findings, outlasts = horizons.findings, rows["buildable"] | ~rows["annuitised"]
-    findings.warnings += listings.named(
+    outlasts = rows["buildable"] | ~rows["annuitised"]
+    listings.warn(
         rows["name"][converts],
         "have the build_year and lifetime of a plant at their bus, so they are read as options to "
         "convert it, and end with it. If they are new plants, clear their build_year.",
     )
-    findings.warnings += listings.named(
+    listings.warn(
         rows["name"][like_plant & ~converts & outlasts & (end <= horizons.years[-1])],
         "have the build_year and lifetime of a plant at their bus, but are read as new plants, "
         "which outlast it. If they convert it, give them a maximum of at most its capacity.",
     )
-    findings.problems += listings.named(
+    listings.refuse(
         rows["name"][converts & rows["annuitised"] & rows["buildable"]],
         "end with the plant whose dates they have, and a shorter lifetime would change the annuity "
         "of their overnight_cost. State their cost as capital_cost, or clear their build_year.",
@@ -276,18 +288,17 @@ def _dated_assets(horizons: Horizons) -> pd.DataFrame:
                 columns=["carrier", "bus", "bus1", "build_year", "lifetime"], fill_value=""
             )
             table = columns.assign(period=period, size=size, stands=~grows)[grows | (size > 0)]
-            tables += [table] * (not table.empty)
-    return pd.concat(tables)
+            tables.append(table)
+    return pd.concat([table for table in tables if len(table)])
 
 
 def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     """Whether a row's own dates let it stand in its period."""
     if len(listings.horizons) == 1:
         return rows["active"]
-    findings = listings.horizons.findings
     expired = rows["active"] & (rows["build_year"] + rows["lifetime"] <= rows["year"])
     demand = _is_demand(listings) & ~rows["extendable"]
-    findings.warnings += listings.named(
+    listings.warn(
         rows["name"][expired & demand],
         "stand for demand, so they stay beyond their lifetime. Make them loads to scale them.",
     )
@@ -295,17 +306,17 @@ def _alive(listings: Listings, rows: pd.DataFrame) -> pd.Series:
     alive = rows["active"] & (rows["build_year"] <= rows["year"]) & ~expired
     stands = (rows["existing"] > 0) | (~rows["buildable"] & (rows["capacity"] > 0))
     never = expired & stands & ~any_of_site(rows, alive)
-    findings.warnings += listings.named(
+    listings.warn(
         rows["name"][never],
         "have existing capacity that retires before its first period, though the network uses "
         "it. Lengthen their lifetime if it should count.",
     )
-    findings.notes += listings.named(
+    listings.note(
         rows["name"][expired & stands & ~never],
         "have existing capacity that retires by its lifetime",
     )
-    findings.warnings += listings.named(
-        rows["name"][expired & ~never & _states_any(listings, _SET_POINTS)],
+    listings.warn(
+        rows["name"][expired & ~never & listings.states(*_SET_POINTS)],
         "retire within the pathway, and their set points end with them.",
     )
     return alive
@@ -322,30 +333,28 @@ def _is_demand(listings: Listings) -> pd.Series:
     return ((static["sign"] < 0) & held) | consumes[0] | consumes[1]
 
 
-def _moved(listings: Listings, rows: pd.DataFrame) -> list[str]:
+def _refuse_moved(listings: Listings, rows: pd.DataFrame) -> None:
     """One name at two places is more likely a slip than two sites."""
     years = set(listings.horizons.years.tolist())
     side_by_side = rows.duplicated(["label", "period"]).groupby(rows["label"]).transform("any")
     group = rows["label"].mask(side_by_side, "\x1f" + rows["site"].astype(str).astype(object))
-    problems = []
     for key in listings.static.columns.intersection(["carrier", "bus", "bus0", "bus1"]):
         names = listings.static[key]
         plain = {
             name: " ".join(spelling(without_year(str(name), years))) for name in names.unique()
         }
-        problems += listings.named(
+        listings.refuse(
             rows["label"][differs(names.map(plain).to_frame(), pd.factorize(group)[0])],
             f"have another {key} in some horizons. Make it the same, or name them differently.",
         )
-    return problems
 
 
-def _solved_before(listings: Listings, rows: pd.DataFrame) -> list[str]:
+def _refuse_solved(listings: Listings, rows: pd.DataFrame) -> None:
     """A vintage that a later network holds as fixed would be there twice."""
     own_vintage = rows["buildable"] & (rows["build_year"] == rows["year"])
     built = pd.MultiIndex.from_frame(rows.loc[own_vintage, ["name", "build_year"]])
     again = pd.MultiIndex.from_frame(rows[["name", "build_year"]]).isin(built)
-    return listings.named(
+    listings.refuse(
         rows["name"][again & ~rows["extendable"] & (rows["stem"] != rows["name"])],
         "are extendable in their horizon and fixed in a later one. Join the networks as they "
         "were prepared, before the results of earlier horizons were added to them.",

@@ -28,21 +28,22 @@ def make_stock(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
     standing = standing.sort_values(["site", "period"], ignore_index=True)
     parts = _parts(listings, standing)
     parts = parts.assign(grown=_grown(standing, parts), **_dates(listings, parts))
-    has_vintages = parts["site"].isin(rows["site"][rows["buildable"]])
-    parts["name"] = _names(listings, parts, has_vintages)
-    idle = _never_standing(listings, rows, listed[~listed["site"].isin(parts["site"])])
+    parts["name"] = _names(listings, parts)
+    idle = _never_standing(listings, listed[~listed["site"].isin(parts["site"])])
     stock = pd.concat([parts, idle]) if len(idle) else parts
     return stock.assign(vintage=False).sort_values("site", kind="stable")
 
 
 def _listed(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
     """Of a buildable row, only the existing capacity belongs here, as a fixed asset."""
+    divisible = _divisible(listings, rows)
     listed = rows.assign(
         row=rows.index,
         capacity=rows["existing"].where(rows["buildable"], rows["capacity"]),
         extendable=rows["extendable"] & ~rows["buildable"],
-        identity=_identity(listings, rows),
-        divisible=_divisible(listings, rows) | rows["buildable"],
+        identity=_identity(listings, rows, divisible),
+        divisible=divisible | rows["buildable"],
+        has_vintages=any_of_site(rows, rows["buildable"]),
         keeps_technology=rows["buildable"],
         carried=False,
         repeats=False,
@@ -56,17 +57,17 @@ def _listed(listings: Listings, rows: pd.DataFrame) -> pd.DataFrame:
     return listed
 
 
-def _identity(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+def _identity(listings: Listings, rows: pd.DataFrame, divisible: pd.Series) -> pd.Series:
     """A number that two horizons share if one asset, or tranches of it, can stand for both."""
     defaults, component = listings.defaults, listings.component
     constant = defaults.index[~defaults["varying"] & (defaults["status"] != "Output")]
     constant = listings.static.columns.intersection(constant)
     keys = [key for key in constant if joined_as(component, key) not in _INCIDENTAL]
-    fixed = ~rows["extendable"]
-    free = rows["extendable"] & ~rows["buildable"] & rows["free"]
+    fixed, sized = ~rows["extendable"], rows["extendable"] & ~rows["buildable"]
+    free = sized & rows["free"]
     further = {
-        "sized": rows["extendable"] & ~rows["buildable"],
-        "capacity": rows["capacity"].where(fixed & ~_divisible(listings, rows)),
+        "sized": sized,
+        "capacity": rows["capacity"].where(fixed & ~divisible),
         "least": rows["least"].where(free),
         "most": rows["most"].where(free & ~rows["retirable"]),
         # PyPSA sums a generator's energy over all the periods in which it is active.
@@ -77,8 +78,9 @@ def _identity(listings: Listings, rows: pd.DataFrame) -> pd.Series:
 
 
 def _divisible(listings: Listings, rows: pd.DataFrame) -> pd.Series:
+    """Whether each row's site could be split into tranches that together act as it does."""
     whole = listings.column("committable", False).astype(bool) | np.isinf(rows["capacity"])
-    whole |= listings.states("marginal_cost_quadratic") | listings.states("maintainable")
+    whole |= listings.states("marginal_cost_quadratic", "maintainable")
     whole |= rows["extendable"] & ~rows["buildable"] & ~(rows["retirable"] & (rows["least"] == 0))
     return ~any_of_site(rows, whole) & ~rows["indivisible"]
 
@@ -100,22 +102,24 @@ def _carried_on(listings: Listings, listed: pd.DataFrame) -> pd.DataFrame:
         identity = chosen["identity"].mask(chosen["energy_limited"], -period)
         later.append(chosen.assign(period=period, identity=identity, carried=True))
     carried = pd.concat(later)
-    horizons.findings.notes += listings.named(
-        carried["name"], "are in one network only, and stay for their lifetime"
-    )
+    listings.note(carried["name"], "are in one network only, and stay for their lifetime")
     return carried
 
 
 def _parts(listings: Listings, standing: pd.DataFrame) -> pd.DataFrame:
-    """One row for each asset, with its `first` and `last` period."""
+    """One row for each asset, with its `first` and `last` period.
+
+    `standing` has a row for each site and period. A `run` of them is one asset, unless its capacity
+    changes, which makes tranches of it.
+    """
     same = standing["site"].diff().eq(0) & standing["period"].diff().eq(1)
     # What the previous network stated has reached the end of its life, so all of this is new.
     replaced = same & ((standing["build_year"] + standing["lifetime"]).shift() <= standing["year"])
     replaced &= (standing["build_year"].diff() > 0) & ~standing["extendable"]
     run = (~(same & standing["identity"].diff().eq(0)) | replaced).cumsum()
-    by_run = standing.groupby(run)
+    standing = standing.assign(run=run)
+    by_run = standing.groupby("run")
     runs = standing.assign(
-        run=run,
         first=standing["period"],
         last=by_run["period"].transform("max"),
         carried=by_run["carried"].transform("any"),
@@ -126,13 +130,13 @@ def _parts(listings: Listings, standing: pd.DataFrame) -> pd.DataFrame:
     runs["keeps_technology"] |= runs["carried"]
     runs["repeats"] = runs["site"].duplicated() & ~replaced[runs.index]
     changes = differs(standing[["capacity"]], run) & standing["divisible"]
-    _check_sized_once(listings, standing[~changes], runs[~runs["run"].isin(run[changes])], run)
+    _check_sized_once(listings, standing[~changes], runs[~runs["run"].isin(run[changes])])
     if not changes.any():
         return runs
     tranches = pd.DataFrame(
         [
             (number, *tranche)
-            for number, steps in standing[changes].groupby(run)
+            for number, steps in standing[changes].groupby("run")
             for tranche in _tranches(steps["period"].tolist(), steps["capacity"].tolist())
         ],
         columns=["run", "first", "last", "capacity"],
@@ -168,30 +172,28 @@ def _grown(standing: pd.DataFrame, parts: pd.DataFrame) -> pd.Series:
     return (rise * parts["capacity"] / starting).fillna(0).where(parts["repeats"], 0.0)
 
 
-def _check_sized_once(
-    listings: Listings, standing: pd.DataFrame, runs: pd.DataFrame, run: pd.Series
-) -> None:
-    findings = listings.horizons.findings
+def _check_sized_once(listings: Listings, standing: pd.DataFrame, runs: pd.DataFrame) -> None:
+    """Report on extendable assets without vintages, whose one size serves all their periods."""
     sized = runs[runs["extendable"] & ~runs["free"]]
-    findings.problems += listings.named(
+    listings.refuse(
         sized["label"][runs["site"].duplicated(keep="last")[sized.index]],
         "are sized once for all periods, so they must stay extendable and alike in all later "
         "horizons but for their costs, limits and time series. Align them, or make them fixed.",
     )
-    terms = standing[["least", "most", "cost"]]
-    varies = sized["run"].isin(run[standing.index][differs(terms, run[standing.index])])
-    findings.problems += listings.named(
+    other_terms = differs(standing[["least", "most", "cost"]], standing["run"])
+    varies = sized["run"].isin(standing["run"][other_terms])
+    listings.refuse(
         sized["label"][varies & (sized["least"] > sized["most"])],
         "are sized once for all periods, but one horizon's minimum capacity is above another's "
         "maximum. Align them.",
     )
-    findings.warnings += listings.named(
+    listings.warn(
         sized["label"][varies],
         "are sized once for all periods: at their first horizon's cost, and within the capacity "
         "limits of every horizon.",
     )
     if len(listings.horizons) > 1:
-        findings.notes += listings.named(
+        listings.note(
             runs["label"][runs["extendable"] & ~runs["retirable"] & ~runs["repeats"]],
             "are sized once for all periods, as vintages would change their impedance, inflow, "
             "set points or piecewise data",
@@ -214,7 +216,7 @@ def _dates(listings: Listings, parts: pd.DataFrame) -> dict[str, pd.Series]:
     for candidate in (stated_end - build_year, parts["lifetime"]):
         end = build_year + candidate
         lifetime = lifetime.mask((last < end) & (end <= after), candidate)
-    listings.horizons.findings.problems += listings.named(
+    listings.refuse(
         parts["label"][parts["extendable"] & parts["annuitised"] & (lifetime != parts["lifetime"])],
         "are sized once, but their lifetime, which sets the annuity of their overnight_cost, does "
         "not match the horizons that list them. State their cost as capital_cost.",
@@ -222,14 +224,14 @@ def _dates(listings: Listings, parts: pd.DataFrame) -> dict[str, pd.Series]:
     return {"build_year": build_year, "lifetime": lifetime}
 
 
-def _names(listings: Listings, parts: pd.DataFrame, has_vintages: pd.Series) -> pd.Series:
+def _names(listings: Listings, parts: pd.DataFrame) -> pd.Series:
     """A name that holds its network's year stays, unless the asset stands for other names too."""
     horizons = listings.horizons
     first, last = (
         pd.Series(horizons.years[parts[key]], parts.index).astype(str).astype(object)
         for key in ("first", "last")
     )
-    like_no_vintage = has_vintages | any_of_site(parts, parts["tranche"])
+    like_no_vintage = parts["has_vintages"] | any_of_site(parts, parts["tranche"])
     suffix = (" " + first + " to " + last).where(like_no_vintage, "-" + first)
     names = parts["label"] + suffix.where(parts["site"].duplicated(keep=False), "")
     its_own = (parts["first"] == parts["last"]) & ~parts["tranche"] & ~parts["buildable"]
@@ -237,10 +239,9 @@ def _names(listings: Listings, parts: pd.DataFrame, has_vintages: pd.Series) -> 
     return names.mask(its_own, parts["name"])
 
 
-def _never_standing(listings: Listings, rows: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
+def _never_standing(listings: Listings, listed: pd.DataFrame) -> pd.DataFrame:
     """Inactive and retired assets stay in the tables, and out of the model."""
-    has_vintages = listed["site"].isin(rows["site"][rows["buildable"]])
-    idle = listed[listed["active"] | ~has_vintages].drop_duplicates("site")
+    idle = listed[listed["active"] | ~listed["has_vintages"]].drop_duplicates("site")
     years = listings.horizons.years
     outside = (idle["build_year"] + idle["lifetime"] <= years[0]) | (idle["build_year"] > years[-1])
     # PyPSA's limits count the energy and the initial level of assets that are out of their time.

@@ -27,6 +27,10 @@ _REVERSED = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
 def restate_for_storage(pathway: Network, limits: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The limits, with those that count storage in forms that PyPSA builds rightly by period.
+
+    Storage in `pathway` may get carriers of its own for that, and generators that meter it.
+    """
     before = _extendable_carriers(pathway)
     limits = _with_known_attributes(pathway, limits, findings)
     limits = _restate_atmosphere(pathway, limits, findings)
@@ -110,17 +114,14 @@ def _restate_atmosphere(pathway: Network, limits: pd.DataFrame, findings: Findin
                 f"store that is not cyclic stands on a bus whose carrier has "
                 f"{cap['carrier_attribute']}. Add one, or use the type {PRIMARY_ENERGY!r}."
             )
+        stated = limits[is_cap].iloc[[position]]
         for label, held in sites:
             carrier = _own_carrier(pathway, limits, held, cap["investment_period"], findings)
-            restated = (
-                limits[is_cap]
-                .iloc[[position]]
-                .assign(
-                    type=OPERATIONAL_LIMIT,
-                    carrier_attribute=carrier,
-                    sense=_REVERSED[cap["sense"]],
-                    constant=held["initial"].sum() - cap["constant"],
-                )
+            restated = stated.assign(
+                type=OPERATIONAL_LIMIT,
+                carrier_attribute=carrier,
+                sense=_REVERSED[cap["sense"]],
+                constant=held["initial"].sum() - cap["constant"],
             )
             caps.append(restated.set_axis([name if len(sites) == 1 else f"{name} {label}"]))
     findings.notes.append(
@@ -159,22 +160,20 @@ def _add_like(pathway: Network, component: str, names: list[str], **attributes: 
     c = pathway.c[component]
     custom = c.static.columns.difference(c.defaults.index)
     blank = {"b": False, "O": "", "f": 0.0 if component == "Carrier" else np.nan}
-    blanks = {key: blank.get(c.static[key].dtype.kind, 0) for key in custom}
+    blanks = [blank.get(c.static[key].dtype.kind, 0) for key in custom]
     dtypes = c.static.dtypes[custom].to_dict()
     pathway.add(component, names, **attributes)
-    c.static.loc[names, custom] = list(blanks.values())
+    c.static.loc[names, custom] = blanks
     c.static = c.static.astype(dtypes)
 
 
 def _limited_carriers(pathway: Network, limits: pd.DataFrame, kinds: list[str]) -> set[str]:
+    """The carriers that the limits of these types count."""
     stated = limits[limits["type"].isin(kinds)].drop_duplicates(["type", "carrier_attribute"])
-    return {
-        carrier
-        for kind, attribute in stated[["type", "carrier_attribute"]].to_numpy()
-        for carrier in (
-            _factors(pathway, attribute).index if kind == PRIMARY_ENERGY else [attribute]
-        )
-    }
+    carriers: set[str] = set()
+    for kind, name in stated[["type", "carrier_attribute"]].to_numpy():
+        carriers.update(_factors(pathway, name).index if kind == PRIMARY_ENERGY else [name])
+    return carriers
 
 
 def _restate_primary_energy(
@@ -231,14 +230,8 @@ def _add_meter(pathway: Network, store: pd.Series) -> pd.DataFrame:
     unlimited = {"bus": meter, "p_nom": np.inf, "p_min_pu": -1.0} | dates
     names = [meter, f"{meter} counterpart"]
     _add_like(pathway, "Generator", names, carrier=[store["carrier"], level], **unlimited)
-    years = [
-        year for year in pathway.periods if 0 <= year - dates["build_year"] < dates["lifetime"]
-    ]
-    balance = {
-        "type": OPERATIONAL_LIMIT,
-        "carrier_attribute": level,
-        "sense": "==",
-        "constant": 0.0,
-    }
+    age = pathway.periods - store["build_year"]
+    years = pathway.periods[(age >= 0) & (age < store["lifetime"])].tolist()
+    balance = {"type": OPERATIONAL_LIMIT, "carrier_attribute": level, "sense": "=="}
     names = [f"{meter}-{year}" for year in years]
-    return pd.DataFrame(balance | {"investment_period": years}, names)
+    return pd.DataFrame(balance, names).assign(constant=0.0, investment_period=years)

@@ -92,7 +92,10 @@ def problems_of_settings(job: WorkflowJob) -> list[str]:
 
 
 def solar_potentials(n: Network, build_year: int | None = None) -> dict[str, float]:
-    """In MW by site, before existing plants are subtracted."""
+    """The `p_nom_max` of new fixed solar in MW by site, before existing plants are subtracted.
+
+    On a pathway, `build_year` chooses one period's vintages.
+    """
     new = n.c.generators.static.query("p_nom_extendable and active")
     chosen = (new["carrier"] == layout.SOLAR) & (not build_year or new["build_year"] == build_year)
     most = new["p_nom_max"][chosen]
@@ -241,6 +244,8 @@ def _state_energy_by_period(n: Network, biomass: dict[int, pd.DataFrame]) -> lis
     static, unknown = n.c.generators.static, []
     nodes = static["bus"].map(n.c.buses.static.get("location", {}))
     limited = static[np.isfinite(static["e_sum_max"]) | np.isfinite(static["e_sum_min"])]
+    if limited.empty:
+        return []
     most = pd.DataFrame(dict.fromkeys(n.periods, limited["e_sum_max"]))
     for name, first in limited["e_sum_max"][np.isfinite(limited["e_sum_max"])].items():
         amounts = _amounts(biomass, carrier := static.at[name, "carrier"], nodes[name], first)
@@ -253,7 +258,7 @@ def _state_energy_by_period(n: Network, biomass: dict[int, pd.DataFrame]) -> lis
     all_used = (limited["e_sum_min"] == limited["e_sum_max"]) & (limited["e_sum_min"] > 0)
     least = most.apply(lambda amounts: amounts.where(all_used, limited["e_sum_min"]))
     stands = activity(n, limited).T
-    for key, limits in {"e_sum_max": most, "e_sum_min": least}.items() if len(limited) else []:
+    for key, limits in (("e_sum_max", most), ("e_sum_min", least)):
         static[[f"{key}_{year}" for year in n.periods]] = limits.reindex(static.index)
         static.loc[limited.index, key] = limits.where(stands, 0).sum(axis=1)
     return unknown
@@ -351,7 +356,10 @@ def _weather_years(n: Network) -> pd.Series:
 
 
 def _rebuild_constraints(n: Network, job: WorkflowJob, obsolete: list[str]) -> None:
-    """Their model holds their own constraints and the user's too, so it cannot be replaced."""
+    """Build a model of the corrected network, and move the constraints that changed into theirs.
+
+    Their model holds their own constraints and the user's too, so it cannot be replaced.
+    """
     twin = copy_without_model(n)
     with _without_warnings():
         right = twin.optimize.create_model(learning=False, **job.model_arguments)
@@ -386,14 +394,15 @@ def _without_warnings() -> warnings.catch_warnings:
 
 
 def _limit_energy_by_period(n: Network) -> None:
+    """Add rows that hold each generator's output in a period to columns like `e_sum_max_2030`."""
     static, output = n.c.generators.static, n.model["Generator-p"]
     labels = output.labels.transpose("snapshot", "name")
     in_period = n.snapshots.get_level_values("period").to_numpy() == n.periods.to_numpy()[:, None]
     hours = sparse.csr_array(in_period * n.snapshot_weightings["generators"].to_numpy())
+    stands = activity(n, static.loc[output.indexes["name"]]).to_numpy()
     for key, sense in _ENERGY_LIMITS.items():
         columns = [f"{key}_{year}" for year in n.periods]
         limits = static.reindex(output.indexes["name"], columns=columns).to_numpy(dtype=float).T
-        stands = activity(n, static.loc[output.indexes["name"]]).to_numpy()
         rows = np.flatnonzero(np.isfinite(limits) & stands)
         if len(rows) and f"{key}_by_period" not in n.model.constraints:
             sums = sparse.kron(hours, sparse.eye_array(limits.shape[1]), "csr")[rows]
@@ -404,9 +413,8 @@ def _limit_solar_by_period(
     n: Network, potentials: Mapping[str, dict[str, float]], tracking_land_use: float
 ) -> None:
     """Fixed and tracking solar share the land at a bus. Theirs adds up the periods' potentials."""
-    plants = _standing_solar(n).assign(
-        land=lambda p: np.where(p["carrier"] == layout.SOLAR, 1, tracking_land_use)
-    )
+    plants = _standing_solar(n)
+    plants["land"] = np.where(plants["carrier"] == layout.SOLAR, 1, tracking_land_use)
     new, existing = plants[plants["p_nom_extendable"]], plants[~plants["p_nom_extendable"]]
     taken = existing.assign(land=existing["land"] * existing["p_nom"])
     is_tracking, by_site = taken["carrier"] == layout.TRACKING_SOLAR, ["period", "bus", "site"]
@@ -429,16 +437,15 @@ def _limit_solar_by_period(
 def _standing_solar(n: Network) -> pd.DataFrame:
     """A row for each solar plant and period in which it is active."""
     static = n.c.generators.static
-    plants = static[
-        static["carrier"].isin([layout.SOLAR, layout.TRACKING_SOLAR]) & static["active"]
-    ]
+    is_solar = static["carrier"].isin([layout.SOLAR, layout.TRACKING_SOLAR])
+    plants = static[is_solar & static["active"]]
     plants = plants.assign(name=plants.index, site=layout.solar_sites(plants.index))
     plant, period = np.nonzero(activity(n, plants).to_numpy().T)
     return plants.iloc[plant].reset_index(drop=True).assign(period=n.periods[period])
 
 
 def _less(room: pd.Series, plants: pd.DataFrame) -> pd.Series:
-    """What the plants leave of it, which is never below 0."""
+    """The room that the plants' `land` leaves, in MW of fixed solar and never below 0."""
     taken = plants.groupby(list(room.index.names))["land"].sum()
     return (room - taken.reindex(room.index, fill_value=0)).clip(lower=0)
 

@@ -19,9 +19,11 @@ Comparison = tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """An attribute; and by family and period where to compare it, both values, and the reason."""
 
 _MOST_NAMES = 3
+_ABSENCES = reasons.NOT_YET, reasons.RETIRED, reasons.ASSUMED_AGE
 
 
 def capacity_differences(sides: Sides, reach: Reach) -> Iterator[pd.DataFrame]:
+    """The differences in each family's capacity, in its limits, and in its yearly energy."""
     families = _Families(sides, reach)
     with np.errstate(invalid="ignore"):
         comparisons = [
@@ -55,19 +57,13 @@ def sized_once(sides: Sides) -> np.ndarray:
 
 
 def _names(sides: Sides, family: np.ndarray, period: np.ndarray) -> list[str]:
-    """As that period's network has them, or else the pathway."""
-    cells = list(zip(family.tolist(), period.tolist(), strict=True))
+    """A few names for each family and period: its network's, or else the pathway's."""
     names: dict[tuple[int, int], list[str]] = {}
     for assets in (sides.standing, sides.listed):
-        own: dict[tuple[int, int], list[str]] = {}
-        chosen = assets.loc[assets["family"].isin(family), ["family", "period", "name"]]
-        for number, position, name in chosen.to_numpy():
-            own.setdefault((number, position), []).append(name)
-        names |= own
-    return [
-        ", ".join(found[:_MOST_NAMES]) + ", ..." * (len(found) > _MOST_NAMES)
-        for found in (names[cell] for cell in cells)
-    ]
+        chosen = assets[assets["family"].isin(family)]
+        names |= chosen.groupby(["family", "period"])["name"].agg(list).to_dict()
+    found = (names[cell] for cell in zip(family.tolist(), period.tolist(), strict=True))
+    return [", ".join(own[:_MOST_NAMES]) + ", ..." * (len(own) > _MOST_NAMES) for own in found]
 
 
 def _before(combine: np.ufunc, table: np.ndarray, start: float) -> np.ndarray:
@@ -78,7 +74,10 @@ def _before(combine: np.ufunc, table: np.ndarray, start: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Families:
-    """Its tables are by family and period."""
+    """Compares sums over families, as arrays by family and period.
+
+    What is `stated` is in the networks, and what is `found` is in the pathway.
+    """
 
     sides: Sides
     reach: Reach
@@ -138,8 +137,9 @@ class _Families:
         return self.stated(self.listed["extendable"])
 
     @cached_property
-    def extendable(self) -> np.ndarray:
-        return (self.offers > 0) | (self.found(self.sides.standing["extendable"]) > 0)
+    def withdrawn(self) -> np.ndarray:
+        """Whether a network has fewer extendable assets than an earlier one."""
+        return self.offers < _before(np.maximum, self.offers, 0)
 
     @cached_property
     def once(self) -> np.ndarray:
@@ -158,7 +158,7 @@ class _Families:
         fits = at_most(self.stated(amounts, absent == ""), found) & (found < self.stated(amounts))
         return [
             (reason, fits & (self.stated(amounts > 0, absent == reason) > 0))
-            for reason in (reasons.NOT_YET, reasons.RETIRED, reasons.ASSUMED_AGE)
+            for reason in _ABSENCES
         ]
 
     def within_horizons(self, stated: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -196,31 +196,30 @@ class _Families:
 
     def maximum(self) -> Comparison:
         listed, standing = self.listed, self.sides.standing
-        most = listed["existing"].mask(
-            listed["extendable"], np.fmax(listed["most"], listed["existing"])
-        )
+        most = np.fmax(listed["most"].where(listed["extendable"]), listed["existing"])
         stated, found = self.stated(most), self.stands + self.reach.room
         # A site keeps its potential when its existing capacity retires.
         goes = ~listed["extendable"] | listed["full"] | listed["whole"]
         goes |= (listed["absent"] == reasons.NOT_YET) | self.ended_options
         kept = self.stated(most, ~goes | (listed["absent"] == ""))
+        fits = at_most(kept, found) & (found < stated)
         absences = [
-            (reason, at_most(kept, found) & (self.stated(goes, listed["absent"] == reason) > 0))
-            for reason in (reasons.NOT_YET, reasons.RETIRED, reasons.ASSUMED_AGE)
+            (reason, fits & (self.stated(goes, listed["absent"] == reason) > 0))
+            for reason in _ABSENCES
         ]
         new = standing["extendable"] & (standing["period"] == standing["first"])
         newly = self.stands + np.fmin(self.reach.room, self.found(standing["most"], new))
         from_before = (found > stated) & at_most(newly, stated + self.left)
-        withdrawn = self.offers < _before(np.maximum, self.offers, 0)
         banned = self.stated(listed["extendable"], listed["most"] <= listed["existing"]) > 0
         reason = first_reason(
-            (reasons.LEFT, from_before & (withdrawn | at_most(found, stated + self.left))),
+            (reasons.LEFT, from_before & (self.withdrawn | at_most(found, stated + self.left))),
             (reasons.BAN, from_before & banned),
-            *((reason, (found < stated) & holds) for reason, holds in absences),
+            *absences,
             (reasons.SIZED_ONCE, self.within_horizons(stated, found)),
             (reasons.LATER_LIMIT, (found < stated) & self.held_by_later(stated)),
         )
-        return "{}_max", self.extendable, stated, found, reason
+        extendable = (self.offers > 0) | (self.found(standing["extendable"]) > 0)
+        return "{}_max", extendable, stated, found, reason
 
     def held_by_later(self, most: np.ndarray) -> np.ndarray:
         """Whether the room is no less than a later network's, into which a vintage lasts."""
@@ -229,11 +228,8 @@ class _Families:
         later = _before(np.minimum, room[:, ::-1], np.inf)[:, ::-1]
         lasts = self.found(standing["extendable"], standing["period"] < standing["last"]) > 0
         # The sites of one family may reach their lowest limits in different periods.
-        several = (
-            (self.offers > 1)
-            & (self.reach.room > 0)
-            & ~same(room, room[:, -1:]).all(axis=1, keepdims=True)
-        )
+        changes = ~same(room, room[:, -1:]).all(axis=1, keepdims=True)
+        several = (self.offers > 1) & (self.reach.room > 0) & changes
         return lasts & (at_most(later, self.reach.room) | several)
 
     def minimum(self) -> Comparison:
@@ -256,12 +252,11 @@ class _Families:
         listed, standing = self.listed, self.sides.standing
         both = (self.stated(1) > 0) & (self.found(1) > 0)
         strangers = self.found(standing["period"] > standing["first"]) > 0
-        withdrawn = self.offers < _before(np.maximum, self.offers, 0)
         reason = first_reason(
-            (reasons.LEFT, (self.left > 0) | (strangers & withdrawn)),
+            (reasons.LEFT, (self.left > 0) | (strangers & self.withdrawn)),
             *(
                 (reason, self.stated(listed["absent"] == reason) * (self.stated(1) > self.found(1)))
-                for reason in (reasons.NOT_YET, reasons.RETIRED, reasons.ASSUMED_AGE)
+                for reason in _ABSENCES
             ),
         )
         yield "e_sum_max", both, self.stated(listed["e_sum_max"]), self.reach.e_sum_max, reason

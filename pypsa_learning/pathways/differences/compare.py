@@ -155,9 +155,8 @@ def _loads(sides: Sides, period: int, demand: pd.DataFrame) -> Iterator[pd.DataF
     asked, met = (t.reindex(columns=names, fill_value=0.0).to_numpy() for t in (own, demand))
     stated, found = furthest_apart(asked, met)
     if (differs := ~same(stated, found)).any():
-        scaled = same(asked * _factors(n, sides.given("demand") or {}, year, names), met).all(
-            axis=0
-        )
+        factors = _factors(n, sides.given("demand") or {}, year, names)
+        scaled = same(asked * factors, met).all(axis=0)
         values = stated, found, first_reason((reasons.GIVEN_DEMAND, scaled))
         yield rows(year, "Load", names[differs], "p_set", *(v[differs] for v in values))
 

@@ -31,7 +31,8 @@ def paired_limits(sides: Sides) -> tuple[list[tuple[Limit, list[Limit]]], pd.Dat
     joined["period"] = pd.Index(sides.years).get_indexer(joined["year"])
     # PyPSA sums these over all the years of their period.
     summed = joined["type"].isin([_PRIMARY, _OPERATIONAL]) & (joined["period"] >= 0)
-    joined["constant"] /= np.where(summed, sides.lengths[joined["period"]], 1)
+    lengths = sides.pathway.investment_period_weightings["years"].to_numpy(dtype=float)
+    joined["constant"] /= np.where(summed, lengths[joined["period"]], 1)
     free = {(limit.period, limit.name): limit for limit in joined.itertuples()}
     pairs = []
     for period, (year, n) in enumerate(zip(sides.years, sides.networks, strict=True)):
@@ -51,7 +52,10 @@ def paired_limits(sides: Sides) -> tuple[list[tuple[Limit, list[Limit]]], pd.Dat
 def limit_differences(
     sides: Sides, pairs: list[tuple[Limit, list[Limit]]], others: pd.DataFrame
 ) -> Iterator[pd.DataFrame]:
-    """`others` are the pathway's limits that are neither a network's nor a site's."""
+    """The differences within each pair of limits, and a row for each that lacks a partner.
+
+    `others` are the pathway's limits that are neither a network's nor a site's.
+    """
     counting, found = _Counting(sides), []
     for limit, twins in pairs:
         if not twins:

@@ -66,11 +66,12 @@ def first_reason(*cases: tuple[str, Any]) -> np.ndarray:
 
 
 def same(one: Any, other: Any) -> np.ndarray:
-    """To the seven digits that a file of single precision keeps."""
+    """Whether values agree to the seven digits that a file of single precision keeps."""
     return np.isclose(one, other, rtol=1e-6, atol=1e-12, equal_nan=True)
 
 
 def at_most(one: Any, other: Any) -> np.ndarray:
+    """Whether one is below the other, or the `same`."""
     return (one <= other) | same(one, other)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pypsa_learning.compat.pypsa_api import nominal_attrs
 from pypsa_learning.pathways.differences import reasons
 from pypsa_learning.pathways.differences.capacity import sized_once
 from pypsa_learning.pathways.differences.reasons import first_reason, furthest_apart, rows, same
-from pypsa_learning.pathways.differences.sides import Sides, in_any_snapshot, words
+from pypsa_learning.pathways.differences.sides import STORAGE, Sides, in_any_snapshot, words
 
 _INVESTMENT = ("capital_cost", "overnight_cost", "discount_rate", "fom_cost")
 _ELSEWHERE = re.compile(
@@ -31,10 +31,6 @@ _REMEMBERED = (
     *("min_up_time", "min_down_time", "ramp_limit_start_up", "ramp_limit_shut_down"),
     *("ramp_limit_up", "ramp_limit_down"),
 )
-_STORAGE = {
-    "Store": ("e_cyclic", "e_initial"),
-    "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial"),
-}
 
 
 def running_differences(sides: Sides) -> Iterator[pd.DataFrame]:
@@ -52,7 +48,10 @@ def running_differences(sides: Sides) -> Iterator[pd.DataFrame]:
 
 
 def _pairs(sides: Sides) -> pd.DataFrame:
-    """The network's side has the suffix "_listed"."""
+    """Each standing asset with each asset of that period's network that it may stand for.
+
+    The network's side has the suffix "_listed".
+    """
     keys = ["family", "period", "name", "row", "extendable", "carrier", "lifetime", "free"]
     listed = sides.listed[[*keys, "existing", "converts"]].assign(
         end=sides.listed["build_year"] + sides.listed["lifetime"]
@@ -90,7 +89,7 @@ def _pairs(sides: Sides) -> pd.DataFrame:
 
 
 class _PairedAssets:
-    """Of one component. Differences have their pair as index."""
+    """Compares the pairs of one component. Each difference has its pair's position as index."""
 
     def __init__(self, sides: Sides, component: str, pairs: pd.DataFrame) -> None:
         self.sides, self.pairs, self.component = sides, pairs, component
@@ -102,16 +101,14 @@ class _PairedAssets:
 
     def differences(self) -> Iterator[pd.DataFrame]:
         defaults, pairs = self.own.defaults, self.pairs
-        inputs = defaults.index[defaults["status"] != "Output"].intersection(
-            self.own.static.columns
-        )
-        for key in inputs:
+        inputs = defaults.index[defaults["status"] != "Output"]
+        for key in inputs.intersection(self.own.static.columns):
             if not _ELSEWHERE.fullmatch(key):
                 yield from self.attribute(key)
         stated, found = pairs["carrier_listed"].to_numpy(), pairs["carrier"].to_numpy()
         metered = np.array([carrier.endswith(" level") for carrier in map(str, found)], dtype=bool)
-        metered &= self.component in _STORAGE
-        older = self.stated_before(pairs["carrier_listed"].to_numpy(), found)
+        metered &= self.component in STORAGE
+        older = self.stated_before(stated, found)
         reason = first_reason((reasons.METER, metered), (reasons.AS_BUILT, older))
         yield from self.listing("carrier", stated != found, stated, found, reason)
         yield from self.lifetimes()
@@ -199,7 +196,7 @@ class _PairedAssets:
         """Whether the pathway's asset ever has another value than the default of any of these."""
         found = np.zeros(len(self.own.static), dtype=bool)
         for key, blank in self.own.defaults["default"].filter(keys).items():
-            found |= in_any_snapshot(self.own, str(key), partial(_is_set, blank=blank))
+            found |= in_any_snapshot(self.own, str(key), np.not_equal, blank)
         return found[self.row]
 
     @cached_property
@@ -235,7 +232,10 @@ class _PairedAssets:
     def take_series(
         self, key: str, stated: np.ndarray, found: np.ndarray, share: np.ndarray
     ) -> np.ndarray:
-        """Put in the values of the snapshot that differs most. Returns whose own is constant."""
+        """Where there are time series, overwrite both values by those that differ most.
+
+        It returns whether each pair's value in the pathway is its static one throughout.
+        """
         steady, number = np.ones(len(found), dtype=bool), found.copy()
         found *= share
         own = self.own.dynamic.get(key)
@@ -270,9 +270,9 @@ class _PairedAssets:
 
     def storage(self) -> Iterator[pd.DataFrame]:
         """A period is a year of its own only if storage cycles within it, or starts it anew."""
-        if self.component not in _STORAGE:
+        if self.component not in STORAGE:
             return
-        cyclic, initial = _STORAGE[self.component]
+        cyclic, initial = STORAGE[self.component]
         stated = self.static(cyclic)[0] != 0
         found = self.own.static[f"{cyclic}_per_period"].to_numpy(dtype=bool)[self.row]
         older = first_reason((reasons.AS_BUILT, self.stated_before(stated, found)))
@@ -288,9 +288,8 @@ class _PairedAssets:
             table = c.piecewise.get(key)
             if table is None or table.empty:
                 return np.zeros(len(c.static))
-            return (
-                table.sum().groupby(level=0).sum().reindex(c.static.index, fill_value=0).to_numpy()
-            )
+            by_name = table.sum().groupby(level=0).sum()
+            return by_name.reindex(c.static.index, fill_value=0).to_numpy()
 
         tables = [getattr(c, "piecewise", {}) for c in (self.own, *self.theirs)]
         for key in sorted({key for own in tables for key, t in own.items() if not t.empty}):
@@ -300,10 +299,6 @@ class _PairedAssets:
             scaled = (self.sides.weather_years[self.period] > 1) & (key == "capital_cost")
             reason = first_reason((reasons.WEATHER_YEARS, scaled))
             yield from self.listing(f"piecewise {key}", ~same(stated, found), stated, found, reason)
-
-
-def _is_set(values: np.ndarray, blank: float) -> np.ndarray:
-    return ~np.isnan(values) & (values != blank)
 
 
 def _columns(table: pd.DataFrame | None, names: pd.Index, at: np.ndarray) -> np.ndarray:

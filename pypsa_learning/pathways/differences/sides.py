@@ -8,7 +8,7 @@ what each family of the pathway can have and produce, under the limits that it s
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,12 +26,16 @@ _ANY_YEAR = r"(?:19|20|21)\d\d(?:\d{4}|[-_/]\d\d)?"
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 _SITE_COLUMNS = ["pathway_site_max", "pathway_site_min", "pathway_site_e_max", "pathway_site_e_min"]
 _SET_POINTS = ["p_set", "e_set", "state_of_charge_set", "p_dispatch_set", "p_store_set"]
-_INITIAL_LEVELS = {"e_initial": "e_cyclic", "state_of_charge_initial": "cyclic_state_of_charge"}
+STORAGE = {
+    "Store": ("e_cyclic", "e_initial"),
+    "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial"),
+}
+"""By component: the flag that makes it cyclic, and the level that it otherwise starts from."""
 
 
 @dataclass(frozen=True)
 class Sides:
-    """Periods are counted by position."""
+    """The pathway and its networks, with their assets in families. Periods count by position."""
 
     pathway: Network
     networks: list[Network]
@@ -45,12 +49,8 @@ class Sides:
         return self.pathway.periods.to_numpy()
 
     @cached_property
-    def lengths(self) -> np.ndarray:
-        return self.pathway.investment_period_weightings["years"].to_numpy(dtype=float)
-
-    @cached_property
     def snapshots(self) -> list[np.ndarray]:
-        """The positions of each period's."""
+        """For each period, the positions of its snapshots among the pathway's."""
         period = self.pathway.snapshots.get_level_values("period").to_numpy()
         return [np.flatnonzero(period == year) for year in self.years]
 
@@ -77,7 +77,7 @@ class Sides:
         return pd.Series(given, carriers.index, dtype=float).fillna(np.inf)
 
     def total(self, assets: pd.DataFrame, values: Any) -> np.ndarray:
-        """By family and period."""
+        """The sum of a value for each row of `listed` or `standing`, by family and period."""
         cells = assets["family"].to_numpy() * self.shape[1] + assets["period"].to_numpy()
         weights = np.broadcast_to(np.asarray(values, dtype=float), len(assets))
         sums = np.bincount(cells.astype(int), weights, self.shape[0] * self.shape[1])
@@ -91,6 +91,7 @@ def along(path: Mapping[Any, float], years: Any) -> np.ndarray:
 
 
 def read_sides(pathway: Network, networks: list[Network]) -> Sides:
+    """Read the assets of a pathway, and of the network of each of its periods."""
     years = pathway.periods.to_numpy()
     tables = {id(n): n for n in networks}
     read = {key: _assets(n) for key, n in tables.items()}
@@ -139,9 +140,6 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
         values = static[key].to_numpy(dtype=float) if key in static else np.full(count, blank)
         return np.where(np.isnan(values), blank, values)
 
-    def ever(key: str, blank: float, holds: np.ufunc) -> np.ndarray:
-        return in_any_snapshot(c, key, lambda values: ~np.isnan(values) & holds(values, blank))
-
     bus = words(static, "bus" if "bus" in static else "bus0")
     carrier = words(static, "carrier")
     if component in ("Line", "Link", "Store"):
@@ -154,9 +152,9 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
     curved = [name for t in getattr(c, "piecewise", {}).values() for name, *_ in t.columns]
     whole = static.index.isin(curved) | (component in ("Line", "Transformer"))
     for key in [*_SET_POINTS, f"{nominal}_set"]:
-        whole |= ever(key, np.nan, np.not_equal)
-    whole |= ever("inflow", 0, np.not_equal)
-    for level, cyclic in _INITIAL_LEVELS.items():
+        whole |= in_any_snapshot(c, key, np.not_equal, np.nan)
+    whole |= in_any_snapshot(c, "inflow", np.not_equal, 0)
+    for cyclic, level in STORAGE.values():
         whole |= (numbers(level, 0) != 0) & (numbers(cyclic, 0) == 0)
     return {
         "component": np.full(count, component, dtype=object),
@@ -177,13 +175,17 @@ def _columns(n: Network, component: str) -> dict[str, np.ndarray]:
         "lifetime": numbers("lifetime", np.inf),
         "e_sum_max": numbers("e_sum_max", np.inf),
         "e_sum_min": numbers("e_sum_min", -np.inf),
-        "consumes": ever("p_min_pu", 0, np.less),
+        "consumes": in_any_snapshot(c, "p_min_pu", np.less, 0),
         "site": words(static, "pathway_site"),
     } | {key: numbers(key, np.nan) for key in _SITE_COLUMNS}
 
 
-def in_any_snapshot(c: Any, key: str, holds: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """For each row of a component, whether a test holds of its number or its time series."""
+def in_any_snapshot(c: Any, key: str, compare: np.ufunc, other: float) -> np.ndarray:
+    """For each row of a component, whether `compare(value, other)` ever holds. NaN never does."""
+
+    def holds(values: np.ndarray) -> np.ndarray:
+        return ~np.isnan(values) & compare(values, other)
+
     if key not in c.static:
         return np.zeros(len(c.static), dtype=bool)
     found = holds(c.static[key].to_numpy(dtype=float))
@@ -195,6 +197,7 @@ def in_any_snapshot(c: Any, key: str, holds: Callable[[np.ndarray], np.ndarray])
 
 
 def words(static: pd.DataFrame, key: str) -> np.ndarray:
+    """A column of text, with "" where it is blank or absent."""
     if key not in static:
         return np.full(len(static), "", dtype=object)
     values = static[key].to_numpy(dtype=object)
@@ -250,7 +253,10 @@ def _families(
 
 @dataclass(frozen=True)
 class Reach:
-    """By family and period. Capacities are beyond the existing one."""
+    """The most and the least that the pathway lets each family build and produce, by period.
+
+    `room` and `need` are capacities beyond the existing one. The sums of energy are for one year.
+    """
 
     room: np.ndarray
     need: np.ndarray
@@ -261,7 +267,7 @@ class Reach:
 
 
 def reach(sides: Sides, limits: pd.DataFrame) -> Reach:
-    """`limits` are the pathway's global constraints that no network has."""
+    """Work out the `Reach`. `limits` are the pathway's global constraints that no network has."""
     own = np.where(sides.standing["site"] != "", sides.standing["site"], sides.standing["asset"])
     site = sides.standing.assign(site=pd.factorize(own)[0]).groupby(["family", "site"]).ngroup()
     assets = sides.standing.assign(site=site)
@@ -302,7 +308,7 @@ def _of_one_site(limits: pd.DataFrame, assets: pd.DataFrame, *keys: str) -> pd.D
 
 @dataclass(frozen=True)
 class _SiteTables:
-    """Its tables are by site and period."""
+    """Sums and limits over the pathway's standing assets, as arrays by site and period."""
 
     assets: pd.DataFrame
     shape: tuple[int, int]
@@ -310,20 +316,18 @@ class _SiteTables:
     def table(
         self, combine: np.ufunc, start: float, cells: pd.Series, values: object
     ) -> np.ndarray:
-        table = np.full(self.shape, start, dtype=float)
+        table = np.full(self.shape, start, dtype=float).ravel()
         with np.errstate(invalid="ignore"):
-            combine.at(
-                table.reshape(-1), cells.to_numpy(dtype=int), np.asarray(values, dtype=float)
-            )
-        return table
+            combine.at(table, cells.to_numpy(dtype=int), np.asarray(values, dtype=float))
+        return table.reshape(self.shape)
 
     def total(self, values: pd.Series, chosen: pd.Series | bool = True) -> np.ndarray:
         return self.table(np.add, 0, self.assets["cell"], np.where(chosen, values, 0))
 
     def tightest(self, side: str, limits: pd.DataFrame, in_columns: pd.Series) -> np.ndarray:
-        combine, sense, start = (
-            (np.fmin, "<=", np.inf) if side == "max" else (np.fmax, ">=", -np.inf)
-        )
+        """The strictest of the global constraints and columns on one side, "max" or "min"."""
+        ways = {"max": (np.fmin, "<=", np.inf), "min": (np.fmax, ">=", -np.inf)}
+        combine, sense, start = ways[side]
         limits = limits[limits["sense"] == sense]
         return combine(
             self.table(combine, start, limits["cell"], limits["constant"]),
