@@ -167,18 +167,20 @@ def _bus_limits(pathway: Network, horizons: Horizons) -> pd.DataFrame:
 
 
 def _buses_building(horizons: Horizons, n: Network, carrier: str, column: str) -> pd.Index:
-    found = []
+    """The buses at which a bus column has something to limit. PyPSA counts no branches in it."""
+    building = []
     for component, nominal in nominal_attrs.items():
         static = n.c[component].static
         chosen = (static.get("carrier") == carrier) & static[f"{nominal}_extendable"]
         if (chosen := chosen & static["active"]).any():
-            found.append(static["bus"][chosen] if "bus" in static else None)
-    if len(found) > 1 and found[0] is not None:
+            building.append(static[chosen])
+    buses = [assets["bus"] for assets in building if "bus" in assets]
+    if buses and len(building) > 1:
         horizons.findings.problems.append(
             f"The bus column {column!r} limits a carrier of several components, which PyPSA "
             "cannot do by period. Give each component a carrier of its own."
         )
-    return pd.Index(found[0] if found and found[0] is not None else [])
+    return pd.Index(buses[0] if buses else [])
 
 
 def _with_co2_limits(

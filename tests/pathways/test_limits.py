@@ -160,6 +160,18 @@ def test_a_limit_that_the_model_lacks_stops_a_solve_with_learning(caplog):
     assert "only if your constraint 'my cap' states it" in caplog.text
 
 
+@pytest.mark.parametrize("other", ["Generator", "Link"])
+def test_a_bus_column_on_a_carrier_of_several_components_is_refused(other):
+    n = blank()
+    n.add("Carrier", "H2")
+    n.add("Bus", "H2", carrier="H2", nom_max_H2=5.0)
+    n.add("Store", "tank", bus="H2", carrier="H2", e_nom_extendable=True, capital_cost=1)
+    buses = {"bus0": "el", "bus1": "H2"} if other == "Link" else {"bus": "H2"}
+    n.add(other, "supply", carrier="H2", **buses, **new(1))
+    with pytest.raises(LearningError, match="'nom_max_H2' limits a carrier of several components"):
+        expand_to_periods(n, YEARS[:2])
+
+
 def test_a_limit_of_the_users_own_type_is_carried_with_a_warning(caplog):
     with caplog.at_level(logging.WARNING):
         n = expand_to_periods(with_atmosphere(blank(), "my_budget"), YEARS[:2])
