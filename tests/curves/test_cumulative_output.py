@@ -123,7 +123,6 @@ def horizons(years=(2020, 2025, 2040)):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_network_of_a_chain_produces_until_the_next():
     networks, previous, factors = horizons(), None, []
     for n in networks.values():

@@ -64,7 +64,7 @@ def assert_same_model(one, other):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.ci), 1, 2])
+@pytest.mark.parametrize("seed", range(3))
 def test_a_constant_series_is_its_number_and_one_of_defaults_is_none(seed):
     numbers, series = (random_networks(seed, as_series=flag) for flag in (False, True))
     joined = join_periods(numbers), join_periods(series)

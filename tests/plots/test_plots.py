@@ -159,7 +159,6 @@ def test_regions_are_stacked_and_their_subsidies_shown():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_comparison_shows_when_each_plan_builds(tmp_path):
     curve = {"members": "solar", "learning_rate": 0.2, "initial_experience": 2}
     curve["rest_of_world"] = {2020: 0, 2030: 1}
