@@ -206,9 +206,6 @@ class Profile:
     """The most further descents, each from a boom in a technology that was left unbuilt."""
     cut_margin: float
     """How far cuts aim beyond the target, as a share of the gap. With none the tree gets deep."""
-    error_before_cut: float
-    """A box gets an LP of the whole model once the envelope's error is below this many times the
-    cuts' own. The lower it is, the better that LP is aimed, and the more boxes come before it."""
     first_bound: WorkLimit
     """For the bound of a method that proves nothing itself."""
 
@@ -222,7 +219,6 @@ SMALL_LPS = Profile(
     frees_memory=False,
     restarts=8,
     cut_margin=0.5,
-    error_before_cut=2,
     first_bound=WorkLimit(solves=0, small_lps=30),
 )
 # Each large LP costs as much as the first, and beside it 300 master LPs cost next to nothing.
@@ -234,7 +230,6 @@ LARGE_LPS = Profile(
     frees_memory=True,
     restarts=0,
     cut_margin=0.3,
-    error_before_cut=0.5,
     first_bound=WorkLimit(solves=0, small_lps=300),
 )
 
@@ -261,11 +256,11 @@ def profile_for(entries: int) -> Profile:
 
 
 def default_work(entries: int, is_linear: bool, width: int) -> WorkLimit:
-    """What `"auto"` spends on its proof: on large LPs about half as long as the plan took."""
+    """What `"auto"` spends on its proof: on large LPs at most about as long as the plan took."""
     if not is_linear:
         return WorkLimit(solves=min(100, 100_000 // max(entries, 1)))
     if is_large(entries):
-        return WorkLimit(solves=width, small_lps=1000)
+        return WorkLimit(solves=width, small_lps=1500)
     return WorkLimit(solves=min(max(2_000_000 // max(entries, 1), 20), 500), small_lps=4000)
 
 

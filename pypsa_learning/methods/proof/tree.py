@@ -230,10 +230,10 @@ class BranchAndBound:
             return False
         if relaxed.state is None:
             return True
-        search, estimate = self._search, relaxed.bound + relaxed.error
+        error = relaxed.error
+        estimate = relaxed.bound + error
         # Waiting until the envelope is fairly tight aims the solve at the master's worst spot.
-        most_error = search.profile.error_before_cut * (search.plan.cost - estimate)
-        return estimate < self._wanted and relaxed.error < most_error
+        return estimate < self._wanted and error < 2 * (self._search.plan.cost - estimate)
 
     @property
     def _slack(self) -> float:
