@@ -115,8 +115,8 @@ def _by_narrow_lp(search: Search, program: Program) -> Point | None:
     """For a large LP whose duals are nearly right already."""
     least, most = NARROW_MARGINS
     margin = max(MARGIN_PER_ERROR * price_error(search, least=search.profile.tolerance), least)
-    may_spare = search.allowed_slack(1) and search.problem.program.is_linear
-    if not may_spare or margin > most or search.plan.slack:
+    may_spare = search.allowed_slack(1) and search.solver.features.takes_shortcuts
+    if not (may_spare and search.problem.program.is_linear) or margin > most or search.plan.slack:
         return None
     return narrow_prices(search, program, margin)
 
@@ -181,7 +181,7 @@ def narrow_prices(search: Search, program: Program, margin: float) -> Point | No
     search.release_solver()
     # Whoever turns a crossover on wants the prices of a vertex too.
     slack = 0 if asks_for_vertex(search.choice.options) else NARROW_SLACK
-    outcome = search.solve_apart(narrow, Request(slack=slack, needs_plan=False))
+    outcome = search.solve_apart(narrow, Request(slack=slack, needs_plan=False, is_shortcut=True))
     search.announce()
     if outcome.condition != "optimal" or outcome.primal is None or outcome.duals is None:
         return None

@@ -74,6 +74,23 @@ class LiveHighs:
             if callback.callback_type.name.endswith("Interrupt"):
                 callback.subscribe(lambda call: call.interrupt(stop.is_set()))
 
+    def run_hipo_alone(self) -> None:
+        """Run, but end where HiPO gives up and would hand over to the far slower IPX.
+
+        No option does that. But IPX counts its iterations anew, and can be interrupted.
+        """
+        most = 0
+
+        def stop_ipx(call: Any) -> None:
+            nonlocal most
+            most = max(most, count := call.data_out.ipm_iteration_count)
+            if count < most:
+                call.interrupt()
+
+        self.highs.cbIpmInterrupt.subscribe(stop_ipx)
+        self.highs.run()
+        self.highs.cbIpmInterrupt.unsubscribe(stop_ipx)
+
     def load(self, program: Program) -> bool:
         """Hold this program. Returns whether only its costs differ from the last one's."""
         last, self.program = self.program, program
@@ -224,18 +241,23 @@ class HighsSolver(Solver):
         self._twin = cache(lambda: HighsSolver(program, user_options, large))
         self._user_options = {k: v for k, v in user_options.items() if k not in _OURS_ALONE}
         self._threads = int(user_options.get("threads", 0))
-        self._entries = program.matrix.nnz
-        self._large = large or is_large(self._entries)
+        entries = program.matrix.nnz
+        self._large = large or is_large(entries)
         self._chosen = user_options.get("solver", "choose")
         self._interior = self._large if self._chosen == "choose" else self._chosen != "simplex"
         self._has_hipo = has_hipo()
         densest = np.bincount(program.matrix.indices, minlength=1).max()
         self._long = densest > max(_LONG, program.rows / _LONG)
+        self._huge = self._long and entries > _HUGE
         self._defaults = {key: self._live.highs.getOptionValue(key)[1] for key in _RESET}
         self._live.stop_on(self._stop)
-        twice = self._large and self._threads != 1 and self._entries < MOST_ENTRIES_TO_SOLVE_TWICE
+        twice = self._large and self._threads != 1 and entries < MOST_ENTRIES_TO_SOLVE_TWICE
         slow = self._large and not self._has_hipo and self._chosen in ("choose", "ipm")
-        self.features = Features(width=2 if twice else 1, advice=_SLOW_IPX if slow else None)
+        self.features = Features(
+            width=2 if twice else 1,
+            advice=_SLOW_IPX if slow else None,
+            takes_shortcuts=not self._huge,
+        )
 
     def solve(self, program: Program, request: Request) -> Outcome:
         return self.solve_all([program], request)[0]
@@ -283,7 +305,11 @@ class HighsSolver(Solver):
             # For an LP, HiGHS counts its time limit from the instance's first run.
             spent = 0 if program.is_discrete else highs.getRunTime()
             self._live.set(time_limit=spent + max(clock.left, 0.0))
-            highs.run()
+            is_hipo = self._has_hipo and settings.get("solver") in ("hipo", "ipm")
+            if request.is_shortcut and is_hipo and settings["run_crossover"] == "off":
+                self._live.run_hipo_alone()
+            else:
+                highs.run()
             outcome = self._live.outcome()
             if outcome.condition == "unknown" and program.is_linear:
                 # The next attempt can take ten times as long.
@@ -357,7 +383,7 @@ class HighsSolver(Solver):
             "optimality_tolerance": max(float(users.get("ipm_optimality_tolerance", 0)), 1e-7),
         }
         if self._large:
-            gap = 1e-4 if self._long and self._entries > _HUGE else 1e-7
+            gap = 1e-4 if self._huge else 1e-7
             settings |= {"hipo_system": "augmented", "ipm_optimality_tolerance": gap}
             settings["optimality_tolerance"] = max(settings["optimality_tolerance"], gap)
         if self._long:

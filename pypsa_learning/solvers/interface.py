@@ -86,6 +86,8 @@ class Request:
     """To repair a plan or to confirm a verdict: the tightest tolerances, and a vertex."""
     needs_plan: bool = True
     """False if the caller checks what it takes. A point that breaks a row then costs no retry."""
+    is_shortcut: bool = False
+    """True if the caller has a safer way to its answer. The solver then gives up at any trouble."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,8 @@ class Features:
     """What the user should do to make it faster."""
     states_mip_bound: bool = True
     """False once it has solved a MILP and kept its bound to itself."""
+    takes_shortcuts: bool = True
+    """False if it is so unsteady on this model that an LP which is only a shortcut would fail."""
 
 
 class Solver(ABC):
@@ -317,6 +321,8 @@ def solve_with_retries(tries: Tries, program: Program, request: Request) -> Outc
     """The first outcome with a plan, or else the last. The tries share the request's time."""
     clock = Clock()
     clock.limit_to(request.seconds)
+    if request.is_shortcut:
+        return _believed(program, next(tries(program, request, clock)), request.needs_plan)
     outcome = _first_believed(tries, program, request, clock)
     if outcome.condition != "infeasible_or_unbounded":
         return outcome

@@ -80,6 +80,14 @@ def test_a_narrow_lp_gives_the_prices_of_the_whole_one(seed, solver, narrow_lps,
 
 
 @pytest.mark.slow
+def test_an_lp_on_which_highs_is_unsteady_gets_exact_prices_from_the_whole(narrow_lps, monkeypatch):
+    monkeypatch.setattr("pypsa_learning.solvers.highs._HUGE", 0)
+    monkeypatch.setattr("pypsa_learning.solvers.highs._LONG", 30)
+    assert np.isfinite(prices_of(0)).all()
+    assert narrow_lps == []
+
+
+@pytest.mark.slow
 def test_duals_of_a_narrow_lp_that_are_off_give_way_to_the_whole_one(narrow_lps, monkeypatch):
     solve = Search.solve_apart
 

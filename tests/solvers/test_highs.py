@@ -116,6 +116,32 @@ def test_a_point_that_breaks_a_row_is_tried_again_only_if_a_plan_is_needed(needs
     assert found.primal.tolist() == [point]
 
 
+def test_a_shortcut_gets_one_try():
+    writer = Writer(0)
+    writer.rows((1, writer.columns(1)), lower=1)
+    tries = iter([Outcome("unknown"), Outcome("optimal", np.ones(1), np.ones(1))])
+    found = solve_with_retries(lambda *_: tries, writer.program(), Request(is_shortcut=True))
+    assert (found.condition, found.primal) == ("unknown", None)
+
+
+@needs_hipo
+def test_a_shortcut_ends_where_hipo_would_hand_over_to_ipx():
+    """The rows are those of Hilbert's matrix, which are nearly dependent."""
+    writer, rows = Writer(0), 1 / (1 + np.arange(12)[:, None] + np.arange(24))
+    writer.rows((rows, writer.columns(24)), lower=rows.sum(axis=1), upper=rows.sum(axis=1))
+    program = replace(writer.program(), cost=1 + np.cos(np.arange(24)))
+
+    def iterations_of_ipx(request):
+        solver, counts = highs.HighsSolver(program, {}, large=True), []
+        solver._live.highs.cbIpmInterrupt += lambda e: counts.append(e.data_out.ipm_iteration_count)
+        solver.solve(program, request)
+        return int(((np.array(counts) >= 0) & (counts < np.maximum.accumulate(counts))).sum())
+
+    if not iterations_of_ipx(Request()):
+        pytest.skip("this HiPO solves the LP by itself")
+    assert iterations_of_ipx(Request(is_shortcut=True)) == 0
+
+
 def squares(count):
     """The least of the sum of x_i^2 / i, where the x_i add up to the sum of i, is at x_i = i."""
     writer, weights = Writer(0), np.arange(1.0, count + 1)
