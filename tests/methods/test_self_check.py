@@ -80,8 +80,8 @@ def test_a_master_lp_without_a_certificate_prunes_nothing(verdict, monkeypatch):
     """A descent is trapped here, so a box that is pruned in error hides the optimum."""
     solve, calls = SmallLpSolver.solve, iter(range(10**6))
 
-    def often_failing(self, *args):
-        return Outcome(verdict) if next(calls) % 2 else solve(self, *args)
+    def often_failing(self, *args, **kwargs):
+        return Outcome(verdict) if next(calls) % 2 else solve(self, *args, **kwargs)
 
     monkeypatch.setattr(SmallLpSolver, "solve", often_failing)
     n = one_year(capital_cost=2.4)
