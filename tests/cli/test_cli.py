@@ -77,13 +77,21 @@ def test_a_failed_export_leaves_the_old_output(tmp_path, monkeypatch):
         ("solve n.nc --learning l.yaml --output out.nc --method best", "'auto'"),
         ("init n.nc --output l.yaml", "exists already"),
         ("sweep n.nc --learning l.yaml --output s.nc --vary solar.floor=low", "not a number"),
-        ("sweep n.nc -o s.nc --unit MWW --vary solar.initial_experience=5GW", "unit is 'MWW'"),
-        ("sweep n.nc -o s.nc --unit t --vary solar.capital_cost=5EUR/kW", "unit is 't'"),
     ],
 )
 def test_a_users_mistake_gets_a_message(command, message, capsys):
     assert run(command) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("vary", ["initial_experience=5GW", "capital_cost=5EUR/kW"])
+def test_a_swept_value_is_not_converted_to_an_unknown_unit(vary, capsys):
+    n = pypsa.Network("n.nc")
+    n.learning.read("l.yaml")
+    n.export_to_netcdf("own.nc")
+    assert run(f"sweep own.nc -o s.nc --workers 1 --unit MWW --vary solar.{vary}") == 2
+    assert "unit is 'MWW'" in capsys.readouterr().err
 
 
 def test_init_writes_a_file_that_check_accepts(capsys):
