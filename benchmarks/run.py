@@ -1,6 +1,6 @@
 """Time, peak memory, cost and proven gap, beside plain PyPSA's.
 
-    python benchmarks/run.py                           everything; about five hours on two cores
+    python benchmarks/run.py                           everything; three to five hours
     python benchmarks/run.py pypsa_eur tiny            some parts
     python benchmarks/run.py europe --run sequential   one run, beside plain PyPSA
     python benchmarks/run.py europe --run default --alone   the same without plain PyPSA
