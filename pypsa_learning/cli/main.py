@@ -15,6 +15,7 @@ from pypsa_learning.cli import fitting, outputs, preparing, solving
 from pypsa_learning.cli.arguments import add_study_arguments
 from pypsa_learning.compat.pypsa_api import ConsistencyError
 from pypsa_learning.errors import LearningError
+from pypsa_learning.logs import only_errors
 from pypsa_learning.runtime import Signals
 
 # One function adds a command's options. The other runs it and returns the exit code, and its
@@ -72,15 +73,8 @@ def _parser() -> argparse.ArgumentParser:
 def _log(verbose: bool) -> Iterator[None]:
     """Show our log on the standard error, and PyPSA's and linopy's too if `verbose`."""
     logging.basicConfig(level=logging.INFO, format="%(levelname)s: %(message)s")
-    quietened = [] if verbose else [logging.getLogger(name) for name in ("pypsa", "linopy")]
-    levels = {logger: logger.level for logger in quietened}
-    try:
-        for logger in quietened:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            if not verbose:
-                warnings.simplefilter("ignore", FutureWarning)
-            yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+    quietened = () if verbose else ("pypsa", "linopy")
+    with only_errors(*quietened), warnings.catch_warnings():
+        if not verbose:
+            warnings.simplefilter("ignore", FutureWarning)
+        yield

@@ -85,6 +85,10 @@ class CostModel:
         """M_p, the cost factor paid in each period: equation (10)."""
         return self.curves.mean(*self.priced_span(self.reached(driver)))
 
+    def last_factors(self, driver: Array) -> Array:
+        """The cost factor of the last unit that each period buys."""
+        return self.curves.cost(self.priced_span(self.reached(driver))[1])
+
     def lowest_factors(self, most: Array) -> Array:
         """The least M_p for drivers up to `most`, which may be infinite."""
         return self.curves.mean_or_limit(*self.priced_span(self.reached(most)))

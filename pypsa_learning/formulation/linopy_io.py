@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import linopy
@@ -31,6 +30,7 @@ from pypsa_learning.formulation.program import (
     Positions,
     Program,
 )
+from pypsa_learning.logs import only_errors
 
 logger = logging.getLogger(__name__)
 
@@ -238,18 +238,6 @@ def write_solution(
         arrays.append(np.full(max(*ends, labels.max(initial=0) + 1), np.nan))
         arrays[-1][labels] = values
     # linopy would log a solve of its own, and our closing line says how this one ended.
-    with quiet_linopy():
+    with only_errors("linopy"):
         linopy_api.assign_optimum(model, arrays[0], arrays[1], objective)
     model.termination_condition = condition
-
-
-@contextmanager
-def quiet_linopy() -> Iterator[None]:
-    """For the length of a block, linopy logs only its errors."""
-    theirs = logging.getLogger("linopy")
-    level = theirs.level
-    theirs.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        theirs.setLevel(level)

@@ -28,7 +28,7 @@ from threadpoolctl import ThreadpoolController
 from pypsa_learning.compat.linopy_api import SOLVE_ARGUMENTS, solver_units
 from pypsa_learning.compat.pypsa_api import option
 from pypsa_learning.errors import raise_problems, some, suggestion
-from pypsa_learning.formulation.linopy_io import quiet_linopy
+from pypsa_learning.logs import only_errors
 from pypsa_learning.methods.search import WarmStart
 from pypsa_learning.model.outlook import with_outlook_read
 from pypsa_learning.parameters.options import Options, options_for
@@ -304,7 +304,7 @@ def _write_problem(model: Model, choice: SolverChoice) -> None:
     arguments = choice.arguments
     api = None if arguments.get("io_api") == "direct" else arguments.get("io_api")
     path = Path(arguments.get("problem_fn") or model.get_problem_file(io_api=api))
-    with quiet_linopy():
+    with only_errors("linopy"):
         model.to_file(path, api, **{k: v for k, v in arguments.items() if k in _FOR_PROBLEM_FILE})
     logger.info("The model is in %s.", path)
 

@@ -214,7 +214,7 @@ def _factors_seen(search: Search, primal: Array, p: int) -> Array:
     factors = model.factors(driver)
     if expected is not None:
         driver[:, p] = np.maximum(driver[:, p], expected[DRIVER, :, p])
-        factors = model.curves.cost(model.priced_span(model.reached(driver))[1])
+        factors = model.last_factors(driver)
     factors[:, :p] = factors[:, p : p + 1]
     return factors
 

@@ -158,7 +158,7 @@ def subsidy_table(n: Network, by: str | None) -> pd.DataFrame:
     plan = solved_plan(n)
     membership, model = plan.membership, plan.membership.cost_model
     regions = _member_regions(n, membership, by)
-    last_factors = model.curves.cost(model.priced_span(model.reached(plan.state[DRIVER]))[1])
+    last_factors = model.last_factors(plan.state[DRIVER])
     saved, at_home = plan.savings(), plan.savings(regions)
     units = plan.units(saved)
     paid = _whole_cost(units)

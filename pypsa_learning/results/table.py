@@ -63,7 +63,7 @@ def results_table(
     own = own_added(n, membership, state)
     own += [timeline.own_at_end for timeline in timelines]
     experience = reached + [timeline.at_end for timeline in timelines]
-    last_factors = model.curves.cost(model.priced_span(reached)[1])
+    last_factors = model.last_factors(state[DRIVER])
     saved = savings(membership, state, kinks=kinks)
     last_prices = _whole_prices(membership, last_factors)
     typical = _typical_unit(membership, bought, last_prices)

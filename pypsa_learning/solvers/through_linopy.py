@@ -20,8 +20,9 @@ from scipy import sparse
 
 from pypsa_learning.compat.linopy_api import reported_mip_bound
 from pypsa_learning.curves.curve import Array
-from pypsa_learning.formulation.linopy_io import expression_of, quiet_linopy, sum_of, write_program
+from pypsa_learning.formulation.linopy_io import expression_of, sum_of, write_program
 from pypsa_learning.formulation.program import Positions, Program
+from pypsa_learning.logs import only_errors
 from pypsa_learning.settings import is_large
 from pypsa_learning.solvers.highs import own_scheduler
 from pypsa_learning.solvers.interface import (
@@ -61,7 +62,7 @@ def solved_plainly(copy: linopy.Model, choice: SolverChoice, **arguments: Any) -
     arguments = _handover_arguments(choice) | {"progress": False} | arguments
     with own_scheduler():
         try:
-            with quiet_linopy():
+            with only_errors("linopy"):
                 copy.solve(choice.name, **arguments, **choice.options)
             yield
         finally:
@@ -118,7 +119,7 @@ class LinopySolver(Solver):
         model.status, model.termination_condition = "initialized", "unknown"
         try:
             # linopy reports every solve, in the units of our scaled program.
-            with quiet_linopy(), _appending(arguments.get("log_fn")):
+            with only_errors("linopy"), _appending(arguments.get("log_fn")):
                 condition = str(model.solve(name, progress=False, **arguments, **options)[1])
         except Exception as error:
             # linopy asks for a solution where there is none: after any such ending on another

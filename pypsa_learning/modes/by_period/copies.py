@@ -10,9 +10,8 @@ arrays, which a checkpoint can hold, and joined when the last period is settled.
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -33,6 +32,7 @@ from pypsa_learning.fingerprint import fingerprint
 from pypsa_learning.formulation.linopy_io import write_solution
 from pypsa_learning.formulation.program import Program
 from pypsa_learning.history import storage
+from pypsa_learning.logs import only_errors
 from pypsa_learning.members.pypsa_inputs import COST_LIMIT
 from pypsa_learning.methods.problem import Task
 from pypsa_learning.model.attach import target_prices
@@ -323,18 +323,9 @@ class SampledModels:
         return shared
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
+def quiet() -> AbstractContextManager[None]:
     """Within the block, PyPSA, linopy and we log only errors."""
-    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy", "pypsa_learning")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    return only_errors("pypsa", "linopy", "pypsa_learning")
 
 
 def _alone(split: Split, period: int) -> Program:
