@@ -113,6 +113,9 @@ ENTRIES_IN_A_UNIT_OF_WORK = 25_000
 MOST_WORK_TO_MARK = 10
 # Planes between periods that are further apart add rows, and next to no bound.
 MOST_PERIODS_APART = 7
+# A ramp's plane is used if it misses no more than this share of what its curve costs above the
+# floor. With few periods it misses more, and splitting their boxes is quick.
+MOST_RAMP_ERROR = 0.1
 # The LP of a box stops when its bound passes the best plan by this share of the cost.
 BEYOND_THE_PLAN = 1e-3
 # Some solvers take a matrix entry of a tenth of this for 0.

@@ -219,6 +219,14 @@ class CostModel:
         has_spend = self.spend_weight > 0
         return np.where(has_spend, 1 - self.weight / np.where(has_spend, self.spend_weight, 1), 0)
 
+    @cached_property
+    def only_falls(self) -> NDArray[np.bool_]:
+        """The periods up to which nothing is forgotten, and no m_p is above the one before."""
+        # With the same retention throughout, a ratio of at most 1 means that T_p does not rise.
+        falls = np.broadcast_to(self.curvature_ratio, self.size)[:, :-1] <= 1
+        falls = np.pad(falls, ((0, 0), (1, 0)), constant_values=True)
+        return np.logical_and.accumulate(falls & (self.retention == 1), axis=1)
+
     def matchable(self, weight: Array) -> Array:
         """The most weight on the next period's G that these weights on G_p keep concave."""
         ratio = self.curvature_ratio

@@ -329,7 +329,7 @@ class Segmentation:
 
 
 def _times_breakpoints(model: CostModel, most: float, segments: int) -> Array:
-    """TIMES's rule, by which each segment holds twice the cost of the last: equation (23).
+    """TIMES's rule, by which each segment holds twice the cost of the last: equation (26).
 
     Like `even_breakpoints`, returns an array of breakpoints by periods.
     """

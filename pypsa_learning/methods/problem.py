@@ -21,6 +21,7 @@ from pypsa_learning.methods.proof.envelope import (
     ordered_pairs,
     term_curves,
 )
+from pypsa_learning.methods.proof.ramps import Plane
 from pypsa_learning.parameters.options import Options
 from pypsa_learning.presolve.pipeline import Presolved
 from pypsa_learning.presolve.reduction import Layout, Overruns, Point
@@ -185,7 +186,18 @@ class Problem:
         row_lower[first_row : first_row + len(levels)] = levels
         pattern = program.matrix.indices, program.matrix.indptr
         matrix = sparse.csr_array((data, *pattern), shape=program.matrix.shape)
-        return replace(program, matrix=matrix, row_lower=row_lower)
+        return self._with_totals(replace(program, matrix=matrix, row_lower=row_lower), below.totals)
+
+    def _with_totals(self, program: Program, planes: list[Plane]) -> Program:
+        """With a row for each plane below the sum of a curve's terms."""
+        if not planes:
+            return program
+        rows = np.zeros((len(planes), program.columns))
+        for row, (k, slopes, _) in zip(rows, planes, strict=True):
+            row[self.state_columns[:, k]] = -slopes * self.units[:, k]
+            row[self.program.columns + np.flatnonzero(term_curves(self.model) == k)] = 1
+        levels = np.array([plane.level for plane in planes])
+        return program.with_rows(sparse.csr_array(rows), levels, np.full(len(planes), np.inf))
 
     @cached_property
     def with_planes(self) -> Program:

@@ -75,7 +75,7 @@ class Matrices:
             model=model.times(0 if self.limits_cost else self.share),
             box=attachment.source.box(model, most, attachment.room),
             scale=capacity_scale(self.n, attachment.membership),
-            typical_cost=self.cost_price or _typical_cost(self.program),
+            typical_cost=self._typical_cost(),
             constant=self.share * (self.n.objective_constant or 0),
             options=options,
             segmentation=attachment.segmentation(options),
@@ -97,6 +97,15 @@ class Matrices:
                 where = ", ".join(map(str, flat))
                 return f"{name}[{where}]" if where else name
         return "a row that stands for a special ordered set"
+
+    def _typical_cost(self) -> float:
+        """The objective coefficient of a unit of capacity."""
+        if not self.cost_price:
+            costs = np.abs(self.program.cost[self.program.cost != 0])
+            return float(np.median(costs)) if len(costs) else 1.0
+        # That price is of a unit of experience, which a coupling factor can make any size.
+        dearest = self.share * self.attachment.membership.purchases["weight"].max()
+        return min(self.cost_price, 2 * float(dearest)) if dearest > 0 else self.cost_price
 
     def _start(self, given: Capacities | str) -> Start:
         """What the start has of each purchase, found by name. One that it lacks builds nothing."""
@@ -177,11 +186,6 @@ def _capacity_columns(model: linopy.Model, component: str, names: pd.Index) -> P
     variable = model.variables[name]
     labels = np.append(variable.labels.to_numpy(), -1)
     return columns_of(model, labels[variable.indexes["name"].get_indexer(names)])
-
-
-def _typical_cost(program: Program) -> float:
-    costs = np.abs(program.cost[program.cost != 0])
-    return float(np.median(costs)) if len(costs) else 1.0
 
 
 def _opened(given: str) -> Network:

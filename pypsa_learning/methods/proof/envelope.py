@@ -8,6 +8,7 @@ not built later is in neither. So each other period gives a plane: equation (19)
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from pypsa_learning.curves.cost_model import DRIVER, SPEND, CostModel
 from pypsa_learning.curves.curve import Array, Flags
 from pypsa_learning.formulation.program import Box, Positions
+from pypsa_learning.methods.proof.ramps import Plane, Ramp
 from pypsa_learning.settings import MOST_PERIODS_APART, WIDEST_RATIO
 
 # Over a smaller share of the experience, a slope would be mostly rounding error.
@@ -126,6 +128,8 @@ class Envelope:
     """In that case, the factors at which the rest of the weights is charged."""
     to_blame: NDArray[np.intp] | None
     """And for each period, the wide one that made its weight lighter."""
+    totals: list[Plane]
+    """Planes below the sum of a curve's terms."""
 
 
 def term_curves(model: CostModel) -> NDArray[np.intp]:
@@ -133,7 +137,7 @@ def term_curves(model: CostModel) -> NDArray[np.intp]:
     return np.append(np.nonzero(_convex(model))[0], np.nonzero(model.spend_weight)[0])
 
 
-def envelope(model: CostModel, box: Box) -> Envelope:
+def envelope(model: CostModel, box: Box, ramps: Sequence[Ramp] = ()) -> Envelope:
     """The box must be propagated, so that its bounds on experience follow from period to period."""
     separable, to_blame = _without_wide_tangents(model, box)
     chord_slopes, chord_levels = _chords(separable, box)
@@ -150,7 +154,8 @@ def envelope(model: CostModel, box: Box) -> Envelope:
         prices[DRIVER] += model.prices_of_gain((model.weight - separable.weight) * lowest)
     lifted = lifts(separable, ordered_pairs(model), box, chord_slopes, chord_levels)
     parts = chord_slopes, chord_levels, lifted, separable, lowest, to_blame
-    return Envelope(prices, float(chord_levels.sum()), slopes, levels, *parts)
+    totals = [ramp.plane(box) for ramp in ramps]
+    return Envelope(prices, float(chord_levels.sum()), slopes, levels, *parts, totals)
 
 
 def shortfalls(model: CostModel, below: Envelope, state: Array) -> tuple[Array, Array]:
@@ -166,6 +171,10 @@ def shortfalls(model: CostModel, below: Envelope, state: Array) -> tuple[Array, 
         separable[convex] -= terms[: convex.sum()]
         exact = model.spend_weight * state[SPEND] * factors
         products[spends] = exact[spends] - terms[convex.sum() :]
+        for plane in below.totals:
+            left = max(exact[plane.curve].sum() - plane.at(state), 0)
+            if (missed := products[plane.curve].sum()) > left:
+                products[plane.curve] *= left / missed
         if below.lowest is not None and below.to_blame is not None:
             rest = (model.weight - below.separable.weight) * model.gain(y)
             at = np.arange(len(y))[:, None], below.to_blame

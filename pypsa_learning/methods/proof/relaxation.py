@@ -20,6 +20,7 @@ from pypsa_learning.formulation.program import Box, Program, continuous_relaxati
 from pypsa_learning.methods.problem import Problem
 from pypsa_learning.methods.proof.dual_repair import proven_bound, proven_terms
 from pypsa_learning.methods.proof.envelope import Envelope, envelope, shortfalls
+from pypsa_learning.methods.proof.ramps import Ramp, close_ramps
 from pypsa_learning.methods.search import Search, Stop
 from pypsa_learning.settings import (
     BEYOND_THE_PLAN,
@@ -63,19 +64,13 @@ def _most_in_total(model: CostModel, budget: float) -> Array:
     """
     curves = model.curves
     weights = np.minimum.accumulate(np.where(model.idle, np.inf, model.least_weight), axis=1)
-    # With the same retention throughout, a ratio of at most 1 means that T_p does not rise.
-    falls = np.pad(
-        np.broadcast_to(model.curvature_ratio, model.size)[:, :-1] <= 1,
-        ((0, 0), (1, 0)),
-        constant_values=True,
-    )
-    usable = np.logical_and.accumulate(falls & (model.retention == 1), axis=1)
-    weights = np.where(usable & np.isfinite(weights) & ~model.from_output[:, None], weights, 0)
+    usable = model.only_falls & np.isfinite(weights) & ~model.from_output[:, None]
+    weights = np.where(usable, weights, 0)
     return _largest_within(lambda y: weights * curves.integral(y), budget, curves.start)
 
 
 def _most_in_period(model: CostModel, most: Array, p: int, budget: float) -> Array:
-    """The largest drivers of period p, given those before: equation (22)."""
+    """The largest drivers of period p, given those before: equation (25)."""
     column, exchange = slice(p, p + 1), model.exchange
     curves, first = model.curves.take(np.array([p])), model.priced_span(model.reached(most))[0]
     first, top, lagged = first[:, column], most[:, column], model.lag[:, None] > 0
@@ -160,6 +155,7 @@ class Relaxation:
         self.work = 0.0
         """The small LPs so far, weighed by their size."""
         self._solver, self._probe = SmallLpSolver(), SmallLpSolver()
+        self._ramps: list[Ramp] = []
 
     @property
     def is_direct(self) -> bool:
@@ -177,7 +173,7 @@ class Relaxation:
 
     def small_bound(self, box: Box, start: Basis | None = None) -> Relaxed:
         """From the small LP, whose simplex may begin at the basis of a box nearby."""
-        search, small, below = self.search, self.small, envelope(self.model, box)
+        search, small, below = self.search, self.small, envelope(self.model, box, self._ramps)
         program = small.relaxed(box, below)
         outcome = self._solve(self._solver, program, start, self._cutoff)
         relaxed = _relaxed(small.problem, program, outcome, below)
@@ -192,7 +188,7 @@ class Relaxation:
 
     def whole_bound(self, box: Box, request: Request) -> Relaxed:
         """From the whole model, which also yields a plan and cuts."""
-        search, below = self.search, envelope(self.model, box)
+        search, below = self.search, envelope(self.model, box, self._ramps)
         program = search.problem.relaxed(box, below)
         outcome = search.solve(program, request)
         if outcome.primal is not None:
@@ -244,6 +240,23 @@ class Relaxation:
             box = within_budget(self.model, box, budget)
             if not self.search.size < budget < before / 2:
                 return box
+
+    def add_ramps(self, box: Box, most_work: float) -> None:
+        """Raise the bounds of all further boxes, which must lie within this one."""
+        if self.search.master is None:
+            return
+        last = self.work + most_work
+
+        def least_of(k: int, functions: Array) -> Array:
+            if self.work + PROBE_WORK * self.work_of_one * len(functions) > last:
+                return np.full(len(functions), -np.inf)
+            problem, program = self.small
+            free = replace(problem.within(program, box), cost=np.zeros(program.columns), offset=0.0)
+            at, units = problem.state_columns[:, k], problem.units[:, k]
+            aims = (free.with_values(at, cost=slopes * units) for slopes in functions)
+            return np.array([proven_bound(self.probe(aim), aim) for aim in aims])
+
+        self._ramps = close_ramps(self.model, self.search.plan.state, least_of)
 
     def probe(self, program: Program, start: Basis | None = None) -> Outcome:
         """On a solver of its own, as these LPs have a row more."""

@@ -65,6 +65,7 @@ class BranchAndBound:
             if search.gap > WEAK_GAP and self._may_solve:
                 relaxation.prove_at_root()
             self._root = relaxation.affordable(self._root, search.plan.cost, self._may_solve)
+            relaxation.add_ramps(self._root, self._spare_work)
             self._restart()
             while self._goes_on():
                 self._examine(*heapq.heappop(self._open))
@@ -122,6 +123,11 @@ class BranchAndBound:
         return self._target + margin * (self._search.plan.cost - self._target)
 
     @property
+    def _spare_work(self) -> float:
+        """What a step before the first split may take."""
+        return (self._most_work - self.work) / 4
+
+    @property
     def _may_solve(self) -> bool:
         return self._search.solves < self._last_solve
 
@@ -139,8 +145,7 @@ class BranchAndBound:
             bound = relaxation.small_bound(self._root).bound
             search.prove(min(bound, self._closed))
             if search.bound < cutoff:
-                spare = (self._most_work - relaxation.work) / 4
-                root = by_optimisation(relaxation, self._root, cutoff, spare)
+                root = by_optimisation(relaxation, self._root, cutoff, self._spare_work)
                 self._closed = min(self._closed, cutoff)
         self._open = []
         if root is not None:
