@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import pytest
 from networks import one_year, random_pathway, residual_load, solar_cost
+from toy import Toy, vintages
 
 from pypsa_learning import LearningError
 from pypsa_learning.methods.search import Search, relative_gap
@@ -107,3 +108,14 @@ def test_a_bound_says_something_where_the_cuts_alone_do_not(most_entries, monkey
     assert 0 < n.learning.report.lower_bound <= costs.min()
     if most_entries == 0:
         assert gaps[0] > 1 > gaps[1], "the second large LP gives the bound"
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("factor", [1e-9, 1e-6, 1e6])
+def test_a_proof_does_not_depend_on_the_unit_of_experience(factor):
+    curve = {"learning_rate": 0.25, "initial_experience": 1.5 * factor, "lag": 1}
+    years, technologies = [2020, 2030, 2040], {"solar": curve | {"members": {"solar": factor}}}
+    toy = Toy(years, [4, 10, 10], [4, 4, 4], vintages(years, 5.5, lifetime=10), technologies)
+    report = toy.solved(gap=1e-4).learning.report
+    assert report.gap <= 1e-4
+    assert report.lower_bound <= toy.cost([4, 10, 10]) == pytest.approx(report.objective)
