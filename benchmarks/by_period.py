@@ -118,7 +118,11 @@ def measured(make, solve):
 
 def report_runs(title, runs):
     """Ratios are to the first run."""
-    rows = {label: in_fresh_process(measured, *run) for label, run in runs.items()}
+    rows = {}
+    for label, run in runs.items():
+        rows[label] = in_fresh_process(measured, *run)
+        # A run can take half an hour, and should not be lost if a later one is stopped.
+        print(f"{title}, {label}: {rows[label]}", flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
     ratios = (table / table.iloc[0])[["seconds", "GB", "cost"]].add_suffix(" ratio")
     print(f"\n{title}\n{table.join(ratios).to_string(float_format='{:.7g}'.format)}", flush=True)
