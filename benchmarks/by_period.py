@@ -133,7 +133,7 @@ def report_pathway(name):
     with TemporaryDirectory() as folder:
         saved = partial(by_period, checkpoint=Path(folder, "periods"))
         runs = {"sequential": (make, whole), "by period": (make, saved)}
-        report_runs(name, runs | {"resumed with gap=0.001": (make, partial(saved, gap=0.001))})
+        report_runs(name, runs | {"resumed with gap=0.01": (make, partial(saved, gap=0.01))})
 
 
 def report_periods():

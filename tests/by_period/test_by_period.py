@@ -17,7 +17,7 @@ from stacks import needs_pypsa
 from pypsa_learning import LearningError, examples
 from pypsa_learning.compat.pypsa_api import ADJUSTMENT
 from pypsa_learning.model.call import original
-from pypsa_learning.modes.by_period.bound import period_cuts
+from pypsa_learning.modes.by_period.bound import period_cuts, proven_bound
 from pypsa_learning.modes.by_period.planner import PeriodPlanner
 from pypsa_learning.modes.by_period.sampling import Sample
 
@@ -187,6 +187,22 @@ def test_a_gap_that_is_asked_for_gets_a_closer_bound_that_is_true(monkeypatch):
     assert reports[0].lower_bound < reports[1].lower_bound <= best.objective
     assert reports[1].objective == reports[0].objective <= 1.02 * best.objective
     assert reports[1].solves == reports[0].solves + 3
+
+
+@pytest.mark.slow
+def test_cuts_do_not_use_up_the_work_of_the_bound(monkeypatch):
+    """On a real network they hold far more entries than all else, and yet its LPs are quick."""
+    monkeypatch.setattr("pypsa_learning.settings.MOST_SIMPLEX_ENTRIES", 0)
+    with mock.patch("pypsa_learning.modes.by_period.run.proven_bound", wraps=proven_bound) as spy:
+        n = tied_pathway()
+        n.learning.optimize_by_period()
+    skeleton, so_far, limit = spy.call_args.args
+    entries = skeleton.program.matrix.nnz + sum(len(period.rows) for period in so_far.settled)
+    unit = "pypsa_learning.methods.proof.relaxation.ENTRIES_IN_A_UNIT_OF_WORK"
+    monkeypatch.setattr(unit, entries)
+    assert proven_bound(skeleton, so_far, limit) == pytest.approx(n.learning.report.lower_bound)
+    monkeypatch.setattr(unit, 1)
+    assert proven_bound(skeleton, so_far, limit) < 0.999 * n.learning.report.lower_bound
 
 
 @pytest.mark.slow

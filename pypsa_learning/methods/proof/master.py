@@ -98,6 +98,8 @@ class Master:
         small = small.with_columns(operation.least_costs(), np.full(operation.count, np.inf), 1)
         columns = np.searchsorted(operation.kept, whole.state_columns)
         self.problem = Problem(small, columns, whole.units, whole.model)
+        self.entries = small.matrix.nnz
+        """Of its matrix without cuts, which are few and dense, and slow an LP down but little."""
         self.duals: list[Array] = []
         """Of the operating rows, for every LP that gave a new cut."""
         self.inherited = 0

@@ -269,7 +269,7 @@ class Relaxation:
         master = self.search.master
         if master is None or self.is_direct:
             return max(self.search.problem.program.rows / ROWS_IN_A_UNIT_OF_WORK, 1)
-        return max(master.problem.program.matrix.nnz / ENTRIES_IN_A_UNIT_OF_WORK, 1) ** 2
+        return max(master.entries / ENTRIES_IN_A_UNIT_OF_WORK, 1) ** 2
 
     def least_other_cost(self, box: Box, may_solve: bool = True, beyond: float = math.inf) -> float:
         """A bound on all but the learning cost, and so on the whole, as that is never negative.

@@ -118,11 +118,15 @@ def proven_bound(skeleton: Task, so_far: RunSoFar, limit: WorkLimit) -> float | 
         _, firsts, row = np.unique(row, return_index=True, return_inverse=True)
         matrix = sparse.csr_array((values, (row, column)), shape=(len(firsts), program.columns))
         program = program.with_rows(matrix, least[firsts], most[firsts])
+    entries = program.matrix.nnz
     program = continuous_relaxation(_with_cuts(program, cuts, skeleton.typical_cost))
     costs = np.array([period.report.cost for period in so_far.settled])
     task = replace(skeleton, program=program, layout=skeleton.layout.with_unknown(len(cuts)))
     presolved = task.presolve()
     search = Search(task, presolved, SolverChoice(), Clock())
+    if search.master:
+        # It takes these cuts for rows of the model.
+        search.master.entries = min(search.master.entries, entries)
     primal = np.append(plan, costs / task.typical_cost) / presolved.scaling.columns
     search.offer(search.problem.plan_of(primal))
     with suppress(Stop):
