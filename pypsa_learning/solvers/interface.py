@@ -322,7 +322,7 @@ def solve_with_retries(tries: Tries, program: Program, request: Request) -> Outc
     clock = Clock()
     clock.limit_to(request.seconds)
     if request.is_shortcut:
-        return _believed(program, next(tries(program, request, clock)), request.needs_plan)
+        return _believed(program, next(tries(program, request, clock)), request)
     outcome = _first_believed(tries, program, request, clock)
     if outcome.condition != "infeasible_or_unbounded":
         return outcome
@@ -341,14 +341,14 @@ def _first_believed(tries: Tries, program: Program, request: Request, clock: Clo
             return Outcome("time_limit")
         if (stated := next(remaining, None)) is None:
             break
-        outcome = _believed(program, stated, request.needs_plan)
+        outcome = _believed(program, stated, request)
     return outcome
 
 
-def _believed(program: Program, stated: Outcome, needs_plan: bool) -> Outcome:
+def _believed(program: Program, stated: Outcome, request: Request) -> Outcome:
     """Only those of a solver's point, duals and bound that its condition and our check support."""
     condition, primal = stated.condition, stated.primal
-    if primal is not None and needs_plan and not is_plan(program, primal):
+    if primal is not None and request.needs_plan and not is_plan(program, primal, request.slack):
         primal = None
     if primal is None and condition == "optimal":
         condition = "imprecise"
@@ -357,9 +357,12 @@ def _believed(program: Program, stated: Outcome, needs_plan: bool) -> Outcome:
     return Outcome(condition, primal, duals, stated.mip_bound if proven else -math.inf)
 
 
-def is_plan(program: Program, primal: Array) -> bool:
-    """Whether a point breaks no row by more than a ten-thousandth of its terms."""
-    return program.admits(primal, 1e-4)
+def is_plan(program: Program, primal: Array, slack: float = 0.0) -> bool:
+    """Whether a point breaks no row by more than a ten-thousandth of its terms.
+
+    That of a rough LP may break one by a third of its `slack`, as it only leads to the answer.
+    """
+    return program.admits(primal, max(1e-4, slack / 3))
 
 
 def settings_to_try(

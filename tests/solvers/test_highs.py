@@ -116,6 +116,35 @@ def test_a_point_that_breaks_a_row_is_tried_again_only_if_a_plan_is_needed(needs
     assert found.primal.tolist() == [point]
 
 
+@pytest.mark.parametrize(
+    ("slack", "first", "is_kept"),
+    [(3e-3, 0.999, True), (3e-3, 0.99, False), (1e-4, 0.999, False), (0, 0.999, False)],
+)
+def test_a_point_may_be_as_rough_as_its_lp(slack, first, is_kept):
+    writer = Writer(0)
+    writer.rows((1, writer.columns(1)), lower=1)
+    tries = (Outcome("optimal", np.array([x]), np.ones(1)) for x in (first, 1.0))
+    found = solve_with_retries(lambda *_: tries, writer.program(), Request(slack=slack))
+    assert found.primal.tolist() == [first if is_kept else 1.0]
+
+
+def test_a_first_lp_that_falls_a_little_short_is_not_repeated_or_the_answer(runs, monkeypatch):
+    usual, spoilt, outcome = one_year(), one_year(), highs.LiveHighs.outcome
+
+    def short_at_first(live):
+        found = outcome(live)
+        is_first = len(runs) == 1 and runs[0]["instance"] is live
+        return replace(found, primal=found.primal * 0.9993) if is_first else found
+
+    usual.optimize(learning={"method": "sequential"})
+    runs.clear()
+    monkeypatch.setattr(highs.LiveHighs, "outcome", short_at_first)
+    assert spoilt.optimize(learning={"method": "sequential"}) == ("ok", "optimal")
+    assert len(runs) == spoilt.learning.report.solves == usual.learning.report.solves
+    assert spoilt.objective == pytest.approx(usual.objective, rel=1e-5)
+    assert spoilt.learning.report.max_violation < 1e-6
+
+
 def test_a_shortcut_gets_one_try():
     writer = Writer(0)
     writer.rows((1, writer.columns(1)), lower=1)
