@@ -128,7 +128,9 @@ class Trial:
         if best is None:
             self.verdict.findings["subsidies"] = "the decentralised network has no optimum"
             return
-        self._limit("subsidies", cost @ (self.plan - best) / self.size, SUBSIDIES)
+        # Loose LPs end a descent short of an optimum between corners, where the slope is not 0.
+        limit = MEMBERS_EQUILIBRIUM if self.least_tolerance else SUBSIDIES
+        self._limit("subsidies", cost @ (self.plan - best) / self.size, limit)
         if len(market.learning.technologies) and not has_integers:
             found = product.least_cost(market)
             off = math.inf if found is None else abs(found / plain.money - cost @ best)

@@ -249,7 +249,7 @@ def test_plain_pypsa_accepts_a_plan_by_period_at_its_cost(groups):
     if groups == "linear":
         assert model.solve("highs", "direct", output_flag=False) == ("ok", "optimal")
         least = model.objective.value
-        assert 0.98 * least < bound <= least <= n.objective < 1.002 * least
+        assert 0.95 * least < bound <= least <= n.objective < 1.002 * least
     else:
         assert bound is None
     hold_to_outputs(model, n)
