@@ -252,13 +252,14 @@ def test_plain_pypsa_accepts_a_plan_by_period_at_its_cost(groups):
         assert 0.95 * least < bound <= least <= n.objective < 1.002 * least
     else:
         assert bound is None
-    hold_to_outputs(model, n)
+    # A plan may break a row by 1e-6 of its terms, which are some tens here.
+    hold_to_outputs(model, n, tolerance=5e-5)
     cost = model.objective.expression
     if groups == "quadratic":
         # All variables are held, so an LP will do.
         model.objective = model["Generator-p"].sum()
     assert model.solve("highs", "direct", output_flag=False) == ("ok", "optimal")
-    assert n.objective == pytest.approx(float(cost.solution), 1e-6)
+    assert n.objective == pytest.approx(float(cost.solution), 1e-5)
 
 
 @needs_pypsa("1.4")
