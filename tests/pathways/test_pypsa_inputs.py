@@ -252,14 +252,15 @@ def test_plain_pypsa_accepts_a_plan_by_period_at_its_cost(groups):
         assert 0.95 * least < bound <= least <= n.objective < 1.002 * least
     else:
         assert bound is None
-    # A plan may break a row by 1e-6 of its terms, which are some tens here.
-    hold_to_outputs(model, n, tolerance=5e-5)
+    # The linear plan breaks a row by 1e-6 of its terms, as it may. Those are some tens here.
+    held_within, cost_within = (5e-5, 1e-5) if groups == "linear" else (1e-5, 1e-6)
+    hold_to_outputs(model, n, held_within)
     cost = model.objective.expression
     if groups == "quadratic":
         # All variables are held, so an LP will do.
         model.objective = model["Generator-p"].sum()
     assert model.solve("highs", "direct", output_flag=False) == ("ok", "optimal")
-    assert n.objective == pytest.approx(float(cost.solution), 1e-5)
+    assert n.objective == pytest.approx(float(cost.solution), cost_within)
 
 
 @needs_pypsa("1.4")
